@@ -1,0 +1,35 @@
+# Each target makes the virtual environment and builds the extension if it has to.
+PYTHON ?= python3
+BIN := .venv/bin
+NATIVE_SOURCES := $(shell find csrc tests/native -name '*.h' -o -name '*.cpp' -o -name '*.cu' -o -name '*.cuh')
+
+.PHONY: demo test bench lint
+
+demo: .venv/built
+	$(BIN)/prada-fast demo
+
+test: .venv/built .venv/has-test
+	$(BIN)/pytest
+
+bench: .venv/built .venv/has-bench
+	$(BIN)/pytest --benchmark
+
+lint: .venv/built .venv/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(NATIVE_SOURCES)
+	CXXFLAGS=-Werror $(BIN)/python setup.py -q build_ext --build-temp build/lint --build-lib build/lint
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/built: pyproject.toml setup.py $(filter csrc/%,$(NATIVE_SOURCES)) | $(BIN)/python
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+# An extra's packages are installed by name: `pip install .[test]` would compile everything again.
+.venv/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -c "import tomllib; extras = tomllib.load(open('$<', 'rb'))['project']['optional-dependencies']; print(*extras['$*'], sep='\n')" > $@.txt
+	$(BIN)/pip install --quiet --requirement $@.txt
+	touch $@

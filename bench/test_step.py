@@ -1,0 +1,51 @@
+"""Forward, backward and Adam on one core, beside JAX and torch."""
+
+from itertools import chain
+
+import numpy as np
+import pytest
+
+from bench import peers
+from bench.conftest import cores
+from prada_fast.engine import Optimizer, Rule, make_engine
+from prada_fast.network import Network
+
+SHAPES = [(5, 50, 256), (11, 100, 2048), (11, 100, 8192), (11, 100, 65536)]
+ROWS = 2**18
+
+
+def problem(inputs, units, rows=ROWS):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(inputs, rows)).astype(np.float32).T
+    w1, w2 = rng.normal(0, inputs**-0.5, (inputs, units)), rng.normal(0, 0.1, units)
+    return Network.of(w1, np.zeros(units), w2, 0.0), x, np.sin(x[:, 0]) + x[:, 1] ** 2
+
+
+def our_epoch(network, x, y, batch, threads=1):
+    engine = make_engine("cpu", threads)
+    rows = engine.load(x, y)
+
+    def epoch():
+        run = engine.start(network, rows, Optimizer(Rule.ADAM, batch, peers.RATE))
+        engine.train([run], len(x) // batch)
+        return run.loss
+
+    return epoch
+
+
+@pytest.mark.parametrize(("inputs", "units", "batch"), SHAPES)
+def test_step(race, report, inputs, units, batch):
+    data = (*problem(inputs, units), batch)
+    with cores(1):
+        ours = our_epoch(*data)
+        others = {
+            "JAX": [peers.jax_epoch(*data, transposed) for transposed in (False, True)],
+            "torch": [peers.torch_epoch(*data, compiled) for compiled in (False, True)],
+        }
+        for variant in chain(*others.values()):
+            assert variant() == pytest.approx(ours(), rel=1e-3)
+        seconds, ratios = race(ours, others)
+    work = f"step, {inputs} inputs, {units} units, batch {batch:,}"
+    report(work, "million rows a second", ROWS / seconds / 1e6)
+    for name, ratio in ratios.items():
+        report(work, f"times {name}", ratio)

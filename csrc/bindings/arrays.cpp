@@ -1,0 +1,115 @@
+#include "bindings/arrays.h"
+
+#include <algorithm>
+#include <string>
+
+namespace prada::bindings {
+namespace {
+
+constexpr int64_t kMostParameters = 1 << 28;  // keeps every parameter index within int32
+constexpr int64_t kMostSteps = int64_t{1} << 60;
+
+void require(bool condition, const char* name, const char* problem) {
+  if (!condition) throw py::value_error(std::string(name) + " " + problem);
+}
+
+}  // namespace
+
+void require(bool condition, const char* message) {
+  if (!condition) throw py::value_error(message);
+}
+
+py::array Arrays::checked(py::handle object, const char* name, py::dtype type, int dimensions) {
+  const auto expected = [&] { return std::string(name) + " must be a NumPy array of "; };
+  if (!py::isinstance<py::array>(object) ||
+      !py::reinterpret_borrow<py::array>(object).dtype().equal(type)) {
+    throw py::type_error(expected() + py::str(type).cast<std::string>());
+  }
+  const auto array = py::reinterpret_borrow<py::array>(object);
+  require(array.ndim() == dimensions, name, "has the wrong number of dimensions");
+  require(array.attr("flags").attr("aligned").cast<bool>(), name, "must be aligned");
+  require(dimensions > 1 || (array.flags() & py::array::c_style), name, "must be contiguous");
+  held_.push_back(array);
+  return array;
+}
+
+float* Arrays::floats(py::handle object, const char* name, int64_t size, bool writable) {
+  const py::array array = checked(object, name, py::dtype::of<float>(), 1);
+  require(array.size() == size, name, "has the wrong length");
+  require(!writable || array.writeable(), name, "must be writable");
+  return static_cast<float*>(const_cast<void*>(array.data()));
+}
+
+const std::vector<int32_t>& Arrays::indices(py::handle object, const char* name, int64_t limit) {
+  const py::array array = checked(object, name, py::dtype::of<int32_t>(), 1);
+  require(array.size() <= kMostParameters, name, "is too long");
+  const auto* first = static_cast<const int32_t*>(array.data());
+  const auto& copy =
+      *copies_.emplace_back(std::make_unique<std::vector<int32_t>>(first, first + array.size()));
+  const auto in_range = [&](int32_t index) { return index >= 0 && index < limit; };
+  require(std::all_of(copy.begin(), copy.end(), in_range), name, "holds an index out of range");
+  return copy;
+}
+
+Rows Arrays::rows(py::handle x, py::handle y, py::handle weight) {
+  const py::array table = checked(x, "x", py::dtype::of<float>(), 2);
+  const int64_t count = table.shape(0);
+  require(table.shape(1) <= kMostParameters, "x has too many columns");
+  return {static_cast<const float*>(table.data()),
+          y.is_none() ? nullptr : floats(y, "y", count, false),
+          weight.is_none() ? nullptr : floats(weight, "weight", count, false),
+          count,
+          table.shape(1),
+          table.strides(0) / int64_t{sizeof(float)},
+          table.strides(1) / int64_t{sizeof(float)}};
+}
+
+Net Arrays::net(py::handle packed, int64_t columns, bool writable) {
+  require(py::isinstance<py::tuple>(packed) && py::len(packed) == 4,
+          "a net is a tuple (link_start, link_input, linear_input, theta)");
+  const auto parts = py::reinterpret_borrow<py::tuple>(packed);
+  const auto& inputs = indices(parts[1], "link_input", columns);
+  const auto& starts = indices(parts[0], "link_start", int64_t(inputs.size()) + 1);
+  const auto& linears = indices(parts[2], "linear_input", columns);
+  require(!starts.empty() && starts.front() == 0 && size_t(starts.back()) == inputs.size() &&
+              std::is_sorted(starts.begin(), starts.end()),
+          "link_start must rise from 0 to the number of links");
+  Net net{starts.data(),
+          inputs.data(),
+          linears.data(),
+          nullptr,
+          int32_t(starts.size()) - 1,
+          int32_t(inputs.size()),
+          int32_t(linears.size())};
+  net.theta = floats(parts[3], "theta", net.size(), writable);
+  return net;
+}
+
+Job Arrays::job(py::handle job, const Table& table) {
+  const auto whole = [&](const char* name, int64_t least, int64_t most) {
+    const auto value = job.attr(name).cast<int64_t>();
+    require(value >= least && value <= most, name, "is out of range");
+    return value;
+  };
+  const auto real = [&](const char* name) { return job.attr(name).cast<double>(); };
+  const Net fitted = net(job.attr("net"), table.rows.columns, true);
+  const Steps steps{Rule(whole("rule", 0, int64_t(Rule::kProximalAdam))),
+                    whole("batch", 1, kMostSteps),
+                    whole("first", 0, kMostSteps),
+                    whole("count", 1, kMostSteps),
+                    whole("horizon", 0, kMostSteps),
+                    real("rate"),
+                    real("final_rate"),
+                    real("beta1"),
+                    real("beta2"),
+                    real("epsilon")};
+  return {&table,
+          fitted,
+          floats(job.attr("penalty"), "penalty", fitted.size(), false),
+          floats(job.attr("m"), "m", fitted.size(), true),
+          floats(job.attr("v"), "v", fitted.size(), true),
+          steps,
+          0.0};
+}
+
+}  // namespace prada::bindings

@@ -1,0 +1,41 @@
+// Turns Python objects into checked views. After these checks no kernel can leave its arrays.
+#pragma once
+
+#include <pybind11/numpy.h>
+#include <pybind11/pybind11.h>
+
+#include <vector>
+
+#include "core/backend.h"
+
+namespace prada::bindings {
+
+namespace py = pybind11;
+
+void require(bool condition, const char* message);
+
+// Holds a reference to every array that it has given a view of, so that another Python thread
+// cannot free one while the GIL is released.
+class Arrays {
+ public:
+  // x is (rows, columns) with any strides; y and weight may be None.
+  Rows rows(py::handle x, py::handle y, py::handle weight);
+
+  // `packed` is (link_start, link_input, linear_input, theta).
+  Net net(py::handle packed, int64_t columns, bool writable = false);
+
+  // `job` has the attributes of prada_fast.engine.packing.NativeJob.
+  Job job(py::handle job, const Table& table);
+
+  // A private copy, all in [0, limit): another thread cannot change it after the check.
+  const std::vector<int32_t>& indices(py::handle object, const char* name, int64_t limit);
+
+ private:
+  py::array checked(py::handle object, const char* name, py::dtype type, int dimensions);
+  float* floats(py::handle object, const char* name, int64_t size, bool writable);
+
+  std::vector<py::object> held_;
+  std::vector<std::unique_ptr<std::vector<int32_t>>> copies_;
+};
+
+}  // namespace prada::bindings

@@ -1,0 +1,124 @@
+// prada_fast._native. Each call checks its arguments, releases the GIL and runs a back end.
+#include <pybind11/stl.h>
+
+#include <optional>
+
+#include "bindings/arrays.h"
+#include "cpu/backend.h"
+#include "cpu/denormals.h"
+
+namespace prada::bindings {
+namespace {
+
+struct LoadedRows {
+  const Backend* backend;
+  Arrays arrays;
+  std::unique_ptr<Table> table;
+};
+
+const Table& table_of(const Backend& backend, const LoadedRows& rows, bool needs_target) {
+  require(rows.backend == &backend, "these rows were loaded by another back end");
+  const Rows& view = rows.table->rows;
+  require(!needs_target || (view.y && view.count > 0), "this needs at least one row with a target");
+  return *rows.table;
+}
+
+// Runs body(watch) without the GIL, while Python's signal handlers still get their turn.
+template <class Body>
+void interruptibly(Body body) {
+  std::optional<py::error_already_set> raised;
+  Watch watch([&] {
+    const cpu::FlushDenormals as_python_expects(false);
+    const py::gil_scoped_acquire gil;
+    if (PyErr_CheckSignals() != 0) raised.emplace();
+    return raised.has_value();
+  });
+  try {
+    const py::gil_scoped_release no_gil;
+    body(watch);
+  } catch (const Interrupted&) {
+    // `raised` holds the cause.
+  }
+  if (raised) throw *raised;
+}
+
+std::unique_ptr<LoadedRows> load(const Backend& backend, py::handle x, py::handle y,
+                                 py::handle weight) {
+  auto loaded = std::make_unique<LoadedRows>();
+  loaded->backend = &backend;
+  const Rows rows = loaded->arrays.rows(x, y, weight);
+  interruptibly([&](Watch&) { loaded->table = backend.load(rows); });
+  return loaded;
+}
+
+std::vector<double> train(const Backend& backend, const std::vector<py::object>& requests) {
+  Arrays arrays;
+  std::vector<py::object> held_rows;
+  std::vector<Job> jobs;
+  for (const py::object& request : requests) {
+    const py::object& rows = held_rows.emplace_back(request.attr("rows"));
+    require(py::isinstance<LoadedRows>(rows), "a job's rows must come from Backend.load");
+    jobs.push_back(arrays.job(request, table_of(backend, rows.cast<const LoadedRows&>(), true)));
+  }
+  interruptibly([&](Watch& watch) { backend.train(jobs, watch); });
+  std::vector<double> losses;
+  for (const Job& job : jobs) losses.push_back(job.loss);
+  return losses;
+}
+
+py::array gradient(const Backend& backend, const LoadedRows& rows, py::handle packed) {
+  Arrays arrays;
+  const Table& table = table_of(backend, rows, true);
+  const Net net = arrays.net(packed, table.rows.columns);
+  py::array_t<double> result(net.size() + 1);
+  double* out = result.mutable_data();
+  interruptibly([&](Watch& watch) { backend.gradient(table, net, out, watch); });
+  return std::move(result);
+}
+
+py::array predict(const Backend& backend, const LoadedRows& rows, py::handle packed,
+                  py::handle output_of, int32_t outputs) {
+  Arrays arrays;
+  const Table& table = table_of(backend, rows, false);
+  const Net net = arrays.net(packed, table.rows.columns);
+  std::vector<int32_t> targets;
+  if (output_of.is_none()) {
+    require(outputs == 1, "without output_of there is one output");
+  } else {
+    require(outputs >= 0, "outputs must not be negative");
+    targets = arrays.indices(output_of, "output_of", outputs);
+    require(int64_t(targets.size()) == net.units + net.linears, "output_of has the wrong length");
+    targets.push_back(0);  // an empty vector's data() may be null, which means "the whole sum"
+  }
+  py::array_t<double> result({int64_t{outputs}, table.rows.count});
+  double* out = result.mutable_data();
+  const int32_t* split = targets.empty() ? nullptr : targets.data();
+  interruptibly([&](Watch& watch) { backend.predict(table, net, split, outputs, out, watch); });
+  return std::move(result);
+}
+
+py::array input_gradients(const Backend& backend, const LoadedRows& rows, py::handle packed) {
+  Arrays arrays;
+  const Table& table = table_of(backend, rows, false);
+  const Net net = arrays.net(packed, table.rows.columns);
+  py::array_t<float> result({table.rows.columns, table.rows.count});
+  float* out = result.mutable_data();
+  interruptibly([&](Watch& watch) { backend.input_gradients(table, net, out, watch); });
+  return std::move(result);
+}
+
+}  // namespace
+
+PYBIND11_MODULE(_native, module) {
+  py::class_<LoadedRows>(module, "LoadedRows");
+  py::class_<Backend>(module, "Backend")
+      .def("load", &load, py::keep_alive<0, 1>())
+      .def("train", &train)
+      .def("gradient", &gradient)
+      .def("predict", &predict)
+      .def("input_gradients", &input_gradients);
+  module.def("instruction_sets", &cpu::instruction_sets);
+  module.def("cpu_backend", &cpu::make_backend);
+}
+
+}  // namespace prada::bindings

@@ -1,0 +1,53 @@
+// What a device must provide. Every pointer here is host memory, already checked by the caller.
+#pragma once
+
+#include <memory>
+#include <vector>
+
+#include "core/update.h"
+#include "core/views.h"
+#include "core/watch.h"
+
+namespace prada {
+
+// Rows as a back end keeps them. The host arrays must outlive it.
+struct Table {
+  explicit Table(const Rows& host_rows) : rows(host_rows) {}
+  virtual ~Table() = default;
+  Rows rows;
+};
+
+// One fit's run of steps. Updates net.theta, m and v in place.
+struct Job {
+  const Table* table;
+  Net net;
+  const float* penalty;  // (net.size(),) L1 weight of each parameter
+  float* m;              // (net.size(),)
+  float* v;              // (net.size(),)
+  Steps steps;
+  double loss;  // out: the mean loss over the rows visited, without the penalty
+};
+
+class Backend {
+ public:
+  virtual ~Backend() = default;
+
+  virtual std::unique_ptr<Table> load(const Rows& rows) const = 0;
+
+  // Runs independent jobs; each gives the same bits as it would alone.
+  virtual void train(std::vector<Job>& jobs, Watch& watch) const = 0;
+
+  // out (net.size() + 1,): the gradient of the mean loss, then that loss.
+  virtual void gradient(const Table& table, const Net& net, double* out, Watch& watch) const = 0;
+
+  // out (outputs, rows). Unit u adds to row output_of[u] and linear term k to row
+  // output_of[units + k], without b2. With output_of null, out is (rows,) and holds f(x).
+  virtual void predict(const Table& table, const Net& net, const int32_t* output_of,
+                       int32_t outputs, double* out, Watch& watch) const = 0;
+
+  // out (columns, rows): df/dx.
+  virtual void input_gradients(const Table& table, const Net& net, float* out,
+                               Watch& watch) const = 0;
+};
+
+}  // namespace prada

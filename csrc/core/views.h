@@ -1,0 +1,34 @@
+// Non-owning descriptions of what the kernels read and write.
+#pragma once
+
+#include <cstdint>
+
+#include "core/inline.h"
+
+namespace prada {
+
+struct Rows {
+  const float* x;       // entry (i, j) is x[i * row_stride + j * column_stride]
+  const float* y;       // (count,), or null when only predicting
+  const float* weight;  // (count,), or null for equal weights
+  int64_t count, columns, row_stride, column_stride;
+};
+
+// f(x) = b2 + sum_k slope[k] * x[linear_input[k]]
+//           + sum_u w2[u] * tanh(b1[u] + sum_{l in links of u} w1[l] * x[link_input[l]])
+// Only live links are stored. The parameters are one flat vector, theta = [w1, b1, w2, slope, b2].
+struct Net {
+  const int32_t* link_start;    // (units + 1,)
+  const int32_t* link_input;    // (links,)
+  const int32_t* linear_input;  // (linears,)
+  float* theta;                 // (size(),)
+  int32_t units, links, linears;
+
+  PRADA_INLINE int32_t b1_at() const { return links; }
+  PRADA_INLINE int32_t w2_at() const { return links + units; }
+  PRADA_INLINE int32_t slope_at() const { return links + 2 * units; }
+  PRADA_INLINE int32_t b2_at() const { return links + 2 * units + linears; }
+  PRADA_INLINE int32_t size() const { return b2_at() + 1; }
+};
+
+}  // namespace prada

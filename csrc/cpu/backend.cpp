@@ -1,0 +1,161 @@
+#include "cpu/backend.h"
+
+#include <stdexcept>
+
+#include "cpu/pass.h"
+
+namespace prada::cpu {
+namespace {
+
+int64_t forward_cost(const Net& net) {
+  return net.links + 12 * int64_t(net.units) + net.linears + 8;
+}
+
+Demand gradient_demand(const Net& net) {
+  return {forward_cost(net) + net.size(), net.units + kGradientScratch, net.size() + 1};
+}
+
+class CpuBackend : public Backend {
+ public:
+  CpuBackend(const Kernels& kernels, int threads) : kernels_(kernels), threads_(threads) {}
+
+  std::unique_ptr<Table> load(const Rows& rows) const override {
+    return std::make_unique<Table>(rows);
+  }
+
+  void train(std::vector<Job>& jobs, Watch& watch) const override {
+    // Small jobs run side by side; large ones take turns, with their batches split.
+    std::vector<Job*> small;
+    for (Job& job : jobs) {
+      const int64_t batch = std::min(job.steps.batch, job.table->rows.count);
+      const int shards = Pass::shards(gradient_demand(job.net), batch);
+      if (shards >= 4 * int64_t(threads_) || shards >= 2 * int64_t(jobs.size())) {
+        run_steps(job, std::min(shards, threads_), watch);
+      } else {
+        small.push_back(&job);
+      }
+    }
+    if (small.empty()) return;
+    Team team(std::min(threads_, int(small.size())), watch);
+    team.run(small.size(), [&](int64_t job, int) { run_steps(*small[job], 1, watch); });
+  }
+
+  void gradient(const Table& table, const Net& net, double* out, Watch& watch) const override {
+    const Rows& rows = table.rows;
+    const Plan plan(net, rows.columns);
+    with_pass(plan, rows, gradient_demand(net), watch, [&](Pass& pass) {
+      const double* sums = gradient_sums(pass, plan, {0, rows.count});
+      for (int32_t i = 0; i <= net.size(); ++i) out[i] = sums[i] / double(rows.count);
+    });
+  }
+
+  void predict(const Table& table, const Net& net, const int32_t* output_of, int32_t outputs,
+               double* out, Watch& watch) const override {
+    const Rows& rows = table.rows;
+    const Plan plan(net, rows.columns);
+    const double start = output_of ? 0.0 : double(net.theta[net.b2_at()]);
+    const Demand demand{forward_cost(net) + outputs, 1 + 2 * int64_t(outputs), 0};
+    with_pass(plan, rows, demand, watch, [&](Pass& pass) {
+      pass.for_each_chunk({0, rows.count}, [&](const Chunk& chunk, int64_t row, int real, int64_t) {
+        double* sums = reinterpret_cast<double*>(chunk.scratch + kPitch);
+        for (int64_t k = 0; k < outputs; ++k) std::fill_n(sums + k * kPitch, chunk.count, start);
+        kernels_.predict(plan.program(), chunk, output_of, sums);
+        for (int64_t k = 0; k < outputs; ++k) {
+          std::copy_n(sums + k * kPitch, real, out + k * rows.count + row);
+        }
+      });
+    });
+  }
+
+  void input_gradients(const Table& table, const Net& net, float* out,
+                       Watch& watch) const override {
+    const Rows& rows = table.rows;
+    const Plan plan(net, rows.columns);
+    const auto& used = plan.used_columns();
+    std::fill_n(out, rows.columns * rows.count, 0.0f);
+    const Demand demand{forward_cost(net) + net.links, int64_t(used.size()), 0};
+    with_pass(plan, rows, demand, watch, [&](Pass& pass) {
+      pass.for_each_chunk({0, rows.count}, [&](const Chunk& chunk, int64_t row, int real, int64_t) {
+        std::fill_n(chunk.scratch, used.size() * kPitch, 0.0f);
+        kernels_.input_gradients(plan.program(), chunk);
+        for (size_t k = 0; k < used.size(); ++k) {
+          std::copy_n(chunk.scratch + k * kPitch, real, out + used[k] * rows.count + row);
+        }
+      });
+    });
+  }
+
+ private:
+  template <class Body>
+  void with_pass(const Plan& plan, const Rows& rows, const Demand& demand, Watch& watch,
+                 Body body) const {
+    // Starting a thread costs about as much as one of the smallest shards.
+    const int shards = Pass::shards(demand, rows.count);
+    const bool worth_threads = demand.row_cost * rows.count >= 1 << 23;
+    Team team(worth_threads ? std::min(threads_, shards) : 1, watch);
+    Pass pass(kernels_, plan, rows, demand, team);
+    body(pass);
+  }
+
+  const double* gradient_sums(Pass& pass, const Plan& plan, RowRange range) const {
+    return pass.sum(range, [&](const Chunk& chunk, double* sums) {
+      kernels_.gradient(plan.program(), chunk, sums);
+    });
+  }
+
+  void run_steps(Job& job, int threads, Watch& watch) const {
+    const Rows& rows = job.table->rows;
+    const Net& net = job.net;
+    const Steps& steps = job.steps;
+    const Plan plan(net, rows.columns);
+    Team team(threads, watch);
+    Pass pass(kernels_, plan, rows, gradient_demand(net), team);
+    double loss = 0, visited = 0;
+    for (int64_t step = steps.first; step < steps.first + steps.count; ++step) {
+      const RowRange batch = batch_at(steps, step, rows.count);
+      const double count = double(batch.end - batch.begin);
+      const double* sums = gradient_sums(pass, plan, batch);
+      kernels_.update(steps.rule, factors_at(steps, step), sums, 1 / count, job.penalty, job.m,
+                      job.v, net.theta, net.size());
+      loss += sums[net.size()];
+      visited += count;
+    }
+    job.loss = loss / visited;
+  }
+
+  const Kernels& kernels_;
+  int threads_;
+};
+
+std::vector<const Kernels*> runnable_kernels() {
+  std::vector<const Kernels*> found;
+#if defined(__x86_64__)
+  if (__builtin_cpu_supports("avx512f")) found.push_back(&kAvx512);
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) found.push_back(&kAvx2);
+#elif defined(__aarch64__)
+  found.push_back(&kNeon);
+#endif
+  found.push_back(&kPortable);
+  return found;
+}
+
+}  // namespace
+
+std::vector<std::string> instruction_sets() {
+  std::vector<std::string> names;
+  for (const Kernels* kernels : runnable_kernels()) names.push_back(kernels->name);
+  return names;
+}
+
+std::unique_ptr<Backend> make_backend(const std::string& instruction_set, int threads) {
+  if (threads < 1) throw std::invalid_argument("the thread count must be at least 1");
+  std::string choices;
+  for (const Kernels* kernels : runnable_kernels()) {
+    if (kernels->name == instruction_set) return std::make_unique<CpuBackend>(*kernels, threads);
+    choices += std::string(choices.empty() ? "" : ", ") + kernels->name;
+  }
+  throw std::invalid_argument("this processor cannot run the instruction set '" + instruction_set +
+                              "'; choose from " + choices);
+}
+
+}  // namespace prada::cpu

@@ -1,0 +1,57 @@
+// Brings rows into cache in the layout that the kernels want, whatever their strides.
+#pragma once
+
+#include <memory>
+#include <new>
+#include <vector>
+
+#include "cpu/kernels.h"
+
+namespace prada::cpu {
+
+// Uninitialised memory that shares no cache line with anything else.
+template <class T>
+class Buffer {
+ public:
+  explicit Buffer(int64_t size)
+      : data_(static_cast<T*>(::operator new((size * sizeof(T) / 64 + 1) * 64, kAlignment))) {}
+  T* data() const { return data_.get(); }
+
+ private:
+  static constexpr std::align_val_t kAlignment{64};
+  struct Free {
+    void operator()(T* data) const { ::operator delete(data, kAlignment); }
+  };
+  std::unique_ptr<T, Free> data_;
+};
+
+// Owns the arrays of a Program. Only the columns that the net reads get a place in a chunk.
+class Plan {
+ public:
+  Plan(const Net& net, int64_t columns);
+  Plan(const Plan&) = delete;
+
+  const Program& program() const { return program_; }
+  const std::vector<int32_t>& used_columns() const { return used_; }
+
+ private:
+  std::vector<int32_t> used_, run_end_;
+  std::vector<int64_t> link_offset_, linear_offset_;
+  Program program_;
+};
+
+// One thread's chunk.
+class Workspace {
+ public:
+  Workspace(const Plan& plan, int64_t scratch_columns, int row_multiple);
+
+  // Copies rows [begin, begin + count), with count at most kChunkRows.
+  Chunk gather(const Rows& rows, int64_t begin, int count);
+
+ private:
+  const std::vector<int32_t>& used_;
+  int row_multiple_;
+  Buffer<float> memory_;  // y, weight, the used columns, the scratch
+};
+
+}  // namespace prada::cpu

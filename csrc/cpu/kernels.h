@@ -1,0 +1,56 @@
+// The seam between the drivers, compiled once, and the kernels, compiled for each instruction set.
+// A kernel handles one chunk of rows, held column by column in cache.
+#pragma once
+
+#include "core/update.h"
+#include "core/views.h"
+
+namespace prada::cpu {
+
+constexpr int kChunkRows = 256;
+// Floats from one column of a chunk to the next. The extra cache line spreads columns over the
+// sets.
+constexpr int kPitch = kChunkRows + 16;
+
+// A net, with its inputs renumbered to the columns of a chunk.
+struct Program {
+  Net net;
+  const int64_t* link_offset;    // (links,) where a link's input begins in Chunk::x
+  const int64_t* linear_offset;  // (linears,)
+  const int32_t* run_end;        // (units,) the first later unit that has other inputs
+};
+
+// Columns are 64-byte aligned. Rows from the real count up to `count` have zero x, y and weight.
+struct Chunk {
+  const float* x;       // (used columns, kPitch)
+  const float* y;       // (kPitch,)
+  const float* weight;  // (kPitch,)
+  float* scratch;       // (as many columns as the kernel states, kPitch)
+  int count;            // a multiple of Kernels::row_multiple
+};
+
+constexpr int kGradientScratch = 4;
+
+struct Kernels {
+  const char* name;
+  int row_multiple;
+
+  // Adds to sums (net.size() + 1,) the gradient of the summed loss, then that loss.
+  // Scratch: units + kGradientScratch columns.
+  void (*gradient)(const Program&, const Chunk&, double* sums);
+
+  // Adds each term to its row of out (outputs, kPitch), or with output_of null all to row 0.
+  // Scratch: 1 column.
+  void (*predict)(const Program&, const Chunk&, const int32_t* output_of, double* out);
+
+  // Writes df/dx to the scratch, which is laid out like x. Scratch: used columns, zeroed.
+  void (*input_gradients)(const Program&, const Chunk&);
+
+  // One step on all parameters, whose gradient is scale * sums.
+  void (*update)(Rule, const StepFactors&, const double* sums, double scale, const float* penalty,
+                 float* m, float* v, float* theta, int32_t size);
+};
+
+extern const Kernels kAvx512, kAvx2, kNeon, kPortable;
+
+}  // namespace prada::cpu

@@ -1,0 +1,87 @@
+// A pass over rows, split into shards for the threads.
+//
+// The shards depend on the job alone, and their sums are added in order. That is why the bits of a
+// result do not depend on the number of threads.
+#pragma once
+
+#include <algorithm>
+#include <vector>
+
+#include "cpu/chunks.h"
+#include "cpu/team.h"
+
+namespace prada::cpu {
+
+// What a kernel needs. `row_cost` is roughly its multiply-adds for one row.
+struct Demand {
+  int64_t row_cost, scratch_columns, sums;
+};
+
+class Pass {
+ public:
+  Pass(const Kernels& kernels, const Plan& plan, const Rows& rows, const Demand& demand, Team& team)
+      : rows_(rows), demand_(demand), team_(team) {
+    for (int member = 0; member < team.size(); ++member) {
+      workspaces_.emplace_back(plan, demand.scratch_columns, kernels.row_multiple);
+    }
+  }
+
+  static int shards(const Demand& demand, int64_t rows) {
+    constexpr int64_t kLeastCost = 1 << 20;  // some tens of microseconds: worth a hand-over
+    constexpr int64_t kMostSums = 1 << 23;   // 64 MB of partial sums
+    const int64_t least_chunks = 1 + kLeastCost / (demand.row_cost * kChunkRows);
+    const int64_t most = std::min({chunks_in(rows) / least_chunks, kMostSums / (demand.sums + 1),
+                                   int64_t{demand.sums ? 64 : 1024}});
+    int count = 1;  // a power of two divides evenly among the usual thread counts
+    while (2 * count <= most) count *= 2;
+    return count;
+  }
+
+  // Calls visit(chunk, first row, real rows, shard) on every chunk of the range.
+  template <class Visit>
+  void for_each_chunk(RowRange range, Visit visit) {
+    const int64_t chunks = chunks_in(range.end - range.begin);
+    const int count = shards(demand_, range.end - range.begin);
+    const auto run_shard = [&](int64_t shard, int member) {
+      for (int64_t i = chunks * shard / count; i < chunks * (shard + 1) / count; ++i) {
+        team_.watch().check();
+        const int64_t begin = range.begin + i * kChunkRows;
+        const int real = int(std::min<int64_t>(kChunkRows, range.end - begin));
+        visit(workspaces_[member].gather(rows_, begin, real), begin, real, shard);
+      }
+    };
+    team_.run(count, std::cref(run_shard));
+  }
+
+  // Calls add(chunk, sums) on every chunk, and returns the totals, good until the next call.
+  template <class Add>
+  const double* sum(RowRange range, Add add) {
+    const int count = shards(demand_, range.end - range.begin);
+    while (int(partials_.size()) < count) partials_.emplace_back(demand_.sums);
+    if (range.begin == range.end) std::fill_n(partials_[0].data(), demand_.sums, 0.0);
+    const int64_t chunks = chunks_in(range.end - range.begin);
+    for_each_chunk(range, [&](const Chunk& chunk, int64_t begin, int, int64_t shard) {
+      double* sums = partials_[shard].data();
+      const bool first_of_shard = begin == range.begin + chunks * shard / count * kChunkRows;
+      if (first_of_shard) std::fill_n(sums, demand_.sums, 0.0);
+      add(chunk, sums);
+    });
+    double* total = partials_[0].data();
+    for (int shard = 1; shard < count; ++shard) {
+      const double* part = partials_[shard].data();
+      for (int64_t i = 0; i < demand_.sums; ++i) total[i] += part[i];
+    }
+    return total;
+  }
+
+ private:
+  static int64_t chunks_in(int64_t rows) { return (rows + kChunkRows - 1) / kChunkRows; }
+
+  const Rows& rows_;
+  Demand demand_;
+  Team& team_;
+  std::vector<Workspace> workspaces_;
+  std::vector<Buffer<double>> partials_;
+};
+
+}  // namespace prada::cpu

@@ -1,0 +1,35 @@
+"""Small, readable additive models from pruned tanh networks."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from prada_fast import datasets
+    from prada_fast.compat import prada
+    from prada_fast.engine import show_config
+    from prada_fast.estimator import PradaRegressor, load
+    from prada_fast.training.paper import PaperSchedule
+
+__version__ = "0.1.0"
+__all__ = ["PaperSchedule", "PradaRegressor", "datasets", "load", "prada", "show_config"]
+
+# Names load on first use, so that `prada-fast --help` does not wait for scikit-learn.
+_HOMES = {
+    "PaperSchedule": "training.paper",
+    "PradaRegressor": "estimator",
+    "load": "estimator",
+    "prada": "compat",
+    "show_config": "engine",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

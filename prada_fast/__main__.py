@@ -1,0 +1,5 @@
+import sys
+
+from prada_fast.cli import main
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""From what users hand over to the float32 columns that the network reads."""

@@ -1,0 +1,61 @@
+"""Encodes a column of labels."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from prada_fast.data.layout import FLAG_SCALE, Role
+from prada_fast.data.table import Column, quoted
+from prada_fast.data.values import as_labels
+from prada_fast.network import Array
+
+
+def level_codes(column: Column, name: str, levels: list[str | None]) -> Array:
+    """Return each row's place in `levels`, or -1 (with a warning) for a level not among them."""
+    codes, labels = as_labels(column, name)
+    place = {level: i for i, level in enumerate(levels)}
+    places = np.array([place.get(label, -1) for label in labels])[codes]
+    if (places < 0).any():
+        unseen = quoted(labels[code] for code in np.unique(codes[places < 0]))
+        warnings.warn(
+            f"{name!r} has levels not seen in training, which count as average: {unseen}",
+            stacklevel=2,
+        )
+    return places
+
+
+def sorted_levels(column: Column, name: str) -> list[str | None]:
+    codes, labels = as_labels(column, name)
+    return sorted((labels[code] for code in np.unique(codes)), key=lambda s: (s is None, s))
+
+
+@dataclass(frozen=True)
+class CategoryFeature:
+    """A centred flag for each level, so that all zeros, an unseen level, is the average one."""
+
+    name: str
+    levels: list[str | None]  # None is the level of missing values
+    shares: list[float]
+
+    @classmethod
+    def fit(cls, name: str, column: Column, weight: Array | None) -> CategoryFeature:
+        levels = sorted_levels(column, name)
+        totals = np.bincount(level_codes(column, name, levels), weight)
+        return cls(name, levels, (totals / totals.sum()).tolist())
+
+    @property
+    def flagged(self) -> range:
+        """With two levels, one flag says it all."""
+        return range(int(len(self.levels) <= 2), len(self.levels))
+
+    @property
+    def roles(self) -> list[Role]:
+        return [Role.FLAG] * len(self.flagged)
+
+    def encode(self, column: Column) -> list[Array]:
+        codes = level_codes(column, self.name, self.levels)
+        seen = np.float32(FLAG_SCALE) * (codes >= 0)
+        return [seen * ((codes == i) - np.float32(self.shares[i])) for i in self.flagged]

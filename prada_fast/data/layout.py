@@ -1,0 +1,64 @@
+"""Which feature each encoded column belongs to, and how a network may use it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from enum import Enum
+
+import numpy as np
+
+from prada_fast.network import Array, Network
+
+# A flag is centred and doubled, so an even one is +-1 like a standardised number. Dividing by its
+# standard deviation would make rare levels huge.
+FLAG_SCALE = 2.0
+
+FeatureSet = tuple[int, ...]
+
+
+class Role(Enum):
+    NUMBER = "number"
+    FLAG = "flag"  # two values: a level of a category, or "missing"
+
+
+class Layout:
+    def __init__(self, roles_by_feature: Sequence[Sequence[Role]]) -> None:
+        widths = [len(roles) for roles in roles_by_feature]
+        self.n_features = len(widths)
+        self.n_columns = sum(widths)
+        self.feature_of = np.repeat(np.arange(len(widths)), widths)
+        self.roles = [role for roles in roles_by_feature for role in roles]
+
+    @classmethod
+    def plain(cls, n_columns: int) -> Layout:
+        return cls([[Role.NUMBER]] * n_columns)
+
+    def feature_sizes(self, weights: Array) -> Array:
+        """Return each feature's largest absolute weight: (columns, units) to (features, units)."""
+        sizes = np.zeros((self.n_features, weights.shape[1]), weights.dtype)
+        features, starts = np.unique(self.feature_of, return_index=True)
+        if weights.size:
+            sizes[features] = np.maximum.reduceat(np.abs(weights), starts)
+        return sizes
+
+    def unit_features(self, network: Network) -> list[FeatureSet]:
+        return [tuple(np.flatnonzero(used).tolist()) for used in self.feature_sizes(network.mask).T]
+
+    def components(self, network: Network) -> list[FeatureSet]:
+        """Return the distinct feature sets of the units and linear terms, lowest order first."""
+        lines = {(int(feature),) for feature in self.feature_of[network.slope_mask]}
+        return sorted(lines.union(self.unit_features(network)), key=lambda s: (len(s), s))
+
+    def part(self, network: Network, wanted: Sequence[FeatureSet]) -> Network:
+        """Keep only the units and linear terms of these components."""
+        chosen = set(wanted)
+        units = np.array([used in chosen for used in self.unit_features(network)], bool)
+        others = np.array([(feature,) not in chosen for feature in self.feature_of.tolist()], bool)
+        return network.take_units(units).without_slopes(others)
+
+    def groups(self, network: Network, components: Sequence[FeatureSet]) -> tuple[Array, Array]:
+        """Return the component of each unit and of each column's linear term (-1 for none)."""
+        place = {features: i for i, features in enumerate(components)}
+        units = [place[features] for features in self.unit_features(network)]
+        slopes = [place.get((feature,), -1) for feature in self.feature_of.tolist()]
+        return np.array(units, int), np.array(slopes, int)

@@ -1,0 +1,94 @@
+"""Arrays, pandas, polars, Arrow and torch, all seen as named columns."""
+
+from __future__ import annotations
+
+import difflib
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from sklearn.utils import check_array
+
+from prada_fast.network import Array
+
+Column = Any  # a 1-D ndarray or a pandas Series
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    names: list[str]
+    columns: list[Column]
+    n_rows: int
+    named: bool  # false when the names x0, x1, ... are ours
+    index: pd.Index | None = None
+
+    def take(self, rows: Array) -> Table:
+        columns = [c.iloc[rows] if isinstance(c, pd.Series) else c[rows] for c in self.columns]
+        return Table(self.names, columns, len(rows), self.named)
+
+    def select(self, names: Sequence[str]) -> Table:
+        """Return these columns in this order, and name any that are missing or doubled."""
+        counts = Counter(self.names)
+        if missing := [name for name in names if name not in counts]:
+            raise ValueError(f"the data lack columns that the model needs: {quoted(missing)}")
+        if doubled := [name for name in names if counts[name] > 1]:
+            raise ValueError(f"the data have more than one column named {quoted(doubled)}")
+        by_name = dict(zip(self.names, self.columns, strict=True))
+        return Table(list(names), [by_name[n] for n in names], self.n_rows, self.named, self.index)
+
+
+def quoted(names: Iterable[object], most: int = 8) -> str:
+    shown = [repr(name) for name in dict.fromkeys(names)]
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
+
+
+def find_name(wanted: str, names: Sequence[str]) -> str:
+    """Return the name meant, forgiving spaces around it and letter case if that is unambiguous."""
+    if wanted in names:
+        return wanted
+    plain = [name for name in names if name.strip().casefold() == wanted.strip().casefold()]
+    if len(plain) == 1:
+        return plain[0]
+    if nearest := plain or difflib.get_close_matches(wanted, names, n=1):
+        raise ValueError(f"there is no column {wanted!r}; did you mean {quoted(nearest)}?")
+    raise ValueError(f"there is no column {wanted!r}; the columns are {quoted(names, 20)}")
+
+
+def from_torch(values: Any) -> Any:
+    """Turn a tensor into an array without importing torch; leave anything else alone."""
+    if not (hasattr(values, "detach") and hasattr(values, "is_floating_point")):
+        return values
+    tensor = values.detach().cpu()
+    narrow = tensor.is_floating_point() and tensor.element_size() < 4  # NumPy has no bfloat16
+    return (tensor.float() if narrow else tensor).numpy()
+
+
+def as_table(X: Any) -> Table:
+    if not isinstance(X, pd.DataFrame) and hasattr(X, "__arrow_c_stream__") and _has_columns(X):
+        X = pa.table(X).to_pandas(date_as_object=False)
+    if isinstance(X, pd.DataFrame):
+        if 0 in X.shape:
+            raise ValueError(f"X needs at least one row and one column, but its shape is {X.shape}")
+        named = not X.columns.equals(pd.RangeIndex(X.shape[1]))
+        names = [str(name) for name in X.columns] if named else _our_names(X.shape[1])
+        return Table(names, [column for _, column in X.items()], len(X), named, X.index)
+    X = from_torch(X)
+    if isinstance(X, np.ma.MaskedArray):
+        X = np.ma.filled(X.astype(float), np.nan)
+    if isinstance(X, list | tuple) and np.asarray(X).dtype.kind == "U":
+        X = np.array(X, dtype=object)  # or NumPy would turn the numbers into text too
+    if not (type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype.kind in "fiu"):
+        X = check_array(X, dtype=None, ensure_all_finite=False, input_name="X")
+    return Table(_our_names(X.shape[1]), list(X.T), len(X), named=False)
+
+
+def _has_columns(X: Any) -> bool:
+    return hasattr(X, "schema")  # a single Arrow-backed column has only a type
+
+
+def _our_names(count: int) -> list[str]:
+    return [f"x{i}" for i in range(count)]

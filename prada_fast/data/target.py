@@ -1,0 +1,59 @@
+"""Checks the target and the sample weights."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import column_or_1d
+
+from prada_fast.data.table import from_torch
+from prada_fast.data.values import as_numbers
+from prada_fast.network import Array
+
+
+def name_of_target(y: Any) -> str:
+    names = list(y.columns) if isinstance(y, pd.DataFrame) else [getattr(y, "name", None)]
+    return names[0] if len(names) == 1 and isinstance(names[0], str) and names[0] else "y"
+
+
+def _one_per_row(values: Any, n_rows: int, name: str) -> Array:
+    values = from_torch(values)
+    if isinstance(values, np.ma.MaskedArray):
+        values = np.ma.filled(values.astype(float), np.nan)
+    if not isinstance(values, pd.Series):
+        values = column_or_1d(np.asarray(values), warn=True)
+    if len(values) != n_rows:
+        raise ValueError(f"X has {n_rows} rows but {name} has {len(values)}")
+    return as_numbers(values, name)
+
+
+def as_target(y: Any, weight: Array | None, n_rows: int) -> Array:
+    """A row of weight zero may lack its target."""
+    if y is None:
+        raise ValueError("fit requires y to be passed, but the target y is None")
+    name = name_of_target(y)
+    values = _one_per_row(y, n_rows, name)
+    missing = np.isnan(values) if weight is None else np.isnan(values) & (weight > 0)
+    if missing.any():
+        raise ValueError(
+            f"the target {name!r} is missing (NaN) in {missing.sum()} of {n_rows} rows, first in "
+            f"row {missing.argmax()} (counting from 0); drop those rows"
+        )
+    return values
+
+
+def as_weights(sample_weight: Any, n_rows: int) -> Array | None:
+    """Return weights whose largest is 1, or None if all are equal."""
+    if sample_weight is None:
+        return None
+    dimensions = np.asarray(from_torch(sample_weight)).ndim
+    if dimensions > 1:
+        raise ValueError("sample_weight must be one-dimensional")
+    if dimensions == 0:
+        sample_weight = np.full(n_rows, sample_weight)
+    weight = _one_per_row(sample_weight, n_rows, "sample_weight")
+    if not (weight >= 0).all():
+        raise ValueError(f"sample_weight is negative or missing in row {np.argmin(weight >= 0)}")
+    if not weight.any():
+        raise ValueError("every sample weight is zero; at least one must be non-zero")
+    return None if weight.min() == weight.max() else weight / weight.max()

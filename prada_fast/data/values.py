@@ -1,0 +1,107 @@
+"""Reads one column as numbers, labels or dates."""
+
+import datetime
+import numbers
+from decimal import Decimal
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from prada_fast.data.table import Column
+from prada_fast.network import Array
+
+Kind = Literal["number", "category", "date"]
+_NUMBER_CONTENT = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+_DURATION_CONTENT = {"timedelta", "timedelta64"}
+_DATE_CONTENT = {"date", "datetime", "datetime64"}
+
+
+def _content(column: Column) -> str:
+    return pd.api.types.infer_dtype(column, skipna=True)
+
+
+def kind_of(column: Column) -> Kind:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return "category"
+    if column.dtype.kind in "fiumc" or _content(column) in _NUMBER_CONTENT | _DURATION_CONTENT:
+        return "number"
+    is_date = column.dtype.kind == "M" or _content(column) in _DATE_CONTENT | {"period"}
+    return "date" if is_date else "category"
+
+
+def as_numbers(column: Column, name: str) -> Array:
+    """Return float64 values, with NaN for missing ones. Durations are in seconds."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub":
+        values = np.asarray(column, dtype=float)
+    else:
+        values = _convert_to_numbers(pd.Series(column), name)
+    if np.isinf(values).any():
+        row = int(np.argmax(np.isinf(values)))
+        raise ValueError(f"{name!r} contains infinity, first in row {row} (counting from 0)")
+    return values
+
+
+def _convert_to_numbers(column: pd.Series, name: str) -> Array:
+    if column.isna().all():
+        return np.full(len(column), np.nan)
+    if column.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported, but {name!r} is complex")
+    if column.dtype.kind == "m" or _content(column) in _DURATION_CONTENT:
+        return pd.to_timedelta(column).dt.total_seconds().to_numpy(float, na_value=np.nan)
+    if kind_of(column) == "date":
+        raise ValueError(f"{name!r} must hold numbers, but holds dates")
+    if column.dtype.kind not in "fiub":
+        column = column.astype(object)
+    converted = pd.to_numeric(column, errors="coerce")
+    stray = (converted.isna() & column.notna()).to_numpy()
+    if stray.any():
+        row = int(np.argmax(stray))
+        raise ValueError(
+            f"{name!r} must hold numbers, but has {column.iloc[row]!r} in row {row} "
+            "(counting from 0)"
+        )
+    return converted.to_numpy(float, na_value=np.nan)
+
+
+def as_labels(column: Column, name: str) -> tuple[Array, list[str | None]]:
+    """Return a code for each row and a label for each code. The label of missing is None."""
+    try:
+        codes, uniques = pd.factorize(pd.Series(column))
+    except TypeError as error:
+        raise TypeError(
+            f"each value of {name!r} as an argument must be a string, a date or a number ({error})"
+        ) from None
+    labels = [*map(_label, uniques), None]
+    distinct = {label: code for code, label in enumerate(dict.fromkeys(labels))}
+    return np.array([distinct[label] for label in labels])[codes], list(distinct)
+
+
+def _label(value: object) -> str:
+    """1, 1.0 and "1" are one level."""
+    if isinstance(value, bool | np.bool_ | numbers.Integral):
+        return str(value)
+    if isinstance(value, numbers.Real | Decimal):
+        number = float(str(value))  # through text, so that float32's 0.1 is float64's
+        return str(int(number)) if number.is_integer() else repr(number)
+    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
+        return value.date().isoformat()
+    return str(value)
+
+
+def as_dates(column: Column, name: str, zone: str | None) -> pd.DatetimeIndex:
+    """Return wall-clock times. Times with a zone are first moved to `zone`, if there is one."""
+    series = pd.Series(column)
+    if series.isna().all():
+        return pd.DatetimeIndex(np.full(len(series), np.datetime64("NaT", "s")))
+    if isinstance(series.dtype, pd.PeriodDtype):
+        series = series.dt.to_timestamp()
+    if kind_of(series) == "number":
+        raise ValueError(f"{name!r} must hold dates, but holds numbers")
+    try:
+        dates = pd.DatetimeIndex(pd.to_datetime(series, format="ISO8601"))
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{name!r} must hold dates: {str(error).splitlines()[0]}") from None
+    if dates.tz is not None and zone is not None:
+        dates = dates.tz_convert(zone)
+    return dates.tz_localize(None)

@@ -1,0 +1,105 @@
+"""What a schedule may ask of a device."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from prada_fast._native import Backend, LoadedRows
+from prada_fast.engine.packing import pack
+from prada_fast.engine.runs import Optimizer, Run
+from prada_fast.network import Array, Network
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Encoded float32 rows, loaded on an engine. Training is fastest with `x` in Fortran order."""
+
+    x: Array  # (rows, columns)
+    y: Array | None
+    weight: Array | None
+    loaded: LoadedRows
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    @property
+    def target(self) -> Array:
+        if self.y is None:
+            raise ValueError("these rows have no target")
+        return self.y
+
+    def mean(self, values: Array) -> Array:
+        """Return the weighted mean over the last axis, which runs over these rows."""
+        if self.weight is None:
+            return values.mean(axis=-1, dtype=float)
+        return (values * self.weight).sum(axis=-1, dtype=float) / self.weight.sum(dtype=float)
+
+
+class Engine:
+    """The loss throughout is ``mean(weight * (f(x) - y) ** 2)``."""
+
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+
+    def load(self, x: Array, y: Array | None = None, weight: Array | None = None) -> Rows:
+        x = np.require(x, np.float32, "A")
+        y, weight = (None if v is None else _vector(v) for v in (y, weight))
+        return Rows(x, y, weight, self._backend.load(x, y, weight))
+
+    def take(self, rows: Rows, index: Array) -> Rows:
+        """Load a copy of some of the rows."""
+        y, weight = (None if values is None else values[index] for values in (rows.y, rows.weight))
+        return self.load(rows.x.T.take(index, axis=1).T, y, weight)
+
+    def start(
+        self, network: Network, rows: Rows, optimizer: Optimizer, penalty: Array | None = None
+    ) -> Run:
+        return Run(network, rows.loaded, optimizer, penalty)
+
+    def train(self, runs: Sequence[Run], steps: int) -> None:
+        """Advance independent runs side by side, each by `steps` batches."""
+        losses = self._backend.train([run.next_job(steps) for run in runs])
+        for run, loss in zip(runs, losses, strict=True):
+            run.steps_done += steps
+            run.loss = loss
+            if not run.is_finite:
+                raise ValueError(
+                    "training diverged: the weights are no longer finite. "
+                    "Standardise the data or lower the learning rate"
+                )
+
+    def loss_and_gradient(self, network: Network, rows: Rows) -> tuple[float, Array]:
+        """The gradient is laid out like `network.vector()`."""
+        sums = self._backend.gradient(rows.loaded, pack(network))
+        return float(sums[-1]), sums[:-1]
+
+    def predict(self, network: Network, rows: Rows) -> Array:
+        return self._backend.predict(rows.loaded, pack(network), None, 1)[0]
+
+    def residuals(self, network: Network, rows: Rows) -> Array:
+        return rows.target - self.predict(network, rows)
+
+    def error(self, network: Network, rows: Rows) -> float:
+        """Return the weighted mean squared error."""
+        return float(rows.mean(self.residuals(network, rows) ** 2))
+
+    def group_outputs(
+        self, network: Network, rows: Rows, unit_group: Array, slope_group: Array, n_groups: int
+    ) -> Array:
+        """Sum units and linear terms by group, into an array of shape (n_groups, rows).
+
+        `unit_group` has an entry for each unit, and `slope_group` one for each column.
+        """
+        output_of = np.concatenate([unit_group, slope_group[network.slope_mask]]).astype(np.int32)
+        return self._backend.predict(rows.loaded, pack(network), output_of, n_groups)
+
+    def input_gradients(self, network: Network, rows: Rows) -> Array:
+        """Return df/dx with shape (columns, rows)."""
+        return self._backend.input_gradients(rows.loaded, pack(network))
+
+
+def _vector(values: Array) -> Array:
+    return np.require(values, np.float32, ["C", "A"])

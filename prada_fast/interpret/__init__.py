@@ -1,0 +1,1 @@
+"""Reads a fitted network as an additive model, in the user's names and units."""

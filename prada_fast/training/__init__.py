@@ -1,0 +1,1 @@
+"""The schedules and their steps. They drive an engine and never see the data's source."""

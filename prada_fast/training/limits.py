@@ -1,0 +1,42 @@
+"""Cuts a network down to `max_order` and `max_components`."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from prada_fast.data.layout import Layout
+from prada_fast.engine import Engine, Rows
+from prada_fast.network import Network
+
+
+def cap_order(network: Network, layout: Layout, max_order: int) -> Network:
+    """Keep each unit's `max_order` strongest features.
+
+    A column that loses its last link gets a linear term of slope 0, so that a refit can use it.
+    """
+    ranks = np.argsort(-layout.feature_sizes(network.w1), axis=0, kind="stable").argsort(axis=0)
+    mask = network.mask & (ranks < max_order)[layout.feature_of]
+    orphans = network.mask.any(axis=1) & ~mask.any(axis=1)
+    return replace(network.with_mask(mask), slope_mask=network.slope_mask | orphans)
+
+
+def cap_components(
+    engine: Engine, network: Network, rows: Rows, layout: Layout, most: int
+) -> Network:
+    """Drop components one by one, each time the one whose loss hurts the fit least."""
+    components = layout.components(network)
+    if len(components) <= most:
+        return network
+    groups = layout.groups(network, components)
+    outputs = engine.group_outputs(network, rows, *groups, len(components))
+    means = rows.mean(outputs)
+    outputs -= means[:, None]
+    residuals = engine.residuals(network, rows)
+    kept = list(range(len(components)))
+    while len(kept) > most:
+        weakest = min(kept, key=lambda i: float(rows.mean((residuals + outputs[i]) ** 2)))
+        residuals += outputs[weakest]
+        kept.remove(weakest)
+    part = layout.part(network, [components[i] for i in kept])
+    b2 = network.b2 + means.sum() - means[kept].sum()
+    return Network.of(part.w1, part.b1, part.w2, b2, part.slopes, part.mask, part.slope_mask)

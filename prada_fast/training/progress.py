@@ -1,0 +1,38 @@
+"""Tells the user how a fit is going, on stderr."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from tqdm import tqdm
+
+
+class Progress:
+    """A bar on a terminal. Elsewhere, plain lines if `verbose` is true and nothing if "auto"."""
+
+    def __init__(self, verbose: bool | int | str = False) -> None:
+        on_terminal = sys.stderr is not None and sys.stderr.isatty()
+        self._bars = bool(verbose) and on_terminal
+        self._lines = bool(verbose) and verbose != "auto" and not on_terminal
+        self._bar: tqdm[Any] | None = None
+
+    @contextmanager
+    def stage(self, name: str, total: int | None) -> Iterator[None]:
+        if self._lines:
+            print(f"prada_fast: {name}", file=sys.stderr, flush=True)
+        if self._bars:
+            counted = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
+            shape = counted if total else "{desc}: {elapsed}{postfix}"
+            self._bar = tqdm(desc=name, total=total, leave=False, bar_format=shape)
+        try:
+            yield
+        finally:
+            if self._bar is not None:
+                self._bar.close()
+            self._bar = None
+
+    def advance(self, amount: int, note: str) -> None:
+        if self._bar is not None:
+            self._bar.set_postfix_str(note, refresh=False)
+            self._bar.update(amount)

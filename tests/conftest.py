@@ -1,0 +1,14 @@
+import pytest
+from hypothesis import settings
+
+from prada_fast.engine import Engine
+from tests.support import backends
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", params=backends.NAMES)
+def engine(request):
+    with backends.open_backend(request.param) as backend:
+        yield Engine(backend)

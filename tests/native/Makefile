@@ -1,0 +1,29 @@
+# Builds server.cpp around a back end that cannot be loaded into this Python.
+#   make -f tests/native/Makefile KIND=neon
+OUT := build/test-native/$(KIND)
+FLAGS := -std=c++17 -O2 -pthread -Icsrc -ffp-contract=off -fno-math-errno -fno-trapping-math
+SOURCES := tests/native/server.cpp $(wildcard csrc/cpu/*.cpp) csrc/cpu/targets/portable.cpp
+X86_SOURCES := csrc/cpu/targets/avx2.cpp csrc/cpu/targets/avx512.cpp
+$(OUT)/%/avx2.cpp.o: TARGET_FLAGS := -mavx2 -mfma
+$(OUT)/%/avx512.cpp.o: TARGET_FLAGS := -mavx512f -mfma
+
+ifeq ($(KIND),neon)
+CXX := aarch64-linux-gnu-g++
+FLAGS += -static -Wall -Wextra -Werror
+SOURCES += csrc/cpu/targets/neon.cpp
+else ifeq ($(KIND),avx512)
+SOURCES += $(X86_SOURCES)
+$(OUT)/%/avx512.cpp.o: TARGET_FLAGS := -mavx2 -mfma -Itests/native/simde -Wno-psabi
+$(OUT)/csrc/cpu/backend.cpp.o: TARGET_FLAGS := '-D__builtin_cpu_supports(name)=true'
+endif
+
+OBJECTS := $(SOURCES:%=$(OUT)/%.o)
+
+$(OUT)/server: $(OBJECTS)
+	$(CXX) $(FLAGS) $^ -o $@
+
+$(OUT)/%.o: % tests/native/Makefile
+	@mkdir -p $(@D)
+	$(CXX) $(FLAGS) $(TARGET_FLAGS) -MMD -MP -x c++ -c $< -o $@
+
+-include $(OBJECTS:.o=.d)

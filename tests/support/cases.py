@@ -1,0 +1,56 @@
+"""Random networks and rows, in awkward shapes."""
+
+from typing import NamedTuple
+
+import numpy as np
+from hypothesis import strategies as st
+
+from prada_fast import PaperSchedule, PradaRegressor
+from prada_fast.network import Network
+
+
+class Case(NamedTuple):
+    network: Network
+    x: np.ndarray
+    y: np.ndarray
+    weight: np.ndarray | None
+
+
+def make_case(seed, rows, columns, units, density=1.0, weighted=False, order="F", lines=0.5):
+    rng = np.random.default_rng(seed)
+    mask = rng.random((columns, units)) < density
+    mask = mask[:, np.sort(rng.integers(0, units or 1, units))]  # runs of units with equal inputs
+    w1 = rng.normal(size=(columns, units)) / np.sqrt(max(1, density * columns))
+    b1, w2 = rng.normal(size=(2, units))
+    slopes = rng.normal(size=columns) * (rng.random(columns) < lines)
+    network = Network.of(w1, b1, w2 / np.sqrt(units or 1), rng.normal(), slopes, mask)
+    x = rng.normal(size=(rows, columns)).astype(np.float32, order=order)
+    weight = rng.exponential(size=rows) * (rng.random(rows) < 0.8)
+    y = rng.normal(size=rows).astype(np.float32)
+    return Case(network, x, y, weight.astype(np.float32) if weighted else None)
+
+
+cases = st.builds(
+    make_case,
+    seed=st.integers(0, 2**32),
+    rows=st.sampled_from([1, 2, 7, 31, 33, 64, 127, 255, 256, 257, 521, 1031]),
+    columns=st.sampled_from([1, 2, 3, 4, 5, 7, 11, 13, 37]),
+    units=st.sampled_from([0, 1, 2, 3, 5, 17, 53]),
+    density=st.sampled_from([1.0, 0.5, 0.1, 0.0]),
+    weighted=st.booleans(),
+    order=st.sampled_from("CF"),
+    lines=st.sampled_from([0.0, 0.5, 1.0]),
+)
+
+
+def assert_close(actual, expected, tolerance=2e-5):
+    """Within float32 rounding of the largest expected value. NaN fails."""
+    expected = np.asarray(expected)
+    scale = max(1.0, np.abs(expected).max(initial=0))
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * scale, equal_nan=False)
+
+
+def quick_paper(**settings):
+    """A paper-schedule model that fits in milliseconds."""
+    schedule = PaperSchedule(lam=0.05, epochs=(600, 600, 20, 0), n_init=1, learning_rate=0.004)
+    return PradaRegressor(**{"n_hidden": 8, "schedule": schedule, "random_state": 0, **settings})

@@ -1,0 +1,67 @@
+"""The network and its update rules in float64 torch, written without the package's code."""
+
+import math
+
+import numpy as np
+import torch
+
+
+def tensor(values):
+    return torch.tensor(np.array(values), dtype=torch.float64)
+
+
+class Twin:
+    def __init__(self, network):
+        names = "w1", "b1", "w2", "slopes", "b2"
+        self.parameters = [tensor(getattr(network, name)).requires_grad_() for name in names]
+        self.mask = torch.tensor(network.mask)
+        self.slope_mask = torch.tensor(network.slope_mask)
+
+    def __call__(self, x):
+        w1, b1, w2, slopes, b2 = self.parameters
+        return torch.tanh(x @ (w1 * self.mask) + b1) @ w2 + x @ (slopes * self.slope_mask) + b2
+
+    def loss(self, x, y, weight=None):
+        squares = (self(tensor(x)) - tensor(y)) ** 2
+        return (squares if weight is None else squares * tensor(weight)).mean()
+
+    def flat(self, parts=None):
+        """The order of Network.vector()."""
+        w1, b1, w2, slopes, b2 = parts or self.parameters
+        live = [w1.T[self.mask.T], b1, w2, slopes[self.slope_mask], b2.reshape(1)]
+        return torch.cat(live).detach().numpy()
+
+    def gradients(self, objective):
+        return torch.autograd.grad(objective, self.parameters)
+
+
+class Adam:
+    """TensorFlow 1's form: epsilon is added to the uncorrected root."""
+
+    def __init__(self, parameters, beta2=0.999):
+        self.m = [torch.zeros_like(p) for p in parameters]
+        self.v = [torch.zeros_like(p) for p in parameters]
+        self.beta2, self.t = beta2, 0
+
+    @torch.no_grad()
+    def step(self, parameters, gradients, rate):
+        """Move the parameters, and return each one's step size."""
+        self.t += 1
+        rate *= math.sqrt(1 - self.beta2**self.t) / (1 - 0.9**self.t)
+        sizes = []
+        for p, g, m, v in zip(parameters, gradients, self.m, self.v, strict=True):
+            m.mul_(0.9).add_(0.1 * g)
+            v.mul_(self.beta2).add_((1 - self.beta2) * g * g)
+            sizes.append(rate / (v.sqrt() + 1e-8))
+            p -= sizes[-1] * m
+        return sizes
+
+
+@torch.no_grad()
+def shrink_(parameter, threshold):
+    parameter.copy_(parameter.sign() * (parameter.abs() - threshold).clamp(min=0))
+
+
+def batches(n_rows, size, steps):
+    starts = range(0, n_rows, size)
+    return [slice(starts[s % len(starts)], starts[s % len(starts)] + size) for s in range(steps)]

@@ -1,0 +1,98 @@
+"""A back end in another process (tests/native/server.cpp), with the methods of the native one."""
+
+import itertools
+import os
+import shutil
+import subprocess
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parents[2]
+STEP_FIELDS = (
+    ["rule", "batch", "first", "count", "horizon"],
+    ["rate", "final_rate", "beta1", "beta2", "epsilon"],
+)
+
+
+def need(available, what):
+    """A missing tool skips a test on a laptop, and fails it in CI."""
+    if not available:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
+
+
+def need_programs(*programs):
+    for program in programs:
+        need(shutil.which(program), program)
+
+
+def build_server(kind):
+    command = ["make", "-s", f"-j{os.cpu_count()}", "-f", "tests/native/Makefile", f"KIND={kind}"]
+    subprocess.run(command, cwd=ROOT, check=True)
+    return str(ROOT / "build" / "test-native" / kind / "server")
+
+
+class RemoteRows(NamedTuple):
+    key: int
+    count: int
+    columns: int
+
+
+class RemoteBackend:
+    def __init__(self, *command, env=None):
+        self.process = subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=os.environ | (env or {})
+        )
+        self.keys = itertools.count()
+
+    def close(self):
+        self.process.communicate()
+        assert self.process.returncode == 0
+
+    def _call(self, operation, *arguments):
+        parts = [b"" if a is None else np.asarray(a).tobytes() for a in arguments]
+        self.process.stdin.write(np.int64(len(parts) + 1).tobytes())
+        for part in (operation.encode(), *parts):
+            self.process.stdin.write(np.int64(len(part)).tobytes() + part)
+        self.process.stdin.flush()
+        return [bytearray(self.process.stdout.read(self._size())) for _ in range(self._size())]
+
+    def _size(self):
+        size = self.process.stdout.read(8)
+        if len(size) < 8:
+            raise RuntimeError(f"the server ended with code {self.process.wait()}")
+        return int.from_bytes(size, "little")
+
+    def load(self, x, y, weight):
+        rows = RemoteRows(next(self.keys), *x.shape)
+        by_column = x.flags.f_contiguous
+        strides = (1, rows.count) if by_column else (rows.columns, 1)
+        self._call("load", rows.key, x.T if by_column else x, y, weight, *x.shape, *strides)
+        return rows
+
+    def train(self, jobs):
+        arguments = []
+        for job in jobs:
+            arguments += [job.rows.key, *job.net, job.penalty, job.m, job.v]
+            for names, kind in zip(STEP_FIELDS, (int, float), strict=True):
+                arguments += [kind(getattr(job, name)) for name in names]
+        reply, losses = iter(self._call("train", *arguments)), []
+        for job in jobs:
+            for state in (job.net.theta, job.m, job.v):
+                state[:] = np.frombuffer(next(reply), np.float32)
+            losses.append(np.frombuffer(next(reply))[0])
+        return losses
+
+    def gradient(self, rows, net):
+        return np.frombuffer(self._call("gradient", rows.key, *net)[0])
+
+    def predict(self, rows, net, output_of, outputs):
+        split = None if output_of is None else np.append(output_of, np.int32(0))
+        (reply,) = self._call("predict", rows.key, *net, split, outputs)
+        return np.frombuffer(reply).reshape(outputs, rows.count)
+
+    def input_gradients(self, rows, net):
+        (reply,) = self._call("input_gradients", rows.key, *net)
+        return np.frombuffer(reply, np.float32).reshape(rows.columns, rows.count)

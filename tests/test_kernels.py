@@ -1,0 +1,134 @@
+"""Every back end against float64 torch."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+
+from prada_fast.engine import Optimizer, Rule
+from prada_fast.network import Network
+from tests.support.cases import assert_close, cases, make_case
+from tests.support.reference import Adam, Twin, batches, shrink_, tensor
+
+TANH = Network.of([[1.0]], [0.0], [1.0], 0.0)
+
+
+@given(cases)
+def test_loss_and_gradient(engine, case):
+    network, x, y, weight = case
+    loss, gradient = engine.loss_and_gradient(network, engine.load(x, y, weight))
+    twin = Twin(network)
+    expected = twin.loss(x, y, weight)
+    assert_close(loss, expected.item())
+    assert_close(gradient, twin.flat(twin.gradients(expected)))
+
+
+@given(cases)
+def test_prediction_and_input_gradients(engine, case):
+    rows, x = engine.load(case.x), tensor(case.x).requires_grad_()
+    expected = Twin(case.network)(x)
+    assert_close(engine.predict(case.network, rows), expected.detach())
+    (slopes,) = torch.autograd.grad(expected.sum(), x)
+    assert_close(engine.input_gradients(case.network, rows), slopes.T)
+
+
+@given(cases)
+def test_group_outputs(engine, case):
+    network, x = case.network, case.x.astype(float)
+    unit_group, slope_group = np.arange(network.n_units) // 2 % 3, np.arange(x.shape[1]) % 3
+    outputs = engine.group_outputs(network, engine.load(x), unit_group, slope_group, 4)
+    units, lines = np.tanh(x @ network.w1 + network.b1) * network.w2, x * network.slopes
+    for group, output in enumerate(outputs):
+        expected = units[:, unit_group == group].sum(1) + lines[:, slope_group == group].sum(1)
+        assert_close(output, expected)
+
+
+def test_tanh_is_within_its_bound(engine):
+    dense = np.linspace(-9, 9, 300_007)
+    x = np.concatenate([dense, np.geomspace(1e-30, 1e30, 5003)]).astype(np.float32)
+    values, exact = engine.predict(TANH, engine.load(x[:, None])), np.tanh(x.astype(float))
+    assert np.abs(values - exact).max() < 6e-7
+    assert (np.abs(values - exact) <= 6e-7 * np.abs(exact)).all()
+
+
+def test_tanh_at_special_arguments(engine):
+    x = np.array([0.0, -0.0, 8, -8, 3e38, -3e38, np.inf, -np.inf, np.nan])
+    values = engine.predict(TANH, engine.load(x[:, None]))
+    np.testing.assert_array_equal(values, [0, 0, 1, -1, 1, -1, 1, -1, np.nan])
+
+
+def test_a_row_predicts_the_same_alone_and_in_a_batch(engine):
+    network, x, *_ = make_case(0, 300, 7, 17, density=0.5)
+    together = engine.predict(network, engine.load(x))
+    for row in (0, 150, 299):
+        assert engine.predict(network, engine.load(x[row : row + 1]))[0] == together[row]
+
+
+@pytest.mark.parametrize("rule", Rule)
+@pytest.mark.parametrize("shape", [(101, 5, 7, 37), (700, 3, 11, 700), (3001, 11, 29, 1499)])
+def test_steps_follow_the_twin(engine, rule, shape):
+    *size, batch = shape
+    network, x, y, weight = make_case(1, *size, density=0.7, weighted=True)
+    rng = np.random.default_rng(2)
+    penalties = [rng.exponential(0.5, w.shape) for w in (network.w1, network.w2)]
+    steps, rate, final_rate = 12, 0.05, 0.01
+    optimizer = Optimizer(rule, batch, rate, final_rate, horizon=10, beta2=0.99)
+    penalty = network.flatten(w1=penalties[0], w2=penalties[1])
+    run = engine.start(network, engine.load(x, y, weight), optimizer, penalty)
+    engine.train([run], 5)
+    engine.train([run], steps - 5)
+
+    twin = Twin(network)
+    adam = Adam(twin.parameters, beta2=0.99)
+    penalised = list(zip((0, 2), map(tensor, penalties), strict=True))
+    for step, rows in enumerate(batches(len(x), batch, steps)):
+        now = final_rate + (rate - final_rate) * (1 + math.cos(math.pi * min(step / 10, 1))) / 2
+        objective = twin.loss(x[rows], y[rows], weight[rows])
+        if rule is Rule.ADAM:
+            objective = objective + sum((p * twin.parameters[i].abs()).sum() for i, p in penalised)
+        gradients = twin.gradients(objective)
+        if rule is Rule.PROXIMAL_GRADIENT:
+            for parameter, gradient in zip(twin.parameters, gradients, strict=True):
+                parameter.data -= now * gradient
+            sizes = [now] * 5
+        else:
+            sizes = adam.step(twin.parameters, gradients, now)
+        if rule is not Rule.ADAM:
+            for i, p in penalised:
+                shrink_(twin.parameters[i], sizes[i] * p)
+
+    found = run.network.vector()
+    assert_close(found, twin.flat(), 1e-4)
+    assert np.array_equal(found == 0, twin.flat() == 0)
+    assert (found == 0).any() == (rule is not Rule.ADAM)
+    assert not run.network.w1[~network.mask].any()
+
+
+def test_runs_side_by_side_equal_runs_alone(engine):
+    def start(seed):
+        network, *rows = make_case(seed, 90 + seed, 3 + seed, 5 + 2 * seed, density=0.7)
+        return engine.start(network, engine.load(*rows), Optimizer(Rule.ADAM, 32, 0.01))
+
+    together = [start(seed) for seed in range(5)]
+    engine.train(together, 9)
+    for seed, run in enumerate(together):
+        alone = start(seed)
+        engine.train([alone], 9)
+        assert np.array_equal(alone.network.vector(), run.network.vector())
+        assert alone.loss == run.loss
+
+
+def test_the_reported_loss_is_the_mean_over_the_rows_visited(engine):
+    network, *arrays = make_case(3, 101, 4, 6, weighted=True)
+    run = engine.start(network, engine.load(*arrays), Optimizer(Rule.ADAM, 40, rate=0.0))
+    engine.train([run], 3)
+    assert_close(run.loss, Twin(network).loss(*arrays).item())
+
+
+def test_divergence_is_reported(engine):
+    network, *arrays = make_case(4, 50, 3, 4, lines=1.0)
+    run = engine.start(network, engine.load(*arrays), Optimizer(Rule.PROXIMAL_GRADIENT, 50, 1e6))
+    with pytest.raises(ValueError, match="diverged"):
+        engine.train([run], 30)
