@@ -36,28 +36,26 @@ Workspace::Workspace(const Plan& plan, int64_t scratch_columns, int row_multiple
 Chunk Workspace::gather(const Rows& rows, int64_t begin, int count) {
   const int padded = (count + row_multiple_ - 1) / row_multiple_ * row_multiple_;
   float* to = memory_.data();
-  const auto next_column = [&] {
+  upcoming_.clear();
+  const auto copy_column = [&](const float* from, int64_t stride, float fallback) {
+    if (!from) {
+      std::fill_n(to, count, fallback);
+    } else if (stride == 1) {
+      std::copy_n(from + begin, count, to);
+      upcoming_.push_back(uintptr_t(from + begin + count));
+    } else {
+      for (int row = 0; row < count; ++row) to[row] = from[(begin + row) * stride];
+    }
     std::fill(to + count, to + padded, 0.0f);
     to += kPitch;
   };
-  if (rows.y) std::copy_n(rows.y + begin, count, to);
-  next_column();
-  if (rows.weight) {
-    std::copy_n(rows.weight + begin, count, to);
-  } else {
-    std::fill_n(to, count, 1.0f);
-  }
-  next_column();
+  copy_column(rows.y, 1, 0.0f);
+  copy_column(rows.weight, 1, 1.0f);
   for (const int32_t column : used_) {
-    const float* from = rows.x + begin * rows.row_stride + column * rows.column_stride;
-    if (rows.row_stride == 1) {
-      std::copy_n(from, count, to);
-    } else {
-      for (int row = 0; row < count; ++row) to[row] = from[row * rows.row_stride];
-    }
-    next_column();
+    copy_column(rows.x + column * rows.column_stride, rows.row_stride, 0.0f);
   }
-  return {memory_.data() + 2 * kPitch, memory_.data(), memory_.data() + kPitch, to, padded};
+  float* y = memory_.data();
+  return {y + 2 * kPitch, y, y + kPitch, to, padded, upcoming_.data(), int(upcoming_.size())};
 }
 
 }  // namespace prada::cpu

@@ -51,6 +51,7 @@ class Workspace {
  private:
   const std::vector<int32_t>& used_;
   int row_multiple_;
+  std::vector<uintptr_t> upcoming_;
   Buffer<float> memory_;  // y, weight, the used columns, the scratch
 };
 

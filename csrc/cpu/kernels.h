@@ -27,6 +27,10 @@ struct Chunk {
   const float* weight;  // (kPitch,)
   float* scratch;       // (as many columns as the kernel states, kPitch)
   int count;            // a multiple of Kernels::row_multiple
+
+  // Where the columns of the following chunk begin in the source, for prefetching only.
+  const uintptr_t* upcoming;
+  int upcoming_columns;
 };
 
 constexpr int kGradientScratch = 4;

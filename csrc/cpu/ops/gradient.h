@@ -45,6 +45,12 @@ PRADA_INLINE void backward(const Program& program, const Chunk& chunk, int unit,
   add_dots<U>(delta, input, links, chunk.count, w2, sums + first, links);
 }
 
+PRADA_INLINE void prefetch_column(uintptr_t address) {
+  for (int byte = 0; byte <= kChunkRows * 4; byte += 64) {
+    __builtin_prefetch(reinterpret_cast<const char*>(address + byte), 0, 2);
+  }
+}
+
 void gradient(const Program& program, const Chunk& chunk, double* sums) {
   const Net& net = program.net;
   float* slope = chunk.scratch;
@@ -66,7 +72,9 @@ void gradient(const Program& program, const Chunk& chunk, double* sums) {
 
   const auto input = [&](int k) { return chunk.x + program.linear_offset[k]; };
   add_dots<1>(slope, input, net.linears, chunk.count, nullptr, sums + net.slope_at(), 0);
-  for (int unit = 0; unit < net.units;) {
+  for (int unit = 0, fetched = 0; unit < net.units;) {
+    // A column at a time, so that the misses hide behind the arithmetic.
+    if (fetched < chunk.upcoming_columns) prefetch_column(chunk.upcoming[fetched++]);
     if (program.run_end[unit] - unit >= 3) {
       backward<3>(program, chunk, unit, slope, activations, delta, sums);
       unit += 3;
