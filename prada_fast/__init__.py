@@ -8,13 +8,23 @@ if TYPE_CHECKING:
     from prada_fast.compat import prada
     from prada_fast.engine import show_config
     from prada_fast.estimator import PradaRegressor, load
+    from prada_fast.training.auto import AutoSchedule
     from prada_fast.training.paper import PaperSchedule
 
 __version__ = "0.1.0"
-__all__ = ["PaperSchedule", "PradaRegressor", "datasets", "load", "prada", "show_config"]
+__all__ = [
+    "AutoSchedule",
+    "PaperSchedule",
+    "PradaRegressor",
+    "datasets",
+    "load",
+    "prada",
+    "show_config",
+]
 
 # Names load on first use, so that `prada-fast --help` does not wait for scikit-learn.
 _HOMES = {
+    "AutoSchedule": "training.auto",
     "PaperSchedule": "training.paper",
     "PradaRegressor": "estimator",
     "load": "estimator",

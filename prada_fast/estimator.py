@@ -9,29 +9,31 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
-from prada_fast.data.encoder import Encoder, categorical_names
+from prada_fast.data.encoder import Encoder
+from prada_fast.data.learning import Encoding, learn_encoder
 from prada_fast.data.table import as_table
 from prada_fast.data.target import as_target, as_weights, name_of_target
 from prada_fast.engine import Engine, Rows, make_engine
 from prada_fast.interpret.components import (
-    component_variances,
     describe_components,
     feature_importances,
 )
+from prada_fast.interpret.model import Model
 from prada_fast.interpret.saliency import saliency
 from prada_fast.interpret.summary import summarise
 from prada_fast.network import Array, Network
-from prada_fast.storage import Model, read_model, write_model
+from prada_fast.storage import read_model, write_model
+from prada_fast.training.auto import AutoSchedule
 from prada_fast.training.checks import check_count
 from prada_fast.training.paper import PaperSchedule
-from prada_fast.training.problem import Fit, Problem, Record
+from prada_fast.training.problem import Fit, Problem
 from prada_fast.training.progress import Progress
 
-Schedule = PaperSchedule
-_SCHEDULES = {"auto": PaperSchedule, "paper": PaperSchedule}
+Schedule = AutoSchedule | PaperSchedule
+_SCHEDULES: dict[str, type[Schedule]] = {"auto": AutoSchedule, "paper": PaperSchedule}
 _MACHINE_SETTINGS = ("device", "n_jobs", "verbose")  # not part of a saved model
 
 
@@ -44,12 +46,13 @@ class PradaRegressor(RegressorMixin, BaseEstimator):
         Units in the network that pruning starts from.
     schedule : "auto", "paper" or a schedule object
     max_order : int, "auto" or None
-        The most features in one component. None is no cap.
+        The most features in one component. "auto" is 3, or no cap in the paper schedule; None is
+        no cap.
     max_components : int or None
         Keep the best model that has at most this many components.
     standardize : bool
-        Whether to centre and scale the columns and the target for training. Results are in the
-        user's units either way.
+        Whether the paper schedule centres and scales the columns and the target. The auto
+        schedule always does. Results are in the user's units either way.
     categorical : list of names or positions, or None
         Number-coded columns to treat as categories. Text and boolean columns always are.
     device : "auto" or "cpu"
@@ -69,6 +72,8 @@ class PradaRegressor(RegressorMixin, BaseEstimator):
         It acts on the encoded columns.
     history_ : DataFrame
         Training error and size, step by step.
+    tradeoff_ : DataFrame
+        Size and error of the models that the fit walked through, largest first. See `smaller`.
     lam_ : float or None
         The paper schedule's lambda, as given or as found.
     n_features_in_ : int
@@ -134,15 +139,10 @@ class PradaRegressor(RegressorMixin, BaseEstimator):
             kept = np.flatnonzero(weight)
             table, target, weight = table.take(kept), target[kept], weight[kept]
             weight = None if weight.min() == 1 else weight / weight.mean()
-        encoder = Encoder.fit(
-            table,
-            target,
-            weight,
-            target_name=name_of_target(y),
-            categorical=categorical_names(self.categorical, table),
-            standardize=self.standardize,
-        )
-        rows = engine.load(encoder.encode(table), encoder.target_scale.apply(target), weight)
+        auto = isinstance(schedule, AutoSchedule)
+        wishes = Encoding(name_of_target(y), self.categorical, self.standardize or auto, warp=auto)
+        encoder, x = learn_encoder(table, target, weight, wishes, rng)
+        rows = engine.load(x, encoder.target_scale.apply(target), weight)
         rows = engine.take(rows, rng.permutation(len(rows)))
         problem = Problem(
             engine,
@@ -159,8 +159,7 @@ class PradaRegressor(RegressorMixin, BaseEstimator):
             fit = schedule._run(problem)
         else:
             fit = Fit(Network.constant(encoder.layout.n_columns, float(rows.mean(rows.target))))
-        variances = component_variances(engine, fit.network, rows, encoder)
-        self._adopt(Model(encoder, fit, variances, len(rows)))
+        self._adopt(Model.of(engine, fit, rows, encoder))
         return self
 
     def predict(self, X: Any) -> Array:
@@ -168,6 +167,15 @@ class PradaRegressor(RegressorMixin, BaseEstimator):
         encoder, engine = self._fitted().encoder, self._engine()
         rows = engine.load(encoder.encode(as_table(X)))
         return encoder.target_scale.undo(engine.predict(self.network_, rows))
+
+    def smaller(self, max_components: int) -> PradaRegressor:
+        """Return the model of `tradeoff_` that has at most this many components. Nothing is
+        trained, and this model is left as it is."""
+        check_count("max_components", max_components, 0)
+        model = self._fitted().limited_to(max_components)
+        other: PradaRegressor = clone(self).set_params(max_components=max_components)
+        other._adopt(model)
+        return other
 
     def saliency(self, X: Any) -> pd.Series:
         """Return the mean of ``abs(df/dx)`` over X for each feature, in the user's units.
@@ -217,12 +225,12 @@ class PradaRegressor(RegressorMixin, BaseEstimator):
 
     def _adopt(self, model: Model) -> None:
         encoder = model.encoder
-        self.network_ = model.fit.network
-        self.components_ = describe_components(self.network_, encoder, model.variances)
+        self.network_ = model.size.network
+        self.components_ = describe_components(self.network_, encoder, model.size.variances)
         self.feature_importances_ = feature_importances(self.components_, encoder.names)
-        self.history_ = pd.DataFrame(model.fit.history, columns=Record._fields)
-        self.history_["mse"] *= encoder.target_scale.spread**2
-        self.lam_ = model.fit.lam
+        self.history_ = model.history_table()
+        self.tradeoff_ = model.tradeoff()
+        self.lam_ = model.lam
         self.n_features_in_ = len(encoder.names)
         if encoder.named:
             self.feature_names_in_ = np.array(encoder.names, dtype=object)
@@ -256,9 +264,11 @@ def _as_schedule(schedule: object) -> Schedule:
 def _generator(random_state: Any) -> np.random.Generator:
     if isinstance(random_state, np.random.RandomState):
         random_state = random_state.randint(2**31)
-    if not isinstance(random_state, np.random.Generator):
-        check_count("random_state", random_state, 0, None)
-    return np.random.default_rng(random_state)
+    if isinstance(random_state, np.random.Generator):
+        return random_state
+    check_count("random_state", random_state, 0, None)
+    # People seed their data with the same number. Our folds must not repeat that stream.
+    return np.random.default_rng(np.random.SeedSequence(random_state, spawn_key=[2**31]))
 
 
 def _validation_rows(engine: Engine, encoder: Encoder, validation: object) -> Rows:

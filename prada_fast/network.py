@@ -108,6 +108,12 @@ class Network:
         w1, mask = self.w1[:, units], self.mask[:, units]
         return replace(self, w1=w1, b1=self.b1[units], w2=self.w2[units], mask=mask)
 
+    def joined(self, other: Network) -> Network:
+        """Append another network's units."""
+        names = "w1", "b1", "w2", "mask"
+        w1, b1, w2, mask = (np.hstack([getattr(self, n), getattr(other, n)]) for n in names)
+        return replace(self, w1=w1, b1=b1, w2=w2, mask=mask)
+
     def with_mask(self, mask: Array) -> Network:
         return replace(self, w1=np.where(mask, self.w1, np.float32(0)), mask=mask)
 

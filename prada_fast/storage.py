@@ -3,7 +3,7 @@
 import hashlib
 import json
 import os
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -11,28 +11,29 @@ import numpy as np
 
 from prada_fast import __version__
 from prada_fast.data.categories import CategoryFeature
+from prada_fast.data.dates import DateFeature
 from prada_fast.data.encoder import Encoder, Feature
 from prada_fast.data.files import replacing
-from prada_fast.data.numbers import NumberFeature, Scale
-from prada_fast.network import Array, Network
+from prada_fast.data.numbers import NumberFeature
+from prada_fast.data.scale import Scale
+from prada_fast.data.scores import ScoredFeature
+from prada_fast.data.warp import Warp
+from prada_fast.interpret.model import Model, Size
+from prada_fast.network import Network
+from prada_fast.training.auto import AutoSchedule
 from prada_fast.training.paper import PaperSchedule
-from prada_fast.training.problem import Fit, Record
+from prada_fast.training.problem import Record
 
 FORMAT, VERSION = "prada_fast model", 1
-SCHEDULES = {"paper": PaperSchedule}
-FEATURE_KINDS = {"number": NumberFeature, "category": CategoryFeature}
+SCHEDULES = {"auto": AutoSchedule, "paper": PaperSchedule}
+FEATURE_KINDS = {
+    "number": NumberFeature,
+    "category": CategoryFeature,
+    "scored": ScoredFeature,
+    "date": DateFeature,
+}
 
 Json = dict[str, Any]
-
-
-@dataclass(frozen=True, eq=False)
-class Model:
-    """Everything that a fit learns."""
-
-    encoder: Encoder
-    fit: Fit
-    variances: Array  # of the components, in the order of `Layout.components`
-    n_rows: int
 
 
 def write_model(path: str | os.PathLike[str], model: Model, settings: Json) -> None:
@@ -41,11 +42,11 @@ def write_model(path: str | os.PathLike[str], model: Model, settings: Json) -> N
         "target": {"name": model.encoder.target_name, **asdict(model.encoder.target_scale)},
         "named": model.encoder.named,
         "features": [_feature_json(feature) for feature in model.encoder.features],
-        "network": _network_json(model.fit.network),
-        "variances": model.variances,
+        "sizes": [{**vars(size), "network": _network_json(size.network)} for size in model.sizes],
+        "chosen": model.chosen,
         "n_rows": model.n_rows,
-        "lam": model.fit.lam,
-        "history": model.fit.history,
+        "lam": model.lam,
+        "history": model.history,
     }
     body = json.loads(json.dumps(body, default=_plain))
     header = {"format": FORMAT, "version": VERSION, "written_by": __version__}
@@ -62,10 +63,10 @@ def read_model(path: str | os.PathLike[str]) -> tuple[Model, Json]:
         features = [_feature_from(entry) for entry in body["features"]]
         scale = Scale(target["center"], target["spread"])
         encoder = Encoder(features, body["named"], target["name"], scale)
-        network = _network_from(body["network"], encoder.layout.n_columns)
-        fit = Fit(network, [Record(*record) for record in body["history"]], body["lam"])
+        sizes = [_size_from(entry, encoder) for entry in body["sizes"]]
+        history = [Record(*record) for record in body["history"]]
         settings = {**body["settings"], "schedule": _schedule_from(body["settings"]["schedule"])}
-        return Model(encoder, fit, np.array(body["variances"], float), body["n_rows"]), settings
+        return Model(encoder, sizes, body["chosen"], body["n_rows"], history, body["lam"]), settings
     except (LookupError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is not a valid model file: {error!r}") from None
 
@@ -120,9 +121,23 @@ def _feature_json(feature: Feature) -> Json:
 
 def _feature_from(entry: Json) -> Feature:
     fields = dict(entry)
-    if "scale" in fields:
-        fields["scale"] = Scale(**fields["scale"])
-    return FEATURE_KINDS[fields.pop("kind")](**fields)
+    kind = FEATURE_KINDS[fields.pop("kind")]
+    if kind is DateFeature:
+        fields["parts"] = [_number_from(part) for part in fields["parts"]]
+    return _number_from(fields) if kind is NumberFeature else kind(**fields)
+
+
+def _number_from(fields: Json) -> NumberFeature:
+    warp = fields["warp"] and Warp(
+        Scale(**fields["warp"]["inner"]), Scale(**fields["warp"]["outer"])
+    )
+    return NumberFeature(**{**fields, "scale": Scale(**fields["scale"]), "warp": warp})
+
+
+def _size_from(entry: Json, encoder: Encoder) -> Size:
+    network = _network_from(entry["network"], encoder.layout.n_columns)
+    variances = np.array(entry["variances"], float)
+    return Size(network, variances, entry["training_mse"], entry["held_mse"])
 
 
 def _network_json(network: Network) -> Json:

@@ -24,7 +24,9 @@ EXPECTED_FAILURES = {
 }
 
 
-@parametrize_with_checks([quick_paper()], expected_failed_checks=lambda _: EXPECTED_FAILURES)
+@parametrize_with_checks(
+    [PradaRegressor(n_hidden=8), quick_paper()], expected_failed_checks=lambda _: EXPECTED_FAILURES
+)
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from hypothesis import given
+from hypothesis import strategies as st
 
 from prada_fast.engine import Optimizer, Rule
 from prada_fast.network import Network
@@ -43,6 +44,20 @@ def test_group_outputs(engine, case):
     for group, output in enumerate(outputs):
         expected = units[:, unit_group == group].sum(1) + lines[:, slope_group == group].sum(1)
         assert_close(output, expected)
+
+
+@given(cases.filter(lambda case: case.network.n_parameters < 300), st.booleans())
+def test_normal_equations_and_candidate_products(engine, case, pairs):
+    network, x, y, weight = case
+    rows, root = engine.load(x, y, weight), 1 if weight is None else np.sqrt(weight)[:, None]
+    a = root * Twin(network).jacobian_and_residual(x, y)
+    assert_close(engine.normal_equations(network, rows), a.T @ a / len(x))
+
+    new = make_case(len(x), 1, x.shape[1], len(x) % 23, density=0.4).network
+    c = root * np.hstack([np.tanh(x.astype(float) @ new.w1 + new.b1), x[:, new.slope_mask]])
+    cross, own = engine.candidate_products(network, rows, new, pairs)
+    assert_close(cross, c.T @ a / len(x))
+    assert_close(own, (c.T @ c if pairs else np.sum(c * c, axis=0)) / len(x))
 
 
 def test_tanh_is_within_its_bound(engine):

@@ -10,8 +10,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 
-from prada_fast import _native, show_config
+from prada_fast import PradaRegressor, _native, show_config
 from prada_fast.datasets import make_legendre
 from prada_fast.engine import Optimizer, Rule, make_engine
 from prada_fast.network import Network
@@ -25,7 +26,11 @@ def large_batch_results(threads):
     run = engine.start(network, rows, Optimizer(Rule.ADAM, 8191, 0.01))
     engine.train([run], 7)
     gradient = engine.loss_and_gradient(network, rows)[1]
-    return np.concatenate([run.network.vector(), gradient, engine.predict(network, rows)])
+    small = network.take_units(np.arange(5))
+    gram = engine.normal_equations(small, rows)
+    cross, _ = engine.candidate_products(small, rows, network, pairs=False)
+    results = run.network.vector(), gradient, engine.predict(network, rows), gram, cross
+    return np.concatenate(results, axis=None)
 
 
 def fitted_weights(threads):
@@ -33,25 +38,32 @@ def fitted_weights(threads):
     return model.fit(*make_legendre(200, random_state=0)).network_.vector()
 
 
-@pytest.mark.parametrize("work", [large_batch_results, fitted_weights])
+def auto_weights(threads):
+    model = PradaRegressor(20, n_jobs=threads, random_state=0)
+    with threadpool_limits(threads):
+        return model.fit(*make_legendre(5000, random_state=0)).network_.vector()
+
+
+@pytest.mark.parametrize("work", [large_batch_results, fitted_weights, auto_weights])
 @pytest.mark.parametrize("threads", [2, 3, 16])
 def test_bits_do_not_depend_on_threads(work, threads):
     assert np.array_equal(work(1), work(threads))
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")
-@pytest.mark.parametrize("work", [large_batch_results, fitted_weights])
+@pytest.mark.parametrize("work", [large_batch_results, fitted_weights, auto_weights])
 def test_a_forked_child_can_fit(work):
     in_parent = work(2)
     with multiprocessing.get_context("fork").Pool(1) as pool:
         assert np.array_equal(pool.apply_async(work, (2,)).get(timeout=120), in_parent)
 
 
-def test_two_threads_fit_at_once():
+@pytest.mark.parametrize("work", [fitted_weights, auto_weights])
+def test_two_threads_fit_at_once(work):
     with ThreadPoolExecutor(2) as pool:
-        first, second = pool.map(fitted_weights, [2, 2])
+        first, second = pool.map(work, [2, 2])
     assert np.array_equal(first, second)
-    assert np.array_equal(first, fitted_weights(1))
+    assert np.array_equal(first, work(1))
 
 
 @pytest.mark.parametrize(("n_runs", "batch"), [(1, 64), (1, 20_000), (3, 64)])

@@ -107,6 +107,30 @@ py::array input_gradients(const Backend& backend, const LoadedRows& rows, py::ha
   return std::move(result);
 }
 
+py::array normal_equations(const Backend& backend, const LoadedRows& rows, py::handle packed) {
+  Arrays arrays;
+  const Table& table = table_of(backend, rows, true);
+  const Net net = arrays.net(packed, table.rows.columns);
+  py::array_t<double> result({net.size() + 1, net.size() + 1});
+  double* out = result.mutable_data();
+  interruptibly([&](Watch& watch) { backend.normal_equations(table, net, out, watch); });
+  return std::move(result);
+}
+
+py::array candidate_products(const Backend& backend, const LoadedRows& rows, py::handle packed,
+                             py::handle packed_candidates, bool pairs) {
+  Arrays arrays;
+  const Table& table = table_of(backend, rows, true);
+  const Net net = arrays.net(packed, table.rows.columns);
+  const Net candidates = arrays.net(packed_candidates, table.rows.columns);
+  const int32_t terms = candidates.units + candidates.linears;
+  py::array_t<double> result({terms, net.size() + 1 + (pairs ? terms : 1)});
+  double* out = result.mutable_data();
+  interruptibly(
+      [&](Watch& watch) { backend.candidate_products(table, net, candidates, pairs, out, watch); });
+  return std::move(result);
+}
+
 }  // namespace
 
 PYBIND11_MODULE(_native, module) {
@@ -116,7 +140,9 @@ PYBIND11_MODULE(_native, module) {
       .def("train", &train)
       .def("gradient", &gradient)
       .def("predict", &predict)
-      .def("input_gradients", &input_gradients);
+      .def("input_gradients", &input_gradients)
+      .def("normal_equations", &normal_equations)
+      .def("candidate_products", &candidate_products);
   module.def("instruction_sets", &cpu::instruction_sets);
   module.def("cpu_backend", &cpu::make_backend);
 }

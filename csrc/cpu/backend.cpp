@@ -85,6 +85,51 @@ class CpuBackend : public Backend {
     });
   }
 
+  void normal_equations(const Table& table, const Net& net, double* out,
+                        Watch& watch) const override {
+    const Rows& rows = table.rows;
+    const Plan plan(net, rows.columns);
+    const int32_t size = net.size() + 1;
+    const int64_t entries = int64_t(size) * size;
+    with_pass(plan, rows, {forward_cost(net) + entries / 2, size, entries}, watch, [&](Pass& pass) {
+      const double* lower = pass.sum({0, rows.count}, [&](const Chunk& chunk, double* sums) {
+        kernels_.jacobian(plan.program(), chunk, chunk.scratch);
+        kernels_.add_products(chunk.scratch, size, chunk.scratch, size, chunk.count, sums, size);
+      });
+      const double share = 1 / double(rows.count);
+      for (int64_t i = 0; i < size; ++i) {
+        for (int64_t j = 0; j <= i; ++j) {
+          out[i * size + j] = out[j * size + i] = lower[i * size + j] * share;
+        }
+      }
+    });
+  }
+
+  void candidate_products(const Table& table, const Net& net, const Net& candidates, bool pairs,
+                          double* out, Watch& watch) const override {
+    const Rows& rows = table.rows;
+    const Plan fitted(net, rows.columns), proposed(candidates, rows.columns, &fitted);
+    const int32_t size = net.size() + 1, terms = candidates.units + candidates.linears;
+    const int32_t width = size + (pairs ? terms : 1);
+    const int64_t entries = int64_t(terms) * width;
+    const Demand demand{forward_cost(net) + forward_cost(candidates) + entries, size + terms,
+                        entries};
+    with_pass(proposed, rows, demand, watch, [&](Pass& pass) {
+      const double* totals = pass.sum({0, rows.count}, [&](const Chunk& chunk, double* sums) {
+        float *a = chunk.scratch, *c = a + int64_t(size) * kPitch;
+        kernels_.jacobian(fitted.program(), chunk, a);
+        kernels_.term_columns(proposed.program(), chunk, a + int64_t(net.b2_at()) * kPitch, c);
+        kernels_.add_products(c, terms, a, pairs ? width : size, chunk.count, sums, width);
+        for (int64_t k = 0; k < terms && !pairs; ++k) {
+          const float* own = c + k * kPitch;
+          kernels_.add_products(own, 1, own, 1, chunk.count, sums + k * width + size, 0);
+        }
+      });
+      const double share = 1 / double(rows.count);
+      for (int64_t i = 0; i < entries; ++i) out[i] = totals[i] * share;
+    });
+  }
+
  private:
   template <class Body>
   void with_pass(const Plan& plan, const Rows& rows, const Demand& demand, Watch& watch,

@@ -4,8 +4,10 @@
 
 namespace prada::cpu {
 
-Plan::Plan(const Net& net, int64_t columns) : run_end_(net.units) {
+Plan::Plan(const Net& net, int64_t columns, const Plan* earlier) : run_end_(net.units) {
   std::vector<int64_t> offset_of(columns, -1);
+  if (earlier) used_ = earlier->used_;
+  for (size_t i = 0; i < used_.size(); ++i) offset_of[used_[i]] = int64_t(i) * kPitch;
   const auto place = [&](const int32_t* inputs, int32_t count, std::vector<int64_t>& offsets) {
     offsets.resize(count);
     for (int32_t i = 0; i < count; ++i) {

@@ -28,7 +28,8 @@ class Buffer {
 // Owns the arrays of a Program. Only the columns that the net reads get a place in a chunk.
 class Plan {
  public:
-  Plan(const Net& net, int64_t columns);
+  // Given `earlier`, its columns keep their places, so that one chunk serves both nets.
+  Plan(const Net& net, int64_t columns, const Plan* earlier = nullptr);
   Plan(const Plan&) = delete;
 
   const Program& program() const { return program_; }

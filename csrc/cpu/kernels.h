@@ -50,6 +50,17 @@ struct Kernels {
   // Writes df/dx to the scratch, which is laid out like x. Scratch: used columns, zeroed.
   void (*input_gradients)(const Program&, const Chunk&);
 
+  // Writes net.size() + 1 columns: df/dtheta and then y - f, all times sqrt(weight).
+  void (*jacobian)(const Program&, const Chunk&, float* out);
+
+  // Writes a column for each unit's tanh and each linear term's input, times `root_weight`.
+  void (*term_columns)(const Program&, const Chunk&, const float* root_weight, float* out);
+
+  // out[i * out_stride + j] += (left column i) . (right column j). When left is right, only the
+  // entries with j <= i are sure to be computed.
+  void (*add_products)(const float* left, int lefts, const float* right, int rights, int count,
+                       double* out, int64_t out_stride);
+
   // One step on all parameters, whose gradient is scale * sums.
   void (*update)(Rule, const StepFactors&, const double* sums, double scale, const float* penalty,
                  float* m, float* v, float* theta, int32_t size);

@@ -28,6 +28,7 @@ def parser() -> argparse.ArgumentParser:
     ]:
         add(flag, help=purpose, **columns)  # type: ignore[arg-type]
     add("--schedule", choices=["auto", "paper"], default="auto", help="default: auto")
+    add("--sparsity", type=float, metavar="S", help="over 1 gives a smaller model (default: 1)")
     add("--max-order", type=int, metavar="N", help="the most features in one component")
     add("--max-components", type=int, metavar="N", help="the most components")
     add("--seed", type=int, default=0, metavar="N", help="default: 0")

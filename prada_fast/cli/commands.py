@@ -46,6 +46,10 @@ def fit(arguments: Namespace) -> None:
         n_jobs=arguments.jobs,
         random_state=arguments.seed,
     )
+    if arguments.sparsity is not None:
+        if arguments.schedule != "auto":
+            raise ValueError("--sparsity belongs to the auto schedule")
+        model.set_params(schedule__sparsity=arguments.sparsity)
     score = _fit_and_score(model, X, y, arguments.seed)
     model.save(arguments.out)
     print(f"{model.summary()}\n\n{score}")

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from prada_fast.data.categories import CategoryFeature
+from prada_fast.data.dates import DateFeature
 from prada_fast.data.layout import Layout
-from prada_fast.data.numbers import NumberFeature, Scale
-from prada_fast.data.table import Table, find_name
-from prada_fast.data.values import as_numbers, kind_of
+from prada_fast.data.numbers import NumberFeature
+from prada_fast.data.scale import Scale
+from prada_fast.data.scores import ScoredFeature
+from prada_fast.data.table import Table
 from prada_fast.network import Array
 
-Feature = NumberFeature | CategoryFeature
+Feature = NumberFeature | CategoryFeature | ScoredFeature | DateFeature
 
 
 @dataclass(frozen=True)
@@ -24,28 +25,6 @@ class Encoder:
     named: bool  # whether the user named the columns
     target_name: str
     target_scale: Scale
-
-    @classmethod
-    def fit(
-        cls,
-        table: Table,
-        y: Array,
-        weight: Array | None,
-        *,
-        target_name: str,
-        categorical: Collection[str],
-        standardize: bool,
-    ) -> Encoder:
-        features: list[Feature] = []
-        for name, column in zip(table.names, table.select(table.names).columns, strict=True):
-            if name in categorical or kind_of(column) == "category":
-                features.append(CategoryFeature.fit(name, column, weight))
-            else:
-                features.append(
-                    NumberFeature.fit(name, as_numbers(column, name), weight, standardize)
-                )
-        target_scale = Scale.fit(y, weight) if standardize else Scale()
-        return cls(features, table.named, target_name, target_scale)
 
     @cached_property
     def names(self) -> list[str]:
@@ -74,18 +53,3 @@ class Encoder:
             for values in feature.encode(column):
                 next(targets)[:] = values
         return encoded.T
-
-
-def categorical_names(categorical: Sequence[str | int] | str | None, table: Table) -> set[str]:
-    """Resolve the `categorical` argument, which holds names or positions."""
-    if categorical is None:
-        return set()
-    names = set()
-    for item in [categorical] if isinstance(categorical, str) else categorical:
-        if isinstance(item, str):
-            names.add(find_name(item, table.names))
-        elif np.issubdtype(type(item), np.integer) and 0 <= item < len(table.names):
-            names.add(table.names[item])
-        else:
-            raise ValueError(f"categorical must list column names or positions, but has {item!r}")
-    return names

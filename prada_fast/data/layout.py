@@ -18,6 +18,8 @@ FeatureSet = tuple[int, ...]
 
 class Role(Enum):
     NUMBER = "number"
+    LINE = "line"  # a skewed number as it is: only a linear term may read it
+    CURVE = "curve"  # a warped number or a place in a cycle: only units may read it
     FLAG = "flag"  # two values: a level of a category, or "missing"
 
 
@@ -27,7 +29,10 @@ class Layout:
         self.n_features = len(widths)
         self.n_columns = sum(widths)
         self.feature_of = np.repeat(np.arange(len(widths)), widths)
-        self.roles = [role for roles in roles_by_feature for role in roles]
+        roles = np.array([role for roles in roles_by_feature for role in roles], dtype=object)
+        self.for_units: Array = roles != Role.LINE
+        self.for_lines: Array = roles != Role.CURVE
+        self.is_flag: Array = roles == Role.FLAG
 
     @classmethod
     def plain(cls, n_columns: int) -> Layout:
@@ -42,7 +47,11 @@ class Layout:
         return sizes
 
     def unit_features(self, network: Network) -> list[FeatureSet]:
-        return [tuple(np.flatnonzero(used).tolist()) for used in self.feature_sizes(network.mask).T]
+        found: list[dict[int, None]] = [{} for _ in range(network.n_units)]
+        columns, units = np.nonzero(network.mask)
+        for feature, unit in zip(self.feature_of[columns].tolist(), units.tolist(), strict=True):
+            found[unit][feature] = None
+        return [tuple(features) for features in found]
 
     def components(self, network: Network) -> list[FeatureSet]:
         """Return the distinct feature sets of the units and linear terms, lowest order first."""

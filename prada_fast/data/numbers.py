@@ -8,41 +8,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from prada_fast.data.layout import FLAG_SCALE, Role
+from prada_fast.data.scale import Scale
 from prada_fast.data.table import Column
 from prada_fast.data.values import as_numbers
+from prada_fast.data.warp import Warp
 from prada_fast.network import Array
 
 MARGIN = 0.1  # inputs are clamped this share of the training range outside that range
 
 
 @dataclass(frozen=True)
-class Scale:
-    """``(value - center) / spread``, worked out in float64."""
-
-    center: float = 0.0
-    spread: float = 1.0
-
-    @classmethod
-    def fit(cls, values: Array, weight: Array | None = None) -> Scale:
-        low, high = float(values.min()), float(values.max())
-        if low == high:  # a mean of equal numbers can round to a different one
-            return cls(low, 1.0)
-        span = high / 2 - low / 2
-        unit = (values / 2 - low / 2) / span  # in [0, 1], so that squares cannot overflow
-        mean = float(np.average(unit, weights=weight))
-        deviation = float(np.sqrt(np.average((unit - mean) ** 2, weights=weight)))
-        return cls(low + mean * span * 2, deviation * span * 2 or 1.0)
-
-    def apply(self, values: Array) -> Array:
-        return (values - self.center) / self.spread
-
-    def undo(self, values: Array) -> Array:
-        return values * self.spread + self.center
-
-
-@dataclass(frozen=True)
 class NumberFeature:
-    """One scaled column, and a flag if any training value was missing. A constant has neither."""
+    """The scaled value (unless constant), its warp (if skewed) and a flag (if ever missing)."""
 
     name: str
     low: float
@@ -50,10 +27,16 @@ class NumberFeature:
     scale: Scale
     fill: float  # stands in for a missing value
     missing_share: float
+    warp: Warp | None = None
 
     @classmethod
     def fit(
-        cls, name: str, values: Array, weight: Array | None, standardize: bool
+        cls,
+        name: str,
+        values: Array,
+        weight: Array | None,
+        standardize: bool = True,
+        warp: bool = False,
     ) -> NumberFeature:
         known = ~np.isnan(values)
         if not known.any():
@@ -61,13 +44,15 @@ class NumberFeature:
         missing_share = 1 - float(known.mean())
         if missing_share:
             values, weight = values[known], None if weight is None else weight[known]
-        scale = Scale.fit(values, weight)
         low, high = float(values.min()), float(values.max())
-        return cls(name, low, high, scale if standardize else Scale(), scale.center, missing_share)
+        scale = Scale.fit(values, weight) if standardize else Scale()
+        warped = Warp.fit(values) if warp and low < high else None
+        return cls(name, low, high, scale, float(np.median(values)), missing_share, warped)
 
     @property
     def roles(self) -> list[Role]:
-        return [Role.NUMBER] * (self.low < self.high) + [Role.FLAG] * (0 < self.missing_share < 1)
+        values = [Role.LINE, Role.CURVE] if self.warp else [Role.NUMBER] * (self.low < self.high)
+        return values + [Role.FLAG] * (0 < self.missing_share < 1)
 
     def clamp(self, values: Array) -> Array:
         margin = MARGIN * (self.high - self.low)
@@ -75,17 +60,20 @@ class NumberFeature:
 
     def encode(self, column: Column) -> list[Array]:
         values = as_numbers(column, self.name)
-        if self.roles and not self.missing_share and np.isnan(values).any():
-            warnings.warn(
-                f"{self.name!r} has missing values but had none in training; its mean stands in",
-                stacklevel=2,
-            )
+        self.warn_of_new_gaps(self.name, np.isnan(values))
         return self.encode_values(values)
+
+    def warn_of_new_gaps(self, name: str, missing: Array) -> None:
+        if self.roles and not self.missing_share and missing.any():
+            message = f"{name!r} has missing values but had none in training; its median stands in"
+            warnings.warn(message, stacklevel=3)
 
     def encode_values(self, values: Array) -> list[Array]:
         missing = np.isnan(values)
         values = self.clamp(np.where(missing, self.fill, values) if missing.any() else values)
         columns = [self.scale.apply(values)] if self.low < self.high else []
+        if self.warp:  # a margin as wide as the long tail would be far out on the short side
+            columns.append(self.warp.apply(np.clip(values, self.low, self.high)))
         if 0 < self.missing_share < 1:
             columns.append(FLAG_SCALE * (missing - self.missing_share))
         return columns
@@ -93,5 +81,8 @@ class NumberFeature:
     def derivatives(self, column: Column) -> list[Array]:
         """Return d(encoded column)/d(value) for each encoded column."""
         values = as_numbers(column, self.name)
-        moves = self.clamp(values) == values
-        return [moves * (role is not Role.FLAG) / self.scale.spread for role in self.roles]
+        slopes = [(self.clamp(values) == values) / self.scale.spread] * (self.low < self.high)
+        if self.warp:
+            inside = (self.low <= values) & (values <= self.high)
+            slopes.append(np.where(inside, self.warp.derivative(values), 0))
+        return slopes + [np.zeros(len(values))] * (0 < self.missing_share < 1)

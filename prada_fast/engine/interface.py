@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -71,10 +71,19 @@ class Engine:
                     "Standardise the data or lower the learning rate"
                 )
 
+    def loss_function(self, network: Network, rows: Rows) -> Callable[[Array], tuple[float, Array]]:
+        """Return a function from parameters like `network.vector()` to their loss and gradient."""
+        net = pack(network)
+
+        def loss_at(theta: Array) -> tuple[float, Array]:
+            net.theta[:] = theta
+            sums = self._backend.gradient(rows.loaded, net)
+            return float(sums[-1]), sums[:-1]
+
+        return loss_at
+
     def loss_and_gradient(self, network: Network, rows: Rows) -> tuple[float, Array]:
-        """The gradient is laid out like `network.vector()`."""
-        sums = self._backend.gradient(rows.loaded, pack(network))
-        return float(sums[-1]), sums[:-1]
+        return self.loss_function(network, rows)(network.vector())
 
     def predict(self, network: Network, rows: Rows) -> Array:
         return self._backend.predict(rows.loaded, pack(network), None, 1)[0]
@@ -99,6 +108,23 @@ class Engine:
     def input_gradients(self, network: Network, rows: Rows) -> Array:
         """Return df/dx with shape (columns, rows)."""
         return self._backend.input_gradients(rows.loaded, pack(network))
+
+    def normal_equations(self, network: Network, rows: Rows) -> Array:
+        """Return A'A / rows for A = sqrt(weight) * [Jacobian, residual], without holding A."""
+        return self._backend.normal_equations(rows.loaded, pack(network))
+
+    def candidate_products(
+        self, network: Network, rows: Rows, candidates: Network, pairs: bool
+    ) -> tuple[Array, Array]:
+        """Return C'A / rows, and C'C / rows or, without `pairs`, only its diagonal.
+
+        C is sqrt(weight) times a column for each of the candidates' units, then linear terms.
+        """
+        products = self._backend.candidate_products(
+            rows.loaded, pack(network), pack(candidates), pairs
+        )
+        cross, own = np.split(products, [network.n_parameters + 1], axis=1)
+        return cross, own if pairs else own[:, 0]
 
 
 def _vector(values: Array) -> Array:

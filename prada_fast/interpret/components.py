@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from prada_fast.data.dates import DateFeature
 from prada_fast.data.encoder import Encoder
 from prada_fast.data.layout import Role
 from prada_fast.data.numbers import NumberFeature
@@ -25,7 +26,8 @@ class Component:
     importance : float
         Its share of the summed variance of all components on the training rows.
     slope : float or None
-        For a straight line, the change in the target for one unit of the feature.
+        For a straight line, the change in the target for one unit of the feature (for a date,
+        one day).
     """
 
     features: tuple[str, ...]
@@ -42,10 +44,13 @@ class Component:
         return f"f({', '.join(self.features)})"
 
 
+def sample_of(engine: Engine, rows: Rows) -> Rows:
+    """`rows` are in random order."""
+    return engine.take(rows, np.arange(IMPORTANCE_ROWS)) if len(rows) > IMPORTANCE_ROWS else rows
+
+
 def component_variances(engine: Engine, network: Network, rows: Rows, encoder: Encoder) -> Array:
-    """Return one variance for each of `layout.components`. `rows` are in random order."""
-    if len(rows) > IMPORTANCE_ROWS:
-        rows = engine.take(rows, np.arange(IMPORTANCE_ROWS))
+    """Return one variance for each of `layout.components`."""
     components = encoder.layout.components(network)
     groups = encoder.layout.groups(network, components)
     outputs = engine.group_outputs(network, rows, *groups, len(components))
@@ -68,6 +73,8 @@ def describe_components(network: Network, encoder: Encoder, variances: Array) ->
 
 def _slope(network: Network, encoder: Encoder, position: int) -> float | None:
     feature = encoder.features[position]
+    if isinstance(feature, DateFeature):
+        feature = feature.parts[0]
     if not isinstance(feature, NumberFeature) or feature.roles[0] is Role.FLAG:
         return None
     slope = float(network.slopes[encoder.layout.feature_of == position][0])

@@ -23,13 +23,14 @@ class Problem:
     max_components: int | None = None
     progress: Progress = field(default_factory=Progress)
 
-    def split(self, held_share: float) -> tuple[Rows, Rows]:
+    def split(self, held_share: float, most_rows: int | None = None) -> tuple[Rows, Rows]:
         """Return rows to train on and rows to judge by: the user's, or a share of our own."""
-        if self.validation is not None:
-            return self.rows, self.validation
         index = np.arange(len(self.rows))
-        held = max(1, round(held_share * len(index)))
-        return self.engine.take(self.rows, index[held:]), self.engine.take(self.rows, index[:held])
+        n_held = 0 if self.validation is not None else max(1, round(held_share * len(index)))
+        train = self.engine.take(self.rows, index[n_held:][:most_rows])
+        if self.validation is not None:
+            return train, self.validation
+        return train, self.engine.take(self.rows, index[:n_held][:most_rows])
 
 
 class Record(NamedTuple):
@@ -42,6 +43,14 @@ class Record(NamedTuple):
     n_links: int
 
 
+class Alternative(NamedTuple):
+    """A model that the fit walked through. Its errors date from before the final refit."""
+
+    network: Network
+    training_mse: float
+    held_mse: float | None = None
+
+
 @dataclass
 class Fit:
     """A network and how it came about."""
@@ -49,6 +58,7 @@ class Fit:
     network: Network
     history: list[Record] = field(default_factory=list)
     lam: float | None = None
+    alternatives: list[Alternative] = field(default_factory=list)  # largest first
 
     def record(self, stage: str, steps: int, mse: float) -> None:
         step = steps + (self.history[-1].step if self.history else 0)

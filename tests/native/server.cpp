@@ -89,6 +89,15 @@ class Server {
       backend_->predict(table, net, output_of, outputs, out, watch_);
     } else if (operation == "input_gradients") {
       backend_->input_gradients(table, net, reply.add<float>(rows.columns * rows.count), watch_);
+    } else if (operation == "normal_equations") {
+      const int64_t size = net.size() + 1;
+      backend_->normal_equations(table, net, reply.add<double>(size * size), watch_);
+    } else if (operation == "candidate_products") {
+      const Net candidates = request.net();
+      const bool pairs = request.whole();
+      const int64_t terms = candidates.units + candidates.linears;
+      double* out = reply.add<double>(terms * (net.size() + 1 + (pairs ? terms : 1)));
+      backend_->candidate_products(table, net, candidates, pairs, out, watch_);
     }
   }
 

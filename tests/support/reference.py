@@ -34,6 +34,20 @@ class Twin:
     def gradients(self, objective):
         return torch.autograd.grad(objective, self.parameters)
 
+    def jacobian_and_residual(self, x, y):
+        """(rows, parameters + 1), by autograd for one row at a time."""
+
+        def predict(parameters, row):
+            w1, b1, w2, slopes, b2 = parameters
+            return torch.tanh(row @ w1 + b1) @ w2 + row @ slopes + b2
+
+        parameters = [p.detach() for p in self.parameters]
+        per_row = torch.func.vmap(torch.func.grad(predict), (None, 0))
+        w1, b1, w2, slopes, b2 = per_row(parameters, tensor(x))
+        residual = (tensor(y) - self(tensor(x))).detach()
+        links, lines = w1.mT[:, self.mask.T], slopes[:, self.slope_mask]
+        return torch.column_stack([links, b1, w2, lines, b2, residual]).numpy()
+
 
 class Adam:
     """TensorFlow 1's form: epsilon is added to the uncorrected root."""

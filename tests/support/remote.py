@@ -96,3 +96,12 @@ class RemoteBackend:
     def input_gradients(self, rows, net):
         (reply,) = self._call("input_gradients", rows.key, *net)
         return np.frombuffer(reply, np.float32).reshape(rows.columns, rows.count)
+
+    def normal_equations(self, rows, net):
+        (reply,) = self._call("normal_equations", rows.key, *net)
+        return np.frombuffer(reply).reshape(len(net.theta) + 1, -1)
+
+    def candidate_products(self, rows, net, candidates, pairs):
+        (reply,) = self._call("candidate_products", rows.key, *net, *candidates, int(pairs))
+        terms = len(candidates.link_start) - 1 + len(candidates.linear_input)
+        return np.frombuffer(reply).reshape(terms, len(net.theta) + 1 + (terms if pairs else 1))

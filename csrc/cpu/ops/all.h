@@ -2,13 +2,15 @@
 
 #include "cpu/ops/forward.h"
 #include "cpu/ops/gradient.h"
+#include "cpu/ops/products.h"
 #include "cpu/ops/update.h"
 
 namespace prada::cpu {
 namespace {
 
 constexpr Kernels kernels_named(const char* name) {
-  return {name, kRowMultiple, gradient, predict, input_gradients, update};
+  return {name,     kRowMultiple, gradient,     predict, input_gradients,
+          jacobian, term_columns, add_products, update};
 }
 
 }  // namespace

@@ -1,0 +1,154 @@
+"""The default fit on generated and real data, on one core.
+
+python -m bench.accuracy --data FOLDER [--ebm airfoil wine]
+"""
+
+import argparse
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+from bench.yardstick import add_data_argument, load_yardstick, table
+from prada_fast import PradaRegressor
+from prada_fast.datasets import make_legendre
+
+# EBM 0.7.8 with its defaults on the same splits: test RMSE, seconds on one Zen 4 core, terms.
+# Beijing used outer_bags=2 in place of 14.
+EBM = {
+    "concrete": (3.879, 125, 36),
+    "airfoil": (1.671, 100, 15),
+    "wine": (0.6752, 81, 66),
+    "ccpp": (3.047, 413, 10),
+    "housing": (47087, 504, 45),
+    "bike": (50.26, 174, 72),
+    "beijing": (0.4820, 411, 66),
+}
+
+
+class Outcome(NamedTuple):
+    mse: float
+    seconds: float
+    terms: set
+    lines: set
+
+
+def measure(X, y, X_test, y_test, seed):
+    start = time.perf_counter()
+    model = PradaRegressor(n_jobs=1, random_state=seed, verbose=False).fit(X, y)
+    seconds = time.perf_counter() - start
+    terms = {frozenset(c.features) for c in model.components_}
+    lines = {frozenset(c.features) for c in model.components_ if c.is_linear}
+    return Outcome(np.mean((model.predict(X_test) - y_test) ** 2), seconds, terms, lines)
+
+
+def repeated(draw, rows, seeds):
+    rngs = map(np.random.default_rng, range(seeds))
+    return [measure(*draw(rows, rng), *draw(50_000, rng), seed) for seed, rng in enumerate(rngs)]
+
+
+def sets(*terms):
+    return {frozenset(f"x{i}" for i in term) for term in terms}
+
+
+def noise(n, rng):
+    return rng.normal(size=(n, 20)), rng.normal(size=n)
+
+
+def linear(n, rng):
+    X = 0.55 * rng.normal(size=(n, 8)) + 0.83 * rng.normal(size=(n, 1))
+    return X, X[:, :5] @ [1, -2, 0.5, 0.3, 0.1] + rng.normal(0, 0.3, n)
+
+
+def friedman(n, rng):
+    X = rng.random((n, 100))
+    y = 10 * np.sin(np.pi * X[:, 0] * X[:, 1]) + 20 * (X[:, 2] - 0.5) ** 2 + X[:, 3:5] @ [10, 5]
+    return X, y + rng.normal(size=n)
+
+
+def product(order):
+    def draw(n, rng):
+        X = rng.normal(size=(n, 10))
+        return X, X[:, :order].prod(axis=1) + rng.normal(0, 0.1, n)
+
+    return draw
+
+
+GENERATED = [
+    (
+        "Legendre",
+        (lambda n, rng: make_legendre(n, random_state=rng), 1000, 20),
+        "exactly the four components, x1 linear",
+        lambda o: o.terms == sets([1], [2], [3], [4]) and o.lines == sets([1]),
+    ),
+    ("noise, 20 columns", (noise, 2000, 10), "no component", lambda o: not o.terms),
+    ("linear, correlated", (linear, 2000, 10), "lines only", lambda o: o.terms == o.lines != set()),
+    (
+        "Friedman #1, 95 idle columns",
+        (friedman, 2000, 10),
+        "only x0 to x4, and only x0 with x1",
+        lambda o: o.terms - sets([0], [1]) == sets([0, 1], [2], [3], [4]),
+    ),
+    ("x0·x1, 10 columns", (product(2), 2000, 5), "found", lambda o: sets([0, 1]) <= o.terms),
+    ("x0·x1·x2, 10 columns", (product(3), 5000, 5), "found", lambda o: sets([0, 1, 2]) <= o.terms),
+]
+
+
+def generated_rows(yardstick):
+    def row(name, rows, outcomes, structure):
+        mse, seconds = np.mean([outcome[:2] for outcome in outcomes], axis=0)
+        return name, f"{rows:,}", f"{mse:.4f}", structure, f"{seconds:.2f}"
+
+    for name, (draw, rows, seeds), wanted, is_right in GENERATED:
+        outcomes = repeated(draw, rows, seeds)
+        yield row(name, rows, outcomes, f"{wanted}: {sum(map(is_right, outcomes))} of {seeds}")
+    if yardstick:
+        outcomes, truth = repeated(yardstick.smoke, 10_000, 5), yardstick.smoke_components()
+        true, false = np.mean([(len(o.terms & truth), len(o.terms - truth)) for o in outcomes], 0)
+        yield row("smoke teacher", 10_000, outcomes, f"{true:.1f} of 16 true, {false:.1f} false")
+
+
+def ebm_seconds(X, y):
+    from interpret.glassbox import ExplainableBoostingRegressor
+
+    start = time.perf_counter()
+    ExplainableBoostingRegressor(n_jobs=1).fit(X, y)
+    return time.perf_counter() - start
+
+
+def compare_on_real_sets(yardstick, timed_sets, seed):
+    outcomes = {name: measure(*yardstick.real(name), seed) for name in EBM}
+    ratios = {name: o.mse**0.5 / EBM[name][0] for name, o in outcomes.items()}
+    rows = [
+        (n, f"{o.mse**0.5:.5g}", f"{ratios[n]:.3f}", len(o.terms), EBM[n][2], f"{o.seconds:.1f}")
+        for n, o in outcomes.items()
+    ]
+    mean_ratio = np.exp(np.mean(np.log(list(ratios.values()))))
+    terms = sum(len(outcome.terms) for outcome in outcomes.values())
+    seconds = sum(outcome.seconds for outcome in outcomes.values())
+    _, recorded_seconds, ebm_terms = np.sum(list(EBM.values()), axis=0)
+    rows.append(("all", "", f"{mean_ratio:.3f}", terms, f"{ebm_terms:.0f}", f"{seconds:.1f}"))
+    table(["set", "test RMSE", "over EBM's", "components", "EBM's terms", "seconds"], rows)
+    if timed_sets:
+        here = {name: ebm_seconds(*yardstick.real(name)[:2]) for name in timed_sets}
+        for name, taken in here.items():
+            print(f"EBM on {name}: {taken:.0f} s, {taken / outcomes[name].seconds:.0f} times ours")
+        slowdown = sum(here.values()) / sum(EBM[name][1] for name in here)
+        print(
+            f"EBM takes {slowdown:.2f} times its recorded time here; scaled so, all seven sets "
+            f"take it {slowdown * recorded_seconds / seconds:.1f} times as long as ours"
+        )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    add_data_argument(parser)
+    parser.add_argument("--ebm", nargs="*", default=[], choices=EBM, help="sets to time EBM on")
+    parser.add_argument("--only", choices=["generated", "real"])
+    parser.add_argument("--seed", type=int, default=0, help="for the fits to the real sets")
+    arguments = parser.parse_args()
+    yardstick = load_yardstick(arguments.data)
+    if arguments.only != "real":
+        table(["data", "rows", "test MSE", "structure", "seconds"], generated_rows(yardstick))
+    if yardstick and arguments.only != "generated":
+        compare_on_real_sets(yardstick, arguments.ebm, arguments.seed)

@@ -1,0 +1,83 @@
+// Products between columns of the Jacobian, which exists only for one chunk at a time.
+#pragma once
+
+#include "cpu/ops/dots.h"
+#include "cpu/ops/forward.h"
+
+namespace prada::cpu {
+namespace {
+
+// to = a * b
+PRADA_INLINE void multiply(float* to, const float* a, const float* b, int count) {
+  for (int row = 0; row < count; row += kLanes) store(to + row, load(a + row) * load(b + row));
+}
+
+void jacobian(const Program& program, const Chunk& chunk, float* out) {
+  const Net& net = program.net;
+  const int count = chunk.count;
+  float* root_weight = column(out, net.b2_at());
+  float* residual = column(out, net.size());
+  forward(program, chunk, residual, column(out, net.w2_at()));
+  for (int row = 0; row < count; ++row) {
+    root_weight[row] = __builtin_sqrtf(chunk.weight[row]);
+    residual[row] = root_weight[row] * (chunk.y[row] - residual[row]);
+  }
+  for (int k = 0; k < net.linears; ++k) {
+    multiply(column(out, net.slope_at() + k), root_weight, chunk.x + program.linear_offset[k],
+             count);
+  }
+  for (int unit = 0; unit < net.units; ++unit) {
+    float* for_w2 = column(out, net.w2_at() + unit);
+    float* for_b1 = column(out, net.b1_at() + unit);
+    const Vec w2 = splat(net.theta[net.w2_at() + unit]);
+    for (int row = 0; row < count; row += kLanes) {
+      const Vec activation = load(for_w2 + row), root = load(root_weight + row);
+      store(for_w2 + row, root * activation);
+      store(for_b1 + row, root * w2 * mul_add(-activation, activation, splat(1)));
+    }
+    for (int link = net.link_start[unit]; link < net.link_start[unit + 1]; ++link) {
+      multiply(column(out, link), for_b1, chunk.x + program.link_offset[link], count);
+    }
+  }
+}
+
+void term_columns(const Program& program, const Chunk& chunk, const float* root_weight,
+                  float* out) {
+  const Net& net = program.net;
+  for (int unit = 0; unit < net.units; ++unit) {
+    for_each_strip(chunk.count, [&](auto vectors, int row) {
+      constexpr int R = vectors.value;
+      Vec z[R];
+      weighted_inputs(program, unit, chunk.x + row, z);
+      tanh_in_place(z);
+      float* to = opaque(column(out, unit) + row);
+      PRADA_UNROLL for (int r = 0; r < R; ++r) {
+        store(to + r * kLanes, z[r] * load(root_weight + row + r * kLanes));
+      }
+    });
+  }
+  for (int k = 0; k < net.linears; ++k) {
+    multiply(column(out, net.units + k), root_weight, chunk.x + program.linear_offset[k],
+             chunk.count);
+  }
+}
+
+void add_products(const float* left, int lefts, const float* right, int rights, int count,
+                  double* out, int64_t out_stride) {
+  constexpr int kPanel = 16;  // right-hand columns that stay in L1 while the left ones stream past
+  for (int j = 0; j < rights; j += kPanel) {
+    const int width = rights - j < kPanel ? rights - j : kPanel;
+    const auto panel = [&](int k) { return right + int64_t(j + k) * kPitch; };
+    int64_t i = left == right ? j : 0;
+    for (; i + 3 <= lefts; i += 3) {
+      add_dots<3>(left + i * kPitch, panel, width, count, nullptr, out + i * out_stride + j,
+                  out_stride);
+    }
+    for (; i < lefts; ++i) {
+      add_dots<1>(left + i * kPitch, panel, width, count, nullptr, out + i * out_stride + j, 0);
+    }
+  }
+}
+
+}  // namespace
+}  // namespace prada::cpu

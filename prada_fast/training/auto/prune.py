@@ -1,0 +1,69 @@
+"""Removes whatever does not pay for its charge. Every removal is checked by a refit."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from prada_fast.training.auto.criterion import Search
+from prada_fast.training.auto.refit import Fitted, refit
+from prada_fast.training.auto.removal import Move, Surgeon
+
+CLEAR = 0.7  # a move joins a batch if its predicted cost is under this share of its saving
+
+
+class Effort(NamedTuple):
+    trials: int
+    failures: int  # of single moves
+    refit_rounds: int  # for each trial
+    reach: float  # the prediction is rough: try moves that cost up to this times their saving
+
+
+QUICK = Effort(trials=3, failures=1, refit_rounds=2, reach=1.0)
+THOROUGH = Effort(trials=30, failures=6, refit_rounds=4, reach=1.5)
+
+
+def prune(search: Search, fitted: Fitted, effort: Effort) -> Fitted:
+    """Stop when no move looks profitable, or when the effort is spent."""
+    names = np.arange(fitted.network.n_parameters)  # these follow the parameters as others go
+    refused: set[frozenset[int]] = set()
+    most = len(names)
+    for _ in range(effort.trials):
+        surgeon = Surgeon(search, fitted)
+        named = {move: frozenset(names[surgeon.places(move)].tolist()) for move in surgeon.moves()}
+        untried = [move for move, name in named.items() if name not in refused]
+        ranked = _ranked(surgeon, untried, effort.reach)
+        if not ranked:
+            break
+        made, expected = _make_batch(surgeon, ranked, most)
+        smaller = surgeon.network()
+        # A batch must deliver half its promise, or one bad move could hide among good ones.
+        goal = fitted.objective + search.charge(fitted.network) - search.charge(smaller)
+        goal -= max(expected, 0) / 2 if made > 1 else 0
+        trial = refit(search, smaller, effort.refit_rounds, goal=goal)
+        if trial.objective < goal:
+            fitted, names, most = trial, names[surgeon.kept], 2 * made + 1
+        elif made > 1:
+            most = max(1, made // 3)
+        else:
+            refused.add(named[ranked[0]])
+            if len(refused) == effort.failures:
+                break
+    return fitted
+
+
+def _ranked(surgeon: Surgeon, moves: list[Move], reach: float) -> list[Move]:
+    priced = [(surgeon.cost(move), surgeon.saving(move), move) for move in moves]
+    losses = [(cost - saving, move) for cost, saving, move in priced if cost < reach * saving]
+    return [move for _, move in sorted(losses)]
+
+
+def _make_batch(surgeon: Surgeon, ranked: list[Move], most: int) -> tuple[int, float]:
+    """Make the first move, and others that stay clearly good. Return their count and profit."""
+    made, profit = 0, 0.0
+    for move in ranked:
+        if made < most and surgeon.is_possible(move):
+            cost, saving = surgeon.cost(move), surgeon.saving(move)
+            if not made or cost < CLEAR * saving:
+                surgeon.make(move)
+                made, profit = made + 1, profit + saving - cost
+    return made, profit

@@ -1,0 +1,151 @@
+"""Fits the surviving parameters by Levenberg-Marquardt steps.
+
+Building J'J costs as much as tens of gradients, so each also preconditions several L-BFGS steps.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from prada_fast.network import Array, Network
+from prada_fast.training.auto.criterion import Prior, Search
+
+LEAST_DAMPING, START_DAMPING, MOST_DAMPING = 1e-8, 1e-4, 1e4
+QUASI_NEWTON_STEPS = 12
+TOLERANCE = 1.0  # of the objective: what one idle parameter would gain
+
+Memory = list[tuple[Array, Array, float]]  # steps, their changes in the gradient, their products
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """A network, with the objective's local shape."""
+
+    network: Network
+    mse: float
+    objective: float  # misfit + prior
+    gradient: Array  # half the objective's
+    gram: Array  # J'J / rows, at this network or one near it
+    precision: float
+    ridge: Array  # the prior's
+
+    def restraint(self, damping: float) -> Array:
+        """Damp small weights' steps equally, large weights' steps in proportion to their size, and
+        the linear terms, for which the quadratic model is exact, not at all."""
+        nonlinear = self.network.flatten(w1=1, b1=1, w2=1)
+        return self.precision * damping * nonlinear / (1 + (self.network.vector() / 4) ** 2)
+
+    def factor(self, damping: float) -> Array:
+        """Return L, such that moving the parameters by d adds about |L'd|^2 to the objective."""
+        matrix = self.gram * self.precision
+        # The kernel's float32 products leave errors of about 1e-7 of the diagonal.
+        diagonal = matrix.diagonal() * (1 + 1e-6) + self.restraint(damping) + self.ridge
+        np.fill_diagonal(matrix, diagonal)
+        return cholesky(matrix)
+
+    def covariance(self, damping: float) -> Array:
+        """Return the inverse of L L'."""
+        lower = lapack.dpotri(self.factor(damping), lower=True)[0]
+        return lower + np.tril(lower, -1).T
+
+
+def cholesky(matrix: Array) -> Array:
+    """Return the lower factor, adding to the diagonal if rounding has cost definiteness."""
+    for extra in (0.0, 1e-5, 1e-3, 1e-1):
+        raised = matrix + np.diag(extra * np.abs(matrix.diagonal())) if extra else matrix
+        factor, failed = lapack.dpotrf(raised.T, lower=True)
+        if not failed:
+            return factor
+    raise ValueError("the refit diverged: its normal equations are no longer finite")
+
+
+class _Descent:
+    def __init__(self, search: Search, network: Network) -> None:
+        self.search, self.start = search, network
+        self.prior = Prior(network, search.regime)
+        self.loss_at = search.engine.loss_function(network, search.rows)
+        self.theta = network.vector().astype(float)
+        self.mse, self.value, self.gradient = self._evaluate(self.theta)
+        self.damping = START_DAMPING
+
+    def state(self, gram: Array | None) -> Fitted:
+        search, network = self.search, self.start.with_vector(self.theta)
+        if gram is None:
+            gram = search.engine.normal_equations(network, search.rows)[:-1, :-1]
+        precision, ridge = search.precision(self.mse), self.prior.ridge(self.theta)
+        return Fitted(network, self.mse, self.value, self.gradient, gram, precision, ridge)
+
+    def _evaluate(self, theta: Array) -> tuple[float, float, Array]:
+        mse, slope = self.loss_at(theta)
+        if not np.isfinite(mse):
+            return np.inf, np.inf, slope
+        gradient = self.search.precision(mse) / 2 * slope + self.prior.ridge(theta) * theta
+        return mse, self.search.misfit(mse) + self.prior.value(theta), gradient
+
+    def _try(self, step: Array) -> Array | None:
+        """Take the step if it helps, and return the change in the gradient."""
+        mse, value, gradient = self._evaluate(self.theta + step)
+        if not value < self.value:
+            return None
+        change = gradient - self.gradient
+        self.theta, self.mse, self.value, self.gradient = self.theta + step, mse, value, gradient
+        return change
+
+    def run_round(self, here: Fitted) -> None:
+        """Take one damped Gauss-Newton step, and then quasi-Newton steps."""
+        while True:
+            factor = here.factor(self.damping)
+            step = _direction(factor, self.gradient, [])
+            expected = -float(step @ self.gradient)
+            if (change := self._try(step)) is not None:
+                break
+            if expected < TOLERANCE / 100 or self.damping > MOST_DAMPING:
+                return
+            self.damping *= 8
+        if here.objective - self.value > 0.5 * expected:
+            self.damping = max(self.damping / 4, LEAST_DAMPING)
+        memory: Memory = []
+        for _ in range(QUASI_NEWTON_STEPS):
+            if (product := float(step @ change)) > 0:
+                memory.append((step, change, product))
+            step, before = _direction(factor, self.gradient, memory), self.value
+            if (change := self._try(step)) is None:
+                step = step / 4
+                change = self._try(step)
+            if change is None or before - self.value < TOLERANCE / QUASI_NEWTON_STEPS:
+                return
+
+
+def _direction(factor: Array, gradient: Array, memory: Memory) -> Array:
+    """The L-BFGS two-loop recursion, starting from the factored matrix."""
+    direction, shares = -gradient, []
+    for step, change, product in reversed(memory):
+        shares.append(step @ direction / product)
+        direction -= shares[-1] * change
+    direction = lapack.dpotrs(factor, direction, lower=True)[0]
+    for step, change, product in memory:
+        direction += (shares.pop() - change @ direction / product) * step
+    return direction
+
+
+def refit(
+    search: Search,
+    network: Network,
+    rounds: int,
+    *,
+    gram: Array | None = None,
+    goal: float | None = None,
+) -> Fitted:
+    """Lower the objective for at most `rounds` rounds, the first with `gram` if that is given.
+
+    With a `goal`, stop on reaching it, or when the rounds left cannot at the present pace.
+    """
+    descent = _Descent(search, network)
+    for left in reversed(range(rounds)):
+        here = descent.state(gram)
+        descent.run_round(here)
+        gram, gain = None, here.objective - descent.value
+        if gain < TOLERANCE or (goal is not None and not 0 < descent.value - goal < gain * left):
+            break
+    return descent.state(here.gram if rounds else gram)

@@ -1,0 +1,159 @@
+"""Predicts what removing parameters costs once the others have adjusted (their Wald statistic)."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from prada_fast.data.layout import FeatureSet
+from prada_fast.network import Array, Network
+from prada_fast.training.auto.criterion import Search
+from prada_fast.training.auto.refit import Fitted, cholesky
+
+# Damping keeps the quadratic model from counting on adjustments too long for it.
+DAMPING, MOST_DAMPING = 1e-3, 1e-5  # the first is in units of the MSE
+
+
+class Move(NamedTuple):
+    """Remove whole units, links of units that stay, and linear terms."""
+
+    units: tuple[int, ...] = ()
+    links: tuple[int, ...] = ()  # places in the parameter vector
+    lines: tuple[int, ...] = ()  # likewise
+
+
+class Surgeon:
+    """A quadratic model of the objective, on which moves can be made one after another."""
+
+    def __init__(self, search: Search, fitted: Fitted) -> None:
+        self._search, self._fitted = search, fitted
+        network = fitted.network
+        damping = min(MOST_DAMPING, DAMPING * fitted.mse)
+        self._covariance, self._restraint = fitted.covariance(damping), fitted.restraint(damping)
+        self._theta = network.vector().astype(float)
+        self.kept = np.ones(len(self._theta), bool)
+
+        units, columns = np.nonzero(network.mask.T)
+        self._unit_of: list[int] = units.tolist()
+        self._b1_at, self._w2_at = len(units), len(units) + network.n_units
+        self._links: list[dict[int, int]] = [{} for _ in range(network.n_units)]  # place: feature
+        for place, feature in enumerate(search.layout.feature_of[columns].tolist()):
+            self._links[self._unit_of[place]][place] = feature
+        line_features = search.layout.feature_of[network.slope_mask].tolist()
+        self._lines = dict(enumerate(line_features, start=self._w2_at + network.n_units))
+        self._terms = Counter(search.layout.unit_features(network))
+        self._terms.update((feature,) for feature in line_features)
+        self._structure_charge = search.structure_charge(self._terms)
+
+    @property
+    def n_components(self) -> int:
+        return len(self._terms)
+
+    def moves(self) -> Iterator[Move]:
+        yield from self.component_moves()
+        for unit, links in enumerate(self._links):
+            if links:
+                yield Move(units=(unit,))
+            if len(links) > 1:
+                yield from (Move(links=(place,)) for place in links)
+            # One link at a time can be blocked by the charge for each interaction on the way.
+            for feature in _features(links) if len(links) > 2 else ():
+                if others := tuple(place for place, own in links.items() if own != feature):
+                    yield Move(links=others)
+        yield from (Move(lines=(place,)) for place in self._lines)
+
+    def component_moves(self) -> Iterator[Move]:
+        """Remove a component, or one feature from it, or leave only its linear terms."""
+        members = defaultdict(list)
+        for unit, links in enumerate(self._links):
+            members[_features(links)].append(unit)
+        for features in self._terms:
+            units = tuple(members[features])
+            lines = tuple(place for place, own in self._lines.items() if (own,) == features)
+            yield Move(units, lines=lines)
+            if units and lines:
+                yield Move(units)
+            for feature in features if len(features) > 1 else ():
+                cut = (p for u in units for p, own in self._links[u].items() if own == feature)
+                yield Move(links=tuple(cut))
+
+    def places(self, move: Move) -> list[int]:
+        """Return the parameters that go. The removed units' input weights come last."""
+        inputs = [
+            place for unit in move.units for place in (*self._links[unit], self._b1_at + unit)
+        ]
+        return [*move.links, *move.lines, *(self._w2_at + unit for unit in move.units), *inputs]
+
+    def is_possible(self, move: Move) -> bool:
+        if not self.kept[self.places(move)].all():
+            return False
+        taken = Counter(self._unit_of[place] for place in move.links)
+        return all(count < len(self._links[unit]) for unit, count in taken.items())
+
+    def _multipliers(self, move: Move) -> tuple[list[int], Array, Array]:
+        places = self.places(move)
+        change = -self._theta[places]
+        # A removed unit's input weights are held still: they cannot help once it is gone.
+        change[sum(map(len, move)) :] = 0
+        if len(places) == 1:
+            return places, change, change / max(self._covariance[places[0], places[0]], 1e-300)
+        factor = cholesky(self._covariance[places][:, places])
+        return places, change, lapack.dpotrs(factor, change, lower=True)[0]
+
+    def cost(self, move: Move) -> float:
+        places, change, multipliers = self._multipliers(move)
+        # The removal itself is exact, so it pays no damping.
+        return float(change @ (multipliers - self._restraint[places] * change))
+
+    def terms_after(self, move: Move) -> Counter[FeatureSet]:
+        terms = self._terms.copy()
+        gone: list[FeatureSet] = [(self._lines[place],) for place in move.lines]
+        gone += [_features(self._links[unit]) for unit in move.units]
+        for unit in {self._unit_of[place] for place in move.links}:
+            links = self._links[unit]
+            gone.append(_features(links))
+            terms[_features({p: f for p, f in links.items() if p not in move.links})] += 1
+        for features in gone:
+            terms[features] -= 1
+            if not terms[features]:
+                del terms[features]
+        return terms
+
+    def saving(self, move: Move) -> float:
+        """Return how much less the structure would be charged."""
+        saved = self._search.price * len(self.places(move))
+        terms = self.terms_after(move)
+        if terms.keys() == self._terms.keys():
+            return saved
+        return saved + self._structure_charge - self._search.structure_charge(terms)
+
+    def make(self, move: Move) -> None:
+        places, _, multipliers = self._multipliers(move)
+        across = self._covariance[places]
+        self._theta += multipliers @ across
+        solved = lapack.dpotrs(cholesky(across[:, places]), across, lower=True)[0]
+        self._covariance -= across.T @ solved
+        self.kept[places] = False
+        self._terms = self.terms_after(move)
+        self._structure_charge = self._search.structure_charge(self._terms)
+        for unit in move.units:
+            self._links[unit] = {}
+        for place in move.links:
+            del self._links[self._unit_of[place]][place]
+        for place in move.lines:
+            del self._lines[place]
+
+    def network(self, adjusted: bool = True) -> Network:
+        """Return the network as it stands, or with the surviving weights as they were."""
+        original = self._fitted.network
+        network = original.with_vector((self._theta if adjusted else original.vector()) * self.kept)
+        alive = original.with_vector(self.kept)
+        smaller = replace(network, mask=alive.w1 != 0, slope_mask=alive.slopes != 0)
+        return smaller.take_units(alive.w2 != 0)
+
+
+def _features(links: dict[int, int]) -> FeatureSet:
+    return tuple(sorted(set(links.values())))
