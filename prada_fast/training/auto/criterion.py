@@ -7,7 +7,7 @@ about 1.
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -75,7 +75,8 @@ class Search:
         """A feature, a pair and an interaction each cost extra, since each is the best of many
         that were tried and is one more thing to read."""
         components = set(components)
-        features, pairs = features_and_pairs(components)
+        features = len({feature for component in components for feature in component})
+        pairs = len({pair for component in components for pair in combinations(component, 2)})
         interactions = sum(len(component) > 1 for component in components)
         choice = self.sparsity * 2 * math.log(max(self.layout.n_features, 2))
         charge = choice * (features + pairs) + self.price * (pairs + interactions / 2)
@@ -89,13 +90,6 @@ class Search:
         mse = self.engine.loss_and_gradient(network, self.rows)[0]
         prior = Prior(network, self.regime).value(network.vector().astype(float))
         return self.misfit(mse) + prior + self.charge(network)
-
-
-def features_and_pairs(components: Collection[FeatureSet]) -> tuple[int, int]:
-    """Count the features in use, and the pairs of them that share a component."""
-    features = {feature for component in components for feature in component}
-    pairs = {pair for component in components for pair in combinations(component, 2)}
-    return len(features), len(pairs)
 
 
 class Prior:

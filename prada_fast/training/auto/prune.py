@@ -8,6 +8,7 @@ from prada_fast.training.auto.criterion import Search
 from prada_fast.training.auto.refit import Fitted, refit
 from prada_fast.training.auto.removal import Move, Surgeon
 
+RANK_CAUTION, BATCH_CAUTION = 10, 2  # how many times over a move's strain counts
 CLEAR = 0.7  # a move joins a batch if its predicted cost is under this share of its saving
 
 
@@ -53,8 +54,11 @@ def prune(search: Search, fitted: Fitted, effort: Effort) -> Fitted:
 
 def _ranked(surgeon: Surgeon, moves: list[Move], reach: float) -> list[Move]:
     priced = [(surgeon.cost(move), surgeon.saving(move), move) for move in moves]
-    losses = [(cost - saving, move) for cost, saving, move in priced if cost < reach * saving]
-    return [move for _, move in sorted(losses)]
+    hopeful = [(cost - saving, move) for cost, saving, move in priced if cost < reach * saving]
+    return [
+        move
+        for _, move in sorted((loss + RANK_CAUTION * surgeon.strain(m), m) for loss, m in hopeful)
+    ]
 
 
 def _make_batch(surgeon: Surgeon, ranked: list[Move], most: int) -> tuple[int, float]:
@@ -63,7 +67,7 @@ def _make_batch(surgeon: Surgeon, ranked: list[Move], most: int) -> tuple[int, f
     for move in ranked:
         if made < most and surgeon.is_possible(move):
             cost, saving = surgeon.cost(move), surgeon.saving(move)
-            if not made or cost < CLEAR * saving:
+            if not made or cost + BATCH_CAUTION * surgeon.strain(move) < CLEAR * saving:
                 surgeon.make(move)
                 made, profit = made + 1, profit + saving - cost
     return made, profit

@@ -108,6 +108,13 @@ class Surgeon:
         # The removal itself is exact, so it pays no damping.
         return float(change @ (multipliers - self._restraint[places] * change))
 
+    def strain(self, move: Move) -> float:
+        """Return the part of the cost that is damping. The larger, the less sure the cost is."""
+        places, _, multipliers = self._multipliers(move)
+        adjustment = multipliers @ self._covariance[places]
+        adjustment[places] = 0
+        return float(self._restraint @ adjustment**2)
+
     def terms_after(self, move: Move) -> Counter[FeatureSet]:
         terms = self._terms.copy()
         gone: list[FeatureSet] = [(self._lines[place],) for place in move.lines]

@@ -21,7 +21,7 @@ ROOM = 0.55  # parameters for each row
 REFIT_ROUNDS = 5
 IDLE_ROUNDS = 2  # in a row, before the search ends
 LEAST_GAIN = 4e-3  # a round that lowers the error by a smaller share is idle
-LEVEL = 0.02  # errors within this share are level, and then the sparser model wins
+LEVEL, MODEST = 0.02, 0.2  # differences in log MSE; of two level models the sparser wins
 
 
 @dataclass(frozen=True)
@@ -72,10 +72,12 @@ class Rounds:
         diffuse = self.diffuse(sparse, large)
         if not self.judge.overturns(diffuse, sparse):
             return SPARSE, self._pruned(sparse)
-        if sparse.fitted.network.n_parameters < MOST_PARAMETERS / 3:
-            # Its lead may come from one real effect that the sparse search missed.
+        size = sparse.fitted.network.n_parameters
+        if size < MOST_PARAMETERS / 3 and self.judge.compare(diffuse, sparse).difference > -MODEST:
+            # A modest lead may come from one real effect that the sparse search missed.
             distilled = self._pruned(diffuse)
-            if self.judge.compare(diffuse, distilled).difference > -LEVEL:
+            level = self.judge.compare(diffuse, distilled).difference > -LEVEL
+            if level and distilled.fitted.network.n_parameters < 1.5 * size:
                 return SPARSE, self._pruned(distilled)
         return DIFFUSE, diffuse
 
