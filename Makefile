@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 NATIVE_SOURCES := $(shell find csrc tests/native -name '*.h' -o -name '*.cpp' -o -name '*.cu' -o -name '*.cuh')
 
-.PHONY: demo test bench lint
+.PHONY: demo test test-gpu bench lint
 
 demo: .venv/built
 	$(BIN)/prada-fast demo
@@ -11,15 +11,22 @@ demo: .venv/built
 test: .venv/built .venv/has-test
 	$(BIN)/pytest
 
+test-gpu: .venv/built .venv/has-test .venv/has-bench
+	$(BIN)/python -c "from prada_fast.engine import make_engine; make_engine('cuda')"
+	$(BIN)/pytest -k "gpu and not emulated"
+	$(BIN)/pytest --benchmark -k gpu
+
 bench: .venv/built .venv/has-bench
 	$(BIN)/pytest --benchmark
 
-lint: .venv/built .venv/has-lint
+# With nvcc, the last line also fails if any kernel spills registers on any architecture.
+lint: .venv/built .venv/has-test .venv/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(NATIVE_SOURCES)
-	CXXFLAGS=-Werror $(BIN)/python setup.py -q build_ext --build-temp build/lint --build-lib build/lint
+	CXXFLAGS=-Werror NVCCFLAGS="-Werror=all-warnings -Xptxas=--warn-on-spills" \
+	  $(BIN)/python setup.py -q build_ext --build-temp build/lint --build-lib build/lint
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

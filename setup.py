@@ -2,6 +2,7 @@
 
 import os
 import platform
+import re
 import shlex
 import shutil
 import subprocess
@@ -24,6 +25,43 @@ FLAGS = [
 X86_TARGETS = {"avx512": ["-mavx512f", "-mfma"], "avx2": ["-mavx2", "-mfma"]}
 ARM_TARGETS: dict[str, list[str]] = {"neon": []}
 TARGETS = {"x86_64": X86_TARGETS, "aarch64": ARM_TARGETS, "arm64": ARM_TARGETS}
+# Turing, Ampere, Hopper and Blackwell, and Volta under CUDA 12. A binary also runs on later GPUs of
+# its generation, and the newest one's PTX covers those to come.
+ARCHITECTURES = [70, 75, 80, 90, 100, 120]
+
+
+def find_nvcc() -> str | None:
+    """PRADA_FAST_CUDA is "off", or architectures such as "80,90", or unset for the defaults."""
+    wanted = os.environ.get("PRADA_FAST_CUDA", "").lower()
+    if wanted in ("off", "0"):
+        return None
+    home = os.environ.get("CUDA_HOME")
+    nvcc = shutil.which("nvcc", path=home and f"{home}/bin")
+    if wanted and not nvcc:
+        sys.exit(f"PRADA_FAST_CUDA is {wanted!r}, but nvcc is not on the PATH or under CUDA_HOME")
+    return nvcc
+
+
+def nvcc_command(nvcc: str) -> list[str]:
+    listed = subprocess.run([nvcc, "--list-gpu-arch"], capture_output=True, text=True).stdout
+    offered = sorted(map(int, re.findall(r"compute_(\d+)", listed)))
+    wanted = sorted(map(int, re.findall(r"\d+", os.environ.get("PRADA_FAST_CUDA", ""))))
+    chosen = wanted or [number for number in ARCHITECTURES if number in offered]
+    if not chosen or not set(chosen) <= set(offered):
+        sys.exit(f"this nvcc builds {offered}; set PRADA_FAST_CUDA to some of these, or to off")
+    codes = [f"-gencode=arch=compute_{number},code=sm_{number}" for number in chosen]
+    codes.append(f"-gencode=arch=compute_{chosen[-1]},code=compute_{chosen[-1]}")
+    host = "-Xcompiler=-fPIC,-fvisibility=hidden,-Wall,-Wextra"
+    extra = shlex.split(os.environ.get("NVCCFLAGS", ""))
+    return [nvcc, "-std=c++17", "-O3", f"-I{CSRC}", host, *codes, *extra]
+
+
+def cuda_libraries(nvcc: str) -> list[str]:
+    """The static runtime finds the driver when it is first used, so none is needed to import."""
+    # nvcc may be a wrapper script, so ask it where its libraries are.
+    plan = subprocess.run([nvcc, "--dryrun", "none.o"], capture_output=True, text=True).stderr
+    folders = shlex.split("".join(re.findall(r"LIBRARIES=(.*)", plan)))
+    return [*folders, "-lcudart_static", "-ldl", "-lrt", "-Wl,--exclude-libs,libcudart_static.a"]
 
 
 def compile_commands() -> dict[Path, list[str]]:
@@ -38,11 +76,16 @@ def compile_commands() -> dict[Path, list[str]]:
     interleave = [] if "clang" in version else ["-fschedule-insns", "-fsched-pressure"]
     for name, flags in {**TARGETS.get(platform.machine(), {}), "portable": []}.items():
         commands[CSRC / "cpu" / "targets" / f"{name}.cpp"] = [*compiler, *interleave, *flags]
-    return commands
+    if nvcc := find_nvcc():
+        sources = sorted([*CSRC.glob("cuda/*.cu"), *CSRC.glob("cuda/*.cpp")])
+        return commands | dict.fromkeys(sources, nvcc_command(nvcc))
+    return commands | {CSRC / "cuda" / "absent" / "backend.cpp": compiler}
 
 
 def link_command() -> list[str]:
-    command = [*shlex.split(os.environ.get("CXX", "c++")), "-shared", "-pthread"]
+    command = [*shlex.split(os.environ.get("CXX", "c++")), "@objects", "-shared", "-pthread"]
+    if nvcc := find_nvcc():
+        command += cuda_libraries(nvcc)
     if sys.platform == "darwin":
         command += ["-undefined", "dynamic_lookup"]
     return command + shlex.split(os.environ.get("LDFLAGS", ""))
@@ -57,7 +100,8 @@ def ninja_file() -> str:
 
     lines = ["rule compile", "  command = $tool -MD -MF $out.d -c $in -o $out"]
     lines += ["  depfile = $out.d", "  deps = gcc", "  description = compile $in"]
-    lines += ["rule link", "  command = $tool $in -o $out", "  description = link $out"]
+    lines += ["rule link", "  command = $tool -o $out", "  description = link $out"]
+    lines += ["  rspfile = objects", "  rspfile_content = $in"]
     objects = []
     for source, command in compile_commands().items():
         objects.append("_".join(source.relative_to(CSRC).parts) + ".o")

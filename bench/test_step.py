@@ -7,6 +7,7 @@ import pytest
 
 from bench import peers
 from bench.conftest import cores
+from prada_fast import _native
 from prada_fast.engine import Optimizer, Rule, make_engine
 from prada_fast.network import Network
 
@@ -21,8 +22,8 @@ def problem(inputs, units, rows=ROWS):
     return Network.of(w1, np.zeros(units), w2, 0.0), x, np.sin(x[:, 0]) + x[:, 1] ** 2
 
 
-def our_epoch(network, x, y, batch, threads=1):
-    engine = make_engine("cpu", threads)
+def our_epoch(network, x, y, batch, threads=1, device="cpu"):
+    engine = make_engine(device, threads)
     rows = engine.load(x, y)
 
     def epoch():
@@ -49,3 +50,18 @@ def test_step(race, report, inputs, units, batch):
     report(work, "million rows a second", ROWS / seconds / 1e6)
     for name, ratio in ratios.items():
         report(work, f"times {name}", ratio)
+
+
+@pytest.mark.parametrize(("inputs", "units", "batch"), SHAPES)
+def test_step_on_a_gpu(race, report, inputs, units, batch):
+    if _native.cuda_status()[0] != "ready":
+        pytest.skip("needs a GPU")
+    data = (*problem(inputs, units), batch)
+    on_gpu, on_cpu = our_epoch(*data, device="cuda"), our_epoch(*data, threads=None)
+    assert on_gpu() == pytest.approx(on_cpu(), rel=1e-3)
+    _, ratios = race(on_gpu, {"CPU": [on_cpu]})
+    report(
+        f"GPU step, {inputs} inputs, {units} units, batch {batch:,}",
+        "times all cores",
+        ratios["CPU"],
+    )

@@ -55,7 +55,8 @@ class PradaRegressor(RegressorMixin, BaseEstimator):
         schedule always does. Results are in the user's units either way.
     categorical : list of names or positions, or None
         Number-coded columns to treat as categories. Text and boolean columns always are.
-    device : "auto" or "cpu"
+    device : "auto", "cpu" or "cuda"
+        "auto" takes a GPU if there is one and it passes a check against the CPU.
     n_jobs : int or None
         Threads. None uses every core that the process may use. The result does not depend on it.
     random_state : int, Generator, RandomState or None
@@ -69,7 +70,8 @@ class PradaRegressor(RegressorMixin, BaseEstimator):
     feature_importances_ : ndarray of shape (n_features_in_,)
         Each component's importance, shared equally among its features.
     network_ : Network
-        It acts on the encoded columns.
+    target_offset_, target_scale_ : float
+        A prediction is ``target_offset_ + target_scale_ * network_(encode(X))``.
     history_ : DataFrame
         Training error and size, step by step.
     tradeoff_ : DataFrame
@@ -168,6 +170,11 @@ class PradaRegressor(RegressorMixin, BaseEstimator):
         rows = engine.load(encoder.encode(as_table(X)))
         return encoder.target_scale.undo(engine.predict(self.network_, rows))
 
+    def encode(self, X: Any) -> Array:
+        """Return the float32 columns that `network_` reads. Its output is the prediction less
+        `target_offset_`, divided by `target_scale_`."""
+        return self._fitted().encoder.encode(as_table(X))
+
     def smaller(self, max_components: int) -> PradaRegressor:
         """Return the model of `tradeoff_` that has at most this many components. Nothing is
         trained, and this model is left as it is."""
@@ -230,6 +237,8 @@ class PradaRegressor(RegressorMixin, BaseEstimator):
         self.feature_importances_ = feature_importances(self.components_, encoder.names)
         self.history_ = model.history_table()
         self.tradeoff_ = model.tradeoff()
+        self.target_offset_ = encoder.target_scale.center
+        self.target_scale_ = encoder.target_scale.spread
         self.lam_ = model.lam
         self.n_features_in_ = len(encoder.names)
         if encoder.named:

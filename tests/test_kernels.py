@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from prada_fast.engine import Optimizer, Rule
@@ -17,6 +17,8 @@ TANH = Network.of([[1.0]], [0.0], [1.0], 0.0)
 
 
 @given(cases)
+@example(make_case(0, 397, 131, 41, weighted=True))  # too large for a GPU block's shared memory
+@example(make_case(0, 397, 15, 101))  # needs more of it than a block gets unasked
 def test_loss_and_gradient(engine, case):
     network, x, y, weight = case
     loss, gradient = engine.loss_and_gradient(network, engine.load(x, y, weight))
@@ -82,7 +84,9 @@ def test_a_row_predicts_the_same_alone_and_in_a_batch(engine):
 
 
 @pytest.mark.parametrize("rule", Rule)
-@pytest.mark.parametrize("shape", [(101, 5, 7, 37), (700, 3, 11, 700), (3001, 11, 29, 1499)])
+@pytest.mark.parametrize(
+    "shape", [(101, 5, 7, 37), (700, 3, 11, 700), (3001, 11, 29, 1499), (300, 71, 67, 131)]
+)
 def test_steps_follow_the_twin(engine, rule, shape):
     *size, batch = shape
     network, x, y, weight = make_case(1, *size, density=0.7, weighted=True)

@@ -6,14 +6,13 @@
 namespace prada::bindings {
 namespace {
 
-constexpr int64_t kMostParameters = 1 << 28;  // keeps every parameter index within int32
 constexpr int64_t kMostSteps = int64_t{1} << 60;
+
+}  // namespace
 
 void require(bool condition, const char* name, const char* problem) {
   if (!condition) throw py::value_error(std::string(name) + " " + problem);
 }
-
-}  // namespace
 
 void require(bool condition, const char* message) {
   if (!condition) throw py::value_error(message);
@@ -33,13 +32,6 @@ py::array Arrays::checked(py::handle object, const char* name, py::dtype type, i
   return array;
 }
 
-float* Arrays::floats(py::handle object, const char* name, int64_t size, bool writable) {
-  const py::array array = checked(object, name, py::dtype::of<float>(), 1);
-  require(array.size() == size, name, "has the wrong length");
-  require(!writable || array.writeable(), name, "must be writable");
-  return static_cast<float*>(const_cast<void*>(array.data()));
-}
-
 const std::vector<int32_t>& Arrays::indices(py::handle object, const char* name, int64_t limit) {
   const py::array array = checked(object, name, py::dtype::of<int32_t>(), 1);
   require(array.size() <= kMostParameters, name, "is too long");
@@ -56,8 +48,8 @@ Rows Arrays::rows(py::handle x, py::handle y, py::handle weight) {
   const int64_t count = table.shape(0);
   require(table.shape(1) <= kMostParameters, "x has too many columns");
   return {static_cast<const float*>(table.data()),
-          y.is_none() ? nullptr : floats(y, "y", count, false),
-          weight.is_none() ? nullptr : floats(weight, "weight", count, false),
+          y.is_none() ? nullptr : vector<float>(y, "y", count),
+          weight.is_none() ? nullptr : vector<float>(weight, "weight", count),
           count,
           table.shape(1),
           table.strides(0) / int64_t{sizeof(float)},
@@ -81,7 +73,7 @@ Net Arrays::net(py::handle packed, int64_t columns, bool writable) {
           int32_t(starts.size()) - 1,
           int32_t(inputs.size()),
           int32_t(linears.size())};
-  net.theta = floats(parts[3], "theta", net.size(), writable);
+  net.theta = vector<float>(parts[3], "theta", net.size(), writable);
   return net;
 }
 
@@ -105,9 +97,9 @@ Job Arrays::job(py::handle job, const Table& table) {
                     real("epsilon")};
   return {&table,
           fitted,
-          floats(job.attr("penalty"), "penalty", fitted.size(), false),
-          floats(job.attr("m"), "m", fitted.size(), true),
-          floats(job.attr("v"), "v", fitted.size(), true),
+          vector<float>(job.attr("penalty"), "penalty", fitted.size()),
+          vector<float>(job.attr("m"), "m", fitted.size(), true),
+          vector<float>(job.attr("v"), "v", fitted.size(), true),
           steps,
           0.0};
 }

@@ -12,7 +12,10 @@ namespace prada::bindings {
 
 namespace py = pybind11;
 
+constexpr int64_t kMostParameters = 1 << 28;  // keeps every parameter index within int32
+
 void require(bool condition, const char* message);
+void require(bool condition, const char* name, const char* problem);
 
 // Holds a reference to every array that it has given a view of, so that another Python thread
 // cannot free one while the GIL is released.
@@ -30,9 +33,16 @@ class Arrays {
   // A private copy, all in [0, limit): another thread cannot change it after the check.
   const std::vector<int32_t>& indices(py::handle object, const char* name, int64_t limit);
 
+  template <class T>
+  T* vector(py::handle object, const char* name, int64_t size, bool writable = false) {
+    const py::array array = checked(object, name, py::dtype::of<T>(), 1);
+    require(array.size() == size, name, "has the wrong length");
+    require(!writable || array.writeable(), name, "must be writable");
+    return static_cast<T*>(const_cast<void*>(array.data()));
+  }
+
  private:
   py::array checked(py::handle object, const char* name, py::dtype type, int dimensions);
-  float* floats(py::handle object, const char* name, int64_t size, bool writable);
 
   std::vector<py::object> held_;
   std::vector<std::unique_ptr<std::vector<int32_t>>> copies_;

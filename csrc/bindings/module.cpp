@@ -4,8 +4,10 @@
 #include <optional>
 
 #include "bindings/arrays.h"
+#include "bindings/tensors.h"
 #include "cpu/backend.h"
 #include "cpu/denormals.h"
+#include "cuda/backend.h"
 
 namespace prada::bindings {
 namespace {
@@ -43,10 +45,12 @@ void interruptibly(Body body) {
 }
 
 std::unique_ptr<LoadedRows> load(const Backend& backend, py::handle x, py::handle y,
-                                 py::handle weight) {
+                                 py::handle weight, bool linear_loss) {
   auto loaded = std::make_unique<LoadedRows>();
   loaded->backend = &backend;
-  const Rows rows = loaded->arrays.rows(x, y, weight);
+  Rows rows = loaded->arrays.rows(x, y, weight);
+  require(!linear_loss || rows.y, "the linear loss needs y");
+  if (linear_loss) rows.loss = Loss::kLinear;
   interruptibly([&](Watch&) { loaded->table = backend.load(rows); });
   return loaded;
 }
@@ -145,6 +149,16 @@ PYBIND11_MODULE(_native, module) {
       .def("candidate_products", &candidate_products);
   module.def("instruction_sets", &cpu::instruction_sets);
   module.def("cpu_backend", &cpu::make_backend);
+
+  py::register_exception<DeviceError>(module, "DeviceError", PyExc_RuntimeError);
+  module.def("cuda_status", [] {
+    const char* kinds[] = {"ready", "not built", "no driver", "no device", "failed"};
+    const cuda::Status status = cuda::status();
+    return std::pair<std::string, std::string>(kinds[status.kind], status.detail);
+  });
+  module.def("cuda_architectures", &cuda::architectures);
+  module.def("cuda_backend", &cuda::make_backend);
+  bind_tensor_operations(module);
 }
 
 }  // namespace prada::bindings

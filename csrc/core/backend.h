@@ -2,6 +2,7 @@
 #pragma once
 
 #include <memory>
+#include <stdexcept>
 #include <vector>
 
 #include "core/update.h"
@@ -9,6 +10,11 @@
 #include "core/watch.h"
 
 namespace prada {
+
+// A device failed. The message says what to do.
+struct DeviceError : std::runtime_error {
+  using std::runtime_error::runtime_error;
+};
 
 // Rows as a back end keeps them. The host arrays must outlive it.
 struct Table {
@@ -45,7 +51,7 @@ class Backend {
   virtual void predict(const Table& table, const Net& net, const int32_t* output_of,
                        int32_t outputs, double* out, Watch& watch) const = 0;
 
-  // out (columns, rows): df/dx.
+  // out (columns, rows): df/dx, times y under the linear loss.
   virtual void input_gradients(const Table& table, const Net& net, float* out,
                                Watch& watch) const = 0;
 

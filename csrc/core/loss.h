@@ -5,6 +5,11 @@
 
 namespace prada {
 
+enum class Loss {
+  kSquared,
+  kLinear,  // target * prediction: back-propagates a gradient that autograd has put in the target
+};
+
 template <class T>
 struct RowLoss {
   T value;
@@ -12,7 +17,8 @@ struct RowLoss {
 };
 
 template <class T>
-PRADA_INLINE RowLoss<T> squared_loss(T prediction, T target, T weight) {
+PRADA_INLINE RowLoss<T> row_loss(Loss loss, T prediction, T target, T weight) {
+  if (loss == Loss::kLinear) return {weight * target * prediction, weight * target};
   const T error = prediction - target;
   const T weighted = weight * error;
   return {weighted * error, weighted + weighted};

@@ -56,6 +56,14 @@ PRADA_INLINE RowRange batch_at(const Steps& steps, int64_t step, int64_t rows) {
   return {begin, begin + steps.batch < rows ? begin + steps.batch : rows};
 }
 
+// The rows that the steps visit, counting repeats.
+PRADA_INLINE double rows_visited(const Steps& steps, int64_t rows) {
+  const int64_t batch = steps.batch < rows ? steps.batch : rows;
+  const int64_t batches = (rows + batch - 1) / batch;
+  const int64_t short_ones = (steps.first + steps.count) / batches - steps.first / batches;
+  return double(steps.count) * double(batch) - double(short_ones) * double(batches * batch - rows);
+}
+
 // Exactly +0 inside the threshold. NaN stays NaN, so that divergence cannot pass for pruning.
 PRADA_INLINE float soft_threshold(float value, float threshold) {
   return fabsf(value) <= threshold ? 0.0f : value - copysignf(threshold, value);
@@ -74,6 +82,19 @@ PRADA_INLINE float updated(float weight, float gradient, float penalty, float& m
   const float size = f.rate / (sqrtf(v) + f.epsilon);
   const float moved = weight - size * m;
   return rule == Rule::kAdam ? moved : soft_threshold(moved, size * penalty);
+}
+
+PRADA_INLINE float updated(Rule rule, float weight, float gradient, float penalty, float& m,
+                           float& v, const StepFactors& f) {
+  if (rule == Rule::kAdam) return updated<Rule::kAdam>(weight, gradient, penalty, m, v, f);
+  if (rule == Rule::kProximalAdam)
+    return updated<Rule::kProximalAdam>(weight, gradient, penalty, m, v, f);
+  return updated<Rule::kProximalGradient>(weight, gradient, penalty, m, v, f);
+}
+
+// A weight outside the mask is not a link, so it is zero.
+PRADA_INLINE float masked_threshold(float value, float threshold, bool live) {
+  return live ? soft_threshold(value, threshold) : 0.0f;
 }
 
 }  // namespace prada

@@ -3,7 +3,7 @@
 
 #include <cstdint>
 
-#include "core/inline.h"
+#include "core/loss.h"
 
 namespace prada {
 
@@ -12,6 +12,7 @@ struct Rows {
   const float* y;       // (count,), or null when only predicting
   const float* weight;  // (count,), or null for equal weights
   int64_t count, columns, row_stride, column_stride;
+  Loss loss = Loss::kSquared;
 };
 
 // f(x) = b2 + sum_k slope[k] * x[linear_input[k]]
@@ -29,6 +30,14 @@ struct Net {
   PRADA_INLINE int32_t slope_at() const { return links + 2 * units; }
   PRADA_INLINE int32_t b2_at() const { return links + 2 * units + linears; }
   PRADA_INLINE int32_t size() const { return b2_at() + 1; }
+};
+
+// A net, with its inputs renumbered to the columns of a tile of rows in fast memory.
+struct Program {
+  Net net;
+  const int64_t* link_offset;    // (links,) where a link's input begins in the tile
+  const int64_t* linear_offset;  // (linears,)
+  const int32_t* run_end;        // (units,) the first later unit that has other inputs
 };
 
 }  // namespace prada

@@ -7,10 +7,6 @@
 namespace prada::cpu {
 namespace {
 
-int64_t forward_cost(const Net& net) {
-  return net.links + 12 * int64_t(net.units) + net.linears + 8;
-}
-
 Demand gradient_demand(const Net& net) {
   return {forward_cost(net) + net.size(), net.units + kGradientScratch, net.size() + 1};
 }
@@ -42,7 +38,7 @@ class CpuBackend : public Backend {
 
   void gradient(const Table& table, const Net& net, double* out, Watch& watch) const override {
     const Rows& rows = table.rows;
-    const Plan plan(net, rows.columns);
+    const Plan plan(net, rows.columns, kPitch);
     with_pass(plan, rows, gradient_demand(net), watch, [&](Pass& pass) {
       const double* sums = gradient_sums(pass, plan, {0, rows.count});
       for (int32_t i = 0; i <= net.size(); ++i) out[i] = sums[i] / double(rows.count);
@@ -52,7 +48,7 @@ class CpuBackend : public Backend {
   void predict(const Table& table, const Net& net, const int32_t* output_of, int32_t outputs,
                double* out, Watch& watch) const override {
     const Rows& rows = table.rows;
-    const Plan plan(net, rows.columns);
+    const Plan plan(net, rows.columns, kPitch);
     const double start = output_of ? 0.0 : double(net.theta[net.b2_at()]);
     const Demand demand{forward_cost(net) + outputs, 1 + 2 * int64_t(outputs), 0};
     with_pass(plan, rows, demand, watch, [&](Pass& pass) {
@@ -70,7 +66,7 @@ class CpuBackend : public Backend {
   void input_gradients(const Table& table, const Net& net, float* out,
                        Watch& watch) const override {
     const Rows& rows = table.rows;
-    const Plan plan(net, rows.columns);
+    const Plan plan(net, rows.columns, kPitch);
     const auto& used = plan.used_columns();
     std::fill_n(out, rows.columns * rows.count, 0.0f);
     const Demand demand{forward_cost(net) + net.links, int64_t(used.size()), 0};
@@ -79,7 +75,10 @@ class CpuBackend : public Backend {
         std::fill_n(chunk.scratch, used.size() * kPitch, 0.0f);
         kernels_.input_gradients(plan.program(), chunk);
         for (size_t k = 0; k < used.size(); ++k) {
-          std::copy_n(chunk.scratch + k * kPitch, real, out + used[k] * rows.count + row);
+          const float* from = chunk.scratch + k * kPitch;
+          float* to = out + used[k] * rows.count + row;
+          for (int i = 0; i < real; ++i)
+            to[i] = rows.loss == Loss::kLinear ? from[i] * chunk.y[i] : from[i];
         }
       });
     });
@@ -88,7 +87,7 @@ class CpuBackend : public Backend {
   void normal_equations(const Table& table, const Net& net, double* out,
                         Watch& watch) const override {
     const Rows& rows = table.rows;
-    const Plan plan(net, rows.columns);
+    const Plan plan(net, rows.columns, kPitch);
     const int32_t size = net.size() + 1;
     const int64_t entries = int64_t(size) * size;
     with_pass(plan, rows, {forward_cost(net) + entries / 2, size, entries}, watch, [&](Pass& pass) {
@@ -108,7 +107,8 @@ class CpuBackend : public Backend {
   void candidate_products(const Table& table, const Net& net, const Net& candidates, bool pairs,
                           double* out, Watch& watch) const override {
     const Rows& rows = table.rows;
-    const Plan fitted(net, rows.columns), proposed(candidates, rows.columns, &fitted);
+    const Plan fitted(net, rows.columns, kPitch),
+        proposed(candidates, rows.columns, kPitch, &fitted);
     const int32_t size = net.size() + 1, terms = candidates.units + candidates.linears;
     const int32_t width = size + (pairs ? terms : 1);
     const int64_t entries = int64_t(terms) * width;
@@ -152,10 +152,10 @@ class CpuBackend : public Backend {
     const Rows& rows = job.table->rows;
     const Net& net = job.net;
     const Steps& steps = job.steps;
-    const Plan plan(net, rows.columns);
+    const Plan plan(net, rows.columns, kPitch);
     Team team(threads, watch);
     Pass pass(kernels_, plan, rows, gradient_demand(net), team);
-    double loss = 0, visited = 0;
+    double loss = 0;
     for (int64_t step = steps.first; step < steps.first + steps.count; ++step) {
       const RowRange batch = batch_at(steps, step, rows.count);
       const double count = double(batch.end - batch.begin);
@@ -163,9 +163,8 @@ class CpuBackend : public Backend {
       kernels_.update(steps.rule, factors_at(steps, step), sums, 1 / count, job.penalty, job.m,
                       job.v, net.theta, net.size());
       loss += sums[net.size()];
-      visited += count;
     }
-    job.loss = loss / visited;
+    job.loss = loss / rows_visited(steps, rows.count);
   }
 
   const Kernels& kernels_;

@@ -4,32 +4,6 @@
 
 namespace prada::cpu {
 
-Plan::Plan(const Net& net, int64_t columns, const Plan* earlier) : run_end_(net.units) {
-  std::vector<int64_t> offset_of(columns, -1);
-  if (earlier) used_ = earlier->used_;
-  for (size_t i = 0; i < used_.size(); ++i) offset_of[used_[i]] = int64_t(i) * kPitch;
-  const auto place = [&](const int32_t* inputs, int32_t count, std::vector<int64_t>& offsets) {
-    offsets.resize(count);
-    for (int32_t i = 0; i < count; ++i) {
-      if (offset_of[inputs[i]] < 0) {
-        offset_of[inputs[i]] = int64_t(used_.size()) * kPitch;
-        used_.push_back(inputs[i]);
-      }
-      offsets[i] = offset_of[inputs[i]];
-    }
-  };
-  place(net.link_input, net.links, link_offset_);
-  place(net.linear_input, net.linears, linear_offset_);
-
-  const auto inputs = [&](int32_t unit) { return net.link_input + net.link_start[unit]; };
-  for (int32_t unit = net.units - 1; unit >= 0; --unit) {
-    const bool same = unit + 1 < net.units && std::equal(inputs(unit), inputs(unit + 1),
-                                                         inputs(unit + 1), inputs(unit + 2));
-    run_end_[unit] = same ? run_end_[unit + 1] : unit + 1;
-  }
-  program_ = {net, link_offset_.data(), linear_offset_.data(), run_end_.data()};
-}
-
 Workspace::Workspace(const Plan& plan, int64_t scratch_columns, int row_multiple)
     : used_(plan.used_columns()),
       row_multiple_(row_multiple),
@@ -57,7 +31,8 @@ Chunk Workspace::gather(const Rows& rows, int64_t begin, int count) {
     copy_column(rows.x + column * rows.column_stride, rows.row_stride, 0.0f);
   }
   float* y = memory_.data();
-  return {y + 2 * kPitch, y, y + kPitch, to, padded, upcoming_.data(), int(upcoming_.size())};
+  return {y + 2 * kPitch, y,         y + kPitch,       to,
+          padded,         rows.loss, upcoming_.data(), int(upcoming_.size())};
 }
 
 }  // namespace prada::cpu

@@ -5,6 +5,7 @@
 #include <new>
 #include <vector>
 
+#include "core/plan.h"
 #include "cpu/kernels.h"
 
 namespace prada::cpu {
@@ -23,22 +24,6 @@ class Buffer {
     void operator()(T* data) const { ::operator delete(data, kAlignment); }
   };
   std::unique_ptr<T, Free> data_;
-};
-
-// Owns the arrays of a Program. Only the columns that the net reads get a place in a chunk.
-class Plan {
- public:
-  // Given `earlier`, its columns keep their places, so that one chunk serves both nets.
-  Plan(const Net& net, int64_t columns, const Plan* earlier = nullptr);
-  Plan(const Plan&) = delete;
-
-  const Program& program() const { return program_; }
-  const std::vector<int32_t>& used_columns() const { return used_; }
-
- private:
-  std::vector<int32_t> used_, run_end_;
-  std::vector<int64_t> link_offset_, linear_offset_;
-  Program program_;
 };
 
 // One thread's chunk.

@@ -12,14 +12,6 @@ constexpr int kChunkRows = 256;
 // sets.
 constexpr int kPitch = kChunkRows + 16;
 
-// A net, with its inputs renumbered to the columns of a chunk.
-struct Program {
-  Net net;
-  const int64_t* link_offset;    // (links,) where a link's input begins in Chunk::x
-  const int64_t* linear_offset;  // (linears,)
-  const int32_t* run_end;        // (units,) the first later unit that has other inputs
-};
-
 // Columns are 64-byte aligned. Rows from the real count up to `count` have zero x, y and weight.
 struct Chunk {
   const float* x;       // (used columns, kPitch)
@@ -27,6 +19,7 @@ struct Chunk {
   const float* weight;  // (kPitch,)
   float* scratch;       // (as many columns as the kernel states, kPitch)
   int count;            // a multiple of Kernels::row_multiple
+  Loss loss;
 
   // Where the columns of the following chunk begin in the source, for prefetching only.
   const uintptr_t* upcoming;

@@ -10,6 +10,8 @@ from prada_fast.cli.arguments import parser
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
+    from prada_fast._native import DeviceError
+
     try:
         from prada_fast.cli import commands  # slow to import, and --help does not need it
 
@@ -23,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         _say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
         return 2
-    except ValueError as error:
+    except (ValueError, DeviceError) as error:
         _say("error", error)
         return 2
     except KeyboardInterrupt:

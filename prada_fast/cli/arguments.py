@@ -32,6 +32,7 @@ def parser() -> argparse.ArgumentParser:
     add("--max-order", type=int, metavar="N", help="the most features in one component")
     add("--max-components", type=int, metavar="N", help="the most components")
     add("--seed", type=int, default=0, metavar="N", help="default: 0")
+    add("--device", choices=["auto", "cpu", "cuda"], default="auto", help="default: auto")
     add("--jobs", type=int, metavar="N", help="threads (default: every core)")
     add("--out", default="model.json", metavar="FILE", help="default: model.json")
 
@@ -40,5 +41,5 @@ def parser() -> argparse.ArgumentParser:
     predict.add_argument("data", nargs="+", metavar="DATA", help="CSV files with a header")
     predict.add_argument("--out", metavar="FILE", help="default: stdout")
 
-    commands.add_parser("info", help="show the instruction set and the threads")
+    commands.add_parser("info", help="show the instruction set, the threads and the GPU")
     return top

@@ -43,6 +43,7 @@ def fit(arguments: Namespace) -> None:
         max_order="auto" if arguments.max_order is None else arguments.max_order,
         max_components=arguments.max_components,
         categorical=arguments.categorical or None,
+        device=arguments.device,
         n_jobs=arguments.jobs,
         random_state=arguments.seed,
     )

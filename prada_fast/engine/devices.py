@@ -2,12 +2,14 @@
 
 import os
 import time
+import warnings
 from functools import lru_cache
 
 import joblib
 
 from prada_fast import __version__, _native
 from prada_fast.engine.interface import Engine
+from prada_fast.engine.self_check import agrees
 
 
 def instruction_set() -> str:
@@ -29,15 +31,47 @@ def thread_count(n_jobs: int | None) -> int:
     return max(1, _usable_cores(os.getpid(), int(time.monotonic())) + 1 + (n_jobs or -1))
 
 
+def _gpu_engine() -> Engine:
+    budget = os.environ.get("PRADA_FAST_GPU_MEMORY", "0")
+    if not budget.isdecimal():
+        raise ValueError(f"PRADA_FAST_GPU_MEMORY must be a number of bytes, not {budget!r}")
+    return Engine(_native.cuda_backend(int(budget)))
+
+
+@lru_cache(maxsize=1)
+def gpu_is_trusted(process: int) -> bool:
+    """Having no GPU is normal. Having one that does not work is worth a warning."""
+    kind, problem = _native.cuda_status()
+    if kind == "ready":
+        try:
+            if agrees(_gpu_engine(), make_engine("cpu", 1)):
+                return True
+            problem = "its results differ from the CPU's"
+        except (_native.DeviceError, ValueError) as error:
+            problem = str(error)
+    if kind in ("ready", "failed"):
+        warnings.warn(f"using the CPU, because the GPU failed its check: {problem}", stacklevel=2)
+    return False
+
+
 def make_engine(device: str = "auto", n_jobs: int | None = None) -> Engine:
-    if device not in ("auto", "cpu"):
-        raise ValueError(f"device must be 'auto' or 'cpu', not {device!r}")
-    return Engine(_native.cpu_backend(instruction_set(), thread_count(n_jobs)))
+    if device not in ("auto", "cpu", "cuda"):
+        raise ValueError(f"device must be 'auto', 'cpu' or 'cuda', not {device!r}")
+    threads = thread_count(n_jobs)
+    if device == "cpu" or (device == "auto" and not gpu_is_trusted(os.getpid())):
+        return Engine(_native.cpu_backend(instruction_set(), threads))
+    kind, detail = _native.cuda_status()
+    if kind != "ready":
+        raise _native.DeviceError(f"cannot use device='cuda' ({kind}): {detail}")
+    return _gpu_engine()
 
 
 def show_config() -> None:
-    """Print the version, the instruction set and the number of threads."""
+    """Print the version, the instruction set, the threads, and the CUDA build and device."""
     make_engine("cpu")  # refuses a forced instruction set that cannot run
+    kind, detail = _native.cuda_status()
     print(f"prada_fast {__version__}")
     print(f"instruction set: {instruction_set()} (of {', '.join(_native.instruction_sets())})")
     print(f"threads: {thread_count(None)}")
+    print(f"CUDA architectures: {_native.cuda_architectures() or 'none'}")
+    print(f"CUDA device: {detail if kind == 'ready' else f'none ({detail})'}")

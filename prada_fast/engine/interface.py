@@ -47,7 +47,7 @@ class Engine:
     def load(self, x: Array, y: Array | None = None, weight: Array | None = None) -> Rows:
         x = np.require(x, np.float32, "A")
         y, weight = (None if v is None else _vector(v) for v in (y, weight))
-        return Rows(x, y, weight, self._backend.load(x, y, weight))
+        return Rows(x, y, weight, self._backend.load(x, y, weight, False))
 
     def take(self, rows: Rows, index: Array) -> Rows:
         """Load a copy of some of the rows."""

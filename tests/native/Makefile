@@ -1,5 +1,5 @@
 # Builds server.cpp around a back end that cannot be loaded into this Python.
-#   make -f tests/native/Makefile KIND=neon
+#   make -f tests/native/Makefile KIND=neon   (or avx512, cuda, cuda-asan, cpu-asan, cpu-tsan)
 OUT := build/test-native/$(KIND)
 FLAGS := -std=c++17 -O2 -pthread -Icsrc -ffp-contract=off -fno-math-errno -fno-trapping-math
 SOURCES := tests/native/server.cpp $(wildcard csrc/cpu/*.cpp) csrc/cpu/targets/portable.cpp
@@ -15,6 +15,18 @@ else ifeq ($(KIND),avx512)
 SOURCES += $(X86_SOURCES)
 $(OUT)/%/avx512.cpp.o: TARGET_FLAGS := -mavx2 -mfma -Itests/native/simde -Wno-psabi
 $(OUT)/csrc/cpu/backend.cpp.o: TARGET_FLAGS := '-D__builtin_cpu_supports(name)=true'
+else ifneq ($(filter cuda%,$(KIND)),)
+SOURCES := tests/native/server.cpp $(wildcard tests/native/emulator/*.cpp csrc/cuda/*.cu csrc/cuda/*.cpp)
+FLAGS += -DEMULATED_CUDA -Itests/native/emulator -fno-strict-aliasing -fcf-protection=none
+FLAGS += -Wall -Wextra -Werror
+else
+SOURCES += $(if $(filter x86_64,$(shell uname -m)),$(X86_SOURCES),csrc/cpu/targets/neon.cpp)
+endif
+
+ifneq ($(filter %-asan,$(KIND)),)
+FLAGS += -O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all
+else ifneq ($(filter %-tsan,$(KIND)),)
+FLAGS += -O1 -g1 -fsanitize=thread
 endif
 
 OBJECTS := $(SOURCES:%=$(OUT)/%.o)

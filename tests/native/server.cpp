@@ -1,73 +1,17 @@
 // Serves a back end over stdin and stdout, for tests/support/remote.py.
-// A message is a count and then that many arrays, each a byte length and the bytes.
-#include <cstdio>
-#include <cstdlib>
-#include <deque>
 #include <map>
 #include <string>
 
+#include "message.h"
+
+#ifdef EMULATED_CUDA
+#include "tensor_calls.h"
+#else
 #include "cpu/backend.h"
+#endif
 
 namespace {
 using namespace prada;
-using Bytes = std::vector<char>;
-
-template <class T>
-T* as(Bytes& bytes) {
-  return bytes.empty() ? nullptr : reinterpret_cast<T*>(bytes.data());
-}
-
-void read_exactly(void* to, size_t size) {
-  if (size && std::fread(to, size, 1, stdin) != 1) std::exit(0);
-}
-
-class Message {
- public:
-  static Message read() {
-    Message message;
-    int64_t count, size;
-    for (read_exactly(&count, 8); count > 0; --count) {
-      read_exactly(&size, 8);
-      read_exactly(message.add<char>(size), size);
-    }
-    return message;
-  }
-
-  void write() const {
-    const int64_t count = parts_.size();
-    std::fwrite(&count, 8, 1, stdout);
-    for (const Bytes& part : parts_) {
-      const int64_t size = part.size();
-      std::fwrite(&size, 8, 1, stdout);
-      if (size) std::fwrite(part.data(), size, 1, stdout);
-    }
-    std::fflush(stdout);
-  }
-
-  // Exactly sized, so that AddressSanitizer sees any access past the end.
-  template <class T>
-  T* add(int64_t count) {
-    return as<T>(parts_.emplace_back(count * sizeof(T)));
-  }
-  void add_copy(const float* from, int64_t count) { std::copy_n(from, count, add<float>(count)); }
-
-  bool finished() const { return next_ == parts_.size(); }
-  Bytes& next() { return parts_.at(next_++); }
-  int64_t whole() { return *as<int64_t>(next()); }
-  double real() { return *as<double>(next()); }
-
-  Net net() {
-    Bytes &starts = next(), &inputs = next(), &linears = next(), &theta = next();
-    const auto length = [](const Bytes& bytes) { return int32_t(bytes.size() / 4); };
-    return {as<int32_t>(starts), as<int32_t>(inputs), as<int32_t>(linears), as<float>(theta),
-            length(starts) - 1,  length(inputs),      length(linears)};
-  }
-
- private:
-  std::deque<Bytes> parts_;
-  size_t next_ = 0;
-};
-
 class Server {
  public:
   explicit Server(std::unique_ptr<Backend> backend) : backend_(std::move(backend)) {}
@@ -75,6 +19,10 @@ class Server {
   void answer(Message& request, Message& reply) {
     const Bytes& name = request.next();
     const std::string operation(name.begin(), name.end());
+#ifdef EMULATED_CUDA
+    if (operation.rfind("tensor_", 0) == 0) return answer_tensor_call(operation, request, reply);
+    if (operation == "status") return void(*reply.add<int64_t>(1) = cuda::status().kind);
+#endif
     if (operation == "load") return load(request);
     if (operation == "train") return train(request, reply);
     const Table& table = *tables_.at(request.whole()).table;
@@ -148,11 +96,23 @@ class Server {
 
 }  // namespace
 
+// The argument is an instruction set, or under emulated CUDA the budget for resident rows.
 int main(int, char** arguments) {
+#ifdef EMULATED_CUDA
+  Server server(cuda::make_backend(std::stoull(arguments[1])));
+#else
   Server server(cpu::make_backend(arguments[1], 3));
-  while (true) {
-    Message request = Message::read(), reply;
-    server.answer(request, reply);
-    reply.write();
+#endif
+  try {
+    while (true) {
+      Message request = Message::read(), reply;
+      server.answer(request, reply);
+      reply.write();
+    }
+  } catch (const DeviceError& error) {
+    std::fprintf(stderr, "%s\n", error.what());
+    return 1;
+  } catch (const EndOfInput&) {
+    return 0;
   }
 }

@@ -4,6 +4,7 @@ import itertools
 import os
 import shutil
 import subprocess
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,6 +29,7 @@ def need_programs(*programs):
         need(shutil.which(program), program)
 
 
+@cache
 def build_server(kind):
     command = ["make", "-s", f"-j{os.cpu_count()}", "-f", "tests/native/Makefile", f"KIND={kind}"]
     subprocess.run(command, cwd=ROOT, check=True)
@@ -51,7 +53,17 @@ class RemoteBackend:
         self.process.communicate()
         assert self.process.returncode == 0
 
-    def _call(self, operation, *arguments):
+    def __enter__(self):
+        return self
+
+    def __exit__(self, error_type, *_):
+        if error_type is None:
+            self.close()
+        else:
+            self.process.kill()
+            self.process.wait()
+
+    def call(self, operation, *arguments):
         parts = [b"" if a is None else np.asarray(a).tobytes() for a in arguments]
         self.process.stdin.write(np.int64(len(parts) + 1).tobytes())
         for part in (operation.encode(), *parts):
@@ -65,11 +77,12 @@ class RemoteBackend:
             raise RuntimeError(f"the server ended with code {self.process.wait()}")
         return int.from_bytes(size, "little")
 
-    def load(self, x, y, weight):
+    def load(self, x, y, weight, linear_loss):
+        assert not linear_loss
         rows = RemoteRows(next(self.keys), *x.shape)
         by_column = x.flags.f_contiguous
         strides = (1, rows.count) if by_column else (rows.columns, 1)
-        self._call("load", rows.key, x.T if by_column else x, y, weight, *x.shape, *strides)
+        self.call("load", rows.key, x.T if by_column else x, y, weight, *x.shape, *strides)
         return rows
 
     def train(self, jobs):
@@ -78,7 +91,7 @@ class RemoteBackend:
             arguments += [job.rows.key, *job.net, job.penalty, job.m, job.v]
             for names, kind in zip(STEP_FIELDS, (int, float), strict=True):
                 arguments += [kind(getattr(job, name)) for name in names]
-        reply, losses = iter(self._call("train", *arguments)), []
+        reply, losses = iter(self.call("train", *arguments)), []
         for job in jobs:
             for state in (job.net.theta, job.m, job.v):
                 state[:] = np.frombuffer(next(reply), np.float32)
@@ -86,22 +99,22 @@ class RemoteBackend:
         return losses
 
     def gradient(self, rows, net):
-        return np.frombuffer(self._call("gradient", rows.key, *net)[0])
+        return np.frombuffer(self.call("gradient", rows.key, *net)[0])
 
     def predict(self, rows, net, output_of, outputs):
         split = None if output_of is None else np.append(output_of, np.int32(0))
-        (reply,) = self._call("predict", rows.key, *net, split, outputs)
+        (reply,) = self.call("predict", rows.key, *net, split, outputs)
         return np.frombuffer(reply).reshape(outputs, rows.count)
 
     def input_gradients(self, rows, net):
-        (reply,) = self._call("input_gradients", rows.key, *net)
+        (reply,) = self.call("input_gradients", rows.key, *net)
         return np.frombuffer(reply, np.float32).reshape(rows.columns, rows.count)
 
     def normal_equations(self, rows, net):
-        (reply,) = self._call("normal_equations", rows.key, *net)
+        (reply,) = self.call("normal_equations", rows.key, *net)
         return np.frombuffer(reply).reshape(len(net.theta) + 1, -1)
 
     def candidate_products(self, rows, net, candidates, pairs):
-        (reply,) = self._call("candidate_products", rows.key, *net, *candidates, int(pairs))
+        (reply,) = self.call("candidate_products", rows.key, *net, *candidates, int(pairs))
         terms = len(candidates.link_start) - 1 + len(candidates.linear_input)
         return np.frombuffer(reply).reshape(terms, len(net.theta) + 1 + (terms if pairs else 1))

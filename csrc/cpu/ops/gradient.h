@@ -61,7 +61,7 @@ void gradient(const Program& program, const Chunk& chunk, double* sums) {
   Vec loss_sum{}, slope_sum{};
   for (int row = 0; row < chunk.count; row += kLanes) {
     const auto loss =
-        squared_loss(load(slope + row), load(chunk.y + row), load(chunk.weight + row));
+        row_loss(chunk.loss, load(slope + row), load(chunk.y + row), load(chunk.weight + row));
     store(slope + row, loss.slope);
     loss_sum += loss.value;
     slope_sum += loss.slope;

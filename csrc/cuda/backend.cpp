@@ -1,0 +1,112 @@
+#include "cuda/backend.h"
+#include "cuda/session.cuh"
+
+namespace prada::cuda {
+namespace {
+
+class CudaBackend : public Backend {
+ public:
+  CudaBackend(int device, size_t budget) : resources_(device, budget) {}
+
+  std::unique_ptr<Table> load(const Rows& rows) const override {
+    Watch never([] { return false; });
+    Session session(resources_, never);
+    auto table = session.feeder().load(rows);
+    session.stream().finish();
+    return table;
+  }
+
+  void train(std::vector<Job>& jobs, Watch& watch) const override {
+    Session session(resources_, watch);
+    cuda::train(session, jobs);
+  }
+
+  void gradient(const Table& table, const Net& net, double* out, Watch& watch) const override {
+    Session session(resources_, watch);
+    cuda::gradient(session, table, net, out);
+  }
+
+  void predict(const Table& table, const Net& net, const int32_t* output_of, int32_t outputs,
+               double* out, Watch& watch) const override {
+    Session session(resources_, watch);
+    const Program program = session.upload(Plan(net, table.rows.columns, kPitch)).program;
+    if (output_of) output_of = session.upload(output_of, net.units + net.linears);
+    map_rows(session, table, net, outputs, out, [&](const Rows& slab, double* values) {
+      launch_predict(program, slab, output_of, values, session.stream());
+    });
+  }
+
+  void input_gradients(const Table& table, const Net& net, float* out,
+                       Watch& watch) const override {
+    Session session(resources_, watch);
+    const Net on_device = session.upload(Plan(net, table.rows.columns, kPitch)).program.net;
+    map_rows(session, table, net, table.rows.columns, out, [&](const Rows& slab, float* values) {
+      launch_input_gradients(on_device, slab, values, session.stream());
+    });
+  }
+
+  void normal_equations(const Table& table, const Net& net, double* out,
+                        Watch& watch) const override {
+    Session session(resources_, watch);
+    cuda::normal_equations(session, table, net, out);
+  }
+
+  void candidate_products(const Table& table, const Net& net, const Net& candidates, bool pairs,
+                          double* out, Watch& watch) const override {
+    Session session(resources_, watch);
+    cuda::candidate_products(session, table, net, candidates, pairs, out);
+  }
+
+ private:
+  // Fills out (outputs, rows) slab by slab. `compute` gets a zeroed (outputs, slab's rows) array.
+  template <class T, class Compute>
+  static void map_rows(Session& session, const Table& table, const Net& net, int64_t outputs,
+                       T* out, Compute compute) {
+    const int64_t rows = table.rows.count, most = std::min(rows, 1 + (1 << 23) / (outputs + 1));
+    T* values = session.allocate<T>(outputs * most);
+    session.for_each_slab(
+        table, {0, rows}, forward_cost(net), most, [&](const Rows& slab, int64_t row) {
+          zero(values, outputs * slab.count, session.stream());
+          compute(slab, values);
+          for (int64_t k = 0; k < outputs; ++k) {
+            session.download(out + k * rows + row, values + k * slab.count, slab.count);
+          }
+        });
+  }
+
+  mutable Resources resources_;
+};
+
+int current_device() {
+  int device;
+  check(cudaGetDevice(&device), "finding the device");
+  return device;
+}
+
+}  // namespace
+
+Status status() {
+  int count = 0;
+  const cudaError_t error = cudaGetDeviceCount(&count);
+  if (error == cudaErrorInsufficientDriver || error == cudaErrorStubLibrary) {
+    return {Status::kNoDriver, "no NVIDIA driver is installed, or it is older than CUDA " +
+                                   std::to_string(CUDART_VERSION / 1000) + " needs"};
+  }
+  if (error == cudaErrorNoDevice || (error == cudaSuccess && count == 0)) {
+    return {Status::kNoDevice, "the driver sees no device; check CUDA_VISIBLE_DEVICES"};
+  }
+  try {
+    check(error, "looking for devices");
+    cudaDeviceProp properties;
+    check(cudaGetDeviceProperties(&properties, current_device()), "reading the device's name");
+    return {Status::kReady, properties.name};
+  } catch (const DeviceError& failure) {
+    return {Status::kFailed, failure.what()};
+  }
+}
+
+std::unique_ptr<Backend> make_backend(size_t budget) {
+  return std::make_unique<CudaBackend>(current_device(), budget);
+}
+
+}  // namespace prada::cuda

@@ -1,0 +1,81 @@
+"""Hands float32 tensors to the native kernels. `theta` is [w1 transposed, b1, w2, b2], flat."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from prada_fast import _native
+from prada_fast.engine.devices import instruction_set
+from prada_fast.engine.packing import PackedNet
+
+
+def _on_cpu(x: Tensor, theta: Tensor, units: int) -> tuple[_native.Backend, PackedNet]:
+    columns = x.shape[1]
+    starts = np.arange(units + 1, dtype=np.int32) * columns
+    inputs = np.tile(np.arange(columns, dtype=np.int32), units)
+    net = PackedNet(starts, inputs, np.zeros(0, np.int32), theta.numpy(force=True))
+    return _native.cpu_backend(instruction_set(), torch.get_num_threads()), net
+
+
+def cpu_forward(x: Tensor, theta: Tensor, units: int) -> Tensor:
+    backend, net = _on_cpu(x, theta, units)
+    rows = backend.load(x.numpy(force=True), None, None, False)
+    return torch.from_numpy(backend.predict(rows, net, None, 1)[0].astype(np.float32))
+
+
+def cpu_backward(
+    incoming: Tensor, x: Tensor, theta: Tensor, units: int, for_x: Tensor | None
+) -> Tensor:
+    """Return theta's gradient, and fill `for_x` of shape (columns, rows)."""
+    backend, net = _on_cpu(x, theta, units)
+    rows = backend.load(x.numpy(force=True), incoming.numpy(force=True), None, True)
+    if for_x is not None:
+        for_x.copy_(torch.from_numpy(backend.input_gradients(rows, net)))
+    return torch.from_numpy((backend.gradient(rows, net)[:-1] * len(x)).astype(np.float32))
+
+
+def cpu_threshold(w: Tensor, threshold: Tensor, mask: Tensor | None) -> None:
+    live = None if mask is None else mask.numpy().view(np.uint8)
+    _native.soft_threshold(w.detach().numpy(), threshold.numpy(force=True), live)
+
+
+def current_queue(tensor: Tensor) -> tuple[int, int]:
+    return tensor.device.index, torch.cuda.current_stream(tensor.device).cuda_stream
+
+
+def _address(tensor: Tensor | None) -> int:
+    return 0 if tensor is None else tensor.data_ptr()
+
+
+def _on_cuda(
+    x: Tensor, theta: Tensor, units: int, backward: bool
+) -> tuple[tuple[int, ...], Tensor]:
+    """torch's allocator keeps the workspace for this stream until the queued kernels have run."""
+    size = _native.cuda_workspace_bytes(len(x), x.shape[1], units, backward)
+    workspace = x.new_empty(size, dtype=torch.uint8)
+    call = x.data_ptr(), *x.shape, *x.stride(), theta.data_ptr(), units, workspace.data_ptr()
+    return call, workspace
+
+
+def cuda_forward(x: Tensor, theta: Tensor, units: int) -> Tensor:
+    (call, _workspace), out = _on_cuda(x, theta, units, backward=False), x.new_empty(len(x))
+    _native.cuda_forward(current_queue(x), call, out.data_ptr())
+    return out
+
+
+def cuda_backward(
+    incoming: Tensor, x: Tensor, theta: Tensor, units: int, for_x: Tensor | None
+) -> Tensor:
+    (call, _workspace), out = _on_cuda(x, theta, units, backward=True), torch.empty_like(theta)
+    addresses = incoming.data_ptr(), out.data_ptr(), _address(for_x)
+    _native.cuda_backward(current_queue(x), call, *addresses)
+    return out
+
+
+def cuda_threshold(w: Tensor, threshold: Tensor, mask: Tensor | None) -> None:
+    thresholds = threshold.data_ptr(), int(len(threshold) > 1)
+    _native.cuda_soft_threshold(current_queue(w), w.data_ptr(), *thresholds, _address(mask), len(w))
+
+
+def is_on_cuda(tensor: Tensor) -> bool:
+    return tensor.is_cuda
