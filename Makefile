@@ -6,7 +6,7 @@ NATIVE_SOURCES := $(shell find csrc tests/native -name '*.h' -o -name '*.cpp' -o
 .PHONY: demo test test-gpu bench lint
 
 demo: .venv/built
-	$(BIN)/prada-fast demo
+	$(BIN)/prada-fast demo --report report.html
 
 test: .venv/built .venv/has-test
 	$(BIN)/pytest

@@ -6,37 +6,51 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from prada_fast import datasets
     from prada_fast.compat import prada
+    from prada_fast.data.reading.source import Source
     from prada_fast.engine import show_config
     from prada_fast.estimator import PradaRegressor, load
+    from prada_fast.studies.dgr import DGRRegressor
+    from prada_fast.studies.lambdas import find_lambda, select_lambda
+    from prada_fast.studies.resampling import stability
     from prada_fast.training.auto import AutoSchedule
     from prada_fast.training.paper import PaperSchedule
 
 __version__ = "0.1.0"
 __all__ = [
     "AutoSchedule",
+    "DGRRegressor",
     "PaperSchedule",
     "PradaRegressor",
+    "Source",
     "datasets",
+    "find_lambda",
     "load",
     "prada",
+    "select_lambda",
     "show_config",
+    "stability",
 ]
 
 # Names load on first use, so that `prada-fast --help` does not wait for scikit-learn.
 _HOMES = {
     "AutoSchedule": "training.auto",
+    "DGRRegressor": "studies.dgr",
     "PaperSchedule": "training.paper",
     "PradaRegressor": "estimator",
+    "Source": "data.reading.source",
+    "find_lambda": "studies.lambdas",
     "load": "estimator",
     "prada": "compat",
+    "select_lambda": "studies.lambdas",
     "show_config": "engine",
+    "stability": "studies.resampling",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-    if name in __all__:
+    if name in ("datasets", "report", "torch"):
         return import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

@@ -86,9 +86,9 @@ def test_the_search_finds_a_lambda_that_drops_idle_inputs(curve_and_line):
 
 
 def test_the_two_sd_rule_interpolates_in_log_lambda():
-    lams, deviations = np.array([0.01, 0.1, 1, 10]), np.full(4, 0.5)
-    assert two_sd_rule(lams, np.array([1.2, 1, 1.5, 2.5]), deviations) == pytest.approx(10**0.5)
-    assert two_sd_rule(lams, np.ones(4), deviations) == 10
+    lams, spread = np.array([0.01, 0.1, 1, 10]), np.array([[-0.5], [0.5]])
+    assert two_sd_rule(lams, spread + np.array([1.2, 1, 1.5, 2.5])) == pytest.approx(10**0.5)
+    assert two_sd_rule(lams, spread + np.ones(4)) == 10
 
 
 def test_more_starts_are_never_worse(curve_and_line):

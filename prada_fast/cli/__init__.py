@@ -1,11 +1,30 @@
 """The `prada-fast` command. Results go to stdout; progress, warnings and errors to stderr."""
 
 import os
+import signal
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib import import_module
 
 from prada_fast.cli.arguments import parser
+
+
+class _Terminated(KeyboardInterrupt):
+    """A checkpoint is written as each step ends, so stopping needs only to unwind."""
+
+
+@contextmanager
+def _stopping_on_sigterm() -> Iterator[None]:
+    def stop(*_: object) -> None:
+        raise _Terminated
+
+    previous = signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -13,24 +32,27 @@ def main(argv: Sequence[str] | None = None) -> int:
     from prada_fast._native import DeviceError
 
     try:
-        from prada_fast.cli import commands  # slow to import, and --help does not need it
-
-        with warnings.catch_warnings():
+        with _stopping_on_sigterm(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            getattr(commands, arguments.command)(arguments)
+            # Imported this late because it is slow, and --help does not need it.
+            import_module(f"{__name__}.{arguments.command}").run(arguments)
         sys.stdout.flush()
     except BrokenPipeError:  # as in `prada-fast predict ... | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except OSError as error:
         _say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
-        return 2
+        return 1 if isinstance(error, ConnectionError) else 2
     except (ValueError, DeviceError) as error:
         _say("error", error)
         return 2
-    except KeyboardInterrupt:
-        _say("error", "interrupted")
-        return 130
+    except MemoryError:
+        _say("error", "out of memory")
+        return 1
+    except KeyboardInterrupt as stop:
+        folder = getattr(arguments, "checkpoint", None)
+        _say("stopped", f"run it again to resume from {folder}" if folder else "interrupted")
+        return 143 if isinstance(stop, _Terminated) else 130
     return 0
 
 

@@ -1,9 +1,12 @@
 """The command line's flags."""
 
 import argparse
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from prada_fast import __version__
+
+_LIST: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
+_DATA_HELP = "files, globs or folders: CSV and other text, Parquet, Arrow, .npy, xlsx, .RData"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -15,31 +18,65 @@ def parser() -> argparse.ArgumentParser:
     top = _Parser(prog="prada-fast", description="Fit a small, readable additive model to a table.")
     top.add_argument("--version", action="version", version=f"prada-fast {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
-    commands.add_parser("demo", help="fit generated data whose true components are known")
 
-    fit = commands.add_parser("fit", help="fit a model, print its components and save it")
+    demo = commands.add_parser("demo", help="fit generated data whose true components are known")
+    demo.add_argument("--report", metavar="FILE", help="also write an HTML report")
+
+    _add_fit(commands.add_parser("fit", help="fit a model, print its components and save it"))
+
+    predict = commands.add_parser("predict", help='write a CSV with the column "prediction"')
+    predict.add_argument("model", metavar="MODEL", help="a file that `fit` saved")
+    predict.add_argument("data", nargs="+", metavar="DATA", help=_DATA_HELP)
+    predict.add_argument("--out", metavar="FILE", help="default: stdout")
+    predict.add_argument("--contributions", action="store_true", help="add a column for each term")
+    _add_reading(predict)
+    _add_machine(predict)
+
+    report = commands.add_parser("report", help="write an HTML report of a saved model")
+    report.add_argument("model", metavar="MODEL", help="a file that `fit` saved")
+    report.add_argument("data", nargs="*", metavar="DATA", help="rows with the target, to score on")
+    report.add_argument("--out", default="report.html", metavar="FILE", help="default: report.html")
+    _add_reading(report)
+
+    commands.add_parser("info", help="show the instruction set, the threads and the GPU")
+    return top
+
+
+def _add_fit(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument
-    add("data", nargs="+", metavar="DATA", help="CSV files with a header")
+    add("data", nargs="+", metavar="DATA", help=_DATA_HELP)
     add("--target", required=True, metavar="NAME", help="the column to predict")
-    columns = {"nargs": "+", "action": "extend", "default": [], "metavar": "COL"}
-    for flag, purpose in [
-        ("--drop", "columns to leave out"),
-        ("--categorical", "number-coded columns to treat as categories"),
-    ]:
-        add(flag, help=purpose, **columns)  # type: ignore[arg-type]
+    add("--drop", metavar="COL", help="columns to leave out", **_LIST)
+    add("--seed", type=int, default=0, metavar="N", help="default: 0")
+    add("--out", default="model.json", metavar="FILE", help="default: model.json")
+    add("--report", metavar="FILE", help="also write an HTML report")
+    add("--stability", type=int, metavar="N", help="refit on N resamples: presence and bands")
+    add("--checkpoint", metavar="FOLDER", help="save progress there, and resume from it")
+
+    add = fit.add_argument_group("the model").add_argument
+    add("--categorical", metavar="COL", help="number-coded columns that are categories", **_LIST)
+    add("--weight", metavar="COL", help="the column of sample weights")
+    add("--random-effect", metavar="COL", help="give each level of it a shrunken offset")
+    add("--ar-start", metavar="COL", help="true where a run of AR(1) errors begins")
     add("--schedule", choices=["auto", "paper"], default="auto", help="default: auto")
     add("--sparsity", type=float, metavar="S", help="over 1 gives a smaller model (default: 1)")
     add("--max-order", type=int, metavar="N", help="the most features in one component")
     add("--max-components", type=int, metavar="N", help="the most components")
-    add("--seed", type=int, default=0, metavar="N", help="default: 0")
+    _add_reading(fit)
+    _add_machine(fit)
+
+
+def _add_reading(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("reading (by default, worked out from the file)").add_argument
+    add("--na-values", metavar="VALUE", help="more values that mean missing", **_LIST)
+    add("--header", action=argparse.BooleanOptionalAction, help="without one: x0, x1, ...")
+    add("--encoding", metavar="NAME")
+    add("--delimiter", metavar="CHAR", help="' ' for aligned columns, '\\t' for tabs")
+    add("--decimal", choices=[".", ","], metavar="MARK", help=". or ,")
+    add("--date-order", choices=["dmy", "mdy"])
+
+
+def _add_machine(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("the machine").add_argument
     add("--device", choices=["auto", "cpu", "cuda"], default="auto", help="default: auto")
     add("--jobs", type=int, metavar="N", help="threads (default: every core)")
-    add("--out", default="model.json", metavar="FILE", help="default: model.json")
-
-    predict = commands.add_parser("predict", help='write a CSV with the column "prediction"')
-    predict.add_argument("model", metavar="MODEL", help="a file that `fit` saved")
-    predict.add_argument("data", nargs="+", metavar="DATA", help="CSV files with a header")
-    predict.add_argument("--out", metavar="FILE", help="default: stdout")
-
-    commands.add_parser("info", help="show the instruction set, the threads and the GPU")
-    return top

@@ -2,33 +2,48 @@
 
 from __future__ import annotations
 
+import re
 import warnings
+from collections import Counter
 from dataclasses import dataclass
+from decimal import Decimal
 
 import numpy as np
 
 from prada_fast.data.layout import FLAG_SCALE, Role
+from prada_fast.data.limits import MOST_LEVELS, check_limit
+from prada_fast.data.notices import DataWarning
 from prada_fast.data.table import Column, quoted
 from prada_fast.data.values import as_labels
 from prada_fast.network import Array
 
 
-def level_codes(column: Column, name: str, levels: list[str | None]) -> Array:
-    """Return each row's place in `levels`, or -1 (with a warning) for a level not among them."""
+def level_codes(column: Column, name: str, levels: list[str | None], warn: bool = True) -> Array:
+    """Return each row's place in `levels`, or -1 for a level that is not among them."""
     codes, labels = as_labels(column, name)
     place = {level: i for i, level in enumerate(levels)}
+    if any(label is not None and label not in place for label in labels):
+        # A file can spell a level otherwise than a frame did: "1.0" or "01" for 1.
+        spellings = Counter(map(_spelling, levels))
+        alike = {_spelling(s): i for i, s in enumerate(levels) if spellings[_spelling(s)] == 1}
+        place |= {s: alike.get(_spelling(s), -1) for s in labels if s not in place}
     places = np.array([place.get(label, -1) for label in labels])[codes]
-    if (places < 0).any():
+    if warn and (places < 0).any():
         unseen = quoted(labels[code] for code in np.unique(codes[places < 0]))
-        warnings.warn(
-            f"{name!r} has levels not seen in training, which count as average: {unseen}",
-            stacklevel=2,
-        )
+        message = f"{name!r} has levels not seen in training, which count as average: {unseen}"
+        warnings.warn(DataWarning(message, name), stacklevel=2)
     return places
+
+
+def _spelling(label: str | None) -> str | Decimal | None:
+    if label is None or not re.fullmatch(r"\s*[+-]?\d+([.,]0*|\.\d+)?\s*", label):
+        return label and label.strip()
+    return Decimal(label.strip().replace(",", "."))
 
 
 def sorted_levels(column: Column, name: str) -> list[str | None]:
     codes, labels = as_labels(column, name)
+    check_limit(f"levels in {name!r}", len(labels) - 1, MOST_LEVELS)
     return sorted((labels[code] for code in np.unique(codes)), key=lambda s: (s is None, s))
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from enum import Enum
 
 import numpy as np
@@ -25,6 +25,7 @@ class Role(Enum):
 
 class Layout:
     def __init__(self, roles_by_feature: Sequence[Sequence[Role]]) -> None:
+        self._roles_by_feature = roles_by_feature
         widths = [len(roles) for roles in roles_by_feature]
         self.n_features = len(widths)
         self.n_columns = sum(widths)
@@ -37,6 +38,9 @@ class Layout:
     @classmethod
     def plain(cls, n_columns: int) -> Layout:
         return cls([[Role.NUMBER]] * n_columns)
+
+    def of_features(self, features: Collection[int]) -> Layout:
+        return Layout([self._roles_by_feature[feature] for feature in sorted(features)])
 
     def feature_sizes(self, weights: Array) -> Array:
         """Return each feature's largest absolute weight: (columns, units) to (features, units)."""

@@ -5,14 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from prada_fast.data.categories import CategoryFeature, level_codes
+from prada_fast.data.categories import CategoryFeature, level_codes, sorted_levels
 from prada_fast.data.dates import DateFeature, date_part
 from prada_fast.data.encoder import Encoder, Feature
+from prada_fast.data.examples import Examples
 from prada_fast.data.numbers import NumberFeature
 from prada_fast.data.scale import Scale
 from prada_fast.data.scores import ScoredFeature, bin_codes, fit_scores, partial_residuals
+from prada_fast.data.sites import RunFeature, SiteFeature
+from prada_fast.data.suspects import check_column
 from prada_fast.data.table import Column, Table, find_name
-from prada_fast.data.values import as_dates, as_numbers, kind_of
+from prada_fast.data.values import Kind, as_dates, as_numbers, kind_of
 from prada_fast.network import Array
 
 MOST_FLAGS = 32  # a category with more levels is encoded as a score
@@ -22,25 +25,37 @@ MOST_FLAGS = 32  # a category with more levels is encoded as a score
 class Encoding:
     """The user's and the schedule's wishes."""
 
-    target_name: str = "y"
     categorical: Sequence[str | int] | None = None
     standardize: bool = True
     warp: bool = True
+    random_effect: str | int | None = None
+    ar_start: str | int | None = None
+
+    def special_columns(self) -> list[tuple[str, str | int]]:
+        """Return pairs of a setting's name and a column in it. All these hold labels."""
+        listed = () if self.categorical is None else self.categorical
+        pairs = [("categorical", item) for item in ([listed] if np.isscalar(listed) else listed)]
+        single = ("random_effect", self.random_effect), ("ar_start", self.ar_start)
+        return [*pairs, *((setting, item) for setting, item in single if item is not None)]  # type: ignore[list-item]
+
+    @property
+    def label_kinds(self) -> dict[str, Kind]:
+        return {item: "category" for _, item in self.special_columns() if isinstance(item, str)}
 
 
 def learn_encoder(
-    table: Table, y: Array, weight: Array | None, wishes: Encoding, rng: np.random.Generator
+    examples: Examples, weight: Array | None, wishes: Encoding, rng: np.random.Generator
 ) -> tuple[Encoder, Array]:
     """Return the encoder, and the encoded training rows with their scores out of fold."""
-    table = table.select(table.names)  # refuses doubled names
-    categorical = _categorical_names(wishes.categorical, table)
+    y, table = examples.y, examples.table.select(examples.table.names)  # refuses doubled names
+    roles = _roles(wishes, table)
     features = [
-        _learn_feature(name, column, weight, wishes, name in categorical)
+        _learn_feature(name, column, weight, wishes, roles.get(name))
         for name, column in zip(table.names, table.columns, strict=True)
     ]
     target_scale = Scale.fit(y, weight)
     out_of_fold = _score_large_categories(features, table, target_scale.apply(y), weight, rng)
-    encoder = Encoder(features, table.named, wishes.target_name, target_scale)
+    encoder = Encoder(features, table.named, examples.target_name, target_scale)
     if not wishes.standardize:
         encoder = replace(encoder, target_scale=Scale())
     x = encoder.encode(table)
@@ -50,9 +65,16 @@ def learn_encoder(
 
 
 def _learn_feature(
-    name: str, column: Column, weight: Array | None, wishes: Encoding, categorical: bool
+    name: str, column: Column, weight: Array | None, wishes: Encoding, role: str | None
 ) -> Feature:
-    kind = "category" if categorical else kind_of(column)
+    if role == "random_effect":
+        levels = sorted_levels(column, name)
+        return SiteFeature(name, levels, [0.0] * len(levels))
+    if role == "ar_start":
+        return RunFeature(name)
+    kind = "category" if role else kind_of(column)
+    if role is None:
+        check_column(name, column, kind)
     if kind == "category":
         return CategoryFeature.fit(name, column, weight)
     if kind == "date":
@@ -88,19 +110,22 @@ def _codes(feature: Feature, column: Column) -> Array:
         return bin_codes(as_numbers(column, feature.name))
     if isinstance(feature, DateFeature):
         return bin_codes(date_part(as_dates(column, feature.name, feature.zone), "day"))
+    if isinstance(feature, RunFeature):
+        return np.zeros(len(column), int)
     return level_codes(column, feature.name, feature.levels)
 
 
-def _categorical_names(categorical: Sequence[str | int] | str | None, table: Table) -> set[str]:
-    """Resolve the `categorical` argument, which holds names or positions."""
-    if categorical is None:
-        return set()
-    names = set()
-    for item in [categorical] if isinstance(categorical, str) else categorical:
+def _roles(wishes: Encoding, table: Table) -> dict[str, str]:
+    """Return the setting that names each column, for those that one does, by name or position."""
+    roles: dict[str, str] = {}
+    for setting, item in wishes.special_columns():
         if isinstance(item, str):
-            names.add(find_name(item, table.names))
+            name = find_name(item, table.names)
         elif np.issubdtype(type(item), np.integer) and 0 <= item < len(table.names):
-            names.add(table.names[item])
+            name = table.names[item]
         else:
-            raise ValueError(f"categorical must list column names or positions, but has {item!r}")
-    return names
+            raise ValueError(f"{setting} must hold a column's name or position, not {item!r}")
+        if roles.get(name) == "random_effect":
+            raise ValueError(f"{name!r} cannot be both random_effect and ar_start")
+        roles[name] = setting
+    return roles

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from prada_fast.data.layout import FLAG_SCALE, Role
+from prada_fast.data.notices import DataWarning
 from prada_fast.data.scale import Scale
 from prada_fast.data.table import Column
 from prada_fast.data.values import as_numbers
@@ -66,7 +67,7 @@ class NumberFeature:
     def warn_of_new_gaps(self, name: str, missing: Array) -> None:
         if self.roles and not self.missing_share and missing.any():
             message = f"{name!r} has missing values but had none in training; its median stands in"
-            warnings.warn(message, stacklevel=3)
+            warnings.warn(DataWarning(message, name), stacklevel=3)
 
     def encode_values(self, values: Array) -> list[Array]:
         missing = np.isnan(values)

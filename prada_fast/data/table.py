@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import difflib
-from collections import Counter
-from collections.abc import Iterable, Sequence
+import unicodedata
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,7 @@ import pandas as pd
 import pyarrow as pa
 from sklearn.utils import check_array
 
+from prada_fast.data.limits import check_column_count
 from prada_fast.network import Array
 
 Column = Any  # a 1-D ndarray or a pandas Series
@@ -30,15 +32,49 @@ class Table:
         columns = [c.iloc[rows] if isinstance(c, pd.Series) else c[rows] for c in self.columns]
         return Table(self.names, columns, len(rows), self.named)
 
-    def select(self, names: Sequence[str]) -> Table:
-        """Return these columns in this order, and name any that are missing or doubled."""
-        counts = Counter(self.names)
-        if missing := [name for name in names if name not in counts]:
+    @classmethod
+    def joined(cls, tables: Sequence[Table]) -> Table:
+        """Stack tables that have the same columns."""
+        if len(tables) == 1:
+            return tables[0]
+        columns = [_stacked(parts) for parts in zip(*(t.columns for t in tables), strict=True)]
+        return cls(tables[0].names, columns, len(columns[0]), tables[0].named)
+
+    def to_frame(self) -> pd.DataFrame:
+        columns = [pd.Series(column).reset_index(drop=True) for column in self.columns]
+        return pd.concat(columns, axis=1, keys=self.names)
+
+    def select(self, names: Sequence[str], optional: Collection[str] = ()) -> Table:
+        """Return these columns in this order, and name any that are missing or doubled.
+
+        Spaces around a name and its letter case matter only if they tell columns apart.
+        """
+        exact: dict[str, list[Column]] = defaultdict(list)
+        plain: dict[str, list[Column]] = defaultdict(list)
+        wanted = set(names)
+        for name, column in zip(self.names, self.columns, strict=True):
+            (exact[name] if name in wanted else plain[plain_name(name)]).append(column)
+        found = {name: exact[name] or plain[plain_name(name)] for name in names}
+        if missing := [name for name in names if not found[name] and name not in optional]:
             raise ValueError(f"the data lack columns that the model needs: {quoted(missing)}")
-        if doubled := [name for name in names if counts[name] > 1]:
+        if doubled := [name for name in names if len(found[name]) > 1]:
             raise ValueError(f"the data have more than one column named {quoted(doubled)}")
-        by_name = dict(zip(self.names, self.columns, strict=True))
-        return Table(list(names), [by_name[n] for n in names], self.n_rows, self.named, self.index)
+        columns = [found[name][0] if found[name] else None for name in names]
+        return Table(list(names), columns, self.n_rows, self.named, self.index)
+
+
+def _stacked(parts: Sequence[Column]) -> pd.Series:
+    series = [pd.Series(part) for part in parts]
+    if any(isinstance(part.dtype, pd.CategoricalDtype) for part in series):
+        # pandas would turn number-coded categories with different levels into plain numbers.
+        return pd.concat([part.astype(object) for part in series], ignore_index=True).astype(
+            "category"
+        )
+    return pd.concat(series, ignore_index=True)
+
+
+def plain_name(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", name).split()).casefold()
 
 
 def quoted(names: Iterable[object], most: int = 8) -> str:
@@ -50,7 +86,7 @@ def find_name(wanted: str, names: Sequence[str]) -> str:
     """Return the name meant, forgiving spaces around it and letter case if that is unambiguous."""
     if wanted in names:
         return wanted
-    plain = [name for name in names if name.strip().casefold() == wanted.strip().casefold()]
+    plain = [name for name in names if plain_name(name) == plain_name(wanted)]
     if len(plain) == 1:
         return plain[0]
     if nearest := plain or difflib.get_close_matches(wanted, names, n=1):
@@ -73,6 +109,7 @@ def as_table(X: Any) -> Table:
     if isinstance(X, pd.DataFrame):
         if 0 in X.shape:
             raise ValueError(f"X needs at least one row and one column, but its shape is {X.shape}")
+        check_column_count(X.shape[1])
         named = not X.columns.equals(pd.RangeIndex(X.shape[1]))
         names = [str(name) for name in X.columns] if named else _our_names(X.shape[1])
         return Table(names, [column for _, column in X.items()], len(X), named, X.index)
@@ -83,6 +120,7 @@ def as_table(X: Any) -> Table:
         X = np.array(X, dtype=object)  # or NumPy would turn the numbers into text too
     if not (type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype.kind in "fiu"):
         X = check_array(X, dtype=None, ensure_all_finite=False, input_name="X")
+    check_column_count(X.shape[1])
     return Table(_our_names(X.shape[1]), list(X.T), len(X), named=False)
 
 

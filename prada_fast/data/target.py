@@ -43,7 +43,6 @@ def as_target(y: Any, weight: Array | None, n_rows: int) -> Array:
 
 
 def as_weights(sample_weight: Any, n_rows: int) -> Array | None:
-    """Return weights whose largest is 1, or None if all are equal."""
     if sample_weight is None:
         return None
     dimensions = np.asarray(from_torch(sample_weight)).ndim
@@ -51,9 +50,14 @@ def as_weights(sample_weight: Any, n_rows: int) -> Array | None:
         raise ValueError("sample_weight must be one-dimensional")
     if dimensions == 0:
         sample_weight = np.full(n_rows, sample_weight)
-    weight = _one_per_row(sample_weight, n_rows, "sample_weight")
-    if not (weight >= 0).all():
-        raise ValueError(f"sample_weight is negative or missing in row {np.argmin(weight >= 0)}")
+    weight = check_weights(_one_per_row(sample_weight, n_rows, "sample_weight"))
     if not weight.any():
         raise ValueError("every sample weight is zero; at least one must be non-zero")
-    return None if weight.min() == weight.max() else weight / weight.max()
+    return weight
+
+
+def check_weights(weight: Array, first_row: int = 0) -> Array:
+    if not (weight >= 0).all():
+        row = first_row + int(np.argmin(weight >= 0))
+        raise ValueError(f"sample_weight is negative or missing in row {row} (counting from 0)")
+    return weight

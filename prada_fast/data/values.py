@@ -30,19 +30,21 @@ def kind_of(column: Column) -> Kind:
     return "date" if is_date else "category"
 
 
-def as_numbers(column: Column, name: str) -> Array:
+def as_numbers(column: Column, name: str, first_row: int = 0) -> Array:
     """Return float64 values, with NaN for missing ones. Durations are in seconds."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub":
         values = np.asarray(column, dtype=float)
     else:
-        values = _convert_to_numbers(pd.Series(column), name)
+        values = _convert_to_numbers(pd.Series(column), name, first_row)
     if np.isinf(values).any():
         row = int(np.argmax(np.isinf(values)))
-        raise ValueError(f"{name!r} contains infinity, first in row {row} (counting from 0)")
+        raise ValueError(
+            f"{name!r} contains infinity, first in row {first_row + row} (counting from 0)"
+        )
     return values
 
 
-def _convert_to_numbers(column: pd.Series, name: str) -> Array:
+def _convert_to_numbers(column: pd.Series, name: str, first_row: int) -> Array:
     if column.isna().all():
         return np.full(len(column), np.nan)
     if column.dtype.kind == "c":
@@ -58,7 +60,7 @@ def _convert_to_numbers(column: pd.Series, name: str) -> Array:
     if stray.any():
         row = int(np.argmax(stray))
         raise ValueError(
-            f"{name!r} must hold numbers, but has {column.iloc[row]!r} in row {row} "
+            f"{name!r} must hold numbers, but has {column.iloc[row]!r} in row {first_row + row} "
             "(counting from 0)"
         )
     return converted.to_numpy(float, na_value=np.nan)

@@ -66,6 +66,12 @@ def make_engine(device: str = "auto", n_jobs: int | None = None) -> Engine:
     return _gpu_engine()
 
 
+def arithmetic(device: str) -> str:
+    """Name what decides the last bits of a result."""
+    on_gpu = device == "cuda" or (device == "auto" and gpu_is_trusted(os.getpid()))
+    return "cuda" if on_gpu else instruction_set()
+
+
 def show_config() -> None:
     """Print the version, the instruction set, the threads, and the CUDA build and device."""
     make_engine("cpu")  # refuses a forced instruction set that cannot run

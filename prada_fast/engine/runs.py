@@ -38,7 +38,7 @@ class Run:
     ) -> None:
         self._start = network
         self._net = pack(network)
-        self._rows = rows
+        self.rows = rows
         self._optimizer = optimizer
         self._m, self._v, none = np.zeros((3, len(self._net.theta)), np.float32)
         self._penalty = none if penalty is None else penalty.astype(np.float32)
@@ -48,6 +48,14 @@ class Run:
     @property
     def network(self) -> Network:
         return self._start.with_vector(self._net.theta)
+
+    @property
+    def state(self) -> tuple[Array, Array, Array, int, float]:
+        return self._net.theta, self._m, self._v, self.steps_done, self.loss
+
+    @state.setter
+    def state(self, state: tuple[Array, Array, Array, int, float]) -> None:
+        self._net.theta[:], self._m[:], self._v[:], self.steps_done, self.loss = state
 
     @property
     def objective(self) -> float:
@@ -61,7 +69,7 @@ class Run:
     def next_job(self, steps: int) -> NativeJob:
         optimizer = self._optimizer
         return NativeJob(
-            self._rows,
+            self.rows,
             self._net,
             self._penalty,
             self._m,

@@ -1,9 +1,15 @@
 """The model as a few lines of text."""
 
-from prada_fast.data.encoder import Encoder
-from prada_fast.interpret.components import Component
+import unicodedata
 
-MOST_UNUSED_SHOWN = 20
+from prada_fast.data.dates import DateFeature
+from prada_fast.data.encoder import Encoder, Feature
+from prada_fast.data.sites import RunFeature, SiteFeature
+from prada_fast.interpret.components import Component, by_importance
+from prada_fast.interpret.model import Model
+from prada_fast.interpret.profile import number_of
+
+MOST_NAMES_SHOWN = 30
 
 
 class Text(str):
@@ -17,30 +23,82 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def printable(name: str) -> str:
+def printable(text: str) -> str:
     """Spell out control characters, so that a column's name cannot drive the terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in name)
+    return "".join(
+        c if c.isprintable() or unicodedata.category(c) == "Zs" else repr(c)[1:-1] for c in text
+    )
 
 
-def summarise(components: list[Component], encoder: Encoder, n_rows: int) -> Text:
-    units = sum(component.n_units for component in components)
-    lines = [
-        f"{encoder.target_name}: {counted(len(components), 'component')}, "
-        f"{counted(units, 'unit')}, fitted to {counted(n_rows, 'row')}",
-        "",
+def listed(names: list[str]) -> str:
+    rest = len(names) - MOST_NAMES_SHOWN
+    return ", ".join(names[:MOST_NAMES_SHOWN]) + (f" and {rest:,} more" if rest > 0 else "")
+
+
+def unused_features(model: Model) -> list[str]:
+    used = {name for term in model.described for name in term.features}
+    features = model.encoder.features
+    return [
+        f.name
+        for f in features
+        if f.name not in used and not isinstance(f, SiteFeature | RunFeature)
     ]
-    if components:
-        lines.append("importance  units  component")
-    else:
-        lines.append("No feature was selected: the model is a constant.")
-    for component in components:
-        line = f"{component.importance:10.1%}  {component.n_units:5d}  {component.name}"
-        lines.append(
-            f"{line}  linear, slope {component.slope:.4g}" if component.is_linear else line
+
+
+def remark_on(model: Model, term: Component) -> str:
+    if term not in model.described[: model.n_components]:
+        return "drawn out of interactions"
+    if term.slope is None:
+        return ""
+    shared = sum(term.features[0] in other.features for other in model.described) > 1
+    return f"linear, slope {term.slope:.4g}" + (", plus a part drawn out of interactions" * shared)
+
+
+def summarise(model: Model) -> Text:
+    encoder, evaluation = model.encoder, model.evaluation
+    lines = [
+        f"{encoder.target_name}: {counted(model.n_components, 'component')}, "
+        f"{counted(model.terms.network.n_units, 'unit')}, fitted to {counted(model.n_rows, 'row')}",
+        "",
+        "importance  units  term"
+        if model.described
+        else "No feature was selected: the model is a constant.",
+    ]
+    for term in by_importance(model.described):
+        line = f"{term.importance:10.1%}  {term.n_units:5d}  {term.name}  {remark_on(model, term)}"
+        lines.append(line.rstrip())
+    closing = []
+    if site := encoder.site:
+        closing.append(
+            f"Offsets for {counted(len(site.levels), 'level')} of {site.name}: sd {site.sd:.4g}"
         )
-    used = {name for component in components for name in component.features}
-    if components and (unused := [name for name in encoder.names if name not in used]):
-        rest = len(unused) - MOST_UNUSED_SHOWN
-        more = f" and {rest} more" if rest > 0 else ""
-        lines += ["", f"Not used: {', '.join(unused[:MOST_UNUSED_SHOWN])}{more}"]
-    return Text("\n".join(map(printable, lines)))
+    if encoder.runs:
+        closing.append(f"AR(1) errors: rho {encoder.runs.rho:.3f}")
+    if model.described and (unused := unused_features(model)):
+        closing.append(f"Not used: {listed(unused)}")
+    if evaluation and evaluation.rows == "held-out":
+        ours, linear = evaluation.r2(evaluation.rmse), evaluation.r2(evaluation.linear_rmse)
+        closing.append(
+            f"Held-out R²: {ours:.4f} on {evaluation.n_rows:,} rows (a linear model: {linear:.4f})"
+        )
+    return Text("\n".join(map(printable, lines + [""] * bool(closing) + closing)))
+
+
+def describe_features(encoder: Encoder) -> list[str]:
+    """Say how each column was understood."""
+    groups: dict[str, list[str]] = {}
+    for feature in encoder.features:
+        kind, detail = _kind_and_detail(feature)
+        groups.setdefault(kind, []).append(feature.name + (f" ({detail})" if detail else ""))
+    return [f"{kind}: {listed(names)}" for kind, names in groups.items()]
+
+
+def _kind_and_detail(feature: Feature) -> tuple[str, str]:
+    if isinstance(feature, RunFeature):
+        return "Starts of AR(1) runs", ""
+    if number := number_of(feature):
+        detail = f"{number.missing_share:.1%} missing" if number.missing_share else ""
+        kind = "Dates" if isinstance(feature, DateFeature) else "Numbers"
+        return kind if feature.roles else "Constant", detail
+    kind = "Random effect" if isinstance(feature, SiteFeature) else "Categories"
+    return kind, counted(len(getattr(feature, "levels", ())), "level")

@@ -7,12 +7,13 @@ from prada_fast.network import Array
 GRID = np.logspace(-4, 1, 11)
 
 
-def two_sd_rule(lams: Array, errors: Array, deviations: Array) -> float:
-    """Return the largest lambda at which error - 2 sd still reaches the lowest error.
+def two_sd_rule(lams: Array, errors: Array) -> float:
+    """Return the largest lambda at which mean - 2 sd of the test error reaches the lowest mean.
 
-    `lams` rises. Between its values the crossing is interpolated in log lambda.
+    `errors` is (splits, lams), and `lams` rises. The crossing is interpolated in log lambda.
     """
-    gap = errors - 2 * deviations - errors.min()
+    means = errors.mean(axis=0)
+    gap = means - 2 * errors.std(axis=0) - means.min()
     last = int(np.flatnonzero(gap <= 0)[-1])
     if last == len(lams) - 1:
         return float(lams[last])

@@ -7,7 +7,9 @@ from dataclasses import replace
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from prada_fast.data.layout import Layout
 from prada_fast.engine import Optimizer, Rule
+from prada_fast.network import Array, Network
 from prada_fast.training.checks import check_count, check_number
 from prada_fast.training.lambda_rule import GRID, two_sd_rule
 from prada_fast.training.limits import cap_components, cap_order
@@ -22,7 +24,8 @@ from prada_fast.training.stages import (
 )
 
 BATCHES_AN_EPOCH = 5
-SEARCH_EPOCHS = (2000, 300)  # stages 2 and 3 while lambda is searched, as in the paper's sweep
+SWEEP_EPOCHS = (2000, 300)  # stages 2 and 3 while lambda is swept, as in the paper's sweep
+SEARCH_SPLITS, SEARCH_TEST_SHARE = 5, 0.1
 
 
 class PaperSchedule(BaseEstimator):
@@ -31,15 +34,15 @@ class PaperSchedule(BaseEstimator):
     Parameters
     ----------
     lam : float or "auto"
-        The strength of stage 2's penalty. "auto" tries 11 values from 1e-4 to 10 and takes the
-        largest whose held-out error is within two standard errors of the best.
+        The strength of stage 2's penalty. "auto" applies the rule of `select_lambda` to 5 splits
+        with one start each.
     gamma : float
         The adaptive lasso's exponent in stage 2. 0 is the standard lasso.
     epochs : four of (int or "converge"), or "converge"
         Epochs of the dense, lasso, proximal and unpenalised refit stages. "converge" alone runs
         the first three until they stop improving.
     batch_size : int or None
-        None makes 5 batches an epoch.
+        None makes 5 batches an epoch. On a stream, no batch is larger than a stored chunk.
     n_init : int
         Random starts. The one with the least error is kept: on `validation` if that is given,
         else on the training rows.
@@ -97,14 +100,14 @@ class PaperSchedule(BaseEstimator):
 
     def _run(self, problem: Problem) -> Fit:
         lam = self._search_lam(problem) if isinstance(self.lam, str) else float(self.lam)
-        fits = [_random_start(problem, lam) for _ in range(self.n_init)]
+        fits = [random_start(problem, lam) for _ in range(self.n_init)]
         self._train_dense(problem, fits)
         self._prune(problem, fits, self._stage_epochs())
         judge = problem.rows if problem.validation is None else problem.validation
         return min(fits, key=lambda fit: problem.engine.error(fit.network, judge))
 
     def _optimizer(self, problem: Problem, rule: Rule) -> Optimizer:
-        batch_size = self.batch_size or math.ceil(len(problem.rows) / BATCHES_AN_EPOCH)
+        batch_size = self.batch_size or math.ceil(problem.all_rows.n_rows / BATCHES_AN_EPOCH)
         rate = self.learning_rate if rule is Rule.ADAM else self.prox_step
         return Optimizer(rule, batch_size, rate)
 
@@ -145,23 +148,52 @@ class PaperSchedule(BaseEstimator):
         for fit in fits:
             fit.network = fit.network.compact()
 
-    def _search_lam(self, problem: Problem) -> float:
-        """One split and one start, with stage 1 shared by every lambda."""
-        train, held = problem.split(held_share=0.2)
-        trial = replace(problem, rows=train)
-        dense = _random_start(trial, None)
-        self._train_dense(trial, [dense])
+    def _dense_starts(self, problem: Problem, count: int) -> list[Fit]:
+        fits = [random_start(problem, None) for _ in range(count)]
+        self._train_dense(problem, fits)
+        return fits
+
+    def _pruned_at(
+        self, problem: Problem, starts: Sequence[Fit], lams: Array, quick: bool
+    ) -> list[list[Fit]]:
+        """Return fits by lambda and then by start. Stage 1 is shared by every lambda."""
         epochs = self._stage_epochs()
-        for stage, most in enumerate(SEARCH_EPOCHS, start=1):
+        for stage, most in enumerate(SWEEP_EPOCHS if quick else (), start=1):
             wanted = epochs[stage]
             epochs[stage] = most if wanted == "converge" else min(wanted, most)
-        fits = [Fit(dense.network, lam=lam) for lam in GRID]
-        self._prune(trial, fits, epochs)
-        squares = np.array([problem.engine.residuals(fit.network, held) ** 2 for fit in fits])
-        errors = held.mean(squares)
-        standard_errors = np.sqrt(held.mean((squares - errors[:, None]) ** 2) / len(held))
-        return two_sd_rule(GRID, errors, standard_errors)
+        fits = [[Fit(start.network, lam=float(lam)) for start in starts] for lam in lams]
+        self._prune(problem, [fit for row in fits for fit in row], epochs)
+        return fits
+
+    def _sweep(self, problem: Problem, lams: Array, n_starts: int, test_share: float) -> Array:
+        """On one random split, return for each lambda the best start's test error, components,
+        units and links."""
+        engine, order = problem.engine, problem.rng.permutation(len(problem.rows))
+        n_test = max(1, round(test_share * len(order)))
+        test = problem.validation or engine.take(problem.rows, order[:n_test])
+        trial = replace(problem, rows=engine.take(problem.rows, order[n_test:]), stream=None)
+        results = []
+        for fits in self._pruned_at(trial, self._dense_starts(trial, n_starts), lams, quick=True):
+            best = min((fit.network for fit in fits), key=lambda net: engine.error(net, test))
+            results.append([engine.error(best, test), *sizes_of(best, problem.layout).values()])
+        return np.array(results)
+
+    def _search_lam(self, problem: Problem) -> float:
+        errors = [
+            self._sweep(problem, GRID, 1, SEARCH_TEST_SHARE)[:, 0] for _ in range(SEARCH_SPLITS)
+        ]
+        return two_sd_rule(GRID, np.array(errors))
 
 
-def _random_start(problem: Problem, lam: float | None) -> Fit:
+def sizes_of(network: Network, layout: Layout) -> dict[str, int]:
+    """As the paper counts: a linear term is a unit, and links include the units' outputs."""
+    lines = int(network.slope_mask.sum())
+    return {
+        "n_components": len(layout.components(network)),
+        "n_units": network.n_units + lines,
+        "n_links": network.n_links + network.n_units + 2 * lines,
+    }
+
+
+def random_start(problem: Problem, lam: float | None) -> Fit:
     return Fit(glorot_start(problem.layout.n_columns, problem.n_hidden, problem.rng), lam=lam)

@@ -6,8 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from prada_fast.data.layout import Layout
+from prada_fast.data.store import Chunk
 from prada_fast.engine import Engine, Rows
+from prada_fast.engine.stream import Stream
 from prada_fast.network import Network
+from prada_fast.training.journal import Journal
 from prada_fast.training.progress import Progress
 
 
@@ -22,6 +25,26 @@ class Problem:
     max_order: int | str | None = "auto"
     max_components: int | None = None
     progress: Progress = field(default_factory=Progress)
+    journal: Journal = field(default_factory=Journal)
+    stream: Stream | None = None  # all the rows, of which `rows` may be only a sample
+    rho: float | None = None  # the AR(1) correlation of neighbouring rows' errors
+    n_total: int | None = None  # the rows that `rows` were drawn from, if there is no stream
+
+    @property
+    def all_rows(self) -> Stream:
+        rows = self.rows
+        return self.stream or Stream.over(self.engine, Chunk(rows.x, rows.target, rows.weight))
+
+    @property
+    def is_sample(self) -> bool:
+        return self.stream is not None and self.stream.n_rows > len(self.rows)
+
+    def inflation(self, n_rows: int) -> float:
+        """Return how much correlated errors can swell the variance of a mean over so many random
+        rows. A small sample holds few neighbours."""
+        total = self.stream.n_rows if self.stream else self.n_total or len(self.rows)
+        rho = abs(self.rho or 0.0)
+        return 1 + 2 * min(n_rows / total, 1) * rho / (1 - rho)
 
     def split(self, held_share: float, most_rows: int | None = None) -> tuple[Rows, Rows]:
         """Return rows to train on and rows to judge by: the user's, or a share of our own."""
@@ -47,7 +70,7 @@ class Alternative(NamedTuple):
     """A model that the fit walked through. Its errors date from before the final refit."""
 
     network: Network
-    training_mse: float
+    training_mse: float | None
     held_mse: float | None = None
 
 

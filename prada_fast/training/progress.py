@@ -1,11 +1,14 @@
 """Tells the user how a fit is going, on stderr."""
 
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from tqdm import tqdm
+
+LINE_SECONDS = 10
 
 
 class Progress:
@@ -15,12 +18,14 @@ class Progress:
         on_terminal = sys.stderr is not None and sys.stderr.isatty()
         self._bars = bool(verbose) and on_terminal
         self._lines = bool(verbose) and verbose != "auto" and not on_terminal
+        self._started = self._last_line = time.monotonic()
+        self._stage = ""
         self._bar: tqdm[Any] | None = None
 
     @contextmanager
     def stage(self, name: str, total: int | None) -> Iterator[None]:
-        if self._lines:
-            print(f"prada_fast: {name}", file=sys.stderr, flush=True)
+        self._stage = name
+        self._log(name)
         if self._bars:
             counted = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
             shape = counted if total else "{desc}: {elapsed}{postfix}"
@@ -32,7 +37,15 @@ class Progress:
                 self._bar.close()
             self._bar = None
 
+    def _log(self, line: str) -> None:
+        if self._lines:
+            self._last_line = time.monotonic()
+            seconds = self._last_line - self._started
+            print(f"prada_fast: {seconds:6.1f} s: {line}", file=sys.stderr, flush=True)
+
     def advance(self, amount: int, note: str) -> None:
+        if note and time.monotonic() > self._last_line + LINE_SECONDS:
+            self._log(f"{self._stage}: {note}")
         if self._bar is not None:
             self._bar.set_postfix_str(note, refresh=False)
             self._bar.update(amount)

@@ -3,12 +3,14 @@
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Literal
+from functools import partial
+from itertools import chain
+from typing import Any, Literal
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from prada_fast.engine import Optimizer
+from prada_fast.engine import Optimizer, Run
 from prada_fast.network import Array, Network
 from prada_fast.training.problem import Fit, Problem
 
@@ -17,6 +19,7 @@ Epochs = int | Literal["converge"]
 REPORTS = 50  # history rows and progress updates in a stage of fixed length
 # A stage has converged when a window of steps lowers its objective by less than the tolerance.
 WINDOW_STEPS, TOLERANCE, MOST_WINDOWS = 2500, 2e-3, 100
+MIXING_SEED = 0  # as in the paper, the rows come in one fixed order
 LARGEST_PENALTY = 1e18  # its square, in Adam's second moment, still fits a float32
 
 
@@ -44,6 +47,22 @@ def proximal_penalty(network: Network, lam: float, gamma: float) -> Array:
     return np.minimum(network.flatten(w1=w1, w2=w2), LARGEST_PENALTY)
 
 
+def _train(problem: Problem, runs: list[Run], optimizer: Optimizer, epochs: int) -> list[Any]:
+    """Return the runs' states after so many epochs."""
+    if not problem.is_sample:
+        problem.engine.train(runs, epochs * math.ceil(len(problem.rows) / optimizer.batch_size))
+        return [run.state for run in runs]
+    totals = np.zeros(len(runs))
+    for rows in chain.from_iterable(problem.all_rows.mixed(MIXING_SEED) for _ in range(epochs)):
+        for run in runs:
+            run.rows = rows.loaded
+        problem.engine.train(runs, math.ceil(len(rows) / optimizer.batch_size))
+        totals += [run.loss * len(rows) for run in runs]
+    for run, total in zip(runs, totals, strict=True):
+        run.loss = total / epochs / problem.all_rows.n_rows
+    return [run.state for run in runs]
+
+
 def run_stage(
     name: str,
     problem: Problem,
@@ -56,7 +75,7 @@ def run_stage(
     if epochs == 0:
         return
     engine, rows = problem.engine, problem.rows
-    batches = math.ceil(len(rows) / optimizer.batch_size)
+    batches = math.ceil(problem.all_rows.n_rows / optimizer.batch_size)
     if epochs == "converge":
         segments = [math.ceil(WINDOW_STEPS / batches)] * MOST_WINDOWS
     else:
@@ -68,7 +87,10 @@ def run_stage(
     previous = np.full(len(active), np.inf)
     with problem.progress.stage(name, None if epochs == "converge" else epochs):
         for segment in segments:
-            engine.train([run for _, run in active], segment * batches)
+            runs = [run for _, run in active]
+            states = problem.journal.step(name, partial(_train, problem, runs, optimizer, segment))
+            for run, state in zip(runs, states, strict=True):
+                run.state = state
             for fit, run in active:
                 fit.network = run.network
                 fit.record(name, segment * batches, run.loss)

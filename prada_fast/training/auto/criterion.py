@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -16,6 +16,7 @@ import numpy as np
 from prada_fast.data.layout import FeatureSet, Layout
 from prada_fast.engine import Engine, Rows
 from prada_fast.network import Array, Network
+from prada_fast.training.problem import Problem
 
 # Errors under this share of the target's variance count as none, so that noiseless data do not
 # draw ever more units.
@@ -58,6 +59,12 @@ class Search:
         if rows.weight is not None:  # Kish's effective sample size
             n = float(rows.weight.sum(dtype=float) / rows.mean(rows.weight))
         return cls(engine, rows, layout, n)
+
+    @classmethod
+    def of(cls, problem: Problem, rows: Rows) -> Search:
+        """On some of a problem's rows, which count for less if their errors are correlated."""
+        search = cls.on(problem.engine, rows, problem.layout)
+        return replace(search, n=search.n / problem.inflation(len(rows)))
 
     def misfit(self, mse: float) -> float:
         return self.n * math.log(mse + NOISE_FLOOR)

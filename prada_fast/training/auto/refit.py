@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
+from prada_fast.engine.stream import Stream
 from prada_fast.network import Array, Network
 from prada_fast.training.auto.criterion import Prior, Search
 
@@ -61,10 +62,16 @@ def cholesky(matrix: Array) -> Array:
 
 
 class _Descent:
-    def __init__(self, search: Search, network: Network) -> None:
-        self.search, self.start = search, network
+    def __init__(
+        self, search: Search, network: Network, over: Stream | None, tolerance: float
+    ) -> None:
+        self.search, self.start, self.tolerance = search, network, tolerance
         self.prior = Prior(network, search.regime)
-        self.loss_at = search.engine.loss_function(network, search.rows)
+        self.loss_at = (
+            over.loss_function(network)
+            if over
+            else search.engine.loss_function(network, search.rows)
+        )
         self.theta = network.vector().astype(float)
         self.mse, self.value, self.gradient = self._evaluate(self.theta)
         self.damping = START_DAMPING
@@ -100,7 +107,7 @@ class _Descent:
             expected = -float(step @ self.gradient)
             if (change := self._try(step)) is not None:
                 break
-            if expected < TOLERANCE / 100 or self.damping > MOST_DAMPING:
+            if expected < self.tolerance / 100 or self.damping > MOST_DAMPING:
                 return
             self.damping *= 8
         if here.objective - self.value > 0.5 * expected:
@@ -113,7 +120,7 @@ class _Descent:
             if (change := self._try(step)) is None:
                 step = step / 4
                 change = self._try(step)
-            if change is None or before - self.value < TOLERANCE / QUASI_NEWTON_STEPS:
+            if change is None or before - self.value < self.tolerance / QUASI_NEWTON_STEPS:
                 return
 
 
@@ -136,16 +143,19 @@ def refit(
     *,
     gram: Array | None = None,
     goal: float | None = None,
+    over: Stream | None = None,
+    tolerance: float = TOLERANCE,
 ) -> Fitted:
     """Lower the objective for at most `rounds` rounds, the first with `gram` if that is given.
 
     With a `goal`, stop on reaching it, or when the rounds left cannot at the present pace.
+    With `over`, the loss is that of a stream, and the search's own rows only precondition.
     """
-    descent = _Descent(search, network)
+    descent = _Descent(search, network, over, tolerance)
     for left in reversed(range(rounds)):
         here = descent.state(gram)
         descent.run_round(here)
         gram, gain = None, here.objective - descent.value
-        if gain < TOLERANCE or (goal is not None and not 0 < descent.value - goal < gain * left):
+        if gain < tolerance or (goal is not None and not 0 < descent.value - goal < gain * left):
             break
     return descent.state(here.gram if rounds else gram)

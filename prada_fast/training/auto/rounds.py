@@ -14,6 +14,7 @@ from prada_fast.training.auto.lines import offer_lines
 from prada_fast.training.auto.prune import QUICK, THOROUGH, Effort, prune
 from prada_fast.training.auto.refit import Fitted, refit
 from prada_fast.training.auto.tempering import tempered
+from prada_fast.training.journal import Journal
 
 MOST_ROUNDS = 30
 MOST_PARAMETERS = 600  # a refit's cost grows with their square
@@ -30,13 +31,20 @@ class Rounds:
     max_order: int
     rng: np.random.Generator
     report: Callable[[str, Entry], None]
+    journal: Journal
 
     def _search(self, regime: Regime, network: Network) -> Search:
         return tempered(replace(self.judge.search, regime=regime), network)
 
-    def _settle(self, search: Search, network: Network, effort: Effort = QUICK) -> Fitted:
-        fitted = refit(search, offer_lines(network, search.layout), REFIT_ROUNDS)
-        return prune(search, fitted, effort)
+    def _settle(
+        self, search: Search, network: Network, effort: Effort = QUICK, grown: bool = False
+    ) -> Fitted:
+        def work() -> Fitted:
+            larger = grow(search, network, self.max_order, self.rng) if grown else None
+            fitted = refit(search, offer_lines(larger or network, search.layout), REFIT_ROUNDS)
+            return prune(search, fitted, effort)
+
+        return self.journal.step("settle", work)
 
     def _has_room(self, fitted: Fitted) -> bool:
         return fitted.network.n_parameters < min(MOST_PARAMETERS, self.judge.search.n * ROOM)
@@ -46,17 +54,16 @@ class Rounds:
         self.report(stage, entry)
         return entry
 
-    def sparse(self, start: Network) -> Entry:
+    def sparse(self, start: Network, most_rounds: int = MOST_ROUNDS) -> Entry:
         """Follow the criterion, for as long as the judge does not object."""
         search = self._search(SPARSE, start)
         best = now = self._entered("refit", self._settle(search, start))
         idle = 0
-        for _ in range(MOST_ROUNDS):
+        for _ in range(most_rounds):
             if idle == IDLE_ROUNDS or not self._has_room(now.fitted):
                 break
             search = self._search(SPARSE, now.fitted.network)
-            grown = grow(search, now.fitted.network, self.max_order, self.rng)
-            fitted = self._settle(search, grown or now.fitted.network)
+            fitted = self._settle(search, now.fitted.network, grown=True)
             gain = search.score(now.fitted.network) - search.score(fitted.network)
             entry = self._entered("grow", fitted)
             if gain <= 0 or self.judge.compare(entry, best).clearly_worse:
@@ -71,17 +78,17 @@ class Rounds:
         sparse = self.sparse(small)
         diffuse = self.diffuse(sparse, large)
         if not self.judge.overturns(diffuse, sparse):
-            return SPARSE, self._pruned(sparse)
+            return SPARSE, self.pruned(sparse)
         size = sparse.fitted.network.n_parameters
         if size < MOST_PARAMETERS / 3 and self.judge.compare(diffuse, sparse).difference > -MODEST:
             # A modest lead may come from one real effect that the sparse search missed.
-            distilled = self._pruned(diffuse)
+            distilled = self.pruned(diffuse)
             level = self.judge.compare(diffuse, distilled).difference > -LEVEL
             if level and distilled.fitted.network.n_parameters < 1.5 * size:
-                return SPARSE, self._pruned(distilled)
+                return SPARSE, self.pruned(distilled)
         return DIFFUSE, diffuse
 
-    def _pruned(self, entry: Entry) -> Entry:
+    def pruned(self, entry: Entry) -> Entry:
         # Converge first, or the progress of a trial's refit would be credited to its removal.
         search = self._search(SPARSE, entry.fitted.network)
         network = refit(search, entry.fitted.network, 2 * REFIT_ROUNDS).network
@@ -99,8 +106,7 @@ class Rounds:
             if idle >= IDLE_ROUNDS + promising or not self._has_room(now.fitted):
                 break
             search = self._search(DIFFUSE, now.fitted.network)
-            grown = grow(search, now.fitted.network, self.max_order, self.rng)
-            now = self._entered("shrink", self._settle(search, grown or now.fitted.network))
+            now = self._entered("shrink", self._settle(search, now.fitted.network, grown=True))
             difference = self.judge.compare(now, best).difference
             idle = idle + 1 if difference > -LEAST_GAIN else 0
             best = now if difference < 0 else best

@@ -7,11 +7,12 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from prada_fast.network import Network
+from prada_fast.training.auto.all_rows import refit_on_stream, sharpen
 from prada_fast.training.auto.criterion import DIFFUSE, Regime, Search
 from prada_fast.training.auto.grow import grow
 from prada_fast.training.auto.judge import Entry, Judge
 from prada_fast.training.auto.path import lasso_path
-from prada_fast.training.auto.refit import Fitted, refit
+from prada_fast.training.auto.refit import refit
 from prada_fast.training.auto.rounds import MOST_PARAMETERS, Rounds
 from prada_fast.training.auto.tradeoff import smaller_models
 from prada_fast.training.blas import one_blas_thread
@@ -42,21 +43,27 @@ class AutoSchedule(BaseEstimator):
 
     @one_blas_thread()
     def _run(self, problem: Problem) -> Fit:
-        engine, layout = problem.engine, problem.layout
+        layout = problem.layout
         train, held = problem.split(HELD_SHARE, most_rows=SEARCH_ROWS)
         order = AUTO_ORDER if isinstance(problem.max_order, str) else problem.max_order
         order = order or layout.n_features
         fit = Fit(Network.constant(layout.n_columns, 0.0))
-        small, large = lasso_path(replace(problem, rows=train), held, order, fit)
+        on_train = replace(problem, rows=train)
+        (small, large), fit.history = problem.journal.step(
+            "path", lambda: (lasso_path(on_train, held, order, fit), fit.history)
+        )
 
-        search = replace(Search.on(engine, train, layout), sparsity=self.sparsity)
+        search = replace(Search.of(problem, train), sparsity=self.sparsity)
         judge = Judge(search, held, held_decides=problem.validation is not None)
-        rounds = Rounds(judge, order, problem.rng, partial(_report, problem, fit))
+        rounds = Rounds(judge, order, problem.rng, partial(_report, problem, fit), problem.journal)
         with problem.progress.stage("grow and prune", None):
             regime, top = rounds.best(small, large)
             entries = _walk_down(rounds, regime, top, problem.max_components)
-        with problem.progress.stage("final refit", len(entries)):
-            _refit_on_all_rows(problem, regime, entries, _choose(judge, entries, problem), fit)
+        chosen = _choose(judge, entries, problem)
+        with problem.progress.stage("final refit", None):
+            fit.network, mse = _final_network(problem, rounds, regime, chosen)
+            fit.record("final", 1, mse)
+            fit.alternatives = _alternatives(problem, regime, entries, chosen, fit.network)
         return fit
 
 
@@ -88,31 +95,42 @@ def _choose(judge: Judge, entries: list[Entry], problem: Problem) -> Entry:
     return best
 
 
-def _refit_on_all_rows(
-    problem: Problem, regime: Regime, entries: list[Entry], chosen: Entry, fit: Fit
-) -> None:
-    search = replace(Search.on(problem.engine, problem.rows, problem.layout), regime=regime)
-    for entry in entries:
-        rounds = FINAL_ROUNDS if entry is chosen else 1
-        fitted = refit(search, entry.fitted.network, rounds, gram=entry.fitted.gram)
-        if entry is chosen and regime is DIFFUSE and problem.validation is None:
-            fitted = _grow_once(search, fitted, problem)
-        network = fitted.network.compact()
-        fit.alternatives.append(Alternative(network, entry.training_mse, entry.held_mse))
-        if entry is chosen:
-            fit.network = network
-            fit.record("final", 1, fitted.mse)
-        problem.progress.advance(1, "")
-
-
-def _grow_once(search: Search, fitted: Fitted, problem: Problem) -> Fitted:
-    """Let the rows that were held out shape the components too, without adding any."""
-    components = search.layout.components(fitted.network)
+def _final_network(
+    problem: Problem, rounds: Rounds, regime: Regime, chosen: Entry
+) -> tuple[Network, float]:
+    """Fit the chosen network to all the rows. Return it with its MSE."""
+    network, stream = chosen.fitted.network, problem.all_rows
+    if stream.n_rows > SEARCH_ROWS / (1 - HELD_SHARE) or stream.cluster.size > 1:
+        network, mse = refit_on_stream(problem, regime, sharpen(problem, rounds, regime, network))
+        return network.compact(), mse
+    search = replace(Search.of(problem, problem.rows), regime=regime)
+    fitted = refit(search, network, FINAL_ROUNDS, gram=chosen.fitted.gram)
     if (
-        not components
-        or fitted.network.n_parameters >= MOST_PARAMETERS
-        or len(search.rows) > SEARCH_ROWS
+        regime is DIFFUSE
+        and problem.validation is None
+        and 1 < network.n_parameters < MOST_PARAMETERS
     ):
-        return fitted
-    grown = grow(search, fitted.network, AUTO_ORDER, problem.rng, components)
-    return fitted if grown is None else refit(search, grown, FINAL_ROUNDS)
+        # Let the rows that were held out shape the components too, without adding any.
+        components = search.layout.components(network)
+        if grown := grow(search, fitted.network, rounds.max_order, problem.rng, components):
+            fitted = refit(search, grown, FINAL_ROUNDS)
+    return fitted.network.compact(), fitted.mse
+
+
+def _alternatives(
+    problem: Problem, regime: Regime, entries: list[Entry], chosen: Entry, final: Network
+) -> list[Alternative]:
+    """Give the other sizes one quick refit with the held-out rows."""
+    rows = problem.rows
+    if len(rows) > 2 * SEARCH_ROWS:
+        rows = problem.engine.take(rows, np.arange(2 * SEARCH_ROWS))
+    search, size = (
+        replace(Search.of(problem, rows), regime=regime),
+        len(problem.layout.components(final)),
+    )
+    found = [Alternative(final, chosen.training_mse, chosen.held_mse)]
+    for entry in entries:
+        if entry is not chosen and entry.n_components != size:
+            fitted = refit(search, entry.fitted.network, 1, gram=entry.fitted.gram)
+            found.append(Alternative(fitted.network.compact(), entry.training_mse, entry.held_mse))
+    return sorted(found, key=lambda other: -len(problem.layout.components(other.network)))

@@ -1,12 +1,10 @@
-"""Generated data with a known structure."""
+"""The paper's first experiment."""
 
 import numpy as np
 import pandas as pd
 from numpy.polynomial.legendre import Legendre
 
 from prada_fast.network import Array
-
-__all__ = ["make_legendre"]
 
 
 def make_legendre(

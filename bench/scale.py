@@ -1,0 +1,103 @@
+"""The smoke teacher from Parquet at scale, and beside mgcv and LightGBM.
+
+python -m bench.scale --data FOLDER --rows 10000000 100000000
+python -m bench.scale --data FOLDER --rows 1000000 --peers
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyarrow import parquet
+
+from bench.yardstick import add_data_argument, load_yardstick, table
+from prada_fast import load
+
+FILE_ROWS, TEST_ROWS = 1_000_000, 1_000_000
+FIT = """
+import sys, prada_fast
+prada_fast.PradaRegressor(random_state=0, verbose=True).fit(sys.argv[1], "bs").save(sys.argv[2])
+"""
+
+
+def write_rows(yardstick, rows, folder):
+    rng = np.random.default_rng(0)
+    for number, start in enumerate(range(0, rows, FILE_ROWS)):
+        X, y = yardstick.smoke(min(FILE_ROWS, rows - start), rng)
+        content = pa.table(X.assign(bs=y.astype("float32")))
+        parquet.write_table(content, folder / f"{number:04}.parquet", use_dictionary=False)
+
+
+def ours(folder, X_test):
+    """A process of its own, timed from its start, so that its peak memory is the fit's."""
+    model = folder / "model.json"
+    start = time.perf_counter()
+    process = subprocess.Popen([sys.executable, "-c", FIT, str(folder / "*.parquet"), str(model)])
+    peak_kb = 0
+    while process.poll() is None:
+        status = Path(f"/proc/{process.pid}/status").read_text().partition("VmHWM:")[2]
+        peak_kb = max(peak_kb, int(status.split()[0]) if status else 0)
+        time.sleep(0.05)
+    seconds = time.perf_counter() - start
+    return load(model).predict(X_test), seconds, peak_kb / 1e6, load(model).components_
+
+
+def lightgbm(rows, X_test):
+    from lightgbm import LGBMRegressor
+
+    start = time.perf_counter()
+    model = LGBMRegressor(n_estimators=1000, num_leaves=63, verbose=-1, n_jobs=os.cpu_count())
+    model.fit(rows.drop(columns="bs"), rows["bs"])
+    return model.predict(X_test), time.perf_counter() - start
+
+
+def bam(rows, X_test, components, folder):
+    """Given the true terms. Reading the rows is not timed."""
+    smooths = {1: "s({}, bs='cr', k=30)", 2: "ti({}, k=10)", 3: "ti({}, k=5)"}
+    terms = " + ".join(sorted(smooths[len(c)].format(", ".join(sorted(c))) for c in components))
+    for name, frame in {"train": rows, "test": X_test}.items():
+        frame.to_numpy(float).T.tofile(folder / name)
+    script = Path(__file__).with_name("bam.R")
+    command = ["Rscript", script, folder, ",".join(rows.columns), terms, str(os.cpu_count())]
+    seconds = float(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+    return np.fromfile(folder / "predictions"), seconds
+
+
+def measurements(yardstick, row_counts, with_peers):
+    X_test, y_test = yardstick.smoke(TEST_ROWS, np.random.default_rng(1))
+    truth = yardstick.smoke_components()
+
+    def row(count, name, predictions, seconds, *rest):
+        mse = np.mean((predictions - y_test) ** 2)
+        return f"{count:,}", name, f"{mse:.5f}", f"{seconds:.1f}", *(rest or ("", ""))
+
+    for count in row_counts:
+        with tempfile.TemporaryDirectory() as name:
+            folder = Path(name)
+            write_rows(yardstick, count, folder)
+            predictions, seconds, gigabytes, components = ours(folder, X_test)
+            found = {frozenset(component.features) for component in components}
+            structure = f"{len(found & truth)} true, {len(found - truth)} false"
+            yield row(count, "prada_fast", predictions, seconds, f"{gigabytes:.2f}", structure)
+            if with_peers:
+                rows = pd.read_parquet(sorted(folder.glob("*.parquet")))
+                yield row(count, "LightGBM", *lightgbm(rows, X_test))
+                yield row(count, "mgcv bam", *bam(rows, X_test, truth, folder))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    add_data_argument(parser)
+    parser.add_argument("--rows", type=int, nargs="+", default=[10_000_000])
+    parser.add_argument("--peers", action="store_true", help="needs lightgbm, and R with mgcv")
+    arguments = parser.parse_args()
+    if yardstick := load_yardstick(arguments.data):
+        header = ["rows", "method", "test MSE", "seconds", "peak GB", "components"]
+        table(header, measurements(yardstick, arguments.rows, arguments.peers))

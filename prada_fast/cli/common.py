@@ -1,0 +1,54 @@
+"""What the subcommands share."""
+
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+
+from prada_fast.data.reading.options import Notes
+from prada_fast.data.reading.source import Source
+from prada_fast.interpret.summary import counted, printable
+
+
+def say(line: str) -> None:
+    print(printable(line), file=sys.stderr, flush=True)
+
+
+def source_of(arguments: Namespace) -> Source:
+    return Source(
+        arguments.data,
+        drop=getattr(arguments, "drop", ()),
+        na_values=arguments.na_values,
+        header=arguments.header,
+        encoding=arguments.encoding,
+        delimiter="\t" if arguments.delimiter == "\\t" else arguments.delimiter,
+        decimal=arguments.decimal,
+        date_order=arguments.date_order,
+    )
+
+
+def say_what_was_read(n_rows: int, notes: Notes) -> None:
+    for remark in notes.remarks:
+        say(remark)
+    left_out = [f"{count:,} that {reason}" for reason, count in notes.left_out.items() if count]
+    say(
+        f"Read {counted(n_rows, 'row')}"
+        + (f"; left out {' and '.join(left_out)}" if left_out else "")
+    )
+
+
+def check_outputs(outputs: Sequence[str | None], inputs: Sequence[str | Path]) -> None:
+    """Find out before the work, not after it."""
+    taken = {os.path.realpath(path) for path in inputs}
+    for output in filter(None, outputs):
+        target = Path(output)
+        if target.is_dir():
+            raise ValueError(f"cannot write {output}: it is a folder")
+        if not target.parent.is_dir() or not (target.exists() or os.access(target.parent, os.W_OK)):
+            raise ValueError(f"cannot write {output}: there is no writable folder {target.parent}")
+        if os.path.realpath(target) in taken:
+            raise ValueError(
+                f"cannot write {output}: that would overwrite an input or another output"
+            )
+        taken.add(os.path.realpath(target))

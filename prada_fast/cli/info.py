@@ -1,0 +1,9 @@
+"""prada-fast info"""
+
+from argparse import Namespace
+
+from prada_fast.engine import show_config
+
+
+def run(arguments: Namespace) -> None:
+    show_config()

@@ -1,0 +1,35 @@
+"""prada-fast predict"""
+
+import sys
+from argparse import Namespace
+from contextlib import nullcontext
+
+import pandas as pd
+
+from prada_fast.cli.common import check_outputs, say_what_was_read, source_of
+from prada_fast.data.batches import map_tables
+from prada_fast.data.files import replacing
+from prada_fast.data.reading.options import Notes
+from prada_fast.data.table import Table
+from prada_fast.estimator import load
+
+
+def run(arguments: Namespace) -> None:
+    source = source_of(arguments)
+    check_outputs([arguments.out], [arguments.model, *source._files])
+    estimator = load(arguments.model).set_params(device=arguments.device, n_jobs=arguments.jobs)
+    model, engine = estimator._fitted(), estimator._engine()
+
+    def results(table: Table) -> pd.DataFrame:
+        frame = pd.DataFrame({"prediction": model.predict(engine, table)})
+        if not arguments.contributions:
+            return frame
+        # Every term's name begins with a letter and "(", so no column's name can start a formula.
+        return frame.join(model.contributions(engine, table, purify=True).reset_index(drop=True))
+
+    notes, n_rows = Notes(), 0
+    with replacing(arguments.out) if arguments.out else nullcontext(sys.stdout) as file:
+        for frame in map_tables(results, source, model.encoder, notes):
+            file.write(frame.to_csv(index=False, header=not n_rows, lineterminator="\n"))
+            n_rows += len(frame)
+    say_what_was_read(n_rows, notes)

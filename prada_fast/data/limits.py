@@ -1,0 +1,17 @@
+"""Limits far above real use. Past them a run stops at once, instead of exhausting the memory."""
+
+MOST_FEATURES = 20_000
+MOST_LEVELS = 2_000_000  # of one category
+MOST_UNITS = 10_000
+MOST_WEIGHTS = 50_000_000  # encoded columns times units
+MOST_LINE_BYTES = 4 << 20
+MOST_MODEL_BYTES = 512 << 20
+
+
+def check_limit(what: str, count: int, most: int) -> None:
+    if count > most:
+        raise ValueError(f"too many {what}: {count:,}, and the limit is {most:,}")
+
+
+def check_column_count(count: int) -> None:
+    check_limit("columns", count, MOST_FEATURES)

@@ -1,0 +1,1 @@
+"""Files and batches, as people have them, into typed frames."""

@@ -1,0 +1,53 @@
+"""What a user can tell the reader, and what the reader tells back."""
+
+import codecs
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from prada_fast.data.values import Kind
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """None means that the file is asked."""
+
+    header: bool | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    na_values: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"decimal must be '.' or ',', not {self.decimal!r}")
+        if self.date_order not in (None, "dmy", "mdy"):
+            raise ValueError(f"date_order must be 'dmy' or 'mdy', not {self.date_order!r}")
+        if self.delimiter is not None and not (
+            len(self.delimiter) == 1 and self.delimiter.isascii()
+        ):
+            raise ValueError(f"delimiter must be one character, not {self.delimiter!r}")
+        try:
+            codecs.lookup(self.encoding or "utf-8")
+        except LookupError:
+            raise ValueError(f"there is no encoding {self.encoding!r}") from None
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What the caller knows of the columns. Names are matched without spaces and letter case."""
+
+    kinds: Mapping[str, Kind] = field(default_factory=dict)
+    only_known: bool = False  # leave out every column that is not in `kinds`
+
+
+@dataclass
+class Notes:
+    """What a reading found, for the run's report."""
+
+    remarks: dict[str, None] = field(default_factory=dict)  # an ordered set
+    left_out: Counter[str] = field(default_factory=Counter)  # rows, by reason
+
+    def remark(self, text: str) -> None:
+        self.remarks[text] = None

@@ -1,0 +1,181 @@
+"""Works out a text file's encoding, delimiter and header from its first lines."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import pyarrow as pa
+
+from prada_fast.data.limits import MOST_LINE_BYTES
+from prada_fast.data.reading.cells import MISSING, looks_like_value
+from prada_fast.data.reading.options import Notes, ReadOptions
+
+SPACES = " "  # as a delimiter: any run of spaces and tabs
+SAMPLE_LINES, SAMPLE_CELLS, MOST_TITLE_LINES = 200, 20_000, 50
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5": "zstd"}
+
+Record = tuple[int, list[str]]  # the line on which it ends, counting from 1, and its cells
+
+
+@dataclass(frozen=True)
+class Dialect:
+    encoding: str
+    delimiter: str
+    names: list[str]  # "" where the header has none
+    skip_lines: int  # before the first data row
+
+
+def open_bytes(path: Path) -> pa.NativeFile:
+    with path.open("rb") as file:
+        compression = _COMPRESSIONS.get(file.read(2), "detect" if path.suffix == ".bz2" else None)
+    return pa.input_stream(str(path), compression=compression)
+
+
+def open_text(path: Path, encoding: str, errors: str = "strict") -> io.TextIOWrapper:
+    encoding = "utf-8-sig" if encoding == "utf-8" else encoding
+    return io.TextIOWrapper(open_bytes(path), encoding, errors)
+
+
+def records(lines: Iterator[str] | Sequence[str], delimiter: str) -> Iterator[Record]:
+    """Split lines with the standard library, for sniffing and for line numbers in messages."""
+    if delimiter == SPACES:
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    try:
+        for cells in reader:
+            if any(cell.strip() for cell in cells):
+                yield reader.line_num, [cell.strip() for cell in cells]
+    except csv.Error:
+        return
+
+
+def sniff(path: Path, options: ReadOptions, notes: Notes) -> Dialect:
+    with open_bytes(path) as stream:
+        head = stream.read(4 * MOST_LINE_BYTES)
+    encoding = codecs.lookup(options.encoding).name if options.encoding else _encoding(head)
+    if encoding == "cp1252" and not options.encoding:
+        notes.remark(f"{path} is not UTF-8; read as Windows-1252 (--encoding names another)")
+    text = head.decode(encoding, "replace").removeprefix("\ufeff")
+    if "\0" in text:
+        raise ValueError(f"{path} is not a text file, nor any other kind that can be read")
+    lines = re.split(r"\r\n|\r|\n", text, maxsplit=SAMPLE_LINES)
+    if max(map(len, lines[:SAMPLE_LINES])) > MOST_LINE_BYTES:
+        raise ValueError(f"{path} has a line longer than the limit of {MOST_LINE_BYTES:,} bytes")
+    if len(lines) > SAMPLE_LINES or len(head) == 4 * MOST_LINE_BYTES:
+        lines.pop()
+    delimiter = options.delimiter or _delimiter(lines)
+    found = list(records(lines, delimiter))
+    if not found:
+        raise ValueError(f"{path} is empty")
+    names, skip_lines = find_header(found, options.header, str(path), notes)
+    return Dialect(encoding, delimiter, names, skip_lines)
+
+
+def _encoding(head: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    start = head[:200]
+    if start.count(0) > len(start) / 4:
+        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8"
+
+
+def _usual_width(found: Sequence[Record]) -> int:
+    """Titles come first, so a tie goes to the later lines."""
+    return Counter(len(cells) for _, cells in reversed(found)).most_common(1)[0][0]
+
+
+def _delimiter(lines: list[str]) -> str:
+    """Of the delimiters that give rows of equal width, take the one that frees the most values."""
+    if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0]):
+        return declared[1]
+
+    def merit(delimiter: str) -> tuple[bool, int, bool]:
+        found = list(records(lines, delimiter))
+        if not found:
+            return False, 0, False
+        width = _usual_width(found)
+        body = found[min(len(found) // 2, MOST_TITLE_LINES) :][: 1 + SAMPLE_CELLS // width]
+        rows = [cells for _, cells in body if len(cells) == width]
+        has_header = any(
+            len(c) >= width - 1 and not any(map(looks_like_value, c)) for _, c in found
+        )
+        # Without a header to agree with it, a split may be cutting "1,5" or "2020-01-01 12:00".
+        cuts_values = not has_header and delimiter in ", " and width == 2 and len(found[0][1]) == 1
+        values = sum(looks_like_value(cell) for cells in rows for cell in cells)
+        tidy = width > 1 and len(rows) >= 0.9 * len(body) and not cuts_values
+        return tidy, round(values / len(body)), has_header
+
+    merits = {delimiter: merit(delimiter) for delimiter in ("\t", ";", "|", ",", SPACES)}
+    marked = [delimiter for delimiter in "\t;|," if merits[delimiter][0]]
+    if not marked:  # one column, aligned spaces, or rows so ragged that the reader will say so
+        if merits[SPACES][0] and not any(mark in lines[0] for mark in ",;"):
+            return SPACES
+        return max(
+            "\t;|,", key=lambda mark: min(lines[0].count(mark), "".join(lines[1:]).count(mark))
+        )
+    if marked[0] == "\t" and merits[SPACES][0] and merits[SPACES][1] > merits["\t"][1] + 1:
+        return SPACES
+    return (
+        marked[0]
+        if marked[0] in "\t;" and merits[marked[0]][1]
+        else max(marked, key=merits.__getitem__)
+    )
+
+
+def find_header(
+    found: Sequence[Record], header: bool | None, label: str, notes: Notes
+) -> tuple[list[str], int]:
+    """Return the columns' names, and the number of lines before the first data row."""
+    width = _usual_width(found)
+    rows = [cells for _, cells in found[len(found) // 2 :] if len(cells) == width]
+    filled = [any(row[i] for row in rows) for i in range(width)]
+    valued = [
+        i for i in range(width) if 2 * sum(looks_like_value(row[i]) for row in rows) > len(rows)
+    ]
+
+    def is_data(cells: list[str]) -> bool:
+        known = [cells[i] for i in valued if i < len(cells) and cells[i].casefold() not in MISSING]
+        counts_up = cells == [str(i) for i in range(width)]  # the header that pandas makes up
+        return bool(known) and all(map(looks_like_value, known)) and not counts_up
+
+    def is_title(cells: list[str]) -> bool:
+        sparse = sum(map(bool, cells)) < max(min(2, sum(filled)), 0.6 * sum(filled))
+        odd = sparse or not width - 1 <= len(cells) <= width or cells[0].startswith("sep=")
+        return odd and not is_data(cells)
+
+    place = next((i for i, (_, cells) in enumerate(found) if not is_title(cells)), 0)
+    # A line one cell short is a header only if the data follow at once.
+    while (
+        len(found[place][1]) < width and place + 1 < len(found) and not is_data(found[place + 1][1])
+    ):
+        place += 1
+    line, cells = found[place]
+    if place:
+        notes.remark(f"{label}: skipped the text above line {line}")
+    if not (not is_data(cells) if header is None else header):
+        if header is None:
+            notes.remark(f"{label} has no header; its columns are x0 to x{width - 1}")
+        return [f"x{i}" if filled[i] else "" for i in range(width)], found[place - 1][
+            0
+        ] if place else 0
+    if len(cells) < width:  # R leaves out its row names' heading; others end rows with a delimiter
+        cells = ["", *cells] if filled[-1] else [*cells, ""]
+    return cells, line

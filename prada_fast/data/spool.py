@@ -1,0 +1,71 @@
+"""A temporary file of arrays, and reading ahead on another thread."""
+
+import os
+import tempfile
+import weakref
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from prada_fast.network import Array
+
+T = TypeVar("T")
+
+
+class Stored(NamedTuple):
+    offset: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
+class Spool:
+    """The file has no name, so the system removes it however the process ends.
+
+    It is read, not mapped: mapped pages would count as the job's memory.
+    """
+
+    def __init__(self) -> None:
+        self._file = tempfile.TemporaryFile(prefix="prada_fast-", buffering=0)  # noqa: SIM115
+        self._size = 0
+        weakref.finalize(self, self._file.close)
+
+    def put(self, array: Array) -> Stored:
+        stored = Stored(self._size, array.shape, array.dtype)
+        left = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+        try:
+            while len(left):
+                written = os.pwrite(self._file.fileno(), left.data, self._size)
+                left, self._size = left[written:], self._size + written
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"{error.strerror} after {self._size / 1e6:,.0f} MB of temporary rows; free some "
+                "space, or set TMPDIR to a larger disk",
+                tempfile.gettempdir(),
+            ) from None
+        return stored
+
+    def get(self, stored: Stored, start: int = 0, stop: int | None = None) -> Array:
+        """Read the array, or a range of its first axis."""
+        length, *rest = stored.shape
+        array = np.empty(((length if stop is None else stop) - start, *rest), stored.dtype)
+        offset = stored.offset + start * array.itemsize * int(np.prod(rest))
+        left = array.reshape(-1).view(np.uint8)
+        while len(left):
+            read = os.preadv(self._file.fileno(), [left.data], offset)
+            if not read:
+                raise OSError("the temporary file of rows was cut short")
+            left, offset = left[read:], offset + read
+        return array
+
+
+def read_ahead(items: Iterable[T]) -> Iterator[T]:
+    """Make the next item while the caller works on this one."""
+    iterator = ((item,) for item in items)
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, iterator, None)
+        while (ready := coming.result()) is not None:
+            coming = pool.submit(next, iterator, None)
+            yield ready[0]

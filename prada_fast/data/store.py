@@ -1,0 +1,115 @@
+"""Encoded rows, in memory or in a spool."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from prada_fast.data.categories import level_codes
+from prada_fast.data.encoder import Encoder
+from prada_fast.data.examples import Examples
+from prada_fast.data.spool import Spool, Stored, read_ahead
+from prada_fast.network import Array
+
+CHUNK_CELLS, MOST_CHUNK_ROWS = 1 << 22, 1 << 18
+
+
+class Chunk(NamedTuple):
+    x: Array  # (rows, columns) in Fortran order
+    y: Array
+    weight: Array | None = None
+    site: Array | None = None  # the random effect's level
+    follows: Array | None = None  # whether a row's error is correlated with the row's before
+
+    @classmethod
+    def of(cls, examples: Examples, x: Array, encoder: Encoder, mean_weight: float) -> Chunk:
+        columns = dict(zip(encoder.names, examples.table.columns, strict=True))
+        site, runs = encoder.site, encoder.runs
+        return cls(
+            x,
+            encoder.target_scale.apply(examples.y).astype(np.float32),
+            None if examples.weight is None else (examples.weight / mean_weight).astype(np.float32),
+            level_codes(columns[site.name], site.name, site.levels).astype(np.int32)
+            if site
+            else None,
+            runs.follows(columns[runs.name], examples.position) if runs else None,
+        )
+
+    @classmethod
+    def joined(cls, chunks: list[Chunk]) -> Chunk:
+        if len(chunks) == 1:
+            return chunks[0]
+        fields = zip(*chunks, strict=True)
+        return cls._make(
+            None if f[0] is None else np.concatenate([a.T for a in f], -1).T for f in fields
+        )
+
+    def take(self, rows: Array | slice) -> Chunk:
+        return Chunk._make(None if values is None else _take(values, rows) for values in self)
+
+    def checksum(self, so_far: int) -> int:
+        for values in self:
+            if values is not None:
+                so_far = zlib.crc32(np.ascontiguousarray(values.T).data, so_far)
+        return so_far
+
+
+def _take(values: Array, rows: Array | slice) -> Array:
+    return values[rows] if isinstance(rows, slice) else values.T.take(rows, axis=-1).T
+
+
+def chunk_rows(n_columns: int) -> int:
+    return min(max(CHUNK_CELLS // max(n_columns, 1), 1024), MOST_CHUNK_ROWS)
+
+
+class RowStore:
+    """Chunks of about equal size, in the source's order."""
+
+    def __init__(self, chunks: Iterable[Chunk]) -> None:
+        self._spool = Spool()
+        self._stored: list[list[Stored | None]] = []
+        self._mixed: tuple[Spool, list[list[Stored | None]]] | None = None
+        waiting: list[Chunk] = []
+        for chunk in chunks:
+            waiting.append(chunk)
+            if sum(len(part.y) for part in waiting) > 0.6 * chunk_rows(chunk.x.shape[1]):
+                self._put(waiting)
+        if waiting:
+            self._put(waiting)
+
+    def _put(self, waiting: list[Chunk]) -> None:
+        fields = Chunk.joined(waiting)
+        self._stored.append([None if f is None else self._spool.put(f.T) for f in fields])
+        waiting.clear()
+
+    def __iter__(self) -> Iterator[Chunk]:
+        get = self._spool.get
+        return read_ahead(Chunk._make(f and get(f).T for f in fields) for fields in self._stored)
+
+    def mixed(self, seed: int) -> Iterator[Chunk]:
+        """Yield the rows in one fixed random order, in which every chunk is a fair sample.
+
+        Each stored chunk is shuffled once; a mixed chunk then takes one slice from each of them.
+        """
+        if self._mixed is None:
+            spool, rng = Spool(), np.random.default_rng(seed)
+            shuffled = (chunk.take(rng.permutation(len(chunk.y))) for chunk in self)
+            self._mixed = (
+                spool,
+                [[None if f is None else spool.put(f) for f in c] for c in shuffled],
+            )
+        return read_ahead(self._mix(*self._mixed, seed))
+
+    @staticmethod
+    def _mix(spool: Spool, stored: list[list[Stored | None]], seed: int) -> Iterator[Chunk]:
+        def piece(field: Stored, part: int) -> Array:
+            return spool.get(field, *(field.shape[0] * i // len(stored) for i in (part, part + 1)))
+
+        rng = np.random.default_rng(seed)
+        for part in range(len(stored)):
+            chunk = Chunk.joined([Chunk._make(f and piece(f, part) for f in c) for c in stored])
+            if len(chunk.y):
+                yield chunk.take(rng.permutation(len(chunk.y)))

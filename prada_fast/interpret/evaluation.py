@@ -1,0 +1,59 @@
+"""How well a model does on some rows, beside a linear model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from prada_fast.data.layout import Layout
+from prada_fast.engine import Engine, Rows
+from prada_fast.network import Array, Network
+
+BINS = 32
+MOST_BASELINE_COLUMNS = 3000
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """Errors are in the target's units. It holds counts, not rows, so it can be saved and sent."""
+
+    rows: str  # "training", "held-out" or "given"
+    n_rows: int
+    sd: float  # of the target
+    rmse: float
+    linear_rmse: float
+    prediction_edges: list[float]
+    residual_edges: list[float]
+    counts: list[list[int]]  # by prediction, then residual
+
+    @classmethod
+    def of(
+        cls, rows: str, y: Array, weight: Array | None, ours: Array, linear: Array
+    ) -> Evaluation:
+        def size(values: Array) -> float:
+            largest = float(np.abs(values).max()) or 1.0
+            return largest * float(np.sqrt(np.average((values / largest) ** 2, weights=weight)))
+
+        residuals = y - ours
+        reach = float(np.quantile(np.abs(residuals), 0.999)) or 1.0
+        margin = 1e-6 * max(reach, float(np.abs(ours).max())) * (np.ptp(ours) == 0)
+        edges = (
+            np.linspace(ours.min() - margin, ours.max() + margin, BINS + 1),
+            np.linspace(-reach, reach, BINS + 1),
+        )
+        counts = np.histogram2d(ours, np.clip(residuals, -reach, reach), edges)[0].astype(int)
+        errors = size(y - np.average(y, weights=weight)), size(residuals), size(y - linear)
+        return cls(rows, len(y), *errors, edges[0].tolist(), edges[1].tolist(), counts.tolist())
+
+    def r2(self, rmse: float) -> float:
+        return 1 - (rmse / self.sd) ** 2 if self.sd else float("nan")
+
+
+def linear_baseline(engine: Engine, rows: Rows, layout: Layout) -> Network:
+    """Least squares on every number and level, with a ridge just strong enough to be solvable."""
+    columns = layout.for_lines & (np.cumsum(layout.for_lines) <= MOST_BASELINE_COLUMNS)
+    network = Network.of(np.zeros((layout.n_columns, 0)), [], [], 0.0, slope_mask=columns)
+    products = engine.normal_equations(network, rows)
+    gram = products[:-1, :-1] + np.diag(1e-5 * products.diagonal()[:-1] + 1e-12)
+    return network.with_vector(np.linalg.solve(gram, products[:-1, -1])).compact()

@@ -1,0 +1,153 @@
+"""A term's values over a grid of its features: the numbers behind every plot."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from prada_fast.data.categories import CategoryFeature
+from prada_fast.data.dates import DateFeature
+from prada_fast.data.encoder import Feature
+from prada_fast.data.layout import FeatureSet
+from prada_fast.data.scores import ScoredFeature
+from prada_fast.data.table import Table, find_name, quoted
+from prada_fast.engine import Engine, Rows
+from prada_fast.interpret.components import Component
+from prada_fast.interpret.model import Model
+from prada_fast.interpret.profile import number_of, spaced
+from prada_fast.network import Array
+
+CURVE_POINTS, DATE_POINTS, SLICES, MARGINAL_POINTS, MARGINAL_ROWS = 241, 2000, 3, 41, 5000
+
+TermKey = str | Sequence[str] | Component
+
+
+def find_term(model: Model, key: TermKey, purify: bool = True) -> int:
+    """A term is named "f(a, b)", or by its feature or features in any order."""
+    terms = model.described if purify else model.described[: model.n_components]
+    wanted = key.features if isinstance(key, Component) else [key] if isinstance(key, str) else key
+    for place, term in enumerate(terms):
+        if term.name == key or set(term.features) == set(wanted):
+            return place
+    raise ValueError(f"the model has no term {key!r}; it has {quoted(term.name for term in terms)}")
+
+
+def as_values(feature: Feature, points: Array) -> pd.Series:
+    """From an axis's numbers to what a user would have in a column."""
+    if isinstance(feature, CategoryFeature | ScoredFeature):
+        return pd.Series(np.array(feature.levels, object)[points.astype(int)], dtype=object)
+    if isinstance(feature, DateFeature):
+        return pd.Series(pd.to_datetime(np.round(points * 86_400), unit="s"))
+    return pd.Series(points)
+
+
+def _curve_points(model: Model, place: int, count: int = CURVE_POINTS) -> Array:
+    feature, axis = model.encoder.features[place], model.profile.axes[place]
+    if (number := number_of(feature)) is None:
+        return np.arange(len(getattr(feature, "levels", ())))
+    if axis.discrete:
+        points = axis.centers
+    elif isinstance(feature, DateFeature) and count == CURVE_POINTS:
+        # Whole days, unless the hour matters: between the days there were no rows.
+        points = spaced(number, np.linspace(0, 1, DATE_POINTS))
+        if all(part.name != "hour of day" for part in feature.parts) and np.ptp(points) > count / 8:
+            points = np.unique(number.low + np.round(points - number.low))
+    else:
+        points = spaced(number, np.linspace(0, 1, count))
+    return np.append(points, [np.nan] * bool(number.missing_share))
+
+
+def rows_with(model: Model, engine: Engine, grid: pd.DataFrame, features: FeatureSet) -> Rows:
+    """Encode a grid of some features. The other columns are zero, and no term on it reads them."""
+    layout = model.encoder.layout
+    x = np.zeros((len(grid), layout.n_columns), np.float32, order="F")
+    for place in features:
+        feature = model.encoder.features[place]
+        x[:, layout.feature_of == place] = np.transpose(feature.encode(grid[feature.name]))
+    return engine.load(x)
+
+
+def slice_cells(model: Model, place: int) -> Array:
+    """The commonest levels, or the cells at the centres of equal shares of the rows."""
+    shares = model.profile.axes[place].shares
+    if len(shares) <= SLICES + 1:
+        return np.arange(len(shares))
+    if isinstance(model.encoder.features[place], CategoryFeature):
+        return np.sort(np.argsort(-shares)[:SLICES])
+    wanted = (np.arange(SLICES) + 0.5) / SLICES * shares.sum()
+    return np.unique(np.searchsorted(np.cumsum(shares), wanted))
+
+
+def plotted_order(model: Model, features: FeatureSet) -> FeatureSet:
+    """Put the features with most cells first: they get the axes, and the others the slices."""
+    return tuple(sorted(features, key=lambda place: -len(model.profile.axes[place].centers)))
+
+
+def term_table(
+    model: Model, engine: Engine, key: TermKey, purify: bool, units: bool = False
+) -> pd.DataFrame:
+    place = find_term(model, key, purify)
+    features = plotted_order(model, model.terms.feature_sets(model.encoder.layout)[place])
+    axes, extra = [model.profile.axes[feature] for feature in features], {}
+    if len(features) == 1:
+        points = [_curve_points(model, features[0])]
+    else:
+        # Two features vary over all their cells, a third over a few, and any others not at all.
+        ranges = [np.arange(len(axis.centers)) for axis in axes[:2]]
+        ranges += [slice_cells(model, feature) for feature in features[2:3]]
+        ranges += [np.array([axis.shares.argmax()]) for axis in axes[3:]]
+        cells = [c.ravel() for c in np.meshgrid(*ranges, indexing="ij")]
+        points = [axis.centers[c] for axis, c in zip(axes, cells, strict=True)]
+        extra["has_data"] = _has_data(model, dict(zip(features, cells, strict=True)))
+    chosen = [model.encoder.features[feature] for feature in features]
+    grid = pd.DataFrame({f.name: as_values(f, p) for f, p in zip(chosen, points, strict=True)})
+    rows = rows_with(model, engine, grid, features)
+    results = {"effect": model.term_values(engine, rows, purify)[place], **extra}
+    if units:
+        results |= _unit_columns(model, engine, rows, tuple(sorted(features)))
+    # A feature may itself be called "effect", so the table is read by position.
+    return pd.concat([grid, pd.DataFrame(results)], axis=1)
+
+
+def _has_data(model: Model, cells: dict[int, Array]) -> Array:
+    has_data = np.ones(len(next(iter(cells.values()))), bool)
+    for (a, b), occupied in model.profile.occupied.items():
+        if a in cells and b in cells:
+            has_data &= occupied[cells[a], cells[b]]
+    return has_data
+
+
+def _unit_columns(
+    model: Model, engine: Engine, rows: Rows, features: FeatureSet
+) -> dict[str, Array]:
+    part = model.encoder.layout.part(model.terms.network, [features])
+    groups = np.arange(part.n_units), np.full(part.n_columns, part.n_units)
+    outputs = engine.group_outputs(part, rows, *groups, part.n_units + 1)
+    names = [f"unit {i + 1}" for i in range(part.n_units)] + ["line"] * bool(part.slope_mask.any())
+    scale = model.encoder.target_scale.spread
+    return {
+        name: scale * (output - output.mean()) for name, output in zip(names, outputs, strict=False)
+    }
+
+
+def marginal_effect(model: Model, engine: Engine, name: str, table: Table) -> pd.DataFrame:
+    encoder = model.encoder
+    place = encoder.names.index(find_name(name, encoder.names))
+    feature = encoder.features[place]
+    if not any(feature.name in term.features for term in model.described):
+        raise ValueError(f"the model does not use {feature.name!r}")
+    x = encoder.encode(table.take(np.arange(0, table.n_rows, 1 + table.n_rows // MARGINAL_ROWS)))
+    network = replace(model.terms.network, b2=0.0)
+    as_they_are = engine.predict(network, engine.load(x)).mean()
+    points = (
+        _curve_points(model, place, MARGINAL_POINTS)
+        if number_of(feature)
+        else model.profile.axes[place].centers
+    )
+    values, effects = as_values(feature, points), []
+    for encoded in np.transpose(feature.encode(values)):
+        x[:, encoder.layout.feature_of == place] = encoded
+        effects.append(engine.predict(network, engine.load(x)).mean() - as_they_are)
+    effect = pd.Series(effects, name="effect") * encoder.target_scale.spread
+    return pd.concat([values.rename(feature.name), effect], axis=1)

@@ -1,0 +1,94 @@
+"""Where the training rows lie, coarsely: enough to draw a model without its data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from prada_fast.data.categories import CategoryFeature, level_codes
+from prada_fast.data.dates import DateFeature, date_part
+from prada_fast.data.encoder import Encoder, Feature
+from prada_fast.data.layout import FeatureSet
+from prada_fast.data.numbers import NumberFeature
+from prada_fast.data.scores import ScoredFeature
+from prada_fast.data.table import Column, Table
+from prada_fast.data.values import as_dates, as_numbers
+from prada_fast.network import Array
+
+CELLS, MOST_DISTINCT = 30, 32
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """A feature cut into cells. A cell is a number, a day since 1970, or a level's place."""
+
+    centers: Array
+    shares: Array  # of the rows; missing numbers are in no cell
+    discrete: bool  # the rows hold only the centres themselves
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    axes: dict[int, Axis]  # by feature
+    occupied: dict[FeatureSet, Array]  # by pair of features: which pairs of cells hold rows
+
+    @classmethod
+    def of(cls, encoder: Encoder, table: Table, components: Iterable[FeatureSet]) -> Profile:
+        components = set(components)
+        columns, axes, cells = encoder.match(table).columns, {}, {}
+        for place in sorted({feature for component in components for feature in component}):
+            centers, cells[place], discrete = _cut(encoder.features[place], columns[place])
+            counts = np.bincount(cells[place] + 1, minlength=len(centers) + 1)[1:]
+            axes[place] = Axis(centers, counts / table.n_rows, discrete)
+        occupied: dict[FeatureSet, Array] = {}
+        for a, b in sorted(
+            {pair for c in components if len(c) <= 3 for pair in combinations(c, 2)}
+        ):
+            grid = np.zeros((len(axes[a].centers) + 1, len(axes[b].centers) + 1), bool)
+            grid[cells[a], cells[b]] = True
+            occupied[a, b] = grid[:-1, :-1]
+        return cls(axes, occupied)
+
+
+def number_of(feature: Feature) -> NumberFeature | None:
+    """Return the number that orders a feature's values, if there is one."""
+    number = feature.parts[0] if isinstance(feature, DateFeature) else feature
+    return number if isinstance(number, NumberFeature) else None
+
+
+def spaced(number: NumberFeature, shares: Array) -> Array:
+    """Map [0, 1] onto the training range, evenly on the scale that the units see."""
+    if number.warp is None:
+        return number.low * (1 - shares) + number.high * shares
+    inner = number.warp.inner
+    low, high = np.arcsinh(inner.apply(np.array([number.low, number.high])))
+    return np.clip(inner.undo(np.sinh(low + shares * (high - low))), number.low, number.high)
+
+
+def _cut(feature: Feature, column: Column) -> tuple[Array, Array, bool]:
+    """Return the centres, each row's cell (or -1), and whether the feature is discrete."""
+    if isinstance(feature, CategoryFeature):
+        return (
+            np.arange(len(feature.levels)),
+            level_codes(column, feature.name, feature.levels),
+            True,
+        )
+    if isinstance(feature, ScoredFeature):  # a few levels stand for those with like scores
+        order = np.argsort(feature.scores, kind="stable")
+        shown = np.linspace(0, len(order) - 1, CELLS).round().astype(int)
+        ranks = np.argsort(order)[level_codes(column, feature.name, feature.levels)]
+        return order[shown], np.searchsorted((shown[1:] + shown[:-1]) / 2, ranks), True
+    if isinstance(feature, DateFeature):
+        values = date_part(as_dates(column, feature.name, feature.zone), "day")
+    else:
+        values = as_numbers(column, feature.name)
+    number = number_of(feature)
+    assert number is not None
+    centers = np.unique(values[~np.isnan(values)])
+    if not (discrete := len(centers) <= MOST_DISTINCT):
+        centers = spaced(number, (np.arange(CELLS) + 0.5) / CELLS)
+    cells = np.searchsorted(centers[1:] / 2 + centers[:-1] / 2, values)
+    return centers, np.where(np.isnan(values), -1, cells), discrete

@@ -1,0 +1,126 @@
+"""Moves what single features can explain out of interactions and into main effects.
+
+Each interaction is regressed on piecewise-linear functions of its features' columns. The fitted
+functions are subtracted from it and added to the main effects, so the sum never changes.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from prada_fast.data.layout import FeatureSet, Layout
+from prada_fast.engine import Engine, Rows
+from prada_fast.network import Array, Network
+
+ROWS_FOR_A_KNOT, LEAST_KNOTS, MOST_KNOTS = 40, 3, 32
+RIDGE = 1e-4  # of the hats' mean square: shares a function evenly between near-copies of a column
+
+
+class Transfer(NamedTuple):
+    """A function of one column, taken from an interaction."""
+
+    component: int
+    column: int
+    values: Array  # at the column's knots
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """A network read as a sum of terms that each have mean zero on the training rows."""
+
+    network: Network
+    raw_means: Array  # of the components
+    transfers: list[Transfer]  # each has mean zero
+    variances: Array  # of the purified terms
+
+    @property
+    def intercept(self) -> float:
+        return self.network.b2 + float(self.raw_means.sum())
+
+    def feature_sets(self, layout: Layout, purify: bool = True) -> list[FeatureSet]:
+        """The components, then the main effects that purification adds."""
+        components = layout.components(self.network)
+        added = {(feature,) for component in components for feature in component} - set(components)
+        return components + sorted(added) * purify
+
+    def values(
+        self, engine: Engine, rows: Rows, layout: Layout, knots: dict[int, Array], purify: bool
+    ) -> Array:
+        """Return an array of shape (terms, rows)."""
+        terms = self.feature_sets(layout, purify)
+        values = engine.group_outputs(
+            self.network, rows, *layout.groups(self.network, terms), len(terms)
+        )
+        values[: len(self.raw_means)] -= self.raw_means[:, None]
+        for transfer in self.transfers if purify else ():
+            moved = np.interp(rows.x[:, transfer.column], knots[transfer.column], transfer.values)
+            values[transfer.component] -= moved
+            values[terms.index((layout.feature_of[transfer.column],))] += moved
+        return values
+
+
+class Purifier:
+    """Serves every network of one fit, since they share most of their regressions."""
+
+    def __init__(self, engine: Engine, rows: Rows, layout: Layout) -> None:
+        self._engine, self._rows, self._layout = engine, rows, layout
+        weight = np.ones(len(rows)) if rows.weight is None else rows.weight.astype(float)
+        self._shares = weight / weight.sum()
+        self.knots: dict[int, Array] = {}
+        self._hats, self._block = cache(self._make_hats), cache(self._make_block)
+
+    def _make_hats(self, column: int) -> sparse.csr_array:
+        values = self._rows.x[:, column].astype(float)
+        count = min(max(len(values) // ROWS_FOR_A_KNOT, LEAST_KNOTS), MOST_KNOTS)
+        knots = np.unique(values)
+        if len(knots) > count:
+            knots = np.unique(np.quantile(values, np.linspace(0, 1, count), method="nearest"))
+        self.knots[column] = knots
+        place = np.interp(values, knots, np.arange(len(knots)))
+        left = np.floor(place).astype(int)
+        indices = np.column_stack([left, np.minimum(left + 1, len(knots) - 1)]).ravel()
+        heights = np.column_stack([1 - (place - left), place - left]).ravel()
+        return sparse.csr_array(
+            (heights, indices, np.arange(0, len(heights) + 1, 2)), (len(values), len(knots))
+        )
+
+    def _make_block(self, first: int, second: int) -> Array:
+        if first > second:
+            return self._block(second, first).T
+        return (self._hats(first).T @ (self._hats(second) * self._shares[:, None])).toarray()
+
+    def terms(self, network: Network) -> Terms:
+        layout, components = self._layout, self._layout.components(network)
+        sets = Terms(network, np.zeros(0), [], np.zeros(0)).feature_sets(layout)
+        values = self._engine.group_outputs(
+            network, self._rows, *layout.groups(network, sets), len(sets)
+        )
+        means = values @ self._shares
+        values -= means[:, None]
+        transfers = []
+        for place, features in enumerate(components):
+            if len(features) == 1:
+                continue
+            read = layout.part(network, [features]).mask.any(axis=1)
+            columns = np.flatnonzero(
+                np.isin(layout.feature_of, features) & (read | layout.is_flag)
+            ).tolist()
+            for column, heights in zip(columns, self._regress(values[place], columns), strict=True):
+                moved = self._hats(column) @ heights
+                mean = moved @ self._shares
+                values[place] -= moved - mean
+                values[sets.index((layout.feature_of[column],))] += moved - mean
+                transfers.append(Transfer(place, column, (heights - mean).astype(np.float32)))
+        return Terms(network, means[: len(components)], transfers, values**2 @ self._shares)
+
+    def _regress(self, values: Array, columns: list[int]) -> list[Array]:
+        gram = np.block([[self._block(a, b) for b in columns] for a in columns])
+        pulls = [self._hats(column).T @ (values * self._shares) for column in columns]
+        ridge = np.diag(RIDGE * gram.diagonal() + 1e-12)
+        heights = np.linalg.solve(gram + ridge, np.concatenate(pulls))
+        return np.split(heights, np.cumsum([len(pull) for pull in pulls])[:-1])

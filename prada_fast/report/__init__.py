@@ -1,0 +1,24 @@
+"""Pictures of a model. Each function draws on the axis `ax`, or a new one, and returns it."""
+
+from prada_fast.report.curves import plot_marginal, plot_units
+from prada_fast.report.diagnostics import (
+    plot_history,
+    plot_importances,
+    plot_lambda,
+    plot_residuals,
+    plot_tradeoff,
+)
+from prada_fast.report.graph import plot_network
+from prada_fast.report.overview import plot_term
+
+__all__ = [
+    "plot_history",
+    "plot_importances",
+    "plot_lambda",
+    "plot_marginal",
+    "plot_network",
+    "plot_residuals",
+    "plot_term",
+    "plot_tradeoff",
+    "plot_units",
+]

@@ -1,0 +1,152 @@
+"""Pictures of one feature's effect."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import dates, ticker
+from matplotlib.axes import Axes
+
+from prada_fast.data.dates import DateFeature
+from prada_fast.data.encoder import Feature
+from prada_fast.estimator import PradaRegressor
+from prada_fast.interpret import grids
+from prada_fast.interpret.profile import CELLS, number_of
+from prada_fast.network import Array
+from prada_fast.report import style
+from prada_fast.report.style import ACCENT, FAINT, INK
+
+
+def cell_edges(centers: Array) -> Array:
+    if len(centers) == 1:
+        return centers[0] + np.array([-0.5, 0.5])
+    middles = centers[1:] / 2 + centers[:-1] / 2
+    return np.concatenate([[2 * centers[0] - middles[0]], middles, [2 * centers[-1] - middles[-1]]])
+
+
+def dress_number_axis(
+    ax: Axes, which: str, feature: Feature, centers: Array, ticks: int = 6
+) -> None:
+    """Positions are the feature's numbers, or for a date its days since 1970."""
+    axis, number = getattr(ax, f"{which}axis"), number_of(feature)
+    assert number is not None
+    if isinstance(feature, DateFeature):
+        locator = dates.AutoDateLocator(minticks=2, maxticks=ticks)  # type: ignore[no-untyped-call]
+        axis.set_major_locator(locator)
+        axis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+        return
+    if number.warp:
+        inner = number.warp.inner
+        style.warp_scale(ax, which, inner.center, inner.spread, number.low, number.high)
+    elif len(centers) <= ticks:
+        axis.set_ticks(centers)
+    else:
+        axis.set_major_locator(
+            ticker.MaxNLocator(
+                ticks - 1, steps=[1, 2, 5, 10], integer=bool((centers % 1 == 0).all())
+            )
+        )
+    axis.set_major_formatter(style.number_format())
+
+
+def _positions(values: pd.Series) -> Array:
+    if values.dtype.kind == "M":
+        return ((values - pd.Timestamp(0)) / pd.Timedelta(days=1)).to_numpy()
+    return values.to_numpy(float)
+
+
+def draw_effect(ax: Axes, model: PradaRegressor, table: pd.DataFrame) -> Axes:
+    """`table` has the feature, its effect, and perhaps a band's two ends."""
+    fitted = model._fitted()
+    place = fitted.encoder.names.index(table.columns[0])
+    draw = _draw_curve if number_of(fitted.encoder.features[place]) else _draw_levels
+    draw(ax, model, place, table.iloc[:, 0], *table.iloc[:, 1:].to_numpy(float).T)
+    return ax
+
+
+def _draw_curve(
+    ax: Axes, model: PradaRegressor, place: int, values: pd.Series, effect: Array, *band: Array
+) -> None:
+    fitted = model._fitted()
+    feature, axis, x = (
+        fitted.encoder.features[place],
+        fitted.profile.axes[place],
+        _positions(values),
+    )
+    ax.axhline(0, color=FAINT, linewidth=0.8)
+    if band:
+        ax.fill_between(x, band[0], band[1], color=INK, alpha=0.2, linewidth=0)
+    ax.plot(
+        x,
+        effect,
+        color=INK,
+        marker="o" if axis.discrete else "",
+        markersize=3.5,
+        linewidth=0.7 if len(x) > 500 else 1.8,
+    )
+    if np.isnan(x[-1]):
+        ax.axhline(effect[-1], color=ACCENT, linestyle=":", label="when missing")
+        ax.legend(frameon=False, fontsize="small")
+    dress_number_axis(ax, "x", feature, axis.centers)
+    # The data's density, in a strip of its own under the curve.
+    low, high = ax.get_ylim()
+    ax.set_ylim(low - 0.17 * (high - low), high)
+    heights, strip = 0.13 * axis.shares / axis.shares.max(), ax.get_xaxis_transform()
+    if axis.discrete:
+        ax.vlines(axis.centers, 0, heights, color=FAINT, linewidth=5, transform=strip)
+    else:
+        edges = cell_edges(axis.centers).clip(np.nanmin(x), np.nanmax(x))
+        ax.fill_between(
+            edges, 0, [*heights, 0], step="post", color=FAINT, linewidth=0, transform=strip
+        )
+    ax.yaxis.set_major_formatter(style.number_format())
+    style.label(ax, feature.name, f"effect on {fitted.encoder.target_name}")
+
+
+def _draw_levels(
+    ax: Axes, model: PradaRegressor, place: int, levels: pd.Series, effect: Array, *band: Array
+) -> None:
+    fitted = model._fitted()
+    name, shares = fitted.encoder.names[place], fitted.profile.axes[place].shares
+    order = np.argsort(effect, kind="stable")
+    if len(order) == len(shares):
+        sizes = 12 + 90 * shares[order] / shares.max()  # a dot's area shows its share of the rows
+    else:
+        order = order[np.linspace(0, len(order) - 1, 2 * CELLS // 3).round().astype(int)]
+        name, sizes = f"{name} ({len(order)} of {len(levels):,} levels)", np.full(len(order), 20)
+    ax.axvline(0, color=FAINT, linewidth=0.8)
+    if band:
+        ax.hlines(range(len(order)), band[0][order], band[1][order], color=INK, alpha=0.4)
+    ax.scatter(effect[order], range(len(order)), sizes, color=INK, zorder=3)
+    ax.grid(axis="y", color=FAINT, linewidth=0.4)
+    ax.margins(x=0.1, y=0.5 / len(order))
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(4))
+    ax.xaxis.set_major_formatter(style.number_format())
+    style.level_ticks(ax.yaxis, levels.iloc[order].tolist())
+    style.label(ax, f"effect on {fitted.encoder.target_name}", name)
+
+
+def plot_marginal(model: PradaRegressor, feature: str, X: Any, ax: Axes | None = None) -> Axes:
+    """Draw `model.marginal_effect`."""
+    ax = draw_effect(style.axis_or_new(ax), model, model.marginal_effect(feature, X))
+    style.label(ax, title=f"marginal effect of {feature}")
+    return ax
+
+
+def plot_units(model: PradaRegressor, term: grids.TermKey, ax: Axes | None = None) -> Axes:
+    """Draw a component of one number, not purified, with each of its units."""
+    fitted = model._fitted()
+    component = fitted.described[grids.find_term(fitted, term, purify=False)]
+    feature = fitted.encoder.features[fitted.encoder.names.index(component.features[0])]
+    if len(component.features) > 1 or not number_of(feature):
+        raise ValueError(f"{component.name} is not a curve of one number")
+    ax, table = style.axis_or_new(ax), model.term_table(term, purify=False, units=True)
+    for number, (name, values) in enumerate(table.iloc[:, 2:].items(), start=1):
+        ax.plot(
+            _positions(table.iloc[:, 0]), values, "--", color=f"C{number}", linewidth=1, label=name
+        )
+    draw_effect(ax, model, table.iloc[:, :2])
+    if table.shape[1] <= 10:
+        ax.legend(frameon=False, fontsize="small")
+    style.label(ax, title=f"{component.name} and its units")
+    return ax

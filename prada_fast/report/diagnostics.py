@@ -1,0 +1,105 @@
+"""Pictures of the fit as a whole."""
+
+import numpy as np
+from matplotlib import colors, ticker
+from matplotlib.axes import Axes
+
+from prada_fast.estimator import PradaRegressor
+from prada_fast.interpret.evaluation import Evaluation
+from prada_fast.report import style
+from prada_fast.report.style import ACCENT, FAINT, INK
+from prada_fast.studies.lambdas import LambdaSelection
+
+
+def plot_importances(model: PradaRegressor, ax: Axes | None = None, most: int = 20) -> Axes:
+    """Draw the purified terms' shares of variance."""
+    shares = model.term_importances_[:most][::-1]
+    ax = style.axis_or_new(ax, (6, 1.2 + 0.25 * len(shares)))
+    ax.barh(range(len(shares)), shares, color=INK)
+    style.level_ticks(ax.yaxis, shares.index.tolist(), 48)
+    ax.xaxis.set_major_formatter(ticker.PercentFormatter(1, decimals=0))
+    ax.margins(y=0.01)
+    style.label(ax, "share of the terms' variance")
+    return ax
+
+
+def plot_tradeoff(model: PradaRegressor, ax: Axes | None = None) -> Axes:
+    """Draw the error of each size in `tradeoff_`."""
+    ax, table = style.axis_or_new(ax), model.tradeoff_
+    for column, colour in (("training", FAINT), ("validation", INK)):
+        errors = np.sqrt(table[f"{column}_mse"])
+        if errors.notna().any():
+            ax.plot(
+                table["n_components"],
+                errors,
+                "o-",
+                color=colour,
+                markersize=4,
+                label=f"{column} rows",
+            )
+    ax.axvline(len(model.components_), color=ACCENT, linestyle=":", label="this model")
+    ax.set_ylim(bottom=0)
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    ax.yaxis.set_major_formatter(style.number_format())
+    ax.legend(frameon=False, fontsize="small")
+    style.label(ax, "components", "root mean squared error")
+    return ax
+
+
+def plot_history(model: PradaRegressor, ax: Axes | None = None) -> Axes:
+    """Draw the training error stage by stage, and the number of units."""
+    ax, history = style.axis_or_new(ax), model.history_
+    for number, stage in enumerate(history["stage"].unique()):
+        errors = history["mse"].where(history["stage"] == stage)
+        ax.plot(errors, ".-", color=f"C{number}", markersize=5, label=stage)
+    if len(history):
+        ax.set_yscale("log")
+        ax.legend(frameon=False, fontsize="small", ncols=2)
+    units = ax.twinx()
+    units.plot(history["n_units"], color=FAINT, drawstyle="steps-post")
+    units.set_ylim(bottom=0)
+    units.spines["top"].set_visible(False)
+    ax.set_zorder(1)
+    ax.patch.set_visible(False)
+    style.label(units, y="units (grey)")
+    style.label(ax, "row of history_", "training MSE")
+    return ax
+
+
+def plot_lambda(selection: LambdaSelection, ax: Axes | None = None) -> Axes:
+    """Draw the test error with two standard deviations, and the chosen lambda."""
+    ax, table = style.axis_or_new(ax), selection.table
+    ax.errorbar(
+        table.index, table["mean"], 2 * table["sd"], color=INK, marker="o", markersize=4, capsize=2
+    )
+    ax.axhline(table["mean"].min(), color=FAINT)
+    ax.axvline(selection.lam, color=ACCENT, linestyle=":", label=f"λ* = {selection.lam:.3g}")
+    ax.set_xscale("log")
+    ax.legend(frameon=False)
+    style.label(ax, "λ", "test MSE, mean ± 2 sd")
+    return ax
+
+
+def draw_residuals(ax: Axes, evaluation: Evaluation, target: str) -> Axes:
+    counts = np.ma.masked_equal(np.transpose(evaluation.counts), 0)
+    shades = colors.LinearSegmentedColormap.from_list("rows", ["#dbe7f3", INK, "#0b2239"])
+    edges = evaluation.prediction_edges, evaluation.residual_edges
+    mesh = ax.pcolormesh(*edges, counts, cmap=shades, vmin=0, rasterized=True)
+    ax.axhline(0, color=ACCENT, linewidth=0.8)
+    ax.figure.colorbar(
+        mesh, ax=ax, label=f"{evaluation.rows} rows", ticks=ticker.MaxNLocator(integer=True)
+    )
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(4))
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter(style.number_format())
+    style.label(ax, f"predicted {target}", "actual − predicted")
+    return ax
+
+
+def plot_residuals(model: PradaRegressor, ax: Axes | None = None) -> Axes:
+    """Draw residuals against predictions: of held-out rows after `prada-fast fit`, else of
+    training rows."""
+    fitted = model._fitted()
+    if fitted.evaluation is None:
+        raise ValueError("a model from smaller() has no residuals; use report(path, X, y)")
+    return draw_residuals(style.axis_or_new(ax), fitted.evaluation, fitted.encoder.target_name)

@@ -1,0 +1,60 @@
+"""The pruned network, coloured by component."""
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from prada_fast.estimator import PradaRegressor
+from prada_fast.report import style
+
+MOST_IN_LEGEND = 10  # as many as there are colours; lesser components are grey
+
+
+def plot_network(model: PradaRegressor, ax: Axes | None = None) -> Axes:
+    """Draw the features in use, the units (circles) and linear terms (squares), and the output."""
+    ax, fitted = style.axis_or_new(ax, (7, 4.5)), model._fitted()
+    names, layout = fitted.encoder.names, fitted.encoder.layout
+    lined = {names[feature] for feature in layout.feature_of[model.network_.slope_mask]}
+    inputs = [name for name in names if any(name in c.features for c in model.components_)]
+    heights = dict(
+        zip(inputs, 1 - (np.arange(len(inputs)) + 0.5) / max(len(inputs), 1), strict=True)
+    )
+    colours = dict(zip(model.components_, colormaps["tab10"](range(MOST_IN_LEGEND)), strict=False))
+    nodes = []
+    for component in sorted(
+        model.components_, key=lambda c: -np.mean([heights[f] for f in c.features])
+    ):
+        has_line = len(component.features) == 1 and component.features[0] in lined
+        nodes += [(component, marker) for marker in "o" * component.n_units + "s" * has_line]
+    size = min(8, 200 / max(len(nodes), 1))
+    for number, (component, marker) in enumerate(nodes):
+        height, colour = 1 - (number + 0.5) / len(nodes), colours.get(component, style.FAINT)
+        pen = {"color": colour, "linewidth": min(1, size / 4), "zorder": 1 + (component in colours)}
+        for feature in component.features:
+            ax.plot([0, 1], [heights[feature], height], **pen)
+        ax.plot([1, 2], [height, 0.5], marker=marker, markevery=[0], markersize=size, **pen)
+    ends = [(0, height, name, "right") for name, height in heights.items()]
+    for x, y, name, side in [*ends, (2, 0.5, fitted.encoder.target_name, "left")]:
+        ax.plot(x, y, "o", color="black", zorder=3)
+        shift = (-8 if side == "right" else 8), 0
+        text = style.wrapped(name, 22, 1)
+        ax.annotate(
+            text, (x, y), shift, textcoords="offset points", ha=side, va="center", **style.as_text()
+        )
+    if colours:
+        handles = [Line2D([], [], color=colour) for colour in colours.values()]
+        legend = ax.legend(
+            handles,
+            ["f"] * len(handles),
+            loc="upper center",
+            bbox_to_anchor=(0.5, 0),
+            ncols=2,
+            frameon=False,
+            fontsize="small",
+        )
+        for entry, component in zip(legend.get_texts(), colours, strict=True):
+            entry.set(text=style.wrapped(component.name, 44, 1), **style.as_text())
+    ax.set_ylim(0, 1)
+    ax.set_axis_off()
+    return ax

@@ -1,0 +1,188 @@
+"""The HTML report: one file, with no script and nothing to fetch."""
+
+import io
+import os
+import re
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from html import escape
+
+import matplotlib as mpl
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from prada_fast import __version__
+from prada_fast.data.files import replacing
+from prada_fast.estimator import PradaRegressor
+from prada_fast.interpret.components import Component, by_importance
+from prada_fast.interpret.evaluation import Evaluation
+from prada_fast.interpret.summary import counted, printable
+from prada_fast.report import diagnostics, style, words
+from prada_fast.report.graph import plot_network
+from prada_fast.report.overview import PANEL, plot_term
+from prada_fast.studies.resampling import Stability
+
+OPEN_TERMS, MOST_TERMS = 12, 80
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1d2329; max-width: 62rem; margin: 2rem auto;
+       padding: 0 1rem; overflow-wrap: anywhere }
+h1 { line-height: 1.2 } h2 { margin-top: 2.2rem; border-bottom: 1px solid #d9dce0 }
+table { border-collapse: collapse } td, th { padding: .2rem 1.4rem .2rem 0; text-align: right }
+td:first-child, th:first-child { text-align: left } th { border-bottom: 1px solid #d9dce0 }
+.grid { display: grid; grid-template-columns: 1fr 1fr; gap: 1.6rem 2rem; align-items: start }
+figure { margin: 0; break-inside: avoid } .wide { grid-column: 1 / -1 }
+svg { width: 100%; height: auto } figcaption, .note { font-size: .9rem; color: #4a545e }
+summary { margin: 1.5rem 0 1rem; cursor: pointer; color: #1f5c99 }
+@media (max-width: 44rem) { .grid { grid-template-columns: 1fr } }
+"""
+_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+_HOW_TO_READ = (
+    "Each picture shows what one term adds to the prediction, "
+    "and its percentage is the term's share "
+    "of the variation. Grey bars under a curve show where the "
+    "rows lie; where they are low, the curve "
+    "rests on little. In a heat map red adds, blue subtracts, and grey has no rows. These are "
+    "patterns in the data, and need not be causes."
+)
+
+
+def _text(text: str) -> str:
+    return escape(printable(text))
+
+
+def _figure(
+    draw: Callable[[Axes], object], caption: str, wide: bool = False, height: float = PANEL[1]
+) -> str:
+    figure, drawing = (
+        Figure((PANEL[0] * (2.35 if wide else 1.13), height), layout="constrained"),
+        io.StringIO(),
+    )
+    # Text stays text in the SVG, so the browser's fonts draw the letters that ours lack.
+    with (
+        mpl.rc_context({"svg.fonttype": "none", "svg.hashsalt": "prada_fast"}),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        draw(style.axis_or_new(figure.add_subplot()))
+        figure.savefig(
+            drawing,
+            format="svg",
+            dpi=110,
+            metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"]),
+        )
+    svg = re.sub(r"(?s)^.*?<svg", '<svg role="img"', drawing.getvalue(), count=1)
+    return (
+        f'<figure class="{"wide" * wide}">{svg}<figcaption>{_text(caption)}</figcaption></figure>'
+    )
+
+
+def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    def line(tag: str, cells: Sequence[str]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{_text(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    return f"<table>{line('th', header)}{''.join(line('td', row) for row in rows)}</table>"
+
+
+def _grid(figures: Sequence[str]) -> str:
+    return f'<div class="grid">{"".join(figures)}</div>'
+
+
+def _accuracy(evaluation: Evaluation) -> Iterator[str]:
+    errors = {
+        "This model": evaluation.rmse,
+        "A linear model": evaluation.linear_rmse,
+        "The mean alone": evaluation.sd,
+    }
+    rows = [
+        (name, words.amount(e), f"{evaluation.r2(e):.1%}" if evaluation.sd else "–")
+        for name, e in errors.items()
+    ]
+    yield "<h2>How well it predicts</h2>"
+    yield _table(["", "Typical error (RMSE)", "Variance explained (R²)"], rows)
+    yield f'<p class="note">{_text(words.accuracy(evaluation))}</p>'
+
+
+def _terms(model: PradaRegressor, stability: Stability | None) -> Iterator[str]:
+    presence = {} if stability is None else stability.table["presence"].to_dict()
+
+    def picture(term: Component) -> str:
+        caption = words.sentence(model, term)
+        if term.name in presence:
+            caption += f" Found in {presence[term.name]:.0%} of the refits."
+        return _figure(
+            partial(plot_term, model, term, stability=stability), caption, len(term.features) > 2
+        )
+
+    terms = by_importance(model._fitted().described)
+    yield f'<h2>The terms, most important first</h2><p class="note">{_text(_HOW_TO_READ)}</p>'
+    if stability is not None:
+        yield (
+            '<p class="note">Bands show how far other rows would '
+            "move a curve (95%, point by point, "
+            f"from {len(stability.refits)} refits to parts of the data).</p>"
+        )
+    yield _grid([picture(term) for term in terms[:OPEN_TERMS]])
+    if rest := terms[OPEN_TERMS:]:
+        share = sum(term.importance for term in rest)
+        yield (
+            f"<details><summary>{counted(len(rest), 'smaller term')}, {share:.1%} in all</summary>"
+        )
+        yield _grid([picture(term) for term in terms[OPEN_TERMS:MOST_TERMS]])
+        if undrawn := terms[MOST_TERMS:]:
+            yield _table(["Not drawn", "Share"], [(t.name, f"{t.importance:.2%}") for t in undrawn])
+        yield "</details>"
+
+
+def _diagnostics(model: PradaRegressor, evaluation: Evaluation | None) -> Iterator[str]:
+    figures = []
+    if evaluation is not None:
+        draw = partial(
+            diagnostics.draw_residuals,
+            evaluation=evaluation,
+            target=model._fitted().encoder.target_name,
+        )
+        figures.append(
+            _figure(
+                draw,
+                (
+                    "Errors should lie evenly about the line. A funnel means "
+                    "that some rows are harder to predict."
+                ),
+            )
+        )
+    if len(model.tradeoff_) > 1:
+        caption = (
+            "What a smaller model would cost. A component is a group of the "
+            "network's units that read the same columns."
+        )
+        figures.append(_figure(partial(diagnostics.plot_tradeoff, model), caption))
+    if model.components_:
+        caption = (
+            "The network: columns on the left, tanh units (circles) "
+            "and linear terms (squares) between."
+        )
+        figures.append(_figure(partial(plot_network, model), caption, wide=True, height=5))
+    yield f"<h2>Errors and size</h2>{_grid(figures)}"
+
+
+def write_report(
+    path: str | os.PathLike[str],
+    model: PradaRegressor,
+    evaluation: Evaluation | None,
+    stability: Stability | None,
+) -> None:
+    title = _text(f"A model of {model._fitted().encoder.target_name}")
+    parts = [
+        '<!doctype html><html lang="en"><head><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+        f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>",
+        *(f"<p>{_text(sentence)}</p>" for sentence in words.overview(model)),
+        *(_accuracy(evaluation) if evaluation else ()),
+        *(_terms(model, stability) if model.components_ else ()),
+        *_diagnostics(model, evaluation),
+        f'<p class="note">Made with prada_fast {__version__}.</p></body></html>',
+    ]
+    with replacing(path) as file:
+        file.write("\n".join(parts))

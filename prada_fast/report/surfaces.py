@@ -1,0 +1,101 @@
+"""Pictures of interactions: a heat map for two features, and slices of heat maps for more."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from prada_fast.data.dates import DateFeature
+from prada_fast.estimator import PradaRegressor
+from prada_fast.interpret import grids
+from prada_fast.interpret.profile import number_of
+from prada_fast.network import Array
+from prada_fast.report import style
+from prada_fast.report.curves import cell_edges, dress_number_axis
+
+NO_DATA = "#d9dce0"  # grey, since white is an effect of zero
+
+
+def draw_interaction(ax: Axes, model: PradaRegressor, table: pd.DataFrame) -> Axes:
+    """`table` is a term's, with its features in plotted order."""
+    fitted, names = model._fitted(), list(table.columns[:-2])
+    places = [fitted.encoder.names.index(name) for name in names]
+    shape = *(len(fitted.profile.axes[place].centers) for place in places[:2]), -1
+    effect = np.where(table.iloc[:, -1], table.iloc[:, -2], np.nan).reshape(shape)
+    # A few extreme cells, which hold few rows, must not wash out the rest.
+    reach = float(np.nanquantile(np.abs(effect), 0.98)) if np.isfinite(effect).any() else 0.0
+    panels = [ax] if len(names) == 2 else _panels(ax, effect.shape[2])
+    for number, panel in enumerate(panels):
+        mesh = _heat_map(
+            panel,
+            model,
+            places[:2],
+            effect[:, :, number],
+            reach or 1.0,
+            4 if len(panels) > 1 else 6,
+        )
+        if len(names) > 2:
+            fixed = zip(places[2:], table.iloc[number, 2:-2], strict=True)
+            title = ", ".join(_fixed_at(model, place, value) for place, value in fixed)
+            panel.set_title(style.wrapped(title, 26), fontsize="small", **style.as_text())
+        if number:
+            panel.set_ylabel("")
+            panel.tick_params(labelleft=False)
+    bar = ax.figure.colorbar(
+        mesh,
+        cax=ax.inset_axes(
+            (
+                1.02,
+                0,
+                0.04 / len(panels),
+                panels[0].get_position().height / ax.get_position().height,
+            )
+        ),
+        extend="both",
+        format=style.number_format(),
+    )
+    bar.set_label(style.wrapped(f"effect on {fitted.encoder.target_name}", 30), **style.as_text())
+    return ax
+
+
+def _panels(ax: Axes, count: int) -> list[Axes]:
+    ax.set_axis_off()
+    gap = 0.03
+    width = (1 - gap * (count - 1)) / count
+    return [ax.inset_axes((i * (width + gap), 0, width, 0.86)) for i in range(count)]
+
+
+def _fixed_at(model: PradaRegressor, place: int, value: Any) -> str:
+    feature = model._fitted().encoder.features[place]
+    if isinstance(feature, DateFeature):
+        value = value.date()
+    elif number_of(feature):
+        value = f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
+    return f"{style.wrapped(feature.name, 30, 1)} = {'(missing)' if pd.isna(value) else value}"
+
+
+def _heat_map(
+    ax: Axes, model: PradaRegressor, places: list[int], effect: Array, reach: float, ticks: int
+) -> Any:
+    fitted, edges = model._fitted(), []
+    features = [fitted.encoder.features[place] for place in places]
+    for which, place, feature in zip("xy", places, features, strict=True):
+        centers = fitted.profile.axes[place].centers
+        if number := number_of(feature):
+            dress_number_axis(ax, which, feature, centers, ticks)
+            margin = np.inf if fitted.profile.axes[place].discrete and not number.warp else 0
+            edges.append(cell_edges(centers).clip(number.low - margin, number.high + margin))
+        else:
+            levels = grids.as_values(feature, centers).tolist()
+            style.level_ticks(getattr(ax, f"{which}axis"), levels, 14)
+            getattr(ax, f"{which}axis").set_tick_params(
+                labelrotation=90 * (which == "x" and len(levels) > 2)
+            )
+            edges.append(np.arange(len(levels) + 1) - 0.5)
+    ax.set_facecolor(NO_DATA)
+    mesh = ax.pcolormesh(*edges, effect.T, cmap="RdBu_r", vmin=-reach, vmax=reach, rasterized=True)
+    ax.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
+    ax.set_xlabel(style.wrapped(features[0].name, 7 * ticks), **style.as_text())
+    style.label(ax, y=features[1].name)
+    return mesh

@@ -1,0 +1,124 @@
+"""The model in plain sentences. They are text, and the page escapes them."""
+
+import numpy as np
+
+from prada_fast.estimator import PradaRegressor
+from prada_fast.interpret.components import Component
+from prada_fast.interpret.evaluation import Evaluation
+from prada_fast.interpret.profile import number_of
+from prada_fast.interpret.summary import counted, listed, unused_features
+from prada_fast.network import Array
+
+TRIMMED = 0.01  # of the rows at each end of a curve: too few to describe it by
+TURN = 0.15  # of a curve's range: a smaller reversal is a wiggle
+
+
+def amount(value: float, digits: int = 3) -> str:
+    rounded = float(f"{value:.{digits}g}")
+    return (f"{rounded:,.0f}" if 1000 <= abs(rounded) < 1e15 else f"{rounded:.{digits}g}").replace(
+        "-", "−"
+    )
+
+
+def overview(model: PradaRegressor) -> list[str]:
+    fitted = model._fitted()
+    encoder, start = fitted.encoder, amount(model.intercept_, 4)
+    if not fitted.described:
+        sentences = [
+            (
+                f"No column was found to predict {encoder.target_name}, "
+                f"so the model is the constant {start}."
+            )
+        ]
+    else:
+        shares = sorted(zip(model.feature_importances_, encoder.names, strict=True), reverse=True)[
+            :3
+        ]
+        leaders = ", ".join(f"{name} ({share:.0%})" for share, name in shares if share)
+        sentences = [
+            f"The model predicts {encoder.target_name} by starting from {start} and adding "
+            f"{counted(len(fitted.described), 'term')}, each of "
+            "which averages zero. It was fitted to "
+            f"{counted(fitted.n_rows, 'row')}.",
+            f"The columns that matter most: {leaders}.",
+        ]
+        if unused := unused_features(fitted):
+            sentences.append(f"Not used: {listed(unused)}.")
+    if encoder.site:
+        sentences.append(
+            f"Each {encoder.site.name} also has an offset of its own, "
+            f"typically ±{amount(encoder.site.sd)}."
+        )
+    if encoder.runs:
+        sentences.append(
+            f"Errors of consecutive rows have a correlation of {encoder.runs.rho:.2f}."
+        )
+    return sentences
+
+
+def accuracy(evaluation: Evaluation) -> str:
+    rows = counted(evaluation.n_rows, "row")
+    return {
+        "held-out": f"Measured on {rows} that were drawn at random and held out of a fit.",
+        "given": f"Measured on the {rows} given for this report. If the model was trained on them, "
+        "these figures flatter it.",
+        "training": (
+            f"Measured on {rows} that the model was trained on, so these figures flatter it."
+        ),
+    }[evaluation.rows]
+
+
+def sentence(model: PradaRegressor, term: Component) -> str:
+    fitted = model._fitted()
+    if len(term.features) > 1:
+        *others, last = term.features
+        size = amount(
+            model.target_scale_ * fitted.terms.variances[fitted.described.index(term)] ** 0.5, 2
+        )
+        return (
+            f"{', '.join(others)} and {last} act together, typically by "
+            f"±{size} beyond their separate effects."
+        )
+    name, table = term.features[0], model.term_table(term)
+    place, values, effect = (
+        fitted.encoder.names.index(name),
+        table.iloc[:, 0],
+        table.iloc[:, 1].to_numpy(),
+    )
+    if not number_of(fitted.encoder.features[place]):
+        low, high = (
+            "(missing)" if v is None else v for v in values.iloc[[effect.argmin(), effect.argmax()]]
+        )
+        return f"Highest for {high} and lowest for {low}; they differ by {amount(np.ptp(effect))}."
+    if term.slope is not None and sum(name in other.features for other in fitted.described) == 1:
+        step = "day" if values.dtype.kind == "M" else f"unit of {name}"
+        return (
+            f"A straight line: {amount(abs(term.slope))} "
+            f"{'more' if term.slope > 0 else 'less'} for each {step}."
+        )
+    axis = fitted.profile.axes[place]
+    if values.dtype.kind == "M" or len(axis.centers) < 2:
+        return f"It varies over a span of {amount(np.ptp(effect))}."
+    reached = np.cumsum(axis.shares) / axis.shares.sum()
+    low, high = axis.centers[np.searchsorted(reached, [TRIMMED, 1 - TRIMMED])]
+    common = values.between(low, high).to_numpy() if low < high else values.notna().to_numpy()
+    return _shape(name, values.to_numpy()[common], effect[common])
+
+
+def _shape(name: str, values: Array, effect: Array) -> str:
+    span = np.ptp(effect)
+    falls_back = (np.maximum.accumulate(effect) - effect).max() > TURN * span
+    climbs_back = (effect - np.minimum.accumulate(effect)).max() > TURN * span
+    if falls_back and climbs_back:
+        top, bottom = (
+            amount(values[i], 4 if abs(values[i]) >= 100 else 3)
+            for i in (effect.argmax(), effect.argmin())
+        )
+        return (
+            f"Highest where {name} is near {top} and lowest near "
+            f"{bottom}; they differ by {amount(span)}."
+        )
+    return (
+        f"{'Falls' if falls_back else 'Rises'} as {name} grows, by "
+        f"{amount(span)} over its usual range."
+    )

@@ -1,0 +1,196 @@
+"""Builds a model from JSON. A checksum stops accidents; these checks stop the rest, and come before
+any array whose size the file does not itself spell out."""
+
+import math
+import types
+import typing
+from dataclasses import fields, is_dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from prada_fast.data.categories import CategoryFeature
+from prada_fast.data.dates import CYCLE_DAYS, DateFeature
+from prada_fast.data.encoder import Encoder
+from prada_fast.data.layout import Layout
+from prada_fast.data.learning import MOST_FLAGS
+from prada_fast.data.limits import MOST_FEATURES, MOST_UNITS, MOST_WEIGHTS, check_limit
+from prada_fast.data.numbers import NumberFeature
+from prada_fast.data.scale import Scale
+from prada_fast.interpret.evaluation import Evaluation
+from prada_fast.interpret.model import Model, Size
+from prada_fast.interpret.profile import Axis, Profile
+from prada_fast.interpret.purification import Terms, Transfer
+from prada_fast.network import Array, Network
+from prada_fast.storage.kinds import FEATURES, SCHEDULES
+from prada_fast.training.problem import Record
+
+Json = dict[str, Any]
+LARGEST_FLOAT32 = float(np.finfo(np.float32).max)
+
+
+def _require(condition: object, problem: str) -> None:
+    if not condition:
+        raise ValueError(problem)
+
+
+def _typed(value: Any, kind: Any) -> Any:
+    """Check a JSON value against an annotation, and build the dataclasses in it."""
+    if isinstance(kind, types.UnionType):  # always `something | None`
+        return None if value is None else _typed(value, typing.get_args(kind)[0])
+    if typing.get_origin(kind) is list:
+        return [_typed(item, typing.get_args(kind)[0]) for item in _typed(value, list)]
+    if is_dataclass(kind) and isinstance(kind, type):
+        hints = typing.get_type_hints(kind)
+        built = kind(
+            **{field.name: _typed(value[field.name], hints[field.name]) for field in fields(kind)}
+        )
+        _check_built(built)
+        return built
+    if kind is float:
+        _require(type(value) in (int, float) and math.isfinite(value), "expected a finite number")
+        return float(value)
+    _require(type(value) is kind, f"expected {kind.__name__}, not {type(value).__name__}")
+    return value
+
+
+def _check_built(item: Any) -> None:
+    if isinstance(item, Scale):
+        _require(item.spread > 0, "a spread must be positive")
+    if isinstance(item, NumberFeature):
+        _require(
+            item.low < item.high or (item.low == item.high and not item.warp), "a range is reversed"
+        )
+    if isinstance(item, DateFeature):
+        time, *cycles = item.parts
+        plain = all(c.name in CYCLE_DAYS and len(c.roles) == 1 for c in cycles)
+        _require(time.name == "day" and plain, "a date has an unknown part")
+    if isinstance(item, CategoryFeature):
+        check_limit("levels with flags", len(item.levels), MOST_FLAGS)
+    for name in ("shares", "scores", "offsets"):
+        _require(
+            not hasattr(item, name) or len(getattr(item, name)) == len(item.levels),
+            f"{name} do not match the levels",
+        )
+    if isinstance(item, Evaluation):
+        shape = len(item.prediction_edges) - 1, len(item.residual_edges) - 1
+        _require(np.shape(item.counts) == shape, "the residuals' counts do not match their edges")
+
+
+def _floats(values: Any, length: int | None = None) -> Array:
+    array = np.array(_typed(values, list[float]), float)
+    _require(length in (None, len(array)), "a list has the wrong length")
+    return array
+
+
+def _weights(values: Any, length: int | None = None) -> Array:
+    array = _floats(values, length)
+    _require((np.abs(array) <= LARGEST_FLOAT32).all(), "a weight is too large")
+    return array.astype(np.float32)
+
+
+def _index(value: Any, limit: int) -> int:
+    _require(0 <= _typed(value, int) < limit, "an index is out of range")
+    return value
+
+
+def model_from(body: Json) -> tuple[Model, Json]:
+    check_limit("features", len(body["features"]), MOST_FEATURES)
+    features = [_typed(entry, FEATURES[entry["kind"]]) for entry in body["features"]]
+    target = body["target"]
+    encoder = Encoder(
+        features, _typed(body["named"], bool), _typed(target["name"], str), _typed(target, Scale)
+    )
+    _require(len(set(encoder.names)) == len(features) > 0, "the features' names are not distinct")
+    layout = encoder.layout
+    units = [len(entry["network"]["units"]) for entry in body["sizes"]]
+    check_limit("units", max(units), 2 * MOST_UNITS)
+    check_limit("weights", layout.n_columns * (sum(units) + len(units)), 2 * MOST_WEIGHTS)
+    knots = {
+        _index(entry["column"], layout.n_columns): _floats(entry["at"]) for entry in body["knots"]
+    }
+    sizes = [_size(entry, layout, knots) for entry in body["sizes"]]
+    history = [
+        Record(*map(_typed, entry, Record.__annotations__.values())) for entry in body["history"]
+    ]
+    model = Model(
+        encoder,
+        sizes,
+        _index(body["chosen"], len(sizes)),
+        knots,
+        _profile(body, encoder, sizes),
+        _network({**body["baseline"], "units": []}, layout.n_columns),
+        _typed(body["evaluation"], Evaluation | None),
+        _typed(body["n_rows"], int),
+        history,
+        _typed(body["lam"], float | None),
+    )
+    return model, {**body["settings"], "schedule": _schedule(body["settings"]["schedule"])}
+
+
+def _schedule(entry: str | Json) -> Any:
+    if isinstance(entry, str):
+        return entry
+    settings: Json = {name: tuple(v) if isinstance(v, list) else v for name, v in entry.items()}
+    return SCHEDULES[settings.pop("kind")](**settings)
+
+
+def _network(entry: Json, n_columns: int) -> Network:
+    def spread_out(columns: list[int], values: list[float]) -> Array:
+        dense = np.zeros(n_columns, np.float32)
+        dense[[_index(column, n_columns) for column in columns]] = _weights(values, len(columns))
+        return dense
+
+    units, lines = _typed(entry["units"], list), entry["lines"]
+    w1 = np.reshape(
+        [spread_out(unit["columns"], unit["w1"]) for unit in units], (len(units), n_columns)
+    ).T
+    _require(w1.any(axis=0).all(), "a unit has no input")
+    b1, w2 = (_weights([unit[name] for unit in units]) for name in ("b1", "w2"))
+    return Network.of(
+        w1, b1, w2, _weights([entry["b2"]])[0], spread_out(lines["columns"], lines["slopes"])
+    )
+
+
+def _size(entry: Json, layout: Layout, knots: dict[int, Array]) -> Size:
+    network = _network(entry["network"], layout.n_columns)
+    components, transfers = layout.components(network), []
+    for moved in entry["transfers"]:
+        place, column = (
+            _index(moved["component"], len(components)),
+            _index(moved["column"], layout.n_columns),
+        )
+        _require(
+            layout.feature_of[column] in components[place] and len(knots[column]),
+            "a transfer is misplaced",
+        )
+        transfers.append(Transfer(place, column, _weights(moved["values"], len(knots[column]))))
+    variances = _floats(entry["variances"])
+    terms = Terms(network, _floats(entry["raw_means"], len(components)), transfers, variances)
+    _require(
+        len(variances) == len(terms.feature_sets(layout)) and (variances >= 0).all(),
+        "the variances are wrong",
+    )
+    return Size(
+        terms, *(_typed(entry[name], float | None) for name in ("training_mse", "held_mse"))
+    )
+
+
+def _profile(body: Json, encoder: Encoder, sizes: list[Size]) -> Profile:
+    axes, occupied = {}, {}
+    for entry in body["axes"]:
+        centers = _floats(entry["centers"])
+        axis = Axis(
+            centers, _floats(entry["shares"], len(centers)), _typed(entry["discrete"], bool)
+        )
+        axes[_index(entry["feature"], len(encoder.features))] = axis
+    for entry in body["occupied"]:
+        pair = tuple(_typed(entry["features"], list[int]))
+        rows, columns = (len(axes[feature].centers) for feature in pair)
+        bits = np.unpackbits(np.frombuffer(bytes.fromhex(entry["bits"]), np.uint8))
+        occupied[pair] = bits[: rows * columns].reshape(rows, columns).astype(bool)
+    for features in {c for size in sizes for c in encoder.layout.components(size.terms.network)}:
+        pairs = combinations(features, 2) if len(features) <= 3 else ()
+        _require(set(features) <= set(axes) and set(pairs) <= set(occupied), "a profile is missing")
+    return Profile(axes, occupied)

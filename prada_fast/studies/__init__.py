@@ -1,0 +1,1 @@
+"""Many fits: choosing lambda, stability, and the DGR baseline."""

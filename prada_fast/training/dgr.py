@@ -1,0 +1,52 @@
+"""Distillation guided routing, one of the paper's baselines: it prunes whole units only."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from prada_fast.network import Array
+from prada_fast.training.blas import one_blas_thread
+from prada_fast.training.checks import check_count, check_number
+from prada_fast.training.paper import PaperSchedule, random_start
+from prada_fast.training.problem import Fit, Problem
+
+RATE, OFF = 1e-3, 1e-3
+
+
+class DGRSchedule(BaseEstimator):
+    def __init__(self, lam: float = 0.02, epochs: int = 5000, gate_steps: int = 10_000) -> None:
+        self.lam = lam
+        self.epochs = epochs
+        self.gate_steps = gate_steps
+
+    def _check(self) -> None:
+        check_number("lam", self.lam)
+        check_count("epochs", self.epochs, 1)
+        check_count("gate_steps", self.gate_steps, 0)
+
+    @one_blas_thread()
+    def _run(self, problem: Problem) -> Fit:
+        fit = random_start(problem, self.lam)
+        PaperSchedule(epochs=(self.epochs, 0, 0, 0))._train_dense(problem, [fit])
+        dense = fit.network
+        # The loss is quadratic in the gates, so the units' products hold all that the rows say.
+        nothing = dense.take_units(np.zeros(0, int))
+        products = problem.engine.candidate_products(nothing, problem.rows, dense, pairs=True)[1]
+        gates = _gates(products * np.outer(dense.w2, dense.w2), self.lam, self.gate_steps)
+        fit.network = replace(dense, w2=(dense.w2 * gates).astype(np.float32)).compact()
+        fit.record("gates", self.gate_steps, problem.engine.error(fit.network, problem.rows))
+        return fit
+
+
+def _gates(products: Array, lam: float, steps: int) -> Array:
+    """Adam on mean((full - gated) ** 2) / 2 + lam * sum(abs(gates)), with gates kept in [-1, 1]."""
+    gates, (m, v) = np.ones(len(products)), np.zeros((2, len(products)))
+    for t in range(1, steps + 1):
+        gradient = products @ (gates - 1) + lam * np.sign(gates)
+        m += 0.1 * (gradient - m)
+        v += 0.001 * (gradient * gradient - v)
+        rate = RATE * math.sqrt(1 - 0.999**t) / (1 - 0.9**t)
+        gates = np.clip(gates - rate * m / (np.sqrt(v) + 1e-8), -1, 1)
+    return np.where(np.abs(gates) < OFF, 0, gates)
