@@ -1,9 +1,11 @@
+import matplotlib
 import pytest
 from hypothesis import settings
 
 from prada_fast.engine import Engine
 from tests.support import backends
 
+matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
 

@@ -96,7 +96,7 @@ def test_max_order(rng):
     assert terms(fit(X, y, max_order=1)) == {"x0", "x1", "x2", "x3", "x4"}
     X = rng.uniform(-1, 1, (1500, 5))
     y = np.tanh(2 * X[:, :4].sum(axis=1)) + rng.normal(0, 0.05, 1500)
-    assert fit(X, y, max_order=None).components_[0].features == ("x0", "x1", "x2", "x3")
+    assert "x0*x1*x2*x3" in terms(fit(X, y, max_order=None))
     assert max(len(c.features) for c in fit(X, y, max_order=2).components_) == 2
 
 

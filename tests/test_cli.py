@@ -1,12 +1,14 @@
+import csv
 import io
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from prada_fast import load
+from prada_fast import PradaRegressor, load
 from prada_fast.cli import main
 
 
@@ -33,7 +35,9 @@ def _in_the_folder(folder, fit_output, monkeypatch):
 
 
 def test_fit_prints_components_and_a_held_out_score(fit_output):
-    assert (fit_output.returncode, fit_output.stderr) == (0, "Saved model.json\n")
+    assert fit_output.returncode == 0
+    assert all(line in fit_output.stderr for line in ("Read 150 rows\n", "Numbers: age, water\n"))
+    assert "\r" not in fit_output.stderr
     assert "f(age)" in fit_output.stdout
     assert "batch" not in fit_output.stdout
     assert 0.95 < float(fit_output.stdout.split("Held-out R²: ")[1].split()[0]) < 1
@@ -55,7 +59,7 @@ def test_predict_uses_the_saved_model(capsys):
         ("fit rows.csv --target age --out none/model.json", "no writable folder"),
         ("fit rows.csv --target age --out rows.csv", "overwrite an input"),
         ("fit rows.csv", "--target"),
-        ("predict rows.csv rows.csv", "not a model file"),
+        ("predict rows.csv rows.csv", "not a prada_fast model"),
     ],
 )
 def test_a_mistake_is_one_line_and_exit_code_2(command, message, capsys):
@@ -65,6 +69,38 @@ def test_a_mistake_is_one_line_and_exit_code_2(command, message, capsys):
     assert not out
     assert err.count("\n") == 1
     assert message in err
+
+
+def test_reports_and_stability(capsys):
+    fit = "fit rows.csv --target age --out other.json --report a.html --stability 3 --max-order 1"
+    assert main(fit.split()) == 0
+    assert "3 refits" in capsys.readouterr().out
+    assert main(["report", "model.json", "--out", "b.html"]) == 0
+    assert main(["report", "model.json", "rows.csv", "--out", "c.html"]) == 0
+    pages = [Path(f"{name}.html").read_text() for name in "abc"]
+    assert "of the refits" in pages[0]
+    assert "30 rows that were drawn at random" in pages[1]
+    assert "150 rows given" in pages[2]
+
+
+def test_names_cannot_become_spreadsheet_formulas(capsys):
+    names = ["=1+1", "@a;=2+2", "-b\t=3+3", 'c",=4+4']
+    X = pd.DataFrame(np.random.default_rng(0).normal(size=(100, 4)), columns=names)
+    PradaRegressor(random_state=0).fit(X, X.sum(axis=1)).save("odd.json")
+    X.to_parquet("odd.parquet")
+    assert main(["predict", "odd.json", "odd.parquet", "--contributions"]) == 0
+    header = capsys.readouterr().out.splitlines()[0]
+    assert len(next(csv.reader([header]))) == 5
+    for delimiter in ",;\t":
+        assert all(
+            cell[0] not in "=+-@" for cell in next(csv.reader([header], delimiter=delimiter))
+        )
+
+
+def test_a_failed_run_leaves_the_old_model():
+    before = Path("model.json").read_bytes()
+    assert main(["fit", "rows.csv", "--target", "age", "--max-order", "0"]) == 2
+    assert Path("model.json").read_bytes() == before
 
 
 def test_demo_and_info(capsys):

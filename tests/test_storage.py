@@ -1,11 +1,17 @@
 import json
 import os
+import random
+import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from prada_fast import load
+from prada_fast.storage.envelope import checksum
 from tests.support.cases import quick_paper
 
 
@@ -64,3 +70,82 @@ def test_bad_files_are_refused(fitted, tmp_path, damage, message):
     path.write_text(damage(path.read_text()))
     with pytest.raises(ValueError, match=message):
         load(path)
+
+
+FIXTURES = Path(__file__).parent / "fixtures"
+FORMAT_1 = (FIXTURES / "format-1.json").read_text()
+
+
+def fixture_rows():
+    rows = pd.read_csv(FIXTURES / "format-1.csv", parse_dates=["when"])
+    return rows, rows.pop("prediction")
+
+
+def test_a_model_of_format_1_loads_whole(tmp_path):
+    """Never write these two files again: they stand for what users have saved."""
+    model, (rows, expected) = load(FIXTURES / "format-1.json"), fixture_rows()
+    np.testing.assert_allclose(model.predict(rows), expected, atol=1e-4)
+    np.testing.assert_allclose(
+        model.contributions(rows).sum(axis=1) + model.intercept_, expected, atol=1e-4
+    )
+    assert len(model.smaller(1).components_) == 1
+    assert model.ar_rho_ is not None
+    model.report(tmp_path / "report.html")
+    model.save(tmp_path / "again.json")
+    assert np.array_equal(load(tmp_path / "again.json").predict(rows), model.predict(rows))
+
+
+@pytest.fixture(scope="module")
+def scratch(tmp_path_factory):
+    return tmp_path_factory.mktemp("mutants") / "model.json"
+
+
+@given(st.integers(0, len(FORMAT_1) - 3))
+def test_any_truncation_is_refused(scratch, length):
+    scratch.write_text(FORMAT_1[:length])
+    with pytest.raises(ValueError, match=r"model\.json"):
+        load(scratch)
+
+
+def mutate(choose, value):
+    """Replace one random node of the model, and return the document and whether it changed."""
+    document = json.loads(FORMAT_1)
+    parent, key = document, "model"
+    while isinstance(node := parent[key], dict | list) and node and choose.random() < 0.9:
+        parent, key = (
+            node,
+            choose.choice(list(node) if isinstance(node, dict) else range(len(node))),
+        )
+    changed, parent[key] = repr(parent[key]) != repr(value), value
+    return document, changed
+
+
+ODD_VALUES = st.sampled_from(
+    [None, -1, 0, 10**9, 10**400, 1e300, float("nan"), "x", [], {}, [[]], True]
+)
+
+
+@given(st.integers().map(random.Random), ODD_VALUES)
+def test_any_edit_is_refused(scratch, choose, value):
+    document, changed = mutate(choose, value)
+    scratch.write_text(json.dumps(document))
+    if changed:
+        with pytest.raises(ValueError, match="checksum"):
+            load(scratch)
+
+
+@settings(max_examples=100)
+@given(st.integers().map(random.Random), ODD_VALUES)
+def test_an_edit_with_a_mended_checksum_is_refused_or_harmless(scratch, choose, value):
+    document, _ = mutate(choose, value)
+    scratch.write_text(json.dumps(document | {"sha256": checksum(document["model"])}))
+    tracemalloc.start()
+    try:
+        outcome = load(scratch).summary()
+    except ValueError as error:
+        outcome = str(error)
+    finally:
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    assert "component" in outcome or "not a valid model file" in outcome
+    assert peak < 100 * len(FORMAT_1)

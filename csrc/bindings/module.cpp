@@ -135,11 +135,19 @@ py::array candidate_products(const Backend& backend, const LoadedRows& rows, py:
   return std::move(result);
 }
 
+// Otherwise `Backend.__new__(Backend)` would give an object with nothing behind it.
+void forbid_new(PyHeapTypeObject* type) {
+  type->ht_type.tp_new = [](PyTypeObject*, PyObject*, PyObject*) -> PyObject* {
+    PyErr_SetString(PyExc_TypeError, "objects of this type come only from the module's functions");
+    return nullptr;
+  };
+}
+
 }  // namespace
 
 PYBIND11_MODULE(_native, module) {
-  py::class_<LoadedRows>(module, "LoadedRows");
-  py::class_<Backend>(module, "Backend")
+  py::class_<LoadedRows>(module, "LoadedRows", py::is_final(), py::custom_type_setup(forbid_new));
+  py::class_<Backend>(module, "Backend", py::is_final(), py::custom_type_setup(forbid_new))
       .def("load", &load, py::keep_alive<0, 1>())
       .def("train", &train)
       .def("gradient", &gradient)

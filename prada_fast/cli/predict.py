@@ -12,6 +12,7 @@ from prada_fast.data.files import replacing
 from prada_fast.data.reading.options import Notes
 from prada_fast.data.table import Table
 from prada_fast.estimator import load
+from prada_fast.interpret.summary import printable
 
 
 def run(arguments: Namespace) -> None:
@@ -24,12 +25,18 @@ def run(arguments: Namespace) -> None:
         frame = pd.DataFrame({"prediction": model.predict(engine, table)})
         if not arguments.contributions:
             return frame
-        # Every term's name begins with a letter and "(", so no column's name can start a formula.
         return frame.join(model.contributions(engine, table, purify=True).reset_index(drop=True))
 
     notes, n_rows = Notes(), 0
     with replacing(arguments.out) if arguments.out else nullcontext(sys.stdout) as file:
         for frame in map_tables(results, source, model.encoder, notes):
-            file.write(frame.to_csv(index=False, header=not n_rows, lineterminator="\n"))
+            file.write(_csv(frame, header=not n_rows))
             n_rows += len(frame)
     say_what_was_read(n_rows, notes)
+
+
+def _csv(frame: pd.DataFrame, header: bool) -> str:
+    """A term's name begins with a letter, so a spreadsheet takes it for text. Semicolons, tabs and
+    line ends inside it are spelled out, since some spreadsheets would start a new cell there."""
+    names = [printable(name).replace(";", r"\x3b") for name in frame.columns]
+    return frame.to_csv(index=False, header=header and names, lineterminator="\n")

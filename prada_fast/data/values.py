@@ -2,6 +2,7 @@
 
 import datetime
 import numbers
+import unicodedata
 from decimal import Decimal
 from typing import Literal
 
@@ -88,7 +89,7 @@ def _label(value: object) -> str:
         return str(int(number)) if number.is_integer() else repr(number)
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return value.date().isoformat()
-    return str(value)
+    return unicodedata.normalize("NFC", str(value))
 
 
 def as_dates(column: Column, name: str, zone: str | None) -> pd.DatetimeIndex:

@@ -18,7 +18,7 @@ from prada_fast.interpret.model import Model
 from prada_fast.interpret.profile import number_of, spaced
 from prada_fast.network import Array
 
-CURVE_POINTS, DATE_POINTS, SLICES, MARGINAL_POINTS, MARGINAL_ROWS = 241, 2000, 3, 41, 5000
+CURVE_POINTS, DATE_POINTS, MARGINAL_POINTS, MARGINAL_ROWS = 241, 2000, 41, 5000
 
 TermKey = str | Sequence[str] | Component
 
@@ -68,54 +68,31 @@ def rows_with(model: Model, engine: Engine, grid: pd.DataFrame, features: Featur
     return engine.load(x)
 
 
-def slice_cells(model: Model, place: int) -> Array:
-    """The commonest levels, or the cells at the centres of equal shares of the rows."""
-    shares = model.profile.axes[place].shares
-    if len(shares) <= SLICES + 1:
-        return np.arange(len(shares))
-    if isinstance(model.encoder.features[place], CategoryFeature):
-        return np.sort(np.argsort(-shares)[:SLICES])
-    wanted = (np.arange(SLICES) + 0.5) / SLICES * shares.sum()
-    return np.unique(np.searchsorted(np.cumsum(shares), wanted))
-
-
-def plotted_order(model: Model, features: FeatureSet) -> FeatureSet:
-    """Put the features with most cells first: they get the axes, and the others the slices."""
-    return tuple(sorted(features, key=lambda place: -len(model.profile.axes[place].centers)))
-
-
 def term_table(
     model: Model, engine: Engine, key: TermKey, purify: bool, units: bool = False
 ) -> pd.DataFrame:
     place = find_term(model, key, purify)
-    features = plotted_order(model, model.terms.feature_sets(model.encoder.layout)[place])
+    component = model.terms.feature_sets(model.encoder.layout)[place]
+    features = model.profile.plotted_order(component)
     axes, extra = [model.profile.axes[feature] for feature in features], {}
     if len(features) == 1:
         points = [_curve_points(model, features[0])]
     else:
         # Two features vary over all their cells, a third over a few, and any others not at all.
         ranges = [np.arange(len(axis.centers)) for axis in axes[:2]]
-        ranges += [slice_cells(model, feature) for feature in features[2:3]]
+        ranges += [model.profile.slices(feature, model.encoder) for feature in features[2:3]]
         ranges += [np.array([axis.shares.argmax()]) for axis in axes[3:]]
         cells = [c.ravel() for c in np.meshgrid(*ranges, indexing="ij")]
         points = [axis.centers[c] for axis, c in zip(axes, cells, strict=True)]
-        extra["has_data"] = _has_data(model, dict(zip(features, cells, strict=True)))
+        extra["has_data"] = model.profile.occupied[component].ravel()
     chosen = [model.encoder.features[feature] for feature in features]
     grid = pd.DataFrame({f.name: as_values(f, p) for f, p in zip(chosen, points, strict=True)})
     rows = rows_with(model, engine, grid, features)
     results = {"effect": model.term_values(engine, rows, purify)[place], **extra}
     if units:
-        results |= _unit_columns(model, engine, rows, tuple(sorted(features)))
+        results |= _unit_columns(model, engine, rows, component)
     # A feature may itself be called "effect", so the table is read by position.
     return pd.concat([grid, pd.DataFrame(results)], axis=1)
-
-
-def _has_data(model: Model, cells: dict[int, Array]) -> Array:
-    has_data = np.ones(len(next(iter(cells.values()))), bool)
-    for (a, b), occupied in model.profile.occupied.items():
-        if a in cells and b in cells:
-            has_data &= occupied[cells[a], cells[b]]
-    return has_data
 
 
 def _unit_columns(

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from prada_fast.data.table import Column, Table
 from prada_fast.data.values import as_dates, as_numbers
 from prada_fast.network import Array
 
-CELLS, MOST_DISTINCT = 30, 32
+CELLS, MOST_DISTINCT, SLICES = 30, 32, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +32,7 @@ class Axis:
 @dataclass(frozen=True, eq=False)
 class Profile:
     axes: dict[int, Axis]  # by feature
-    occupied: dict[FeatureSet, Array]  # by pair of features: which pairs of cells hold rows
+    occupied: dict[FeatureSet, Array]  # by interaction: which cells of its picture hold rows
 
     @classmethod
     def of(cls, encoder: Encoder, table: Table, components: Iterable[FeatureSet]) -> Profile:
@@ -43,14 +42,47 @@ class Profile:
             centers, cells[place], discrete = _cut(encoder.features[place], columns[place])
             counts = np.bincount(cells[place] + 1, minlength=len(centers) + 1)[1:]
             axes[place] = Axis(centers, counts / table.n_rows, discrete)
-        occupied: dict[FeatureSet, Array] = {}
-        for a, b in sorted(
-            {pair for c in components if len(c) <= 3 for pair in combinations(c, 2)}
-        ):
-            grid = np.zeros((len(axes[a].centers) + 1, len(axes[b].centers) + 1), bool)
-            grid[cells[a], cells[b]] = True
-            occupied[a, b] = grid[:-1, :-1]
-        return cls(axes, occupied)
+        profile = cls(axes, {})
+        for component in sorted(c for c in components if len(c) > 1):
+            order = profile.plotted_order(component)[:3]
+            places = [cells[feature] for feature in order]
+            if len(order) == 3:
+                places[2] = profile._slice_of_cell(order[2], encoder)[places[2]]
+            # The extra last place on each axis takes the rows that are in no cell.
+            grid = np.zeros([length + 1 for length in profile.shape(component, encoder)], bool)
+            grid[tuple(places)] = True
+            profile.occupied[component] = grid[(slice(-1),) * grid.ndim]
+        return profile
+
+    def plotted_order(self, features: FeatureSet) -> FeatureSet:
+        """Put the features with most cells first: they get the axes, and the next the slices."""
+        return tuple(sorted(features, key=lambda place: -len(self.axes[place].centers)))
+
+    def slices(self, place: int, encoder: Encoder) -> Array:
+        """Return the commonest levels, or the cells in the middles of equal shares of the rows."""
+        shares = self.axes[place].shares
+        if len(shares) <= SLICES + 1:
+            return np.arange(len(shares))
+        if isinstance(encoder.features[place], CategoryFeature):
+            return np.sort(np.argsort(-shares, kind="stable")[:SLICES])
+        wanted = (np.arange(SLICES) + 0.5) / SLICES * shares.sum()
+        return np.unique(np.searchsorted(np.cumsum(shares), wanted))
+
+    def shape(self, features: FeatureSet, encoder: Encoder) -> list[int]:
+        """Return the size of an interaction's picture: two axes, and any slices."""
+        order = self.plotted_order(features)
+        slices = [len(self.slices(feature, encoder)) for feature in order[2:3]]
+        return [len(self.axes[feature].centers) for feature in order[:2]] + slices
+
+    def _slice_of_cell(self, place: int, encoder: Encoder) -> Array:
+        """A number belongs to the nearest slice, and a level only to its own."""
+        distances = np.abs(
+            np.arange(len(self.axes[place].centers))[:, None] - self.slices(place, encoder)
+        )
+        is_level = isinstance(encoder.features[place], CategoryFeature)
+        return np.append(
+            np.where(is_level & (distances.min(axis=1) > 0), -1, distances.argmin(axis=1)), -1
+        )
 
 
 def number_of(feature: Feature) -> NumberFeature | None:

@@ -17,7 +17,7 @@ from prada_fast.data.layout import FeatureSet, Layout
 from prada_fast.engine import Engine, Rows
 from prada_fast.network import Array, Network
 
-ROWS_FOR_A_KNOT, LEAST_KNOTS, MOST_KNOTS = 40, 3, 32
+ROWS_FOR_A_KNOT, LEAST_KNOTS, MOST_KNOTS = 200, 6, 32
 RIDGE = 1e-4  # of the hats' mean square: shares a function evenly between near-copies of a column
 
 
@@ -78,7 +78,7 @@ class Purifier:
         values = self._rows.x[:, column].astype(float)
         count = min(max(len(values) // ROWS_FOR_A_KNOT, LEAST_KNOTS), MOST_KNOTS)
         knots = np.unique(values)
-        if len(knots) > count:
+        if len(knots) > min(2 * count, MOST_KNOTS):
             knots = np.unique(np.quantile(values, np.linspace(0, 1, count), method="nearest"))
         self.knots[column] = knots
         place = np.interp(values, knots, np.arange(len(knots)))

@@ -37,13 +37,13 @@ def dress_number_axis(
         return
     if number.warp:
         inner = number.warp.inner
-        style.warp_scale(ax, which, inner.center, inner.spread, number.low, number.high)
+        style.warp_scale(ax, which, inner.center, inner.spread, number.low, number.high, ticks + 1)
     elif len(centers) <= ticks:
         axis.set_ticks(centers)
     else:
         axis.set_major_locator(
             ticker.MaxNLocator(
-                ticks - 1, steps=[1, 2, 5, 10], integer=bool((centers % 1 == 0).all())
+                ticks + 1, steps=[1, 2, 5, 10], integer=bool((centers % 1 == 0).all())
             )
         )
     axis.set_major_formatter(style.number_format())

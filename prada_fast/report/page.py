@@ -30,7 +30,8 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1d2329; max-width: 62rem; m
 h1 { line-height: 1.2 } h2 { margin-top: 2.2rem; border-bottom: 1px solid #d9dce0 }
 table { border-collapse: collapse } td, th { padding: .2rem 1.4rem .2rem 0; text-align: right }
 td:first-child, th:first-child { text-align: left } th { border-bottom: 1px solid #d9dce0 }
-.grid { display: grid; grid-template-columns: 1fr 1fr; gap: 1.6rem 2rem; align-items: start }
+.grid { display: grid; grid-template-columns: 1fr 1fr; gap: 1.6rem 2rem; align-items: start;
+        grid-auto-flow: dense }
 figure { margin: 0; break-inside: avoid } .wide { grid-column: 1 / -1 }
 svg { width: 100%; height: auto } figcaption, .note { font-size: .9rem; color: #4a545e }
 summary { margin: 1.5rem 0 1rem; cursor: pointer; color: #1f5c99 }

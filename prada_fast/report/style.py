@@ -52,7 +52,7 @@ def label(ax: Axes, x: str | None = None, y: str | None = None, title: str | Non
     if y is not None:
         ax.set_ylabel(wrapped(y, 30), **as_text())
     if title is not None:
-        ax.set_title(wrapped(title, 42, 3), fontsize="medium", **as_text())
+        ax.set_title(wrapped(title, 42 if ax.axison else 90, 3), fontsize="medium", **as_text())
 
 
 def level_ticks(axis: Any, levels: Sequence[object], width: int = 18) -> None:
@@ -67,7 +67,9 @@ def number_format() -> ticker.Formatter:
     return ticker.FuncFormatter(lambda value, _: f"{value:,.10g}".replace("-", "−"))
 
 
-def warp_scale(ax: Axes, which: str, center: float, width: float, low: float, high: float) -> None:
+def warp_scale(
+    ax: Axes, which: str, center: float, width: float, low: float, high: float, count: int
+) -> None:
     """Give a skewed feature the nearly logarithmic scale that the model sees."""
 
     def forward(values: Array) -> Array:
@@ -78,7 +80,7 @@ def warp_scale(ax: Axes, which: str, center: float, width: float, low: float, hi
 
     getattr(ax, f"set_{which}scale")("function", functions=(forward, inverse))
     ends = forward(np.array([low, high]))
-    even = inverse(np.linspace(ends[0], ends[1], 5))
+    even = inverse(np.linspace(ends[0], ends[1], count))
     digits = -np.floor(np.log10(np.gradient(even).clip(1e-300) / 2)).astype(int)
     ticks = {
         round(value, places) for value, places in zip(even.tolist(), digits.tolist(), strict=True)

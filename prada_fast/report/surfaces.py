@@ -38,7 +38,7 @@ def draw_interaction(ax: Axes, model: PradaRegressor, table: pd.DataFrame) -> Ax
         if len(names) > 2:
             fixed = zip(places[2:], table.iloc[number, 2:-2], strict=True)
             title = ", ".join(_fixed_at(model, place, value) for place, value in fixed)
-            panel.set_title(style.wrapped(title, 26), fontsize="small", **style.as_text())
+            panel.set_title(style.wrapped(title, 32), fontsize="small", **style.as_text())
         if number:
             panel.set_ylabel("")
             panel.tick_params(labelleft=False)

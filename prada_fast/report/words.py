@@ -42,6 +42,11 @@ def overview(model: PradaRegressor) -> list[str]:
             f"{counted(fitted.n_rows, 'row')}.",
             f"The columns that matter most: {leaders}.",
         ]
+        if _terms_cancel(model):
+            sentences.append(
+                "Some columns move together, and their terms partly cancel. Read those terms as a "
+                "group: each looks larger alone than it is."
+            )
         if unused := unused_features(fitted):
             sentences.append(f"Not used: {listed(unused)}.")
     if encoder.site:
@@ -54,6 +59,12 @@ def overview(model: PradaRegressor) -> list[str]:
             f"Errors of consecutive rows have a correlation of {encoder.runs.rho:.2f}."
         )
     return sentences
+
+
+def _terms_cancel(model: PradaRegressor) -> bool:
+    fitted = model._fitted()
+    sd = fitted.evaluation.sd / model.target_scale_ if fitted.evaluation else 1.0
+    return bool(fitted.terms.variances.sum() > 1.5 * sd**2)
 
 
 def accuracy(evaluation: Evaluation) -> str:

@@ -5,7 +5,6 @@ import math
 import types
 import typing
 from dataclasses import fields, is_dataclass
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from prada_fast.data.numbers import NumberFeature
 from prada_fast.data.scale import Scale
 from prada_fast.interpret.evaluation import Evaluation
 from prada_fast.interpret.model import Model, Size
-from prada_fast.interpret.profile import Axis, Profile
+from prada_fast.interpret.profile import MOST_DISTINCT, Axis, Profile
 from prada_fast.interpret.purification import Terms, Transfer
 from prada_fast.network import Array, Network
 from prada_fast.storage.kinds import FEATURES, SCHEDULES
@@ -178,19 +177,18 @@ def _size(entry: Json, layout: Layout, knots: dict[int, Array]) -> Size:
 
 
 def _profile(body: Json, encoder: Encoder, sizes: list[Size]) -> Profile:
-    axes, occupied = {}, {}
+    profile = Profile({}, {})
     for entry in body["axes"]:
-        centers = _floats(entry["centers"])
-        axis = Axis(
-            centers, _floats(entry["shares"], len(centers)), _typed(entry["discrete"], bool)
-        )
-        axes[_index(entry["feature"], len(encoder.features))] = axis
+        place, centers = _index(entry["feature"], len(encoder.features)), _floats(entry["centers"])
+        _require(0 < len(centers) <= MOST_DISTINCT, "an axis has too many cells, or none")
+        shares = _floats(entry["shares"], len(centers))
+        profile.axes[place] = Axis(centers, shares, _typed(entry["discrete"], bool))
     for entry in body["occupied"]:
-        pair = tuple(_typed(entry["features"], list[int]))
-        rows, columns = (len(axes[feature].centers) for feature in pair)
+        features = tuple(_typed(entry["features"], list[int]))
+        shape = profile.shape(features, encoder)
         bits = np.unpackbits(np.frombuffer(bytes.fromhex(entry["bits"]), np.uint8))
-        occupied[pair] = bits[: rows * columns].reshape(rows, columns).astype(bool)
+        profile.occupied[features] = bits[: math.prod(shape)].reshape(shape).astype(bool)
     for features in {c for size in sizes for c in encoder.layout.components(size.terms.network)}:
-        pairs = combinations(features, 2) if len(features) <= 3 else ()
-        _require(set(features) <= set(axes) and set(pairs) <= set(occupied), "a profile is missing")
-    return Profile(axes, occupied)
+        known = features in profile.occupied if len(features) > 1 else features[0] in profile.axes
+        _require(known, "a component has no profile")
+    return profile

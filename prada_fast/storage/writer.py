@@ -26,8 +26,8 @@ def model_json(model: Model, settings: Json) -> Json:
         "knots": [{"column": column, "at": knots} for column, knots in model.knots.items()],
         "axes": [{"feature": feature, **vars(axis)} for feature, axis in profile.axes.items()],
         "occupied": [
-            {"features": pair, "bits": np.packbits(cells).tobytes().hex()}
-            for pair, cells in profile.occupied.items()
+            {"features": features, "bits": np.packbits(cells).tobytes().hex()}
+            for features, cells in profile.occupied.items()
         ],
         "baseline": _network_json(model.baseline),
         "evaluation": model.evaluation and vars(model.evaluation),

@@ -19,10 +19,11 @@ from prada_fast.training.auto.refit import refit
 from prada_fast.training.blas import one_blas_thread
 from prada_fast.training.problem import Alternative, Fit, Problem
 from prada_fast.training.site_effects import SiteEffects, estimate_effects
+from prada_fast.training.site_gls import prune_under_sites
 
 PILOT_RHO = 0.5  # a guess; the pilot fit only has to leave residuals that are mostly noise
 PILOT_ROWS = 30_000
-ALTERNATIONS = 15  # of offsets and weights: sites with short lives trade off against a trend
+ALTERNATIONS = 4  # between the offsets with the output weights, and all the weights
 LEAST_SITES = 10
 
 Schedule = Callable[[Problem], Fit]
@@ -52,14 +53,23 @@ def fit_dependent(
 
     guess = 0.0 if problem.rho is None else PILOT_RHO
     offsets = _first_offsets(problem, sample, steady, n_sites)
-    few = without(offsets, guess, sample.take(slice(PILOT_ROWS)))
+    few_rows = sample.take(slice(PILOT_ROWS))
+    few = without(offsets, guess, few_rows)
     pilot = schedule(replace(few, stream=None, n_total=stream.n_rows)).network
     varying = [c for c in problem.layout.components(pilot) if not steady.issuperset(c)]
     pilot = problem.layout.part(pilot, varying)
-    for _ in range(ALTERNATIONS if n_sites > 1 else 0):
-        effects = estimate_effects(Stream.over(problem.engine, sample), pilot, n_sites, rho=0.0)
-        rows = without(effects.offsets, guess, sample).rows
-        pilot = refit(Search.on(problem.engine, rows, problem.layout), pilot, 1).network
+    if n_sites > 1:
+        rho = estimate_effects(stream, pilot, n_sites).rho
+        inflation = replace(problem, rho=rho).inflation(len(few_rows.y))
+        in_sample = Stream.over(problem.engine, few_rows)
+        for turn in range(ALTERNATIONS):
+            if turn:
+                rows = without(
+                    estimate_effects(in_sample, pilot, n_sites, 0.0).offsets, rho, few_rows
+                ).rows
+                pilot = refit(Search.on(problem.engine, rows, problem.layout), pilot, 2).network
+            effects = estimate_effects(in_sample, pilot, n_sites, 0.0)
+            pilot = prune_under_sites(problem.engine, pilot, few_rows, effects, inflation)
 
     effects = estimate_effects(stream, pilot, n_sites)
     fit = schedule(without(effects.offsets, effects.rho, sample))

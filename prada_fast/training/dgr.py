@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from prada_fast.network import Array
+from prada_fast.network import Array, Network
 from prada_fast.training.blas import one_blas_thread
 from prada_fast.training.checks import check_count, check_number
 from prada_fast.training.paper import PaperSchedule, random_start
@@ -30,14 +30,16 @@ class DGRSchedule(BaseEstimator):
     def _run(self, problem: Problem) -> Fit:
         fit = random_start(problem, self.lam)
         PaperSchedule(epochs=(self.epochs, 0, 0, 0))._train_dense(problem, [fit])
-        dense = fit.network
+        fit.network = self._gated(problem, fit.network)
+        fit.record("gates", self.gate_steps, problem.engine.error(fit.network, problem.rows))
+        return fit
+
+    def _gated(self, problem: Problem, dense: Network) -> Network:
         # The loss is quadratic in the gates, so the units' products hold all that the rows say.
         nothing = dense.take_units(np.zeros(0, int))
         products = problem.engine.candidate_products(nothing, problem.rows, dense, pairs=True)[1]
         gates = _gates(products * np.outer(dense.w2, dense.w2), self.lam, self.gate_steps)
-        fit.network = replace(dense, w2=(dense.w2 * gates).astype(np.float32)).compact()
-        fit.record("gates", self.gate_steps, problem.engine.error(fit.network, problem.rows))
-        return fit
+        return replace(dense, w2=(dense.w2 * gates).astype(np.float32)).compact()
 
 
 def _gates(products: Array, lam: float, steps: int) -> Array:

@@ -47,7 +47,7 @@ class Request:
         if (source := _source_of(X, y)) is None:
             return Dataset.of(Examples.of(X, y, weight))
         cluster = cluster or Cluster()
-        with self.progress.stage("read", None):
+        with self.progress.stage("read", None, logged=False):
             shard = self.shard(source, y, weight, cluster)
             return Dataset.read(shard, cluster, list(self.encoding.label_kinds), self.seed)
 

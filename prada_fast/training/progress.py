@@ -23,9 +23,10 @@ class Progress:
         self._bar: tqdm[Any] | None = None
 
     @contextmanager
-    def stage(self, name: str, total: int | None) -> Iterator[None]:
+    def stage(self, name: str, total: int | None, logged: bool = True) -> Iterator[None]:
         self._stage = name
-        self._log(name)
+        if logged:
+            self._log(name)
         if self._bars:
             counted = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
             shape = counted if total else "{desc}: {elapsed}{postfix}"

@@ -18,6 +18,7 @@ class SiteEffects:
     doubts: Array  # the variance of that mean around the site's true offset
     center: float  # what the sites share, which belongs in the intercept
     variance: float  # of the true offsets
+    noise: float  # the variance within a site
     rho: float
 
     @property
@@ -65,4 +66,4 @@ def estimate_effects(
         center = float(np.average(means[seen], weights=precision))
         excess = (means[seen] - center) ** 2 - doubts[seen]
         variance = max(float(np.average(excess, weights=precision**2)), 0.0) if spare_rows else 0.0
-    return SiteEffects(means, doubts, center, variance, rho)
+    return SiteEffects(means, doubts, center, variance, noise, rho)

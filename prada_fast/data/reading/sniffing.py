@@ -93,7 +93,10 @@ def _encoding(head: bytes) -> str:
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)
     except UnicodeDecodeError:
-        return "cp1252"
+        # A code page hardly ever spells valid UTF-8 by chance, so this is UTF-8 with a fault in it.
+        text = head.decode("utf-8", "replace")
+        faults = text.count("\ufffd")
+        return "utf-8" if len(re.findall(r"[^\0-\x7f]", text)) > 2 * faults else "cp1252"
     return "utf-8"
 
 

@@ -89,7 +89,7 @@ def _delimited_blocks(path: Path, dialect: Dialect) -> Iterator[list[pa.Array]]:
                 use_threads=False,  # its threads would read far ahead, and hold it all
             ),
             csv.ParseOptions(
-                dialect.delimiter,
+                delimiter=dialect.delimiter,
                 newlines_in_values=True,
                 invalid_row_handler=lambda row: "skip" if blank.fullmatch(row.text) else "error",
             ),

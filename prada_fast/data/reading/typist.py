@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -45,6 +46,10 @@ class Typist:
             for name, numbers in pending.items():  # other columns can settle a doubtful mark
                 values = numbers.values(self._mark(name, numbers), STRAY_ADVICE)
                 columns[name] = values.to_numpy(zero_copy_only=False)
+            for name, column in columns.items():
+                if isinstance(column, np.ndarray) and np.isinf(column).any():
+                    row = int(np.isinf(column).argmax())
+                    raise BadCell(row, f"{block[name][row].as_py()!r} is infinite{STRAY_ADVICE}")
         except BadCell as bad:
             raise ValueError(f"{place(bad.row)}, column {name!r}: {bad.problem}") from None
         return pd.DataFrame(columns, copy=False)

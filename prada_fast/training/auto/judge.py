@@ -18,6 +18,7 @@ from prada_fast.training.auto.refit import Fitted
 OPTIMISM, OPTIMISM_DOUBT = 3.0, 0.4
 # Dropping the weakest components gives back only part of it: the rest were chosen for being strong.
 REFUND = 0.35
+CONTRADICTION = 4.0  # standard deviations
 NOISE_ROWS = 4000  # for seeing whether the parameters act where the noise is
 COMPONENT_COST = 4e-4  # a component must lower the error by this share to be worth reading
 
@@ -104,8 +105,12 @@ class Judge:
         if not self.held_decides:
             extra = abs(first.freedom - second.freedom)
             doubt = (OPTIMISM_DOUBT / n) ** 2 * (extra**2 + 10 * extra + 10)
-            share = doubt / (doubt + deviation**2)
             expected = self._expected(first) - self._expected(second)
+            # With thousands of columns to choose from, the optimism is far greater. Held-out rows
+            # that flatly contradict the expectation show it.
+            if (difference - expected) ** 2 > CONTRADICTION**2 * (doubt + deviation**2):
+                doubt = (difference - expected) ** 2
+            share = doubt / (doubt + deviation**2)
             difference = share * difference + (1 - share) * expected
             deviation *= math.sqrt(share)
         size = sparsity * COMPONENT_COST * (first.n_components - second.n_components)
@@ -117,7 +122,7 @@ class Judge:
     def overturns(self, diffuse: Entry, sparse: Entry) -> bool:
         """Noise flatters a search more than `OPTIMISM` allows for, so also rule that out: a gain
         in training that came from noise would largely be a loss on the held-out rows."""
-        gain = math.log((sparse.training_mse + NOISE_FLOOR) / (diffuse.training_mse + NOISE_FLOOR))
+        gain = 1 - (diffuse.training_mse + NOISE_FLOOR) / (sparse.training_mse + NOISE_FLOOR)
         held = self._held_verdict(diffuse, sparse)
         not_noise = held.difference + 2 * held.deviation < gain / 2
         return self.compare(diffuse, sparse).clearly_better and not_noise

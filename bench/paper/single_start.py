@@ -1,4 +1,4 @@
-"""The paper's Legendre experiment, with one start: python -m bench.paper_legendre"""
+"""Single starts on Legendre, scored on fresh rows: python -m bench.paper.single_start"""
 
 import numpy as np
 from joblib import Parallel, delayed

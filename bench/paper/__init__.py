@@ -1,0 +1,1 @@
+"""The tables and figures of Allerbo and Jörnsten. Run it as python -m bench.paper."""

@@ -1,0 +1,151 @@
+"""Checkpoints, signals and ranks, with real processes."""
+
+import os
+import pickle
+import signal
+import socket
+import subprocess
+import sys
+import time
+import zlib
+
+import numpy as np
+import pytest
+
+from prada_fast import load
+from prada_fast.datasets import make_legendre
+from tests.support.cases import quick_paper
+from tests.test_auto_schedule import fit, mse
+
+X, Y = make_legendre(70_000, random_state=0)
+SMALL = X[:500], Y[:500]
+FIT = ["-m", "prada_fast", "fit", "rows", "--target", "y", "--max-order", "1", "--jobs", "1"]
+PATIENCE = 300  # seconds; only so that a hang fails instead of blocking
+
+
+@pytest.mark.parametrize("schedule", ["auto", quick_paper().schedule], ids=["auto", "paper"])
+def test_a_fit_resumes_from_any_step_to_the_same_model(tmp_path, schedule):
+    settings = {"schedule": schedule, "n_hidden": 8}
+    unbroken = fit(*SMALL, **settings)
+    fit(*SMALL, checkpoint=tmp_path, **settings)
+    count = len(list(tmp_path.glob("*.step")))
+    for kept in (count, count - 1, count // 2, 1, 0):
+        for step in sorted(tmp_path.glob("*.step"))[kept:]:
+            step.unlink()
+        resumed = fit(*SMALL, checkpoint=tmp_path, **settings)
+        assert np.array_equal(resumed.predict(X), unbroken.predict(X))
+        assert resumed.history_.equals(unbroken.history_)
+
+
+def test_a_fit_without_a_seed_resumes_with_the_one_it_drew(tmp_path):
+    model = quick_paper(checkpoint=tmp_path, random_state=None)
+    assert np.array_equal(model.fit(*SMALL).predict(X), model.fit(*SMALL).predict(X))
+
+
+def test_another_fits_checkpoint_is_refused(tmp_path):
+    quick_paper(checkpoint=tmp_path).fit(*SMALL)
+    for changes, y, cause in [
+        ({"n_hidden": 9}, SMALL[1], "settings"),
+        ({"random_state": 1}, SMALL[1], "seed"),
+        ({}, SMALL[1][::-1], "data"),
+    ]:
+        with pytest.raises(ValueError, match=f"differs from this fit in its {cause}"):
+            quick_paper(checkpoint=tmp_path, **changes).fit(SMALL[0], y)
+
+
+def test_a_damaged_or_foreign_step_is_refused(tmp_path):
+    model = quick_paper(checkpoint=tmp_path).fit(*SMALL)
+    step, foreign = tmp_path / "000002.step", pickle.dumps(os.getcwd)
+    for content in (step.read_bytes()[:-1], zlib.crc32(foreign).to_bytes(4) + foreign):
+        step.write_bytes(content)
+        with pytest.raises(ValueError, match="damaged at 000002"):
+            model.fit(*SMALL)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """Two files of very different sizes, so that a third rank gets none."""
+    folder = tmp_path_factory.mktemp("job")
+    (folder / "rows").mkdir()
+    rows = X.assign(y=Y).sort_values("x2")
+    rows[:60_000].to_parquet(folder / "rows" / "a.parquet")
+    rows[60_000:].to_parquet(folder / "rows" / "b.parquet")
+    subprocess.run([sys.executable, *FIT, "--out", "alone.json"], cwd=folder, check=True)
+    return folder
+
+
+def start(folder, name, **env):
+    command = [sys.executable, *FIT, "--out", f"{name}.json", "--checkpoint", name]
+    return subprocess.Popen(
+        command, cwd=folder, env=os.environ | env, stderr=subprocess.PIPE, text=True
+    )
+
+
+def wait_for_step(folder, name, count, process):
+    deadline = time.monotonic() + PATIENCE
+    while len(list((folder / name).rglob("*.step"))) < count:
+        assert process.poll() is None
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+
+
+def finish(process):
+    return process.communicate(timeout=PATIENCE)[1], process.returncode
+
+
+def test_a_job_survives_sigkill_and_sigterm(folder):
+    for steps, how, code in [(2, signal.SIGKILL, -signal.SIGKILL), (12, signal.SIGTERM, 143)]:
+        process = start(folder, "stopped")
+        wait_for_step(folder, "stopped", steps, process)
+        process.send_signal(how)
+        log, returned = finish(process)
+        assert returned == code
+        assert not (folder / "stopped.json").exists()
+    assert log.endswith("run it again to resume from stopped\n")
+    assert finish(start(folder, "stopped"))[1] == 0
+    assert (folder / "stopped.json").read_bytes() == (folder / "alone.json").read_bytes()
+
+
+def assert_as_good_as_alone(folder, name):
+    test = make_legendre(100_000, random_state=1)
+    errors = [mse(load(folder / f"{n}.json"), *test) for n in (name, "alone")]
+    assert errors[0] == pytest.approx(errors[1], rel=0.01)
+    assert "70,000 rows" in load(folder / f"{name}.json").summary()
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return str(server.getsockname()[1])
+
+
+LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+
+
+def test_two_ranks_under_torchrun(folder):
+    torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
+    command = [sys.executable, *torchrun, f"--master-port={free_port()}", *FIT, "--out", "two.json"]
+    subprocess.run(command, cwd=folder, env=os.environ | LOOPBACK, check=True, timeout=PATIENCE)
+    assert_as_good_as_alone(folder, "two")
+
+
+def test_a_killed_rank_fails_the_others_and_a_restart_resumes(folder):
+    def three_ranks():
+        env = {
+            "WORLD_SIZE": "3",
+            "MASTER_ADDR": "127.0.0.1",
+            "MASTER_PORT": free_port(),
+            **LOOPBACK,
+        }
+        return [start(folder, "three", RANK=str(rank), **env) for rank in range(3)]
+
+    ranks = three_ranks()
+    wait_for_step(folder, "three", 2, ranks[0])
+    ranks[1].kill()
+    for log, code in map(finish, ranks[::2]):
+        assert (code, "lost contact with another rank" in log) == (1, True)
+    finish(ranks[1])
+    first_step = min((folder / "three").rglob("*.step"))
+    written = first_step.stat().st_mtime_ns
+    assert [finish(rank)[1] for rank in three_ranks()] == [0, 0, 0]
+    assert first_step.stat().st_mtime_ns == written
+    assert_as_good_as_alone(folder, "three")

@@ -1,0 +1,195 @@
+"""Faults that users of similar packages have met."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from sklearn.exceptions import NotFittedError
+
+from prada_fast import PaperSchedule, PradaRegressor, load
+from prada_fast.data import limits
+from prada_fast.training.auto import schedule
+from tests.support.cases import quick_paper
+from tests.test_auto_schedule import fit, terms
+
+RNG = np.random.default_rng(0)
+X = pd.DataFrame(RNG.uniform(-2, 2, (1000, 3)), columns=["a", "b", "idle"]).assign(
+    code=RNG.integers(1, 4, 1000)
+)
+Y = np.sin(2 * X["a"]) + 0.5 * X["b"] + (X["code"] == 2) + RNG.normal(0, 0.1, 1000)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return fit(X, Y, categorical=["code"])
+
+
+def test_a_constant_column_is_never_selected():
+    model = fit(X.assign(same=14.62), Y)
+    assert "same" not in "".join(terms(model))
+    assert np.array_equal(model.predict(X.assign(same=99.0)), model.predict(X.assign(same=14.62)))
+
+
+@pytest.mark.parametrize(
+    "estimator", [PradaRegressor(random_state=0), quick_paper()], ids=["auto", "paper"]
+)
+@pytest.mark.parametrize(
+    ("rows", "target"),
+    [(X * 0 + 14.62, Y), (X, Y * 0 + 14.62), (X[:1], Y[:1]), (X * np.nan, Y)],
+    ids=range(4),
+)
+def test_nothing_to_learn_gives_a_constant_that_can_be_plotted_and_saved(
+    estimator, rows, target, tmp_path
+):
+    estimator.fit(rows, target).save(tmp_path / "model.json")
+    model = load(tmp_path / "model.json")
+    assert model.components_ == []
+    assert model.predict(rows) == pytest.approx(target.mean(), rel=1e-6)
+    assert model.contributions(rows).shape == (len(rows), 0)
+    pyplot.close(model.plot())
+    model.report(tmp_path / "report.html")
+
+
+@pytest.mark.parametrize("rows", [2, 3, 5])
+def test_a_handful_of_rows_gives_a_constant(rows):
+    assert fit(X[:rows], Y[:rows]).components_ == []
+
+
+@pytest.mark.parametrize(("shift", "factor"), [(1.7e9, 1), (0, 1e20), (0, 1e-20), (0, 1e150)])
+@pytest.mark.parametrize("changed", ["column", "target"])
+def test_offsets_and_scales_do_not_matter(model, changed, shift, factor):
+    rows = X.assign(a=X["a"] * factor + shift) if changed == "column" else X
+    target = Y * factor + shift if changed == "target" else Y
+    other = fit(rows, target, categorical=["code"])
+    assert terms(other) == terms(model) == {"a", "b", "code"}
+    assert other.score(rows, target) == pytest.approx(model.score(X, Y), abs=1e-3)
+
+
+def test_columns_match_by_name(model):
+    shuffled = X[["code", "idle", "b", "a"]].assign(extra="x").rename(columns={"a": " A "})
+    assert np.array_equal(model.predict(shuffled), model.predict(X))
+    with pytest.raises(ValueError, match=r"lack columns.*'b'"):
+        model.predict(X.drop(columns="b"))
+    with pytest.raises(ValueError, match="more than one column named 'a'"):
+        model.predict(pd.concat([X, X["a"]], axis=1))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "kind", [float, np.float32, str, "Int64", pd.CategoricalDtype([3, 9, 2, 1])]
+)
+def test_levels_match_by_label(model, kind):
+    assert np.array_equal(model.predict(X.astype({"code": kind})), model.predict(X))
+
+
+def test_composed_and_decomposed_accents_are_one_level():
+    model = fit(X.assign(code=X["code"].map({1: "e", 2: "\u00e9", 3: "x"})), Y)
+    assert np.array_equal(
+        model.predict(X.assign(code="e\u0301")), model.predict(X.assign(code="\u00e9"))
+    )
+
+
+def test_an_unseen_level_is_neutral_with_one_warning(model):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        parts = model.contributions([X.assign(code=7), X.assign(code=8)])
+    assert ["'code'" in str(warning.message) for warning in caught] == [True]
+    assert parts["f(code)"].abs().max() < 1e-6
+
+
+def test_one_row_predicts_as_in_a_batch(model):
+    assert [model.predict(X[i : i + 1])[0] for i in range(20)] == model.predict(X)[:20].tolist()
+
+
+@pytest.mark.parametrize(
+    "estimator", [PradaRegressor(random_state=0), quick_paper()], ids=["auto", "paper"]
+)
+def test_a_zero_weight_is_a_dropped_row(estimator):
+    kept = np.arange(1000) >= 600
+    weighted = estimator.fit(
+        X.where(kept[:, None].repeat(4, 1), 1e9), Y.where(kept), kept * 2.0
+    ).predict(X)
+    assert np.array_equal(weighted, estimator.fit(X[kept], Y[kept]).predict(X))
+
+
+@pytest.mark.parametrize(
+    ("rows", "target", "weight", "message"),
+    [
+        (X, Y, np.zeros(1000), "every sample weight is zero"),
+        (X, Y, np.where(X.index == 5, -1, 1), "negative or missing in row 5"),
+        (X, Y, np.where(X.index == 5, np.inf, 1), "infinity"),
+        (
+            X.assign(b=np.where(X.index == 7, np.inf, 0)),
+            Y,
+            None,
+            "'b' contains infinity, first in row 7",
+        ),
+        (X, Y.where(X.index != 7, np.inf), None, "infinity"),
+        (X, Y.where(X.index != 7), None, "missing"),
+        (X, np.where(Y > 0, "high", "low"), None, "must hold numbers, but has '(high|low)'"),
+        (X.assign(b=X["b"].astype(str).where(X.index != 9, "?")), Y, None, r"'b' .* '\?' in row 9"),
+    ],
+    ids=range(8),
+)
+def test_bad_data_are_named(rows, target, weight, message):
+    with pytest.raises(ValueError, match=message):
+        PradaRegressor().fit(rows, target, weight)
+
+
+@pytest.mark.parametrize(
+    "column", [np.arange(1000), [f"k{i}" for i in range(1000)]], ids=["number", "text"]
+)
+def test_row_numbers_and_identifiers_draw_a_warning(column):
+    with pytest.warns(UserWarning, match="'key' looks like (a row number|an identifier)"):
+        assert "key" not in terms(fit(X.assign(key=column), Y))
+
+
+def test_any_array_layout_works_and_is_left_alone():
+    whole = np.round(10 * X.to_numpy()[:300])
+    expected = quick_paper().fit(whole, Y[:300]).predict(whole)
+    strided = np.repeat(np.repeat(whole, 2, 0), 2, 1)[::2, ::2]
+    for array in (
+        np.asfortranarray(whole, np.float32),
+        strided,
+        whole.astype(np.int16),
+        whole.astype(">f8"),
+    ):
+        array.flags.writeable = False
+        assert np.array_equal(quick_paper().fit(array, Y[:300]).predict(array), expected)
+        assert np.array_equal(array, whole)
+
+
+def test_divergence_says_so():
+    model = PradaRegressor(schedule=PaperSchedule(1.0, epochs=(5, 5, 5, 0)), standardize=False)
+    with pytest.raises(ValueError, match="diverged"):
+        model.fit(X * 1e20, Y * 1e20)
+
+
+def test_an_interrupted_fit_does_not_look_fitted(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    model = fit(X, Y)
+    monkeypatch.setattr(schedule, "_walk_down", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        model.fit(X, Y)
+    with pytest.raises(NotFittedError):
+        model.predict(X)
+    assert not hasattr(model, "components_")
+
+
+def test_two_thousand_features_fit():
+    rows = np.random.default_rng(0).normal(size=(300, 2000))
+    assert terms(fit(rows, 3 * rows[:, 1234] + RNG.normal(size=300), n_hidden=4)) == {"x1234"}
+
+
+def test_limits_are_refused_at_once(monkeypatch):
+    with pytest.raises(ValueError, match="too many columns"):
+        fit(np.zeros((2, limits.MOST_FEATURES + 1)), [0, 1])
+    with pytest.raises(ValueError, match="too many units"):
+        fit(X, Y, n_hidden=10**9)
+    monkeypatch.setattr("prada_fast.data.categories.MOST_LEVELS", 2)
+    with pytest.raises(ValueError, match="too many levels in 'code'"):
+        fit(X, Y, categorical=["code"])

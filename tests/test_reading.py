@@ -1,0 +1,186 @@
+"""Files as people have them give the table that was meant, or a message that says why not."""
+
+import gzip
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from prada_fast import PradaRegressor, Source
+from prada_fast.data import limits
+from prada_fast.data.reading import text
+from prada_fast.data.reading.options import Notes, Wanted
+
+CLEAN = """when,city,price,temp
+2023-01-15,Zürich,1234.5,-3.25
+2023-02-01,Malmö,20000.75,
+2023-12-31,Zürich,7.5,12.5
+"""
+MEANT = {
+    "when": list(pd.to_datetime(["2023-01-15", "2023-02-01", "2023-12-31"])),
+    "city": ["Zürich", "Malmö", "Zürich"],
+    "price": [1234.5, 20000.75, 7.5],
+    "temp": [-3.25, None, 12.5],
+}
+
+
+def redated(spelling):
+    return re.sub(r"(\d{4})-(\d\d)-(\d\d)", spelling, CLEAN)
+
+
+EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+FORMS = {
+    "clean": CLEAN,
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")},
+    "gzip": gzip.compress(CLEAN.encode()),
+    **{
+        name: CLEAN.replace(",", mark)
+        for name, mark in [("tab", "\t"), ("semicolon", ";"), ("pipe", "|")]
+    },
+    "aligned": CLEAN.replace(",\n", ",?\n").replace(",", "    "),
+    "decimal comma": EUROPEAN,
+    "thousands points": EUROPEAN.replace("1234,", "1.234,").replace("20000", "20.000"),
+    "thousands spaces": EUROPEAN.replace("1234,", "1 234,").replace("20000", "20\u00a0000"),
+    "thousands commas": CLEAN.replace("1234.5", '"1,234.5"').replace("20000.75", '"$20,000.75"'),
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "no last line end": CLEAN.strip(),
+    "title": "Sales report\nExported 2024-01-01, by us\n\n" + CLEAN,
+    "padded title": "Sales report,,,\n,,,\n" + CLEAN,
+    "sep line": "sep=;\n" + EUROPEAN,
+    "empty rows": CLEAN.replace("\n2023-02", "\n\n,,,\n  \n2023-02") + ",,,\n",
+    "empty columns": CLEAN.replace("\n", ",,\n"),
+    "spaces": CLEAN.replace(",", " , "),
+    "unicode minus": CLEAN.replace("-3.25", "−3.25"),
+    **{
+        f"missing {s}": CLEAN.replace(",\n", f",{s}\n")
+        for s in ("NA", "N/A", "?", "-", "#N/A", "null")
+    },
+    "day first": redated(r"\3/\2/\1"),
+    "month first": redated(r"\2/\3/\1"),
+    "dotted": redated(r"\3.\2.\1"),
+    "short year": redated(r"\3/\2/23"),
+    "with time": redated(r"\1/\2/\3 00:00"),
+    "month names": CLEAN.replace("2023-01-15", "15 Jan 2023").replace(
+        "2023-02-01", '"February 1, 2023"'
+    ),
+}
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read_content(content, name="rows.csv", **options):
+        if content is not None:
+            (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        frame = pd.concat(Source(tmp_path / name, **options)._read(Wanted(), Notes()))
+        return {name: [None if pd.isna(v) else v for v in column] for name, column in frame.items()}
+
+    return read_content
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_gives_the_same_table(read, form):
+    assert read(FORMS[form]) == MEANT
+
+
+@pytest.mark.parametrize("suffix", ["xlsx", "parquet", "feather"])
+def test_typed_files(read, tmp_path, suffix):
+    frame, path = pd.DataFrame(MEANT), tmp_path / f"rows.{suffix}"
+    if suffix == "xlsx":
+        frame.to_excel(path, index=False, startrow=2, startcol=1)
+    else:
+        getattr(frame, f"to_{suffix}")(path)
+    assert read(None, path.name) == MEANT
+
+
+def test_a_file_without_a_header(read):
+    assert list(read(CLEAN.split("\n", 1)[1]).values()) == list(MEANT.values())
+    assert read("1 2\n3 4\n") == {"x0": [1, 3], "x1": [2, 4]}
+    assert read("2020,2021\n3,4\n", header=True) == {"2020": [3], "2021": [4]}
+    assert read('1.0   2.0  3\t"a b"\n4.0   ?    6\t"c"\n')["x3"] == ["a b", "c"]
+
+
+def test_one_column_keeps_its_missing_values(read):
+    assert read('x\n1\n""\nNA\n2\n') == {"x": [1, None, None, 2]}
+
+
+def test_na_values_and_drop(read):
+    table = read("a;b;c\n-200,0;x;1\n2,5;unknown;2\n", na_values=[-200, "Unknown"], drop=[" C"])
+    assert table == {"a": [None, 2.5], "b": ["x", None]}
+
+
+def test_times_of_day_are_hours(read):
+    assert read("t,u\n18.00.00,06:30\n00.00.00,23:00\n") == {"t": [18, 0], "u": [6.5, 23]}
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "option", "value"),
+    [
+        ('a,b\n"1,234",1\n"5,678",2\n', "column 'a'.*--decimal", {"decimal": "."}, 1234),
+        ("a;b\n1,234;1\n5,678;2\n", "column 'a'.*--decimal", {"decimal": ","}, 1.234),
+        ("a;b\n1.234;1\n5.678;2\n", "column 'a'.*--decimal", {"decimal": ","}, 1234),
+        (
+            "a,b\n03/04/2020,1\n",
+            "column 'a'.*--date-order",
+            {"date_order": "dmy"},
+            pd.Timestamp(2020, 4, 3),
+        ),
+    ],
+)
+def test_ambiguity_is_refused_until_an_option_settles_it(read, content, message, option, value):
+    with pytest.raises(ValueError, match=message):
+        read(content)
+    assert read(content, **option)["a"][0] == value
+
+
+def test_another_column_can_settle_the_decimal_mark(read):
+    assert read("a;b\n1.234;0,5\n5.678;2\n")["a"] == [1234, 5678]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("Title\n\na,b\n1,2\n\n3,4\nten,5\n", "line 7, column 'a': 'ten' is not a number"),
+        ("a,b\n1,2\ninf,5\n3,4\n", "line 3, column 'a': 'inf' is infinite"),
+        ("a,b\n13/01/2020,1\n01/13/2020,2\n", "line 3, column 'a': '01/13/2020' is not a date"),
+        ("a,b\n" + "1,2\n" * 30 + "3\n" + "1,2\n" * 30, "line 32 has 1 field"),
+        ("a b c\n" + "1 2 3\n" * 30 + "1 3\n" + "1 2 3\n" * 30, "line 32 has 2 fields"),
+        ("a,a\n1,2\n", "more than one column named 'a'"),
+        ("a,b\n", "no data rows"),
+        ("", "is empty"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "not a text file"),
+        (CLEAN.encode().replace(b"Malm", b"Mal\xff"), "--encoding"),
+        ("a,b\n" + "x" * (limits.MOST_LINE_BYTES + 1) + ",1\n", "longer than the limit"),
+    ],
+    ids=range(11),
+)
+def test_faults_are_named(read, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(content)
+
+
+def test_later_blocks_keep_the_first_ones_types(read, monkeypatch):
+    monkeypatch.setattr(text, "BLOCK_BYTES", 64)
+    assert read("a,b\n" + "x,\n" * 50 + "7,2.5\n" * 50)["a"][-1] == "7"
+    assert read("a,b\n" + "x,\n" * 50 + "7,2.5\n" * 50)["b"][-1] == 2.5
+    with pytest.raises(ValueError, match="line 102, column 'a': 'oops'"):
+        read("a,b\n" + "1,2\n" * 100 + "oops,2\n" * 20)
+
+
+def test_fit_and_predict_agree_with_the_frame(tmp_path):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(
+        {
+            "Size": rng.normal(size=200).round(3),
+            "code": rng.choice(["01", "02", "A", "B", "C"], 200),
+        }
+    )
+    frame["y"] = (frame["Size"] + (frame["code"] == "02")).round(3)
+    frame.to_csv(tmp_path / "train.csv", sep=";", decimal=",", index=False)
+    model = PradaRegressor(random_state=0).fit(tmp_path / "train.csv", " Y ")
+    twin = PradaRegressor(random_state=0).fit(frame.drop(columns="y"), frame["y"])
+    assert np.array_equal(model.predict(frame), twin.predict(frame))
+    # Here the codes look like numbers, and a column that the model does not read is a mess.
+    (tmp_path / "new.csv").write_text("junk, CODE ,size\n1,02,0.5\n\n2,01,0.5\n3,2.0,0.5\nx,02,1\n")
+    np.testing.assert_allclose(model.predict(tmp_path / "new.csv"), [1.5, 0.5, 1.5, 2], atol=0.01)
