@@ -1,7 +1,7 @@
 # Each target makes the virtual environment and builds the extension if it has to.
 PYTHON ?= python3
 BIN := .venv/bin
-NATIVE_SOURCES := $(shell find csrc tests/native -name '*.h' -o -name '*.cpp' -o -name '*.cu' -o -name '*.cuh')
+NATIVE_SOURCES := $(shell find csrc tests/native bench -name '*.h' -o -name '*.cpp' -o -name '*.cu' -o -name '*.cuh')
 
 .PHONY: demo test test-gpu bench lint
 

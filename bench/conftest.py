@@ -6,6 +6,9 @@ import time
 from contextlib import contextmanager
 
 import pytest
+from threadpoolctl import threadpool_limits
+
+from bench.yardstick import load_yardstick
 
 RESULTS = []
 
@@ -25,7 +28,8 @@ def cores(count):
 
     pin(allowed[:count])
     try:
-        yield
+        with threadpool_limits(count):
+            yield
     finally:
         pin(allowed)
 
@@ -65,6 +69,11 @@ def report(benchmark):
         RESULTS.append(f"{work}: {figure} {value:.3g}")
 
     return add
+
+
+@pytest.fixture(scope="session")
+def yardstick(request):
+    return load_yardstick(request.config.getoption("--data")) or pytest.skip("needs --data FOLDER")
 
 
 def pytest_terminal_summary(terminalreporter):

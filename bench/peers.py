@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import torch
+from sklearn.neural_network import MLPRegressor
 
 RATE = 1e-3
 
@@ -65,5 +66,19 @@ def torch_epoch(network, x, y, batch, compiled):
             adam.step()
             total += value.item()
         return total / len(xs)
+
+    return epoch
+
+
+def sklearn_epoch(network, x, y, batch):
+    """Its start is its own, so only the work is the same."""
+    rows = np.ascontiguousarray(x)
+
+    def epoch():
+        settings = {"activation": "tanh", "alpha": 0, "batch_size": batch, "shuffle": False}
+        return (
+            2
+            * MLPRegressor([network.n_units], random_state=0, **settings).partial_fit(rows, y).loss_
+        )
 
     return epoch

@@ -45,6 +45,8 @@ def test_step(race, report, inputs, units, batch):
         }
         for variant in chain(*others.values()):
             assert variant() == pytest.approx(ours(), rel=1e-3)
+        others["MLPRegressor"] = [peers.sklearn_epoch(*data)]
+        assert others["MLPRegressor"][0]() == pytest.approx(ours(), rel=0.5)
         seconds, ratios = race(ours, others)
     work = f"step, {inputs} inputs, {units} units, batch {batch:,}"
     report(work, "million rows a second", ROWS / seconds / 1e6)

@@ -84,6 +84,9 @@ class Network:
         self, w1: ArrayLike = 0, b1: ArrayLike = 0, w2: ArrayLike = 0, slopes: ArrayLike = 0
     ) -> Array:
         """Lay out one value for each parameter as `vector` does, with 0 for `b2`."""
+        if all(isinstance(value, int | float) for value in (w1, b1, w2, slopes)):  # the usual case
+            counts = self.n_links, self.n_units, self.n_units, np.count_nonzero(self.slope_mask), 1
+            return np.array([w1, b1, w2, slopes, 0], float).repeat(np.array(counts))
         links = np.broadcast_to(w1, self.w1.shape).T[self.mask.T]
         for_units = [np.broadcast_to(values, self.n_units) for values in (b1, w2)]
         lines = np.broadcast_to(slopes, self.n_columns)[self.slope_mask]

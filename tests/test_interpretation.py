@@ -50,6 +50,17 @@ def test_components_that_cancel_are_purified_to_small_terms():
     assert Purifier(engine, rows, Layout.plain(2)).terms(network).variances.max() < whole
 
 
+def test_triples_that_cancel_through_a_shared_pair_are_purified_to_small_terms():
+    engine, x = make_engine("cpu"), np.random.default_rng(0).normal(size=(5000, 4))
+    network = Network.of([[2, 2], [2, 2], [0.2, 0], [0, 0.2]], [0, 0], [5, -5], 0)
+    rows, layout = engine.load(x), Layout.plain(4)
+    purifier, prediction = Purifier(engine, rows, layout), engine.predict(network, rows)
+    terms = purifier.terms(network)
+    assert terms.variances.max() < prediction.var()
+    total = terms.values(engine, rows, layout, purifier.knots, True).sum(axis=0) + terms.intercept
+    np.testing.assert_allclose(total, prediction, atol=1e-10)
+
+
 @pytest.fixture(scope="module")
 def awkward():
     """Every kind of feature, with missing values, unseen levels and far values."""

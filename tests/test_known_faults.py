@@ -99,6 +99,13 @@ def test_an_unseen_level_is_neutral_with_one_warning(model):
     assert parts["f(code)"].abs().max() < 1e-6
 
 
+def test_the_fast_and_the_general_encoding_agree_to_the_bit(model):
+    rows = pd.concat([X.assign(a=3 * X["a"])] * 99, ignore_index=True)
+    with pytest.warns(UserWarning, match="'b' has missing values"):
+        general = model.predict(rows.assign(b=rows["b"].where(rows.index > 0)))
+    assert np.array_equal(general[1:], model.predict(rows)[1:])
+
+
 def test_one_row_predicts_as_in_a_batch(model):
     assert [model.predict(X[i : i + 1])[0] for i in range(20)] == model.predict(X)[:20].tolist()
 

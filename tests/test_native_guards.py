@@ -71,6 +71,18 @@ BAD_CALLS = [
     lambda: _native.Backend(),
     lambda: _native.Backend.__new__(_native.Backend).load(X, Y, None, False),
     lambda: BACKEND.gradient(_native.LoadedRows.__new__(_native.LoadedRows), NET),
+    *(
+        lambda source=source, place=place: _native.scale_columns(
+            [source], np.ones(4), ints(place), X.T.copy(), 1
+        )
+        for source, place in [
+            (Y[1:], 0),
+            (Y, 3),
+            (Y.astype(np.float16), 0),
+            (X, 0),
+            (UNALIGNED[:, 0], 0),
+        ]
+    ),
     lambda: _native.soft_threshold(Y.copy(), Y[:3], None),
     lambda: _native.soft_threshold(Y.copy(), Y, np.ones(3, np.uint8)),
     lambda: _native.cuda_forward((0, 0), (0, -1, 1, 1, 1, 0, 1, 0), 0),

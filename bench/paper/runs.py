@@ -1,4 +1,4 @@
-"""One run as the authors made it: a 95/5 split and five starts, with stage 1 shared by the methods."""
+"""One run as the authors made it: a 95/5 split and five starts. The methods share stage 1."""
 
 from collections import Counter, defaultdict
 from typing import NamedTuple

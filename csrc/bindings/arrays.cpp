@@ -26,18 +26,17 @@ py::array Arrays::checked(py::handle object, const char* name, py::dtype type, i
   }
   const auto array = py::reinterpret_borrow<py::array>(object);
   require(array.ndim() == dimensions, name, "has the wrong number of dimensions");
-  require(array.attr("flags").attr("aligned").cast<bool>(), name, "must be aligned");
-  require(dimensions > 1 || (array.flags() & py::array::c_style), name, "must be contiguous");
+  require(array.flags() & py::detail::npy_api::NPY_ARRAY_ALIGNED_, name, "must be aligned");
   held_.push_back(array);
   return array;
 }
 
 const std::vector<int32_t>& Arrays::indices(py::handle object, const char* name, int64_t limit) {
-  const py::array array = checked(object, name, py::dtype::of<int32_t>(), 1);
-  require(array.size() <= kMostParameters, name, "is too long");
-  const auto* first = static_cast<const int32_t*>(array.data());
+  const int64_t size = checked(object, name, py::dtype::of<int32_t>(), 1).size();
+  require(size <= kMostParameters, name, "is too long");
+  const int32_t* first = vector<int32_t>(object, name, size);
   const auto& copy =
-      *copies_.emplace_back(std::make_unique<std::vector<int32_t>>(first, first + array.size()));
+      *copies_.emplace_back(std::make_unique<std::vector<int32_t>>(first, first + size));
   const auto in_range = [&](int32_t index) { return index >= 0 && index < limit; };
   require(std::all_of(copy.begin(), copy.end(), in_range), name, "holds an index out of range");
   return copy;
@@ -75,6 +74,30 @@ Net Arrays::net(py::handle packed, int64_t columns, bool writable) {
           int32_t(linears.size())};
   net.theta = vector<float>(parts[3], "theta", net.size(), writable);
   return net;
+}
+
+std::vector<cpu::ScaledColumn> Arrays::scaled_columns(const std::vector<py::object>& sources,
+                                                      py::handle settings, py::handle places,
+                                                      py::handle out, int64_t& rows) {
+  py::array target = checked(out, "out", py::dtype::of<float>(), 2);
+  require(target.writeable() && (target.flags() & py::array::c_style),
+          "out must be writable and contiguous");
+  rows = target.shape(1);
+  const double* setting = vector<double>(settings, "settings", 4 * int64_t(sources.size()));
+  const auto& place = indices(places, "places", target.shape(0));
+  require(place.size() == sources.size(), "places has the wrong length");
+  std::vector<cpu::ScaledColumn> columns;
+  for (const py::object& source : sources) {
+    const bool is_double = py::isinstance<py::array_t<double>>(source);
+    const py::array values = checked(
+        source, "a column", is_double ? py::dtype::of<double>() : py::dtype::of<float>(), 1);
+    require(values.size() == rows, "a column has the wrong length");
+    columns.push_back({static_cast<const char*>(values.data()), values.strides(0), is_double,
+                       setting[0], setting[1], setting[2], setting[3],
+                       static_cast<float*>(target.mutable_data()) + place[columns.size()] * rows});
+    setting += 4;
+  }
+  return columns;
 }
 
 Job Arrays::job(py::handle job, const Table& table) {

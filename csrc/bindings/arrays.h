@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "core/backend.h"
+#include "cpu/scaling.h"
 
 namespace prada::bindings {
 
@@ -30,6 +31,11 @@ class Arrays {
   // `job` has the attributes of prada_fast.engine.packing.NativeJob.
   Job job(py::handle job, const Table& table);
 
+  // Source i goes to row places[i] of `out`, with four settings: low, high, center and spread.
+  std::vector<cpu::ScaledColumn> scaled_columns(const std::vector<py::object>& sources,
+                                                py::handle settings, py::handle places,
+                                                py::handle out, int64_t& rows);
+
   // A private copy, all in [0, limit): another thread cannot change it after the check.
   const std::vector<int32_t>& indices(py::handle object, const char* name, int64_t limit);
 
@@ -37,6 +43,7 @@ class Arrays {
   T* vector(py::handle object, const char* name, int64_t size, bool writable = false) {
     const py::array array = checked(object, name, py::dtype::of<T>(), 1);
     require(array.size() == size, name, "has the wrong length");
+    require(array.flags() & py::array::c_style, name, "must be contiguous");
     require(!writable || array.writeable(), name, "must be writable");
     return static_cast<T*>(const_cast<void*>(array.data()));
   }

@@ -135,6 +135,17 @@ py::array candidate_products(const Backend& backend, const LoadedRows& rows, py:
   return std::move(result);
 }
 
+bool scale_columns(const std::vector<py::object>& sources, py::handle settings, py::handle places,
+                   py::handle out, int threads) {
+  require(threads > 0, "the thread count must be at least 1");
+  Arrays arrays;
+  int64_t rows;
+  const auto columns = arrays.scaled_columns(sources, settings, places, out, rows);
+  bool finite = false;
+  interruptibly([&](Watch& watch) { finite = cpu::scale_columns(columns, rows, threads, watch); });
+  return finite;
+}
+
 // Otherwise `Backend.__new__(Backend)` would give an object with nothing behind it.
 void forbid_new(PyHeapTypeObject* type) {
   type->ht_type.tp_new = [](PyTypeObject*, PyObject*, PyObject*) -> PyObject* {
@@ -156,6 +167,7 @@ PYBIND11_MODULE(_native, module) {
       .def("normal_equations", &normal_equations)
       .def("candidate_products", &candidate_products);
   module.def("instruction_sets", &cpu::instruction_sets);
+  module.def("scale_columns", &scale_columns);
   module.def("cpu_backend", &cpu::make_backend);
 
   py::register_exception<DeviceError>(module, "DeviceError", PyExc_RuntimeError);

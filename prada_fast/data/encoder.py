@@ -7,15 +7,16 @@ from functools import cached_property
 
 import numpy as np
 
+from prada_fast import _native
 from prada_fast.data.categories import CategoryFeature
 from prada_fast.data.dates import DateFeature
-from prada_fast.data.layout import Layout
+from prada_fast.data.layout import Layout, Role
 from prada_fast.data.numbers import NumberFeature
 from prada_fast.data.scale import Scale
 from prada_fast.data.scores import ScoredFeature
 from prada_fast.data.sites import RunFeature, SiteFeature
 from prada_fast.data.table import Column, Table
-from prada_fast.data.values import Kind
+from prada_fast.data.values import Kind, as_floats
 from prada_fast.network import Array
 
 Feature = NumberFeature | CategoryFeature | ScoredFeature | DateFeature | SiteFeature | RunFeature
@@ -55,6 +56,8 @@ class Encoder:
 
     def match(self, table: Table) -> Table:
         """Return the model's columns: by name if both sides have names, else by position."""
+        if table.names == self.names:
+            return table
         if (self.named and table.named) or (table.named and set(self.names) <= set(table.names)):
             return table.select(self.names, optional=[self.runs.name] if self.runs else [])
         if len(table.columns) != len(self.features):
@@ -64,11 +67,29 @@ class Encoder:
             )
         return table
 
-    def encode(self, table: Table) -> Array:
+    @cached_property
+    def _plain(self) -> tuple[list[int], Array, Array]:
+        """The features that are one scaled number: their places, settings and columns."""
+        plain = {
+            place: (*feature.bounds, feature.scale.center, feature.scale.spread)
+            for place, feature in enumerate(self.features)
+            if isinstance(feature, NumberFeature) and feature.roles == [Role.NUMBER]
+        }
+        columns = np.searchsorted(self.layout.feature_of, list(plain)).astype(np.int32)
+        return list(plain), np.array(list(plain.values()), float).ravel(), columns
+
+    def encode(self, table: Table, threads: int = 1) -> Array:
         """Return an array of shape (rows, encoded columns) in Fortran order."""
         encoded = np.empty((self.layout.n_columns, table.n_rows), np.float32)
-        targets = iter(encoded)
-        for feature, column in zip(self.features, self.match(table).columns, strict=True):
-            for values in feature.encode(column):
-                next(targets)[:] = values
+        columns, (plain, settings, targets) = self.match(table).columns, self._plain
+        sources = [as_floats(columns[place], self.names[place]) for place in plain]
+        # Missing and infinite values take the general way, which fills them in or refuses them.
+        done = set(
+            plain if _native.scale_columns(sources, settings, targets, encoded, threads) else ()
+        )
+        for place, feature in enumerate(self.features):
+            if place not in done:
+                first = int(np.searchsorted(self.layout.feature_of, place))
+                for column, values in enumerate(feature.encode(columns[place]), start=first):
+                    encoded[column] = values
         return encoded.T

@@ -55,9 +55,13 @@ class NumberFeature:
         values = [Role.LINE, Role.CURVE] if self.warp else [Role.NUMBER] * (self.low < self.high)
         return values + [Role.FLAG] * (0 < self.missing_share < 1)
 
-    def clamp(self, values: Array) -> Array:
+    @property
+    def bounds(self) -> tuple[float, float]:
         margin = MARGIN * (self.high - self.low)
-        return np.clip(values, self.low - margin, self.high + margin)
+        return self.low - margin, self.high + margin
+
+    def clamp(self, values: Array) -> Array:
+        return np.clip(values, *self.bounds)
 
     def encode(self, column: Column) -> list[Array]:
         values = as_numbers(column, self.name)

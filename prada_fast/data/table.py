@@ -7,6 +7,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -128,5 +129,6 @@ def _has_columns(X: Any) -> bool:
     return hasattr(X, "schema")  # a single Arrow-backed column has only a type
 
 
+@lru_cache(maxsize=8)
 def _our_names(count: int) -> list[str]:
     return [f"x{i}" for i in range(count)]

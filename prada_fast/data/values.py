@@ -13,6 +13,7 @@ from prada_fast.data.table import Column
 from prada_fast.network import Array
 
 Kind = Literal["number", "category", "date"]
+_FLOATS = {np.dtype(np.float32), np.dtype(np.float64)}
 _NUMBER_CONTENT = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 _DURATION_CONTENT = {"timedelta", "timedelta64"}
 _DATE_CONTENT = {"date", "datetime", "datetime64"}
@@ -43,6 +44,13 @@ def as_numbers(column: Column, name: str, first_row: int = 0) -> Array:
             f"{name!r} contains infinity, first in row {first_row + row} (counting from 0)"
         )
     return values
+
+
+def as_floats(column: Column, name: str) -> Array:
+    """Like `as_numbers`, but floats are neither copied nor checked."""
+    if column.dtype in _FLOATS and (values := np.asarray(column)).flags.aligned:
+        return values
+    return np.require(as_numbers(column, name), requirements="A")
 
 
 def _convert_to_numbers(column: pd.Series, name: str, first_row: int) -> Array:

@@ -59,7 +59,7 @@ def make_engine(device: str = "auto", n_jobs: int | None = None) -> Engine:
         raise ValueError(f"device must be 'auto', 'cpu' or 'cuda', not {device!r}")
     threads = thread_count(n_jobs)
     if device == "cpu" or (device == "auto" and not gpu_is_trusted(os.getpid())):
-        return Engine(_native.cpu_backend(instruction_set(), threads))
+        return Engine(_native.cpu_backend(instruction_set(), threads), threads)
     kind, detail = _native.cuda_status()
     if kind != "ready":
         raise _native.DeviceError(f"cannot use device='cuda' ({kind}): {detail}")

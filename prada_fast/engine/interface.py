@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from prada_fast._native import Backend, LoadedRows
-from prada_fast.engine.packing import pack
+from prada_fast.engine.packing import PackedNet, pack
 from prada_fast.engine.runs import Optimizer, Run
 from prada_fast.network import Array, Network
 
@@ -41,11 +41,12 @@ class Rows:
 class Engine:
     """The loss throughout is ``mean(weight * (f(x) - y) ** 2)``."""
 
-    def __init__(self, backend: Backend) -> None:
+    def __init__(self, backend: Backend, threads: int = 1) -> None:
         self._backend = backend
+        self.threads = threads  # that work on the host may use
 
     def load(self, x: Array, y: Array | None = None, weight: Array | None = None) -> Rows:
-        x = np.require(x, np.float32, "A")
+        x = x if x.dtype == np.float32 and x.flags.aligned else np.require(x, np.float32, "A")
         y, weight = (None if v is None else _vector(v) for v in (y, weight))
         return Rows(x, y, weight, self._backend.load(x, y, weight, False))
 
@@ -85,8 +86,9 @@ class Engine:
     def loss_and_gradient(self, network: Network, rows: Rows) -> tuple[float, Array]:
         return self.loss_function(network, rows)(network.vector())
 
-    def predict(self, network: Network, rows: Rows) -> Array:
-        return self._backend.predict(rows.loaded, pack(network), None, 1)[0]
+    def predict(self, network: Network | PackedNet, rows: Rows) -> Array:
+        net = pack(network) if isinstance(network, Network) else network
+        return self._backend.predict(rows.loaded, net, None, 1)[0]
 
     def residuals(self, network: Network, rows: Rows) -> Array:
         return rows.target - self.predict(network, rows)

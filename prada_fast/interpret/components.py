@@ -27,7 +27,7 @@ class Component:
         Its purified term's share of the summed variance of all terms, on the training rows.
     slope : float or None
         For a straight line, the change in the target for one unit of the feature (for a date,
-        one day).
+        one day). If the feature is in an interaction too, that adds to its effect.
     """
 
     features: tuple[str, ...]
@@ -52,7 +52,9 @@ def describe_terms(terms: Terms, encoder: Encoder) -> list[Component]:
     for features, share in zip(terms.feature_sets(encoder.layout), shares, strict=True):
         n_units = unit_features.count(features)
         names = tuple(encoder.names[feature] for feature in features)
-        slope = None if n_units else _slope(terms.network, encoder, features[0])
+        slope = (
+            None if n_units or len(features) > 1 else _slope(terms.network, encoder, features[0])
+        )
         found.append(Component(names, n_units, share, slope))
     return found
 

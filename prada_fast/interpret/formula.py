@@ -6,7 +6,7 @@ from prada_fast.data.categories import CategoryFeature
 from prada_fast.data.dates import DateFeature
 from prada_fast.data.encoder import Feature
 from prada_fast.data.layout import FLAG_SCALE
-from prada_fast.data.numbers import MARGIN, NumberFeature
+from prada_fast.data.numbers import NumberFeature
 from prada_fast.data.scale import Scale
 from prada_fast.data.scores import ScoredFeature
 from prada_fast.interpret.components import by_importance
@@ -126,16 +126,12 @@ def _number_columns(number: NumberFeature, column: str) -> list[str]:
     def scaled(expression: str, scale: Scale) -> str:
         return f"({expression} - {scale.center!r}) / {scale.spread!r}"
 
-    def clipped(margin: float) -> str:
-        values = f"{column}.to_numpy(float, na_value={number.fill!r})"
-        return f"{values}.clip({number.low - margin!r}, {number.high + margin!r})"
+    def clipped(low: float, high: float) -> str:
+        return f"{column}.to_numpy(float, na_value={number.fill!r}).clip({low!r}, {high!r})"
 
-    columns = [scaled(clipped(MARGIN * (number.high - number.low)), number.scale)] * (
-        number.low < number.high
-    )
+    columns = [scaled(clipped(*number.bounds), number.scale)] * (number.low < number.high)
     if number.warp:
-        columns.append(
-            scaled(f"np.arcsinh({scaled(clipped(0.0), number.warp.inner)})", number.warp.outer)
-        )
+        inner = scaled(clipped(number.low, number.high), number.warp.inner)
+        columns.append(scaled(f"np.arcsinh({inner})", number.warp.outer))
     flag = f"{FLAG_SCALE} * ({column}.isna().to_numpy() - {number.missing_share!r})"
     return columns + [flag] * (0 < number.missing_share < 1)

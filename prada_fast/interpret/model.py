@@ -12,6 +12,7 @@ from prada_fast.data.encoder import Encoder
 from prada_fast.data.examples import Examples
 from prada_fast.data.table import Table
 from prada_fast.engine import Engine, Rows
+from prada_fast.engine.packing import PackedNet, pack
 from prada_fast.interpret.components import Component, describe_terms
 from prada_fast.interpret.evaluation import Evaluation, linear_baseline
 from prada_fast.interpret.profile import Profile
@@ -29,7 +30,7 @@ class Size:
     """One network on the trade-off between size and error."""
 
     terms: Terms
-    training_mse: float | None
+    training_mse: float
     held_mse: float | None
 
     @property
@@ -58,8 +59,10 @@ class Model:
         rows = engine.load(sample.x, sample.y, sample.weight)
         purifier = Purifier(engine, rows, layout)
         walked = fit.alternatives or [Alternative(fit.network, engine.error(fit.network, rows))]
-        sizes = [Size(purifier.terms(network), *errors) for network, *errors in walked]
-        components = (c for other in walked for c in layout.components(other.network))
+        sizes = [
+            Size(purifier.terms(network), training, held) for network, training, held in walked
+        ]
+        components = (features for size in sizes for features in size.terms.feature_sets(layout))
         baseline = linear_baseline(engine, rows, layout)
         y, ours, linear = (
             encoder.target_scale.undo(values.astype(float))
@@ -106,8 +109,14 @@ class Model:
         site = self.encoder.site
         return site.offsets_of(self.encoder.columns_of(table)[site.name]) if site else None
 
+    @cached_property
+    def _packed(self) -> PackedNet:
+        return pack(self.terms.network)
+
     def predict(self, engine: Engine, table: Table) -> Array:
-        output = engine.predict(self.terms.network, engine.load(self.encoder.encode(table)))
+        output = engine.predict(
+            self._packed, engine.load(self.encoder.encode(table, engine.threads))
+        )
         output *= self.encoder.target_scale.spread
         output += self.encoder.target_scale.center
         return output if (offsets := self._offsets(table)) is None else output + offsets

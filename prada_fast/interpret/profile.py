@@ -122,5 +122,12 @@ def _cut(feature: Feature, column: Column) -> tuple[Array, Array, bool]:
     centers = np.unique(values[~np.isnan(values)])
     if not (discrete := len(centers) <= MOST_DISTINCT):
         centers = spaced(number, (np.arange(CELLS) + 0.5) / CELLS)
+        if isinstance(feature, DateFeature):  # keep to one weekday, or else one hour: no stripes
+            period = next((days for days in (7, 1) if centers[1] - centers[0] >= days), None)
+            centers = (
+                number.low + np.floor((centers - number.low) / period) * period
+                if period
+                else centers
+            )
     cells = np.searchsorted(centers[1:] / 2 + centers[:-1] / 2, values)
     return centers, np.where(np.isnan(values), -1, cells), discrete

@@ -1,12 +1,13 @@
 """Moves what single features can explain out of interactions and into main effects.
 
-Each interaction is regressed on piecewise-linear functions of its features' columns. The fitted
-functions are subtracted from it and added to the main effects, so the sum never changes.
+After shared pairs have left the triples, each interaction is regressed on piecewise-linear
+functions of its features' columns. The fitted functions are subtracted from it and added to the
+main effects, so the sum never changes.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from scipy import sparse
 
 from prada_fast.data.layout import FeatureSet, Layout
 from prada_fast.engine import Engine, Rows
+from prada_fast.interpret.shared_pairs import PairTransfer, shared_pair_transfers
 from prada_fast.network import Array, Network
 
 ROWS_FOR_A_KNOT, LEAST_KNOTS, MOST_KNOTS = 200, 6, 32
@@ -24,7 +26,7 @@ RIDGE = 1e-4  # of the hats' mean square: shares a function evenly between near-
 class Transfer(NamedTuple):
     """A function of one column, taken from an interaction."""
 
-    component: int
+    term: int
     column: int
     values: Array  # at the column's knots
 
@@ -35,6 +37,7 @@ class Terms:
 
     network: Network
     raw_means: Array  # of the components
+    pair_transfers: list[PairTransfer]
     transfers: list[Transfer]  # each has mean zero
     variances: Array  # of the purified terms
 
@@ -43,9 +46,12 @@ class Terms:
         return self.network.b2 + float(self.raw_means.sum())
 
     def feature_sets(self, layout: Layout, purify: bool = True) -> list[FeatureSet]:
-        """The components, then the main effects that purification adds."""
+        """The components, then the terms that purification adds."""
         components = layout.components(self.network)
-        added = {(feature,) for component in components for feature in component} - set(components)
+        added: set[FeatureSet] = {
+            (feature,) for component in components for feature in component
+        } - set(components)
+        added |= {moved.pair(layout) for moved in self.pair_transfers} - set(components)
         return components + sorted(added) * purify
 
     def values(
@@ -57,9 +63,15 @@ class Terms:
             self.network, rows, *layout.groups(self.network, terms), len(terms)
         )
         values[: len(self.raw_means)] -= self.raw_means[:, None]
-        for transfer in self.transfers if purify else ():
+        if not purify:
+            return values
+        for pair_transfer in self.pair_transfers:
+            moved = engine.predict(pair_transfer.network, rows)
+            values[pair_transfer.component] -= moved
+            values[terms.index(pair_transfer.pair(layout))] += moved
+        for transfer in self.transfers:
             moved = np.interp(rows.x[:, transfer.column], knots[transfer.column], transfer.values)
-            values[transfer.component] -= moved
+            values[transfer.term] -= moved
             values[terms.index((layout.feature_of[transfer.column],))] += moved
         return values
 
@@ -95,20 +107,25 @@ class Purifier:
         return (self._hats(first).T @ (self._hats(second) * self._shares[:, None])).toarray()
 
     def terms(self, network: Network) -> Terms:
-        layout, components = self._layout, self._layout.components(network)
-        sets = Terms(network, np.zeros(0), [], np.zeros(0)).feature_sets(layout)
-        values = self._engine.group_outputs(
-            network, self._rows, *layout.groups(network, sets), len(sets)
+        engine, rows, layout = self._engine, self._rows, self._layout
+        components, nothing = layout.components(network), np.zeros(0)
+        raw = engine.group_outputs(
+            network, rows, *layout.groups(network, components), len(components)
         )
-        means = values @ self._shares
-        values -= means[:, None]
+        means = raw @ self._shares
+        raw -= means[:, None]
+        pairs = list(shared_pair_transfers(engine, rows, layout, network, raw))
+        terms = Terms(network, means, pairs, [], nothing)
+        sets, values = (
+            terms.feature_sets(layout),
+            terms.values(engine, rows, layout, {}, purify=True),
+        )
         transfers = []
-        for place, features in enumerate(components):
+        for place, features in enumerate(sets):
             if len(features) == 1:
                 continue
-            read = layout.part(network, [features]).mask.any(axis=1)
             columns = np.flatnonzero(
-                np.isin(layout.feature_of, features) & (read | layout.is_flag)
+                np.isin(layout.feature_of, features) & layout.for_units
             ).tolist()
             for column, heights in zip(columns, self._regress(values[place], columns), strict=True):
                 moved = self._hats(column) @ heights
@@ -116,7 +133,7 @@ class Purifier:
                 values[place] -= moved - mean
                 values[sets.index((layout.feature_of[column],))] += moved - mean
                 transfers.append(Transfer(place, column, (heights - mean).astype(np.float32)))
-        return Terms(network, means[: len(components)], transfers, values**2 @ self._shares)
+        return replace(terms, transfers=transfers, variances=values**2 @ self._shares)
 
     def _regress(self, values: Array, columns: list[int]) -> list[Array]:
         gram = np.block([[self._block(a, b) for b in columns] for a in columns])

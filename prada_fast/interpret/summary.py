@@ -50,8 +50,9 @@ def remark_on(model: Model, term: Component) -> str:
         return "drawn out of interactions"
     if term.slope is None:
         return ""
-    shared = sum(term.features[0] in other.features for other in model.described) > 1
-    return f"linear, slope {term.slope:.4g}" + (", plus a part drawn out of interactions" * shared)
+    if sum(term.features[0] in other.features for other in model.described) > 1:
+        return "a line, plus a part drawn out of interactions"  # so its slope alone would mislead
+    return f"linear, slope {term.slope:.4g}"
 
 
 def summarise(model: Model) -> Text:

@@ -31,7 +31,7 @@ def dress_number_axis(
     axis, number = getattr(ax, f"{which}axis"), number_of(feature)
     assert number is not None
     if isinstance(feature, DateFeature):
-        locator = dates.AutoDateLocator(minticks=2, maxticks=ticks)  # type: ignore[no-untyped-call]
+        locator = dates.AutoDateLocator(minticks=2, maxticks=ticks + 3)  # type: ignore[no-untyped-call]
         axis.set_major_locator(locator)
         axis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
         return

@@ -15,9 +15,8 @@ TURN = 0.15  # of a curve's range: a smaller reversal is a wiggle
 
 def amount(value: float, digits: int = 3) -> str:
     rounded = float(f"{value:.{digits}g}")
-    return (f"{rounded:,.0f}" if 1000 <= abs(rounded) < 1e15 else f"{rounded:.{digits}g}").replace(
-        "-", "−"
-    )
+    text = f"{rounded:,.10g}" if 1e-4 <= abs(rounded) < 1e10 else f"{rounded:.{digits}g}"
+    return text.replace("-", "−")
 
 
 def overview(model: PradaRegressor) -> list[str]:

@@ -21,6 +21,7 @@ from prada_fast.interpret.evaluation import Evaluation
 from prada_fast.interpret.model import Model, Size
 from prada_fast.interpret.profile import MOST_DISTINCT, Axis, Profile
 from prada_fast.interpret.purification import Terms, Transfer
+from prada_fast.interpret.shared_pairs import PairTransfer
 from prada_fast.network import Array, Network
 from prada_fast.storage.kinds import FEATURES, SCHEDULES
 from prada_fast.training.problem import Record
@@ -103,7 +104,8 @@ def model_from(body: Json) -> tuple[Model, Json]:
     )
     _require(len(set(encoder.names)) == len(features) > 0, "the features' names are not distinct")
     layout = encoder.layout
-    units = [len(entry["network"]["units"]) for entry in body["sizes"]]
+    holders = [holder for entry in body["sizes"] for holder in (entry, *entry["pair_transfers"])]
+    units = [len(holder["network"]["units"]) for holder in holders]
     check_limit("units", max(units), 2 * MOST_UNITS)
     check_limit("weights", layout.n_columns * (sum(units) + len(units)), 2 * MOST_WEIGHTS)
     knots = {
@@ -154,25 +156,31 @@ def _network(entry: Json, n_columns: int) -> Network:
 
 def _size(entry: Json, layout: Layout, knots: dict[int, Array]) -> Size:
     network = _network(entry["network"], layout.n_columns)
-    components, transfers = layout.components(network), []
-    for moved in entry["transfers"]:
-        place, column = (
-            _index(moved["component"], len(components)),
-            _index(moved["column"], layout.n_columns),
-        )
+    components = layout.components(network)
+    terms = Terms(
+        network, _floats(entry["raw_means"], len(components)), [], [], _floats(entry["variances"])
+    )
+    for moved in entry["pair_transfers"]:
+        part = _network(moved["network"], layout.n_columns)
         _require(
-            layout.feature_of[column] in components[place] and len(knots[column]),
-            "a transfer is misplaced",
+            [len(features) for features in layout.components(part)] == [2], "a pair is not one"
         )
-        transfers.append(Transfer(place, column, _weights(moved["values"], len(knots[column]))))
-    variances = _floats(entry["variances"])
-    terms = Terms(network, _floats(entry["raw_means"], len(components)), transfers, variances)
+        terms.pair_transfers.append(PairTransfer(_index(moved["component"], len(components)), part))
+    sets = terms.feature_sets(layout)
+    for moved in entry["transfers"]:
+        place, column = _index(moved["term"], len(sets)), _index(moved["column"], layout.n_columns)
+        _require(
+            (layout.feature_of[column],) in sets and len(knots[column]), "a transfer is misplaced"
+        )
+        terms.transfers.append(
+            Transfer(place, column, _weights(moved["values"], len(knots[column])))
+        )
     _require(
-        len(variances) == len(terms.feature_sets(layout)) and (variances >= 0).all(),
+        len(terms.variances) == len(sets) and (terms.variances >= 0).all(),
         "the variances are wrong",
     )
     return Size(
-        terms, *(_typed(entry[name], float | None) for name in ("training_mse", "held_mse"))
+        terms, _typed(entry["training_mse"], float), _typed(entry["held_mse"], float | None)
     )
 
 
@@ -188,7 +196,7 @@ def _profile(body: Json, encoder: Encoder, sizes: list[Size]) -> Profile:
         shape = profile.shape(features, encoder)
         bits = np.unpackbits(np.frombuffer(bytes.fromhex(entry["bits"]), np.uint8))
         profile.occupied[features] = bits[: math.prod(shape)].reshape(shape).astype(bool)
-    for features in {c for size in sizes for c in encoder.layout.components(size.terms.network)}:
+    for features in {c for size in sizes for c in size.terms.feature_sets(encoder.layout)}:
         known = features in profile.occupied if len(features) > 1 else features[0] in profile.axes
         _require(known, "a component has no profile")
     return profile

@@ -42,6 +42,9 @@ def _size_json(size: Size) -> Json:
     return {
         "network": _network_json(terms.network),
         "raw_means": terms.raw_means,
+        "pair_transfers": [
+            {"component": c, "network": _network_json(n)} for c, n in terms.pair_transfers
+        ],
         "transfers": [transfer._asdict() for transfer in terms.transfers],
         "variances": terms.variances,
         "training_mse": size.training_mse,

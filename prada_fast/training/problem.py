@@ -70,7 +70,7 @@ class Alternative(NamedTuple):
     """A model that the fit walked through. Its errors date from before the final refit."""
 
     network: Network
-    training_mse: float | None
+    training_mse: float
     held_mse: float | None = None
 
 

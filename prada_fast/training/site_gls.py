@@ -4,7 +4,6 @@ A feature that varies mostly between sites can imitate their offsets, and once i
 weights and offsets in turn undoes that only very slowly. Solving for both at once does not.
 """
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +13,7 @@ from prada_fast.engine import Engine
 from prada_fast.network import Array, Network
 from prada_fast.training.site_effects import SiteEffects
 
+PRICE = 4.0  # of a parameter; the terms have passed one selection already
 RIDGE = 1.0  # on each term's factor, toward zero
 
 
@@ -30,7 +30,7 @@ def prune_under_sites(
     terms = engine.group_outputs(network, engine.load(sample.x), *groups, count)
     products = _products(np.vstack([terms, sample.y]), sample, effects, inflation)
     gram, pull = products[:-1, :-1] + RIDGE * np.eye(count), products[:-1, -1]
-    charges = math.log(len(sample.y)) * np.append(network.mask.sum(axis=0) + 2, np.ones(len(lines)))
+    charges = PRICE * np.append(network.mask.sum(axis=0) + 2, np.ones(len(lines)))
     kept, factors = np.arange(count), np.zeros(count)
     while len(kept):
         covariance = np.linalg.inv(gram[np.ix_(kept, kept)])

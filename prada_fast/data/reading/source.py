@@ -133,6 +133,8 @@ class Source:
 
 def as_source(X: Any) -> Source | None:
     """Return None for a table that is all in memory."""
+    if isinstance(X, np.ndarray | pd.DataFrame):
+        return None
     if isinstance(X, Source):
         return X
     if isinstance(X, list | tuple):

@@ -30,7 +30,10 @@ def prune(search: Search, fitted: Fitted, effort: Effort) -> Fitted:
     most = len(names)
     for _ in range(effort.trials):
         surgeon = Surgeon(search, fitted)
-        named = {move: frozenset(names[surgeon.places(move)].tolist()) for move in surgeon.moves()}
+        listed = names.tolist()
+        named = {
+            move: frozenset(listed[i] for i in surgeon.places(move)) for move in surgeon.moves()
+        }
         untried = [move for move, name in named.items() if name not in refused]
         ranked = _ranked(surgeon, untried, effort.reach)
         if not ranked:
@@ -53,7 +56,12 @@ def prune(search: Search, fitted: Fitted, effort: Effort) -> Fitted:
 
 
 def _ranked(surgeon: Surgeon, moves: list[Move], reach: float) -> list[Move]:
-    priced = [(surgeon.cost(move), surgeon.saving(move), move) for move in moves]
+    savings = ((surgeon.saving(move), move) for move in moves)
+    priced = [
+        (surgeon.cost(m), saving, m)
+        for saving, m in savings
+        if surgeon.least_cost(m) < reach * saving
+    ]
     hopeful = [(cost - saving, move) for cost, saving, move in priced if cost < reach * saving]
     return [
         move

@@ -100,8 +100,15 @@ class Surgeon:
         change[sum(map(len, move)) :] = 0
         if len(places) == 1:
             return places, change, change / max(self._covariance[places[0], places[0]], 1e-300)
-        factor = cholesky(self._covariance[places][:, places])
-        return places, change, lapack.dpotrs(factor, change, lower=True)[0]
+        block = self._covariance.take(places, 0).take(places, 1)
+        return places, change, lapack.dpotrs(cholesky(block), change, lower=True)[0]
+
+    def least_cost(self, move: Move) -> float:
+        """A quick bound: a move costs at least as much as zeroing any one of its parameters."""
+        zeroed = [*move.links, *move.lines, *(self._w2_at + unit for unit in move.units)]
+        theta, covariance, restraint = self._theta, self._covariance, self._restraint
+        alone = max(theta[i] ** 2 / max(covariance[i, i], 1e-300) for i in zeroed)
+        return alone - sum(restraint[i] * theta[i] ** 2 for i in zeroed)
 
     def cost(self, move: Move) -> float:
         places, change, multipliers = self._multipliers(move)
