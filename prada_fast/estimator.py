@@ -230,7 +230,13 @@ class PradaRegressor(RegressorMixin, BaseEstimator):
         return plot_terms(self, most, stability)
 
     def report(
-        self, path: str | os.PathLike[str], X: Any = None, y: Any = None, stability: Any = None
+        self,
+        path: str | os.PathLike[str],
+        X: Any = None,
+        y: Any = None,
+        sample_weight: Any = None,
+        *,
+        stability: Any = None,
     ) -> None:
         """Write one offline HTML page. With X (and y, unless X has the target's column), its
         errors and residuals are for those rows. `stability` adds presence and bands."""
@@ -239,9 +245,8 @@ class PradaRegressor(RegressorMixin, BaseEstimator):
         model, engine = self._fitted(), self._engine()
         evaluation = model.evaluation
         if X is not None:
-            rows = examples_for(
-                model.encoder, engine, X, model.encoder.target_name if y is None else y
-            )
+            target = model.encoder.target_name if y is None else y
+            rows = examples_for(model.encoder, engine, X, target, sample_weight)
             evaluation = model.evaluate(engine, rows, "given")
         write_report(path, self, evaluation, stability)
 

@@ -94,6 +94,32 @@ def test_names_in_the_full_formula_stay_text():
     np.testing.assert_allclose(names["predict"](X), model.predict(X), atol=1e-5)
 
 
+@pytest.mark.parametrize(
+    "column",
+    [
+        pd.to_timedelta(np.arange(60) % 20, "h"),
+        pd.Categorical(pd.date_range("2020", periods=3).repeat(20)),
+        pd.period_range("2020", periods=60, freq="M"),
+        np.repeat(["e\u0301", "a", "b"], 20),
+    ],
+    ids=["duration", "dated levels", "period", "accent"],
+)
+def test_the_full_formula_reads_columns_as_predict_does(column):
+    X = pd.DataFrame({"c": column})
+    model = fit(X, pd.factorize(X["c"])[0])
+    exec(model.formula(full=True), names := {})
+    assert model.components_
+    np.testing.assert_allclose(names["predict"](X), model.predict(X), atol=1e-3)
+
+
+def test_the_short_formula_counts_a_year_from_near_it():
+    X = pd.DataFrame({"year": np.arange(1990, 2011).repeat(3)})
+    assert (
+        fit(X, (1 + 3.25 * (X["year"] - 2000)).rename("z")).formula()
+        == "z = 1 + 3.25·(year − 2000)"
+    )
+
+
 def test_the_short_formula_of_a_linear_model_is_that_model():
     X = pd.DataFrame(np.random.default_rng(0).normal(10, 2, (200, 2)), columns=["a", "b"])
     assert fit(X, (7 + 2 * X["a"] - 0.5 * X["b"]).rename("z")).formula() == "z = 7 + 2·a − 0.5·b"

@@ -153,6 +153,19 @@ def test_row_numbers_and_identifiers_draw_a_warning(column):
         assert "key" not in terms(fit(X.assign(key=column), Y))
 
 
+def test_numbers_as_text_and_the_target_in_x_draw_a_warning():
+    with pytest.warns(UserWarning, match="'b' is text that looks like numbers"):
+        quick_paper().fit(X.assign(b=X["b"].round(1).astype(str)), Y)
+    with pytest.warns(UserWarning, match="holds the target 'b' itself"):
+        quick_paper().fit(X, X["b"])
+
+
+def test_made_up_column_labels_still_identify_columns():
+    frame = pd.DataFrame(X.to_numpy())
+    model = quick_paper().fit(frame, Y)
+    assert np.array_equal(model.predict(frame[[3, 1, 0, 2]]), model.predict(frame))
+
+
 def test_any_array_layout_works_and_is_left_alone():
     whole = np.round(10 * X.to_numpy()[:300])
     expected = quick_paper().fit(whole, Y[:300]).predict(whole)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from prada_fast import PradaRegressor, Source
+from prada_fast import PradaRegressor, Source, load
 from prada_fast.data import limits
 from prada_fast.data.reading import text
 from prada_fast.data.reading.options import Notes, Wanted
@@ -146,6 +146,7 @@ def test_another_column_can_settle_the_decimal_mark(read):
         ("a,b\n13/01/2020,1\n01/13/2020,2\n", "line 3, column 'a': '01/13/2020' is not a date"),
         ("a,b\n" + "1,2\n" * 30 + "3\n" + "1,2\n" * 30, "line 32 has 1 field"),
         ("a b c\n" + "1 2 3\n" * 30 + "1 3\n" + "1 2 3\n" * 30, "line 32 has 2 fields"),
+        ('x,note\n1,ok\n2,"big\n3,ok\n4,ok\n', "quote before it may be unclosed"),
         ("a,a\n1,2\n", "more than one column named 'a'"),
         ("a,b\n", "no data rows"),
         ("", "is empty"),
@@ -153,7 +154,7 @@ def test_another_column_can_settle_the_decimal_mark(read):
         (CLEAN.encode().replace(b"Malm", b"Mal\xff"), "--encoding"),
         ("a,b\n" + "x" * (limits.MOST_LINE_BYTES + 1) + ",1\n", "longer than the limit"),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_faults_are_named(read, content, message):
     with pytest.raises(ValueError, match=message):
@@ -184,3 +185,79 @@ def test_fit_and_predict_agree_with_the_frame(tmp_path):
     # Here the codes look like numbers, and a column that the model does not read is a mess.
     (tmp_path / "new.csv").write_text("junk, CODE ,size\n1,02,0.5\n\n2,01,0.5\n3,2.0,0.5\nx,02,1\n")
     np.testing.assert_allclose(model.predict(tmp_path / "new.csv"), [1.5, 0.5, 1.5, 2], atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("content", "name", "expected"),
+    [
+        ("x,z\n1,5,\n2,6,\n3,7,check\n", "x", [1, 2, 3]),
+        ('"x" "z"\n"1" 5 8\n"2" 6 9\n"3" 7 9\n', "x", [5, 6, 7]),
+        ("p\tq\n1.234\t1,5\n950\t2,25\n", "p", [1234, 950]),
+        ("x\n1,5\n2,25\n", "x", [1.5, 2.25]),
+        (
+            "t\n2020-01-01 06:00:00\n2020-01-02 06:00:00\n",
+            "t",
+            list(pd.date_range("2020-01-01 06:00", periods=2)),
+        ),
+        ("t,u\n2020-01-01 06:00:00+09:00,1\n", "t", [pd.Timestamp("2020-01-01 06:00")]),
+        (
+            "t,u\n05-Jan-69,1\n05-Jan-68,1\n",
+            "t",
+            [pd.Timestamp(1969, 1, 5), pd.Timestamp(2068, 1, 5)],
+        ),
+        ("tags,b,y\nx;1,2,3\nx;2,4,5\n", "b", [2, 4]),
+        ("a b y\n1,5 2,5 3,5\n1,5 4,5 3,5\n", "b", [2.5, 4.5]),
+        ("Sales report,,2020\na,b,y\n1,2,3\n4,5,6\n7,8,9\n", "a", [1, 4, 7]),
+        ("1,2,3\n4,,6\n7,,9\n", "x1", [2, None, None]),
+        ('a,b\n"two\nlines, one cell",1\nplain,2\n', "b", [1, 2]),
+    ],
+    ids=range(12),
+)
+def test_layouts_that_invite_a_misreading(read, content, name, expected):
+    assert read(content)[name] == expected
+
+
+def test_a_folder_leaves_out_backups_and_drafts(read, tmp_path):
+    for folder in ("rows", "rows/.ipynb_checkpoints", "rows/_temporary"):
+        (tmp_path / folder).mkdir()
+        (tmp_path / folder / "a.csv").write_text(CLEAN)
+    assert read(None, "rows") == MEANT
+
+
+def test_a_model_remembers_its_na_values(tmp_path):
+    x = np.where(np.arange(100) % 5, np.linspace(0, 1, 100), -999.9).astype(np.float32)
+    frame = pd.DataFrame({"x": x, "y": np.where(x < 0, 5, x)})
+    frame.to_parquet(tmp_path / "rows.parquet")
+    frame.to_csv(tmp_path / "rows.csv", index=False)
+    PradaRegressor(random_state=0).fit(
+        Source(tmp_path / "rows.parquet", na_values=[-999.9]), "y"
+    ).save(tmp_path / "model.json")
+    for rows in (frame, tmp_path / "rows.csv", tmp_path / "rows.parquet"):
+        np.testing.assert_allclose(
+            load(tmp_path / "model.json").predict(rows), frame["y"], atol=0.01
+        )
+
+
+def test_a_file_without_a_header_cannot_shift_its_columns(tmp_path):
+    rows = np.random.default_rng(0).normal(size=(50, 4))
+    for name, part in {"whole": rows, "no first": rows[:, 1:], "no last": rows[:, :3]}.items():
+        np.savetxt(tmp_path / name, part)
+    with pytest.raises(ValueError, match="cannot be matched by position"):
+        PradaRegressor().fit(Source(tmp_path / "whole", drop="x3"), "x0").predict(
+            tmp_path / "no first"
+        )
+    assert len(PradaRegressor().fit(tmp_path / "whole", "x3").predict(tmp_path / "no last")) == 50
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_frames_levels_and_times_survive_its_own_csv(tmp_path):
+    times = pd.date_range("2020-03-20", periods=480, freq="h", tz="Europe/Oslo")
+    frame = pd.DataFrame(
+        {"t": ["NA", "EU"] * 240, "T": times, "on": ["true"] * 80 + ["false"] * 400}
+    )
+    y = (frame["t"] == "NA") + 2 * (frame["on"] == "true") + np.sin(times.hour / 4)
+    model = PradaRegressor(random_state=0).fit(frame, y)
+    frame.assign(T=times.tz_convert("UTC")).to_csv(tmp_path / "rows.csv", index=False)
+    np.testing.assert_allclose(
+        model.predict(tmp_path / "rows.csv"), model.predict(frame), atol=1e-6
+    )

@@ -36,6 +36,7 @@ def parser() -> argparse.ArgumentParser:
     report.add_argument("model", metavar="MODEL", help="a file that `fit` saved")
     report.add_argument("data", nargs="*", metavar="DATA", help="rows with the target, to score on")
     report.add_argument("--out", default="report.html", metavar="FILE", help="default: report.html")
+    report.add_argument("--weight", metavar="COL", help="the column of sample weights")
     _add_reading(report)
 
     commands.add_parser("info", help="show the instruction set, the threads and the GPU")

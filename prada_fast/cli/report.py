@@ -9,5 +9,5 @@ from prada_fast.estimator import load
 def run(arguments: Namespace) -> None:
     source = source_of(arguments) if arguments.data else None
     check_outputs([arguments.out], [arguments.model, *(source._files if source else [])])
-    load(arguments.model).report(arguments.out, source)
+    load(arguments.model).report(arguments.out, source, sample_weight=arguments.weight)
     say(f"Wrote {arguments.out}")

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 from prada_fast.data.encoder import Encoder
 from prada_fast.data.notices import warning_once
-from prada_fast.data.reading.options import Notes, Wanted
+from prada_fast.data.reading.options import Notes
 from prada_fast.data.reading.source import as_source
 from prada_fast.data.spool import read_ahead
 from prada_fast.data.table import Table, as_table
@@ -18,6 +18,5 @@ def map_tables(
 ) -> Iterator[T]:
     if (source := as_source(X)) is None:
         return iter([work(as_table(X))])
-    # Columns that the model does not read may hold anything.
-    frames = source._read(Wanted(encoder.kinds, only_known=encoder.named), notes or Notes())
+    frames = source._read(encoder.wanted, notes or Notes())
     return warning_once(work, map(as_table, read_ahead(frames)))

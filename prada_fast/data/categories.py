@@ -13,6 +13,7 @@ import numpy as np
 from prada_fast.data.layout import FLAG_SCALE, Role
 from prada_fast.data.limits import MOST_LEVELS, check_limit
 from prada_fast.data.notices import DataWarning
+from prada_fast.data.reading.cells import MISSING_LABELS
 from prada_fast.data.table import Column, quoted
 from prada_fast.data.values import as_labels
 from prada_fast.network import Array
@@ -22,7 +23,9 @@ def level_codes(column: Column, name: str, levels: list[str | None], warn: bool 
     """Return each row's place in `levels`, or -1 for a level that is not among them."""
     codes, labels = as_labels(column, name)
     place = {level: i for i, level in enumerate(levels)}
-    if any(label is not None and label not in place for label in labels):
+    if any(label not in place for label in labels[:-1]) or (
+        None not in place and labels[codes.max()] is None
+    ):
         # A file can spell a level otherwise than a frame did: "1.0" or "01" for 1.
         spellings = Counter(map(_spelling, levels))
         alike = {_spelling(s): i for i, s in enumerate(levels) if spellings[_spelling(s)] == 1}
@@ -36,8 +39,10 @@ def level_codes(column: Column, name: str, levels: list[str | None], warn: bool 
 
 
 def _spelling(label: str | None) -> str | Decimal | None:
-    if label is None or not re.fullmatch(r"\s*[+-]?\d+([.,]0*|\.\d+)?\s*", label):
-        return label and label.strip()
+    if label is None or label.strip().casefold() in MISSING_LABELS:
+        return None  # a file reads the level "NA" as missing
+    if not re.fullmatch(r"\s*[+-]?\d+([.,]0*|\.\d+)?\s*", label):
+        return {"true": "True", "false": "False"}.get(label.casefold(), label.strip())
     return Decimal(label.strip().replace(",", "."))
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,11 +12,12 @@ from prada_fast.data.categories import CategoryFeature
 from prada_fast.data.dates import DateFeature
 from prada_fast.data.layout import Layout, Role
 from prada_fast.data.numbers import NumberFeature
+from prada_fast.data.reading.options import Wanted
 from prada_fast.data.scale import Scale
 from prada_fast.data.scores import ScoredFeature
 from prada_fast.data.sites import RunFeature, SiteFeature
 from prada_fast.data.table import Column, Table
-from prada_fast.data.values import Kind, as_floats
+from prada_fast.data.values import Kind, as_floats, with_missing
 from prada_fast.network import Array
 
 Feature = NumberFeature | CategoryFeature | ScoredFeature | DateFeature | SiteFeature | RunFeature
@@ -28,6 +29,9 @@ class Encoder:
     named: bool  # whether the user named the columns
     target_name: str
     target_scale: Scale
+    # How the training source was read, which holds for later data too.
+    na_values: list[str] = field(default_factory=list)
+    headerless_widths: list[int] = field(default_factory=list)
 
     @cached_property
     def names(self) -> list[str]:
@@ -46,16 +50,24 @@ class Encoder:
         return next((f for f in self.features if isinstance(f, RunFeature)), None)
 
     @property
-    def kinds(self) -> dict[str, Kind]:
-        """How a file's columns must be read to suit these features."""
+    def wanted(self) -> Wanted:
+        """How a file must be read to suit these features. Other columns may hold anything."""
         special: dict[type, Kind] = {NumberFeature: "number", DateFeature: "date"}
-        return {f.name: special.get(type(f), "category") for f in self.features}
+        kinds = {f.name: special.get(type(f), "category") for f in self.features}
+        zoned = [f.name for f in self.features if isinstance(f, DateFeature) and f.zone]
+        return Wanted(kinds, self.named, self.na_values, zoned, self.headerless_widths)
 
     def columns_of(self, table: Table) -> dict[str, Column]:
         return dict(zip(self.names, self.match(table).columns, strict=True))
 
     def match(self, table: Table) -> Table:
         """Return the model's columns: by name if both sides have names, else by position."""
+        table = self._in_order(table)
+        if not self.na_values:
+            return table
+        return replace(table, columns=[with_missing(c, self.na_values) for c in table.columns])
+
+    def _in_order(self, table: Table) -> Table:
         if table.names == self.names:
             return table
         if (self.named and table.named) or (table.named and set(self.names) <= set(table.names)):

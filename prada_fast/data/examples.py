@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -70,15 +70,14 @@ class ExampleReader:
         self,
         source: Source,
         target: object,
-        weight: object = None,
-        kinds: dict[str, Kind] | None = None,
-        only_known: bool = False,
+        weight: object,
+        wanted: Wanted,
     ) -> None:
         if not isinstance(target, str) or not isinstance(weight, str | None):
             raise ValueError("with files or batches, y and sample_weight must be names of columns")
         self.source, self._target, self._weight = source, target, weight
         numbers: dict[str, Kind] = {name: "number" for name in (target, weight) if name}
-        self._wanted = Wanted((kinds or {}) | numbers, only_known)
+        self._wanted = replace(wanted, kinds={**wanted.kinds, **numbers})
         self.notes = Notes()
         self.first_position = 0
         self._spooled: tuple[Spool, list[Stored]] | None = None

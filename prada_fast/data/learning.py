@@ -13,7 +13,7 @@ from prada_fast.data.numbers import NumberFeature
 from prada_fast.data.scale import Scale
 from prada_fast.data.scores import ScoredFeature, bin_codes, fit_scores, partial_residuals
 from prada_fast.data.sites import RunFeature, SiteFeature
-from prada_fast.data.suspects import check_column
+from prada_fast.data.suspects import check_column, check_for_target
 from prada_fast.data.table import Column, Table, find_name
 from prada_fast.data.values import Kind, as_dates, as_numbers, kind_of
 from prada_fast.network import Array
@@ -48,6 +48,7 @@ def learn_encoder(
 ) -> tuple[Encoder, Array]:
     """Return the encoder, and the encoded training rows with their scores out of fold."""
     y, table = examples.y, examples.table.select(examples.table.names)  # refuses doubled names
+    check_for_target(table, examples.target_name, y)
     roles = _roles(wishes, table)
     features = [
         _learn_feature(name, column, weight, wishes, roles.get(name))

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from prada_fast.data.notices import DataWarning
-from prada_fast.data.table import Column
+from prada_fast.data.table import Column, Table
 from prada_fast.data.values import Kind, as_labels, as_numbers
 
 LEAST_ROWS = 20
 LEAST_NUMERIC_LEVELS = 10  # fewer, and "1", "2", "3+" is a category as it stands
+MOST_QUIET_LEVELS = 20
 _IDENTIFIER = re.compile(r"(?i:(^|[^a-z])(id|no|nr|key|index|row|unnamed: 0))$|[a-z]I[dD]$")
 
 
@@ -21,6 +22,11 @@ def check_column(name: str, column: Column, kind: Kind) -> None:
     if len(column) >= LEAST_ROWS and (suspicion := _suspicion(name, column, kind)):
         message = f"{name!r} looks like {suspicion}; if it is, drop it (--drop)"
         warnings.warn(DataWarning(message, name), stacklevel=2)
+
+
+def check_for_target(table: Table, name: str, y: np.ndarray) -> None:
+    if name in table.names and np.array_equal(table.columns[table.names.index(name)], y):
+        warnings.warn(DataWarning(f"X holds the target {name!r} itself", name), stacklevel=2)
 
 
 def _refuse_stray_words(name: str, column: pd.Series) -> None:
@@ -36,6 +42,9 @@ def _refuse_stray_words(name: str, column: pd.Series) -> None:
             f"{name!r} holds numbers, but has {words.iloc[0]!r} in row {row} (counting from 0); "
             "make such values NaN, or list the column in categorical="
         )
+    if numbers > MOST_QUIET_LEVELS and not len(words):
+        message = f"{name!r} is text that looks like numbers, and is used as a category"
+        warnings.warn(DataWarning(message, name), stacklevel=2)
 
 
 def _suspicion(name: str, column: Column, kind: Kind) -> str | None:

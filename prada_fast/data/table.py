@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import os
 import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
@@ -111,9 +112,13 @@ def as_table(X: Any) -> Table:
         if 0 in X.shape:
             raise ValueError(f"X needs at least one row and one column, but its shape is {X.shape}")
         check_column_count(X.shape[1])
+        if X.columns.dtype.kind == "i" and sorted(X.columns) == list(range(X.shape[1])):
+            X = X.sort_index(axis=1)  # pandas made these labels up, but they still identify
         named = not X.columns.equals(pd.RangeIndex(X.shape[1]))
         names = [str(name) for name in X.columns] if named else _our_names(X.shape[1])
         return Table(names, [column for _, column in X.items()], len(X), named, X.index)
+    if isinstance(X, str | os.PathLike):
+        raise ValueError(f"this needs a table in memory, not the path {str(X)!r}")
     X = from_torch(X)
     if isinstance(X, np.ma.MaskedArray):
         X = np.ma.filled(X.astype(float), np.nan)

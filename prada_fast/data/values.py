@@ -3,6 +3,7 @@
 import datetime
 import numbers
 import unicodedata
+from collections.abc import Sequence
 from decimal import Decimal
 from typing import Literal
 
@@ -44,6 +45,19 @@ def as_numbers(column: Column, name: str, first_row: int = 0) -> Array:
             f"{name!r} contains infinity, first in row {first_row + row} (counting from 0)"
         )
     return values
+
+
+def with_missing(column: Column, na_values: Sequence[str]) -> Column:
+    """Match by value: -200 is also written -200,0, and typed columns have no spelling."""
+    if not na_values or column is None or column.dtype.kind not in "fiuOU":
+        return column
+    column = pd.Series(column)
+    if column.dtype.kind == "O":
+        return column.mask(column.isin(na_values))
+    numbers = pd.to_numeric(pd.Series(na_values, dtype=object), errors="coerce").dropna()
+    return column.mask(
+        column.isin(numbers.astype(column.dtype) if column.dtype.kind == "f" else numbers)
+    )
 
 
 def as_floats(column: Column, name: str) -> Array:

@@ -1,5 +1,7 @@
 """The model as an equation: a short one to read, and a full one to run."""
 
+import math
+
 import numpy as np
 
 from prada_fast.data.categories import CategoryFeature
@@ -14,7 +16,10 @@ from prada_fast.interpret.model import Model
 from prada_fast.interpret.summary import printable
 from prada_fast.network import Array, Network
 
-_PREAMBLE = '''import numpy as np
+FAR = 10  # standard deviations from zero
+_PREAMBLE = '''import unicodedata
+
+import numpy as np
 import pandas as pd
 
 
@@ -22,7 +27,19 @@ def label(value):
     if pd.isna(value):
         return None
     is_whole = isinstance(value, float | np.floating) and value == int(value)
-    return str(int(value) if is_whole else value)
+    text = str(int(value) if is_whole else value)
+    if hasattr(value, "year"):
+        return text.removesuffix(" 00:00:00")
+    return unicodedata.normalize("NFC", text)
+
+
+def numbers(column):
+    return column.dt.total_seconds() if column.dtype.kind == "m" else column
+
+
+def dates(column):
+    is_period = isinstance(column.dtype, pd.PeriodDtype)
+    return column.dt.to_timestamp() if is_period else pd.to_datetime(column, format="ISO8601")
 
 
 def lookup(column, table):
@@ -30,7 +47,7 @@ def lookup(column, table):
 
 
 def predict(X):
-    """X is a DataFrame in the original units."""'''
+    """X is a DataFrame in the original units, with NaN where a value is missing."""'''
 _DATE_PARTS = {
     "day": "(time - pd.Timestamp(0)) / pd.Timedelta(days=1)",
     "day of year": "time.dt.day_of_year",
@@ -55,13 +72,19 @@ def short_formula(model: Model) -> str:
         mean = (
             float(terms.raw_means[model.described.index(component)]) * encoder.target_scale.spread
         )
-        constant -= mean + component.slope * feature.scale.center
-        pieces.append(
-            f" {'−' if component.slope < 0 else '+'} {abs(component.slope):.4g}·{feature.name}"
-        )
+        # Four digits of a slope say little about a year or a timestamp, so count from near it.
+        center, spread = feature.scale.center, feature.scale.spread
+        origin = round(center, -math.ceil(math.log10(spread))) if abs(center) > FAR * spread else 0
+        constant += component.slope * (origin - center) - mean
+        name = f"({feature.name} {_signed(-origin, 15)})" if origin else feature.name
+        pieces.append(f" {_signed(component.slope, 4)}·{name}")
     if encoder.site:
         pieces.append(f" + offset({encoder.site.name})")
     return printable(f"{encoder.target_name} = {constant:.4g}{''.join(pieces)}")
+
+
+def _signed(value: float, digits: int) -> str:
+    return f"{'−' if value < 0 else '+'} {abs(value):.{digits}g}"
 
 
 def full_formula(model: Model) -> str:
@@ -98,9 +121,9 @@ def _feature_lines(feature: Feature, wanted: dict[str, bool]) -> list[str]:
     """`wanted` has a variable for each of the feature's columns, and whether anything reads it."""
     column, lines = f"X[{feature.name!r}]", []
     if isinstance(feature, NumberFeature):
-        expressions = _number_columns(feature, column)
+        expressions = _number_columns(feature, f"numbers({column})")
     elif isinstance(feature, DateFeature):
-        lines.append(f"time = pd.to_datetime({column})")
+        lines.append(f"time = dates({column})")
         moved = f"time.dt.tz_convert({feature.zone!r})" if feature.zone else "time"
         lines.append(f"time = {moved}.dt.tz_localize(None) if time.dt.tz else time")
         expressions = [

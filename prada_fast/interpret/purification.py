@@ -48,11 +48,9 @@ class Terms:
     def feature_sets(self, layout: Layout, purify: bool = True) -> list[FeatureSet]:
         """The components, then the terms that purification adds."""
         components = layout.components(self.network)
-        added: set[FeatureSet] = {
-            (feature,) for component in components for feature in component
-        } - set(components)
-        added |= {moved.pair(layout) for moved in self.pair_transfers} - set(components)
-        return components + sorted(added) * purify
+        added = {moved.pair(layout) for moved in self.pair_transfers}
+        added.update((feature,) for component in components for feature in component)
+        return components + sorted(added - set(components)) * purify
 
     def values(
         self, engine: Engine, rows: Rows, layout: Layout, knots: dict[int, Array], purify: bool

@@ -100,7 +100,12 @@ def model_from(body: Json) -> tuple[Model, Json]:
     features = [_typed(entry, FEATURES[entry["kind"]]) for entry in body["features"]]
     target = body["target"]
     encoder = Encoder(
-        features, _typed(body["named"], bool), _typed(target["name"], str), _typed(target, Scale)
+        features,
+        _typed(body["named"], bool),
+        _typed(target["name"], str),
+        _typed(target, Scale),
+        _typed(body["na_values"], list[str]),
+        _typed(body["headerless_widths"], list[int]),
     )
     _require(len(set(encoder.names)) == len(features) > 0, "the features' names are not distinct")
     layout = encoder.layout

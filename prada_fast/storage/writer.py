@@ -20,6 +20,8 @@ def model_json(model: Model, settings: Json) -> Json:
         "settings": {**settings, "schedule": schedule},
         "target": {"name": encoder.target_name, **asdict(encoder.target_scale)},
         "named": encoder.named,
+        "na_values": encoder.na_values,
+        "headerless_widths": encoder.headerless_widths,
         "features": [{"kind": kind_name(f, FEATURES), **asdict(f)} for f in encoder.features],
         "sizes": [_size_json(size) for size in model.sizes],
         "chosen": model.chosen,

@@ -31,6 +31,7 @@ class Dataset:
     cluster: Cluster = field(default_factory=Cluster)
     notes: Notes = field(default_factory=Notes)
     left_out: Array = field(default_factory=lambda: np.zeros(0, int))  # positions
+    na_values: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, examples: Examples) -> Dataset:
@@ -80,6 +81,10 @@ class Dataset:
                 examples = replace(examples, weight=None)
         relative = None if examples.weight is None else examples.weight / mean_weight
         encoder, x = learn_encoder(examples, relative, wishes, rng)
+        widths = []
+        if width := self.notes.headerless_width:  # only a last column can go without shifting names
+            widths = [width] + [width - 1] * (examples.target_name == f"x{width - 1}")
+        encoder = replace(encoder, na_values=self.na_values, headerless_widths=widths)
         chunk = Chunk.of(examples, x, encoder, mean_weight)
         if self.shard is None:
             stream = Stream.over(engine, chunk)

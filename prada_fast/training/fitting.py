@@ -12,6 +12,7 @@ from prada_fast.data.encoder import Encoder
 from prada_fast.data.examples import ExampleReader, Examples
 from prada_fast.data.learning import Encoding
 from prada_fast.data.limits import MOST_WEIGHTS, check_limit
+from prada_fast.data.reading.options import Wanted
 from prada_fast.data.reading.source import Source, as_source
 from prada_fast.data.store import Chunk
 from prada_fast.data.survey import MOST_SAMPLE
@@ -46,14 +47,22 @@ class Request:
         """Take in what `fit` was given. In a cluster, only rank 0 may call this."""
         if (source := _source_of(X, y)) is None:
             return Dataset.of(Examples.of(X, y, weight))
+        named = [*source._drop, *self.encoding.label_kinds]
+        if isinstance(y, str) and y in named:
+            raise ValueError(f"{y!r} is the target, so it cannot also be dropped or be a category")
         cluster = cluster or Cluster()
         with self.progress.stage("read", None, logged=False):
             shard = self.shard(source, y, weight, cluster)
-            return Dataset.read(shard, cluster, list(self.encoding.label_kinds), self.seed)
+            dataset = Dataset.read(shard, cluster, list(self.encoding.label_kinds), self.seed)
+        return replace(dataset, na_values=list(source._options.na_values))
 
     def shard(self, source: Source, y: Any, weight: Any, cluster: Cluster) -> Shard:
         own = source if cluster.size == 1 else source._share(cluster.rank, cluster.size)
-        reader = None if own is None else ExampleReader(own, y, weight, self.encoding.label_kinds)
+        reader = (
+            None
+            if own is None
+            else ExampleReader(own, y, weight, Wanted(self.encoding.label_kinds))
+        )
         return Shard(self.engine, reader, cluster.rank)
 
 
@@ -66,8 +75,8 @@ def examples_for(encoder: Encoder, engine: Engine, X: Any, y: Any, weight: Any =
     """Return rows to score a fitted model on: all, or a sample of a large source."""
     if (source := _source_of(X, y)) is None:
         return Examples.of(X, y, weight)
-    reader = ExampleReader(source, y, weight, encoder.kinds, only_known=encoder.named)
-    labels = [name for name, kind in encoder.kinds.items() if kind == "category"]
+    reader = ExampleReader(source, y, weight, encoder.wanted)
+    labels = [name for name, kind in encoder.wanted.kinds.items() if kind == "category"]
     return Dataset.read(Shard(engine, reader), Cluster(), labels, seed=0).sample
 
 

@@ -18,11 +18,11 @@ _YEAR_LAST = re.compile(
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\\.?"
 _WORDY = re.compile(
     rf"^(?:[a-z]{{3,9}},? )?(?:\d\d?(?:st|nd|rd|th)?[- ]{_MONTH}|{_MONTH} \d\d?(?:st|nd|rd|th)?),?"
-    rf"[- ](?:\d{{4}}|\d\d){_TIME}$",
+    rf"[- ](?P<year>\d{{4}}|\d\d){_TIME}$",
     re.IGNORECASE,
 )
 _CLOCK = re.compile(r"^([01]?\d|2[0-4])(?::([0-5]\d)(?::([0-5]\d))?|\.([0-5]\d)\.([0-5]\d))$")
-_ZONE = re.compile(r"\d:\d\d.*(Z|UTC|[+-]\d\d:?\d\d)$")
+_ZONE = re.compile(r"(\d:\d\d[\d:.]*) ?(?:Z|UTC|[+-]\d\d(?::?\d\d)?)$")
 PIVOT_YEAR = 69  # of two-digit years, as in POSIX: 68 is 2068 and 69 is 1969
 
 
@@ -64,20 +64,29 @@ def evident_order(cells: pa.Array) -> str | None:
     return None
 
 
-def parse_dates(cells: pa.Array, order: str | None) -> pd.Series:
+def _full_year(digits: str) -> int:
+    year = int(digits)
+    return year + (0 if len(digits) == 4 else 2000 if year < PIVOT_YEAR else 1900)
+
+
+def parse_dates(cells: pa.Array, order: str | None, zoned: bool) -> pd.Series:
+    """Times are taken as written, without their offsets from UTC, unless `zoned`."""
+
     def as_iso(cell: str) -> str | None:
+        cell = cell if zoned else _ZONE.sub(r"\1", cell)
         if parts := _YEAR_FIRST.match(cell) or _YEAR_LAST.match(cell):
             swap = "mark" in parts.groupdict() and order == "dmy"
             month, day = (parts["b"], parts["a"]) if swap else (parts["a"], parts["b"])
-            year = int(parts["year"])
-            year += 0 if len(parts["year"]) == 4 else 2000 if year < PIVOT_YEAR else 1900
             time = re.sub(r"^(\d\d?)\.(\d\d)\.", r"\1:\2:", parts["time"].lstrip("T ,"))
-            return f"{year:04}-{month:0>2}-{day:0>2} {time}".strip() if int(month) <= 12 else None
-        return cell if _WORDY.match(cell) else None
+            date = f"{_full_year(parts['year']):04}-{month:0>2}-{day:0>2}"
+            return f"{date} {time}".strip() if int(month) <= 12 else None
+        if parts := _WORDY.match(cell):
+            return f"{cell[: parts.start('year')]}{_full_year(parts['year'])}{parts['time']}"
+        return None
 
     def convert(distinct: pd.Series) -> pd.Series:
         spelled = distinct.map(as_iso)
-        settings = {"errors": "coerce", "utc": any(map(_ZONE.search, distinct))}
+        settings = {"errors": "coerce", "utc": zoned and any(map(_ZONE.search, distinct))}
         dates = pd.to_datetime(spelled, format="ISO8601", **settings)
         if dates.isna().any():  # month names, or a 12-hour clock: slower
             with warnings.catch_warnings():

@@ -1,8 +1,7 @@
 """What a user can tell the reader, and what the reader tells back."""
 
-import codecs
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from prada_fast.data.values import Kind
@@ -29,9 +28,9 @@ class ReadOptions:
         ):
             raise ValueError(f"delimiter must be one character, not {self.delimiter!r}")
         try:
-            codecs.lookup(self.encoding or "utf-8")
+            "a".encode(self.encoding or "utf-8")
         except LookupError:
-            raise ValueError(f"there is no encoding {self.encoding!r}") from None
+            raise ValueError(f"there is no text encoding {self.encoding!r}") from None
 
 
 @dataclass(frozen=True)
@@ -40,6 +39,9 @@ class Wanted:
 
     kinds: Mapping[str, Kind] = field(default_factory=dict)
     only_known: bool = False  # leave out every column that is not in `kinds`
+    na_values: Sequence[str] = ()  # besides the source's own
+    zoned: Collection[str] = ()  # dates whose offsets from UTC matter
+    headerless_widths: Collection[int] = ()  # for a file without a header; empty allows any
 
 
 @dataclass
@@ -48,6 +50,7 @@ class Notes:
 
     remarks: dict[str, None] = field(default_factory=dict)  # an ordered set
     left_out: Counter[str] = field(default_factory=Counter)  # rows, by reason
+    headerless_width: int | None = None
 
     def remark(self, text: str) -> None:
         self.remarks[text] = None

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import pyarrow as pa
 
@@ -110,37 +111,49 @@ def _delimiter(lines: list[str]) -> str:
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0]):
         return declared[1]
 
-    def merit(delimiter: str) -> tuple[bool, int, bool]:
-        found = list(records(lines, delimiter))
-        if not found:
-            return False, 0, False
-        width = _usual_width(found)
-        body = found[min(len(found) // 2, MOST_TITLE_LINES) :][: 1 + SAMPLE_CELLS // width]
-        rows = [cells for _, cells in body if len(cells) == width]
-        has_header = any(
-            len(c) >= width - 1 and not any(map(looks_like_value, c)) for _, c in found
-        )
-        # Without a header to agree with it, a split may be cutting "1,5" or "2020-01-01 12:00".
-        cuts_values = not has_header and delimiter in ", " and width == 2 and len(found[0][1]) == 1
-        values = sum(looks_like_value(cell) for cells in rows for cell in cells)
-        tidy = width > 1 and len(rows) >= 0.9 * len(body) and not cuts_values
-        return tidy, round(values / len(body)), has_header
-
-    merits = {delimiter: merit(delimiter) for delimiter in ("\t", ";", "|", ",", SPACES)}
-    marked = [delimiter for delimiter in "\t;|," if merits[delimiter][0]]
+    filled = [line.strip() for line in lines if line.strip()]
+    # One column of "1,5" or "2020-01-01 12:00", under a heading that nothing would split.
+    if filled and not re.search(r"[\t;|, ]", filled[0]) and all(map(looks_like_value, filled[1:])):
+        return "\t"
+    merits = {delimiter: _merit(lines, delimiter) for delimiter in ("\t", ";", "|", ",", SPACES)}
+    marked = [delimiter for delimiter in "\t;|," if merits[delimiter].tidy]
+    spaces = merits[SPACES]
     if not marked:  # one column, aligned spaces, or rows so ragged that the reader will say so
-        if merits[SPACES][0] and not any(mark in lines[0] for mark in ",;"):
+        if spaces.tidy and not any(mark in lines[0] for mark in ",;"):
             return SPACES
-        return max(
-            "\t;|,", key=lambda mark: min(lines[0].count(mark), "".join(lines[1:]).count(mark))
-        )
-    if marked[0] == "\t" and merits[SPACES][0] and merits[SPACES][1] > merits["\t"][1] + 1:
-        return SPACES
-    return (
-        marked[0]
-        if marked[0] in "\t;" and merits[marked[0]][1]
-        else max(marked, key=merits.__getitem__)
+        body = "".join(lines[1:])
+        return max("\t;|,", key=lambda mark: min(lines[0].count(mark), body.count(mark)))
+    headed = [delimiter for delimiter in marked if merits[delimiter].has_header]
+    first = (headed or marked)[0]
+    if spaces.tidy and not headed:
+        # Decimal commas between spaces split into even rows too, but leave no heading.
+        explains_more = spaces.values > merits[first].values + 1
+        if explains_more or (spaces.has_header and (first in "\t," or not merits[first].values)):
+            return SPACES
+    # Tabs and semicolons are seldom anything but delimiters, and commas often are.
+    if first in "\t;" and merits[first].values:
+        return first
+    return max(headed or marked, key=merits.__getitem__)
+
+
+class _Merit(NamedTuple):
+    tidy: bool  # the rows have several cells, and equally many
+    values: int  # in a row
+    has_header: bool
+
+
+def _merit(lines: list[str], delimiter: str) -> _Merit:
+    if not (found := list(records(lines, delimiter))):
+        return _Merit(False, 0, False)
+    width = _usual_width(found)
+    body = found[min(len(found) // 2, MOST_TITLE_LINES) :][: 1 + SAMPLE_CELLS // width]
+    rows = [cells for _, cells in body if len(cells) == width]
+    values = round(sum(looks_like_value(cell) for cells in rows for cell in cells) / len(body))
+    first = next(cells for _, cells in found if len(cells) == width)
+    has_header = not any(re.match(r"[-+.]?\d", cell) for cell in first) and (
+        values > 0 or first is found[0][1]
     )
+    return _Merit(width > 1 and len(rows) >= 0.9 * len(body), values, has_header)
 
 
 def find_header(
@@ -165,20 +178,32 @@ def find_header(
         return odd and not is_data(cells)
 
     place = next((i for i, (_, cells) in enumerate(found) if not is_title(cells)), 0)
-    # A line one cell short is a header only if the data follow at once.
-    while (
-        len(found[place][1]) < width and place + 1 < len(found) and not is_data(found[place + 1][1])
-    ):
+    # A line with a gap or a number in it is a header only if the data follow at once.
+    while place + 1 < len(found) and valued and not is_data(found[place + 1][1]):
+        cells = found[place][1]
+        whole = len(cells) == width and all(
+            c for c, used in zip(cells, filled, strict=True) if used
+        )
+        below = [cell for i, cell in enumerate(found[place + 1][1]) if i in valued]
+        if is_data(cells) or whole or all(cell.casefold() in MISSING for cell in below):
+            break
         place += 1
     line, cells = found[place]
     if place:
         notes.remark(f"{label}: skipped the text above line {line}")
-    if not (not is_data(cells) if header is None else header):
+    if is_data(cells) if header is None else not header:
         if header is None:
             notes.remark(f"{label} has no header; its columns are x0 to x{width - 1}")
-        return [f"x{i}" if filled[i] else "" for i in range(width)], found[place - 1][
-            0
-        ] if place else 0
+        used = max(
+            (i + 1 for _, row in found[place:] for i, cell in enumerate(row[:width]) if cell),
+            default=0,
+        )
+        notes.headerless_width = used
+        names = [f"x{i}" if i < used else "" for i in range(width)]
+        return names, found[place - 1][0] if place else 0
     if len(cells) < width:  # R leaves out its row names' heading; others end rows with a delimiter
-        cells = ["", *cells] if filled[-1] else [*cells, ""]
+        body = [row for _, row in found[place + 1 :]]
+        has_row_names = all(row[-1] for row in body) and len({row[0] for row in body}) == len(body)
+        notes.remark(f"{label}: its {'first' if has_row_names else 'last'} column has no name")
+        cells = ["", *cells] if has_row_names else [*cells, ""]
     return cells, line

@@ -5,7 +5,8 @@ from __future__ import annotations
 import copy
 import glob
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ from prada_fast.data.reading.options import Notes, ReadOptions, Wanted
 from prada_fast.data.reading.text import Cells, read_sheet, read_text
 from prada_fast.data.reading.typist import Typist
 from prada_fast.data.table import as_table, find_name, plain_name, quoted
+from prada_fast.data.values import with_missing
 
 _BY_SIGNATURE = {
     b"PAR1": binary.read_parquet,
@@ -91,14 +93,19 @@ class Source:
     def _read(self, wanted: Wanted, notes: Notes) -> Iterator[pd.DataFrame]:
         """Yield frames that all have the first one's columns."""
         kinds = {plain_name(name): kind for name, kind in wanted.kinds.items()}
-        typist = Typist(self._options, lambda name: kinds.get(plain_name(name)))
+        options = replace(self._options, na_values=[*self._options.na_values, *wanted.na_values])
+        zoned = set(map(plain_name, wanted.zoned))
+        typist = Typist(
+            options, lambda name: wanted.kinds.get(name) or kinds.get(plain_name(name)), zoned
+        )
         keep = partial(_chosen, drop=[*self._drop], only=set(kinds) if wanted.only_known else None)
         first: list[str] | None = None
         for label, frames in self._parts(keep, typist, notes):
             for frame in frames:
+                _check_width(label, notes.headerless_width, wanted.headerless_widths)
                 if len(frame):
                     first = list(frame.columns) if first is None else first
-                    yield _mark_missing(_aligned(frame, first, label), self._options.na_values)
+                    yield _mark_missing(_aligned(frame, first, label), options.na_values)
         if first is None:
             raise ValueError(f"{quoted(map(str, self._files)) or 'the source'} has no data rows")
 
@@ -155,8 +162,13 @@ def _find_files(data: Any) -> list[Path]:
     for item in data if isinstance(data, list | tuple) else [data]:
         path = Path(item).expanduser()
         if path.is_dir():
-            # Names that start with _ or . are the markers and checksums of Spark and others.
-            inside = (p for p in path.rglob("[!_.]*") if p.suffix.lower() in _DATA_SUFFIXES)
+            # Names that start with _ or . are other programs' markers, backups and drafts.
+            inside = (
+                p
+                for p in path.rglob("*")
+                if p.suffix.lower() in _DATA_SUFFIXES
+                and not any(part[0] in "_." for part in p.relative_to(path).parts)
+            )
             found = sorted(p for p in inside if p.is_file())
         elif path.exists() and not path.is_file():
             raise ValueError(f"{item} is a pipe or a device; save the data to a file first")
@@ -206,13 +218,13 @@ def _aligned(frame: pd.DataFrame, names: list[str], label: str) -> pd.DataFrame:
 
 
 def _mark_missing(frame: pd.DataFrame, na_values: Sequence[str]) -> pd.DataFrame:
-    """Match by value too: -200 is also written -200,0, and typed files have no spelling."""
-    if not na_values:
-        return frame
-    numbers = pd.to_numeric(pd.Series(na_values, dtype=object), errors="coerce").dropna().tolist()
-    columns = {
-        name: column.mask(column.isin(numbers if column.dtype.kind in "fiu" else na_values))
-        for name, column in frame.items()
-        if column.dtype.kind in "fiuO"
-    }
-    return frame.assign(**columns)
+    columns = {name: with_missing(column, na_values) for name, column in frame.items()}
+    return pd.DataFrame(columns, copy=False) if na_values else frame
+
+
+def _check_width(label: str, width: int | None, allowed: Collection[int]) -> None:
+    if width is not None and allowed and width not in allowed:
+        raise ValueError(
+            f"{label} has no header and {width} columns, but the model's file had {max(allowed)}, "
+            "so they cannot be matched by position"
+        )

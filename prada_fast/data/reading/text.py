@@ -63,9 +63,17 @@ def read_text(path: Path, options: ReadOptions, notes: Notes) -> Cells:
 
     def blocks() -> Iterator[list[pa.Array]]:
         read = _aligned_blocks if dialect.delimiter == SPACES else _delimited_blocks
+        before = 0
         try:
-            for block in read(path, dialect):
-                yield _without_empty_rows(block, notes)
+            for raw in read(path, dialect):
+                block = _without_empty_rows(raw, notes)
+                if (row := _swallowing_row(block, dialect.delimiter)) is not None:
+                    raise ValueError(
+                        f"{place(before + row)} ends a quoted cell that holds what look like whole "
+                        "rows; a quote before it may be unclosed"
+                    )
+                before += len(block[0])
+                yield block
         except (pa.ArrowInvalid, pd.errors.ParserError, UnicodeError) as error:
             raise ValueError(explain(error)) from None
 
@@ -126,6 +134,20 @@ def _aligned_blocks(path: Path, dialect: Dialect) -> Iterator[list[pa.Array]]:
             if frame.shape[1] != width or frame.iloc[:, -1].isin(["", None]).any():
                 raise pd.errors.ParserError("a row has the wrong number of fields")
             yield [pa.array(column, pa.string()) for _, column in frame.items()]
+
+
+def _swallowing_row(block: list[pa.Array], delimiter: str) -> int | None:
+    """Return a row with a cell that has a whole line of as many fields as the table. A stray quote
+    makes such cells."""
+    field, mark = f"[^\\n{re.escape(delimiter)}]*", re.escape(delimiter)
+    whole_row = rf"\n{field}({mark}{field}){{{min(len(block) - 1, 1000)}}}"
+    pattern = whole_row + (r"\n" if len(block) < 3 else r"(\n|$)")  # one comma proves little
+    for cells in block:
+        if pc.any(pc.match_substring(cells, "\n")).as_py():
+            row = pc.index(pc.match_substring_regex(cells, pattern), True).as_py()
+            if row >= 0 and len(block) > 1:
+                return row
+    return None
 
 
 def _without_empty_rows(block: list[pa.Array], notes: Notes) -> list[pa.Array]:

@@ -1,6 +1,6 @@
 """Decides what each column of text holds, and keeps to that in later blocks and files."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from prada_fast.data.reading import dates
 from prada_fast.data.reading.cells import MISSING, MISSING_LABELS, BadCell, NumberCells, tidy
 from prada_fast.data.reading.options import ReadOptions
+from prada_fast.data.table import plain_name
 from prada_fast.data.values import Kind
 
 SAMPLE_CELLS = 5000  # for deciding a kind; every cell is checked when it is converted
@@ -19,9 +20,11 @@ STRAY_ADVICE = (
 
 
 class Typist:
-    def __init__(self, options: ReadOptions, kind_of: Callable[[str], Kind | None]) -> None:
+    def __init__(
+        self, options: ReadOptions, kind_of: Callable[[str], Kind | None], zoned: Collection[str]
+    ) -> None:
         self._options = options
-        self._kind_of = kind_of
+        self._kind_of, self._zoned = kind_of, zoned
         self._forms: dict[str, str] = {}  # a Kind, or "clock"
         self._declared = {str(value).strip().casefold() for value in options.na_values}
         self.start_file(",")
@@ -68,7 +71,7 @@ class Typist:
         if form == "date":
             order = self._options.date_order or self._orders.get(name) or dates.evident_order(cells)
             self._orders[name] = order
-            return dates.parse_dates(cells, order)
+            return dates.parse_dates(cells, order, plain_name(name) in self._zoned)
         if (plain := self._plain_numbers(name, cells)) is not None:
             return plain
         numbers = NumberCells(cells)
@@ -87,8 +90,8 @@ class Typist:
             return None
         if mark is None and (mark := NumberCells(cells[:SAMPLE_CELLS]).evident_mark):
             self._marks[name] = mark
-        if mark is None and "," in self._marks.values():
-            return None
+        if mark is None and pc.any(pc.match_substring(cells, ".")).as_py():
+            return None  # 1.234, and nothing here to settle it: the other columns may
         return values.to_numpy(zero_copy_only=False)
 
     def _decide(self, name: str, raw: pa.Array) -> str | None:
