@@ -73,7 +73,7 @@ def report(benchmark):
 
 @pytest.fixture(scope="session")
 def yardstick(request):
-    return load_yardstick(request.config.getoption("--data")) or pytest.skip("needs --data FOLDER")
+    return load_yardstick(request.config.getoption("--data")) or pytest.skip("needs --data=FOLDER")
 
 
 def pytest_terminal_summary(terminalreporter):

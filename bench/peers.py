@@ -75,10 +75,14 @@ def sklearn_epoch(network, x, y, batch):
     rows = np.ascontiguousarray(x)
 
     def epoch():
-        settings = {"activation": "tanh", "alpha": 0, "batch_size": batch, "shuffle": False}
-        return (
-            2
-            * MLPRegressor([network.n_units], random_state=0, **settings).partial_fit(rows, y).loss_
+        model = MLPRegressor(
+            hidden_layer_sizes=[network.n_units],
+            activation="tanh",
+            alpha=0,
+            batch_size=batch,
+            shuffle=False,
+            random_state=0,
         )
+        return 2 * model.partial_fit(rows, y).loss_
 
     return epoch

@@ -1,4 +1,4 @@
-"""Prints the figures of `pytest --benchmark --benchmark-json FILE` as the table in the docs.
+"""Prints the figures of `pytest --benchmark --benchmark-json=FILE` as the table in the docs.
 
 python -m bench.table FILE
 """

@@ -8,7 +8,8 @@
 
 namespace prada {
 
-// Ops gives the type (float or a vector), splat, mul_add, and a clamp that passes NaN through.
+// Ops gives the type (float or a vector), splat, mul_add, divide, and a clamp that passes NaN
+// through.
 template <class Ops>
 PRADA_INLINE typename Ops::Type rational_tanh(typename Ops::Type x) {
   x = Ops::clamp(x, 8.0f);
@@ -19,7 +20,7 @@ PRADA_INLINE typename Ops::Type rational_tanh(typename Ops::Type x) {
   auto q = Ops::mul_add(s + Ops::splat(1.004324219e+03f), s, Ops::splat(1.020001328e+05f));
   q = Ops::mul_add(q, s, Ops::splat(1.993828875e+06f));
   q = Ops::mul_add(q, s, Ops::splat(4.313774000e+06f));
-  return x * p / q;
+  return Ops::divide(x * p, q);
 }
 
 }  // namespace prada

@@ -26,7 +26,7 @@ struct Chunk {
   int upcoming_columns;
 };
 
-constexpr int kGradientScratch = 4;
+constexpr int kGradientScratch = 5;
 
 struct Kernels {
   const char* name;

@@ -14,6 +14,7 @@ struct Scalar {
   using Type = float;
   static PRADA_INLINE float splat(float value) { return value; }
   static PRADA_INLINE float mul_add(float a, float b, float c) { return fmaf(a, b, c); }
+  static PRADA_INLINE float divide(float a, float b) { return a / b; }
   // fminf and fmaxf would turn NaN into the bound.
   static PRADA_INLINE float clamp(float x, float bound) {
     return fabsf(x) > bound ? copysignf(bound, x) : x;

@@ -8,6 +8,8 @@ import numpy as np
 
 from prada_fast.network import Array
 
+LEAST_SPREAD = 1e-300  # so that its reciprocal is finite
+
 
 @dataclass(frozen=True)
 class Scale:
@@ -25,10 +27,10 @@ class Scale:
         unit = (values / 2 - low / 2) / span  # in [0, 1], so that squares cannot overflow
         mean = float(np.average(unit, weights=weight))
         deviation = float(np.sqrt(np.average((unit - mean) ** 2, weights=weight)))
-        return cls(low + mean * span * 2, deviation * span * 2 or 1.0)
+        return cls(low + mean * span * 2, max(deviation * span * 2 or 1.0, LEAST_SPREAD))
 
     def apply(self, values: Array) -> Array:
-        return (values - self.center) / self.spread
+        return (values - self.center) * (1 / self.spread)  # to the bit as in csrc/cpu/scaling.cpp
 
     def undo(self, values: Array) -> Array:
         return values * self.spread + self.center

@@ -114,9 +114,8 @@ class Model:
         return pack(self.terms.network)
 
     def predict(self, engine: Engine, table: Table) -> Array:
-        output = engine.predict(
-            self._packed, engine.load(self.encoder.encode(table, engine.threads))
-        )
+        rows = engine.load(self.encoder.encode(table, engine.threads))
+        output = engine.predict(self._packed, rows)
         output *= self.encoder.target_scale.spread
         output += self.encoder.target_scale.center
         return output if (offsets := self._offsets(table)) is None else output + offsets

@@ -1,5 +1,7 @@
 """Hands float32 tensors to the native kernels. `theta` is [w1 transposed, b1, w2, b2], flat."""
 
+from functools import lru_cache
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -7,13 +9,17 @@ from torch import Tensor
 from prada_fast import _native
 from prada_fast.engine.devices import instruction_set
 from prada_fast.engine.packing import PackedNet
+from prada_fast.network import Array
+
+
+@lru_cache(maxsize=8)
+def _dense_links(columns: int, units: int) -> tuple[Array, Array, Array]:
+    starts = np.arange(units + 1, dtype=np.int32) * columns
+    return starts, np.tile(np.arange(columns, dtype=np.int32), units), np.zeros(0, np.int32)
 
 
 def _on_cpu(x: Tensor, theta: Tensor, units: int) -> tuple[_native.Backend, PackedNet]:
-    columns = x.shape[1]
-    starts = np.arange(units + 1, dtype=np.int32) * columns
-    inputs = np.tile(np.arange(columns, dtype=np.int32), units)
-    net = PackedNet(starts, inputs, np.zeros(0, np.int32), theta.numpy(force=True))
+    net = PackedNet(*_dense_links(x.shape[1], units), theta.numpy(force=True))
     return _native.cpu_backend(instruction_set(), torch.get_num_threads()), net
 
 

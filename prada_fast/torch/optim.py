@@ -47,19 +47,26 @@ class ProximalAdam(Optimizer):
         with torch.enable_grad():
             loss = None if closure is None else closure()
         for group in self.param_groups:
-            for parameter in group["params"]:
-                if parameter.grad is not None:
-                    self._update(parameter, parameter.grad, group)
+            if parameters := [p for p in group["params"] if p.grad is not None]:
+                self._update(parameters, group)
         return loss
 
-    def _update(self, parameter: Tensor, gradient: Tensor, group: dict[str, Any]) -> None:
-        state, (beta1, beta2), penalty = self.state[parameter], group["betas"], group["penalty"]
-        if not state:
-            state.update(step=0, m=torch.zeros_like(parameter), v=torch.zeros_like(parameter))
-        state["step"] += 1
-        rate = group["lr"] * math.sqrt(1 - beta2 ** state["step"]) / (1 - beta1 ** state["step"])
-        state["m"].lerp_(gradient, 1 - beta1)
-        root = state["v"].lerp_(gradient * gradient, 1 - beta2).sqrt().add_(group["eps"])
-        parameter.addcdiv_(state["m"], root, value=-rate)
+    def _update(self, parameters: list[Tensor], group: dict[str, Any]) -> None:
+        """Each operation takes the whole group, since its call costs more than its arithmetic."""
+        (beta1, beta2), penalty = group["betas"], group["penalty"]
+        states = [self.state[parameter] for parameter in parameters]
+        for parameter, state in zip(parameters, states, strict=True):
+            if not state:
+                state.update(step=0, m=torch.zeros_like(parameter), v=torch.zeros_like(parameter))
+            state["step"] += 1
+        m, v, steps = ([state[name] for state in states] for name in ("m", "v", "step"))
+        rates = [group["lr"] * math.sqrt(1 - beta2**step) / (1 - beta1**step) for step in steps]
+        gradients = [p.grad for p in parameters if p.grad is not None]
+        torch._foreach_lerp_(m, gradients, 1 - beta1)
+        torch._foreach_lerp_(v, torch._foreach_mul(gradients, gradients), 1 - beta2)
+        roots = torch._foreach_sqrt(v)
+        torch._foreach_add_(roots, group["eps"])
+        torch._foreach_addcdiv_(parameters, m, roots, [-rate for rate in rates])
         if isinstance(penalty, Tensor) or penalty:
-            soft_threshold_(parameter, root.reciprocal_().mul_(rate * penalty))
+            for parameter, root, rate in zip(parameters, roots, rates, strict=True):
+                soft_threshold_(parameter, root.reciprocal_().mul_(rate * penalty))

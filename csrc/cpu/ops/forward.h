@@ -7,21 +7,28 @@
 namespace prada::cpu {
 namespace {
 
-// z = b1 + w1 . x for R vectors of rows, starting at x.
-template <int R>
-PRADA_INLINE void weighted_inputs(const Program& program, int unit, const float* x, Vec (&z)[R]) {
+// a = tanh(b1 + w1 . x) for R vectors of rows from x on, and U adjacent units with the same inputs.
+template <int U, int R>
+PRADA_INLINE void activate(const Program& program, int unit, const float* x, Vec (&a)[U][R]) {
   const Net& net = program.net;
-  PRADA_UNROLL for (int r = 0; r < R; ++r) z[r] = splat(net.theta[net.b1_at() + unit]);
-  for (int link = net.link_start[unit]; link < net.link_start[unit + 1]; ++link) {
-    const Vec weight = splat(net.theta[link]);
-    const float* input = opaque(x + program.link_offset[link]);
-    PRADA_UNROLL for (int r = 0; r < R; ++r) z[r] = mul_add(weight, load(input + r * kLanes), z[r]);
+  const int first = net.link_start[unit], links = net.link_start[unit + 1] - first;
+  PRADA_UNROLL for (int u = 0; u < U; ++u) {
+    PRADA_UNROLL for (int r = 0; r < R; ++r) a[u][r] = splat(net.theta[net.b1_at() + unit + u]);
   }
-}
-
-template <int R>
-PRADA_INLINE void tanh_in_place(Vec (&z)[R]) {
-  PRADA_UNROLL for (int r = 0; r < R; ++r) z[r] = rational_tanh<Simd>(z[r]);
+  const float* w1 = net.theta + first;
+  const int64_t* offset = program.link_offset + first;
+  for (int64_t link = 0; link < links; ++link) {
+    const float* input = opaque(x + offset[link]);
+    Vec weight[U];
+    PRADA_UNROLL for (int u = 0; u < U; ++u) weight[u] = splat(w1[u * int64_t(links) + link]);
+    PRADA_UNROLL for (int r = 0; r < R; ++r) {
+      const Vec value = U > 1 ? load_once(input + r * kLanes) : load(input + r * kLanes);
+      PRADA_UNROLL for (int u = 0; u < U; ++u) a[u][r] = mul_add(weight[u], value, a[u][r]);
+    }
+  }
+  PRADA_UNROLL for (int u = 0; u < U; ++u) {
+    PRADA_UNROLL for (int r = 0; r < R; ++r) a[u][r] = rational_tanh<Simd>(a[u][r]);
+  }
 }
 
 // to += factor * from
@@ -42,17 +49,26 @@ PRADA_INLINE void add_units(const Program& program, const Chunk& chunk, int firs
   const float* w2 = program.net.theta + program.net.w2_at();
   for_each_strip(chunk.count, [&](auto vectors, int row) {
     constexpr int R = vectors.value;
-    for (int unit = first; unit < last; ++unit) {
-      Vec z[R];
-      weighted_inputs(program, unit, chunk.x + row, z);
-      tanh_in_place(z);
-      const Vec weight = splat(w2[unit]);
+    const auto add_block = [&](auto units, int unit) __attribute__((always_inline)) {
+      constexpr int U = units.value;
+      Vec a[U][R];
+      activate(program, unit, chunk.x + row, a);
       float* total = opaque(sum + row);
       float* kept = kKeep ? opaque(column(activations, unit) + row) : nullptr;
       PRADA_UNROLL for (int r = 0; r < R; ++r) {
-        if (kKeep) store(kept + r * kLanes, z[r]);
-        store(total + r * kLanes, mul_add(weight, z[r], load(total + r * kLanes)));
+        Vec value = load(total + r * kLanes);
+        PRADA_UNROLL for (int u = 0; u < U; ++u) {
+          if (kKeep) store(column(kept, u) + r * kLanes, a[u][r]);
+          value = mul_add(splat(w2[unit + u]), a[u][r], value);
+        }
+        store(total + r * kLanes, value);
       }
+      return U;
+    };
+    for (int unit = first; unit < last;) {
+      const int end = last < program.run_end[unit] ? last : program.run_end[unit];
+      const bool shares = kForwardBlock > 1 && unit + kForwardBlock <= end;
+      unit += shares ? add_block(Count<kForwardBlock>{}, unit) : add_block(Count<1>{}, unit);
     }
   });
 }
@@ -100,9 +116,9 @@ void input_gradients(const Program& program, const Chunk& chunk) {
   for_each_strip(chunk.count, [&](auto vectors, int row) {
     constexpr int R = vectors.value;
     for (int unit = 0; unit < net.units; ++unit) {
-      Vec z[R];
-      weighted_inputs(program, unit, chunk.x + row, z);
-      tanh_in_place(z);
+      Vec a[1][R];
+      activate(program, unit, chunk.x + row, a);
+      Vec* z = a[0];
       PRADA_UNROLL for (int r = 0; r < R; ++r) {
         z[r] = mul_add(-z[r], z[r], splat(1)) * net.theta[net.w2_at() + unit];
       }

@@ -22,23 +22,23 @@ PRADA_INLINE void backward(const Program& program, const Chunk& chunk, int unit,
       const int at = row + c * kLanes;
       const Vec outer = load(slope + at);
       PRADA_UNROLL for (int u = 0; u < U; ++u) {
-        const Vec activation = load(activations + int64_t(unit + u) * kPitch + at);
-        const Vec product = outer * activation;
-        const Vec inner = mul_add(-product, activation, outer);  // w2 joins after the sum
+        const Vec activation = load_once(activations + int64_t(unit + u) * kPitch + at);
+        for_w2[c][u] = mul_add(outer, activation, for_w2[c][u]);
+        const Vec inner = outer * mul_add(-activation, activation, splat(1));  // w2 joins later
         store(column(delta, u) + at, inner);
-        for_w2[c][u] += product;
         for_b1[c][u] += inner;
       }
     }
   }
-  PRADA_UNROLL for (int u = 0; u < U; ++u) {
-    if (kChains == 2) {
-      for_w2[0][u] += for_w2[kChains - 1][u];
-      for_b1[0][u] += for_b1[kChains - 1][u];
-    }
-    const Quad totals = sum_each(for_w2[0][u], for_b1[0][u], Vec{}, Vec{});
-    sums[net.w2_at() + unit + u] += double(totals[0]);
-    sums[net.b1_at() + unit + u] += double(totals[1] * w2[u]);
+  if constexpr (U == 1) {
+    const Quad totals = sum_each(for_w2[0][0] + for_w2[1][0], for_b1[0][0] + for_b1[1][0]);
+    sums[net.w2_at() + unit] += double(totals[0]);
+    sums[net.b1_at() + unit] += double(totals[1] * w2[0]);
+  } else {
+    Quad outputs{};
+    __builtin_memcpy(&outputs, w2, U * sizeof(float));
+    add_widened<U>(sums + net.w2_at() + unit, sum_each<U>(for_w2[0]));
+    add_widened<U>(sums + net.b1_at() + unit, sum_each<U>(for_b1[0]) * outputs);
   }
   const int first = net.link_start[unit], links = net.link_start[unit + 1] - first;
   const auto input = [&](int j) { return chunk.x + program.link_offset[first + j]; };
@@ -66,7 +66,7 @@ void gradient(const Program& program, const Chunk& chunk, double* sums) {
     loss_sum += loss.value;
     slope_sum += loss.slope;
   }
-  const Quad totals = sum_each(slope_sum, loss_sum, Vec{}, Vec{});
+  const Quad totals = sum_each(slope_sum, loss_sum);
   sums[net.b2_at()] += double(totals[0]);
   sums[net.size()] += double(totals[1]);
 
@@ -75,9 +75,12 @@ void gradient(const Program& program, const Chunk& chunk, double* sums) {
   for (int unit = 0, fetched = 0; unit < net.units;) {
     // A column at a time, so that the misses hide behind the arithmetic.
     if (fetched < chunk.upcoming_columns) prefetch_column(chunk.upcoming[fetched++]);
-    if (program.run_end[unit] - unit >= 3) {
-      backward<3>(program, chunk, unit, slope, activations, delta, sums);
-      unit += 3;
+    if (program.run_end[unit] - unit >= kDotBlock) {
+      backward<kDotBlock>(program, chunk, unit, slope, activations, delta, sums);
+      unit += kDotBlock;
+    } else if (program.run_end[unit] - unit >= 2) {
+      backward<2>(program, chunk, unit, slope, activations, delta, sums);
+      unit += 2;
     } else {
       backward<1>(program, chunk, unit, slope, activations, delta, sums);
       unit += 1;

@@ -47,12 +47,11 @@ void term_columns(const Program& program, const Chunk& chunk, const float* root_
   for (int unit = 0; unit < net.units; ++unit) {
     for_each_strip(chunk.count, [&](auto vectors, int row) {
       constexpr int R = vectors.value;
-      Vec z[R];
-      weighted_inputs(program, unit, chunk.x + row, z);
-      tanh_in_place(z);
+      Vec a[1][R];
+      activate(program, unit, chunk.x + row, a);
       float* to = opaque(column(out, unit) + row);
       PRADA_UNROLL for (int r = 0; r < R; ++r) {
-        store(to + r * kLanes, z[r] * load(root_weight + row + r * kLanes));
+        store(to + r * kLanes, a[0][r] * load(root_weight + row + r * kLanes));
       }
     });
   }
@@ -69,9 +68,9 @@ void add_products(const float* left, int lefts, const float* right, int rights, 
     const int width = rights - j < kPanel ? rights - j : kPanel;
     const auto panel = [&](int k) { return right + int64_t(j + k) * kPitch; };
     int64_t i = left == right ? j : 0;
-    for (; i + 3 <= lefts; i += 3) {
-      add_dots<3>(left + i * kPitch, panel, width, count, nullptr, out + i * out_stride + j,
-                  out_stride);
+    for (; i + kDotBlock <= lefts; i += kDotBlock) {
+      add_dots<kDotBlock>(left + i * kPitch, panel, width, count, nullptr, out + i * out_stride + j,
+                          out_stride);
     }
     for (; i < lefts; ++i) {
       add_dots<1>(left + i * kPitch, panel, width, count, nullptr, out + i * out_stride + j, 0);

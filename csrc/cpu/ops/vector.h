@@ -2,6 +2,8 @@
 // cpu/targets defines `Simd` and includes them. Nothing here may have external linkage.
 #pragma once
 
+#include <utility>
+
 #include "cpu/kernels.h"
 
 namespace prada::cpu {
@@ -11,6 +13,9 @@ using Vec = Simd::Type;  // one row in each lane
 using Quad = float __attribute__((vector_size(16)));
 constexpr int kLanes = sizeof(Vec) / sizeof(float);
 constexpr int kRowMultiple = 4 * kLanes;
+// How many units, or columns, share each load. Their sums must fit in the registers.
+constexpr int kForwardBlock = Simd::kRegisters >= 32 ? 2 : 1;
+constexpr int kDotBlock = Simd::kRegisters >= 32 ? 4 : 3;
 
 PRADA_INLINE Vec load(const float* from) {
   Vec value;
@@ -33,6 +38,15 @@ PRADA_INLINE T* opaque(T* pointer) {
   return pointer;
 }
 
+// A load whose value is used several times. GCC otherwise repeats the load in every use.
+PRADA_INLINE Vec load_once(const float* from) {
+  Vec value = load(from);
+#if defined(__AVX512F__)
+  asm("" : "+v"(value));
+#endif
+  return value;
+}
+
 // to[i] += values[i] for i < N, in float64.
 template <int N>
 PRADA_INLINE void add_widened(double* to, Quad values) {
@@ -47,14 +61,37 @@ PRADA_INLINE void add_widened(double* to, Quad values) {
 
 PRADA_INLINE float* column(float* first, int64_t index) { return first + index * kPitch; }
 
+// In each group of four lanes: lanes kFrom and kFrom + 1 of a and b, in runs of kRun.
+template <int kRun, int kFrom, int... kLane>
+PRADA_INLINE Vec zip(Vec a, Vec b, std::integer_sequence<int, kLane...>) {
+  return __builtin_shufflevector(
+      a, b, kLane / 4 * 4 + kFrom + kLane % 4 / (3 - kRun) % 2 + kLane / kRun % 2 * kLanes...);
+}
+
+template <int kRun>
+PRADA_INLINE Vec add_halves(Vec a, Vec b) {
+  constexpr std::make_integer_sequence<int, kLanes> lanes;
+  return zip<kRun, 0>(a, b, lanes) + zip<kRun, 2>(a, b, lanes);
+}
+
 // Lane i of the result is the sum of all lanes of argument i.
 PRADA_INLINE Quad sum_each(Vec a, Vec b, Vec c, Vec d) {
-  const Quad p = Simd::fold(a), q = Simd::fold(b), r = Simd::fold(c), s = Simd::fold(d);
-  const Quad pq =
-      __builtin_shufflevector(p, q, 0, 4, 1, 5) + __builtin_shufflevector(p, q, 2, 6, 3, 7);
-  const Quad rs =
-      __builtin_shufflevector(r, s, 0, 4, 1, 5) + __builtin_shufflevector(r, s, 2, 6, 3, 7);
-  return __builtin_shufflevector(pq, rs, 0, 1, 4, 5) + __builtin_shufflevector(pq, rs, 2, 3, 6, 7);
+  return Simd::fold(add_halves<2>(add_halves<1>(a, b), add_halves<1>(c, d)));
+}
+
+PRADA_INLINE Quad sum_each(Vec a, Vec b) {
+  const Quad pairs = Simd::fold(add_halves<1>(a, b));
+  return pairs + __builtin_shufflevector(pairs, pairs, 2, 3, 0, 1);
+}
+
+// The same for the first N of `vectors`, with N at most 4.
+template <int N>
+PRADA_INLINE Quad sum_each(const Vec* vectors) {
+  if constexpr (N <= 2) {
+    return sum_each(vectors[0], vectors[N - 1]);
+  } else {
+    return sum_each(vectors[0], vectors[1], vectors[2], vectors[N - 1]);
+  }
 }
 
 template <int N>

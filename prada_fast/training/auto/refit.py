@@ -48,7 +48,9 @@ class Fitted:
     def covariance(self, damping: float) -> Array:
         """Return the inverse of L L'."""
         lower = lapack.dpotri(self.factor(damping), lower=True)[0]
-        return lower + np.tril(lower, -1).T
+        whole = lower.T + lower  # above its diagonal, `lower` is zero
+        np.fill_diagonal(whole, lower.diagonal())
+        return whole
 
 
 def cholesky(matrix: Array) -> Array:

@@ -3,10 +3,11 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from prada_fast.data.layout import FeatureSet
 from prada_fast.network import Array, Network
@@ -32,7 +33,8 @@ class Surgeon:
         self._search, self._fitted = search, fitted
         network = fitted.network
         damping = min(MOST_DAMPING, DAMPING * fitted.mse)
-        self._covariance, self._restraint = fitted.covariance(damping), fitted.restraint(damping)
+        self._covariance = np.ascontiguousarray(fitted.covariance(damping))  # BLAS updates it
+        self._restraint = fitted.restraint(damping)
         self._theta = network.vector().astype(float)
         self.kept = np.ones(len(self._theta), bool)
 
@@ -46,7 +48,8 @@ class Surgeon:
         self._lines = dict(enumerate(line_features, start=self._w2_at + network.n_units))
         self._terms = Counter(search.layout.unit_features(network))
         self._terms.update((feature,) for feature in line_features)
-        self._structure_charge = search.structure_charge(self._terms)
+        self._components = frozenset(self._terms)
+        self._charge = cache(search.structure_charge)
 
     @property
     def n_components(self) -> int:
@@ -100,7 +103,7 @@ class Surgeon:
         change[sum(map(len, move)) :] = 0
         if len(places) == 1:
             return places, change, change / max(self._covariance[places[0], places[0]], 1e-300)
-        block = self._covariance.take(places, 0).take(places, 1)
+        block = self._covariance[places][:, places]
         return places, change, lapack.dpotrs(cholesky(block), change, lower=True)[0]
 
     def least_cost(self, move: Move) -> float:
@@ -122,37 +125,43 @@ class Surgeon:
         adjustment[places] = 0
         return float(self._restraint @ adjustment**2)
 
-    def terms_after(self, move: Move) -> Counter[FeatureSet]:
-        terms = self._terms.copy()
-        gone: list[FeatureSet] = [(self._lines[place],) for place in move.lines]
-        gone += [_features(self._links[unit]) for unit in move.units]
+    def _term_changes(self, move: Move) -> dict[FeatureSet, int]:
+        """Return how many units and lines each component would gain."""
+        changes: dict[FeatureSet, int] = defaultdict(int)
+        for place in move.lines:
+            changes[self._lines[place],] -= 1
+        for unit in move.units:
+            changes[_features(self._links[unit])] -= 1
         for unit in {self._unit_of[place] for place in move.links}:
             links = self._links[unit]
-            gone.append(_features(links))
-            terms[_features({p: f for p, f in links.items() if p not in move.links})] += 1
-        for features in gone:
-            terms[features] -= 1
-            if not terms[features]:
-                del terms[features]
-        return terms
+            changes[_features(links)] -= 1
+            changes[_features({p: f for p, f in links.items() if p not in move.links})] += 1
+        return changes
+
+    def components_after(self, move: Move) -> frozenset[FeatureSet]:
+        terms = self._terms
+        toggled = [
+            features
+            for features, change in self._term_changes(move).items()
+            if change and not (terms[features] and terms[features] + change)
+        ]
+        return self._components.symmetric_difference(toggled) if toggled else self._components
 
     def saving(self, move: Move) -> float:
         """Return how much less the structure would be charged."""
         saved = self._search.price * len(self.places(move))
-        terms = self.terms_after(move)
-        if terms.keys() == self._terms.keys():
-            return saved
-        return saved + self._structure_charge - self._search.structure_charge(terms)
+        return saved + self._charge(self._components) - self._charge(self.components_after(move))
 
     def make(self, move: Move) -> None:
         places, _, multipliers = self._multipliers(move)
         across = self._covariance[places]
         self._theta += multipliers @ across
         solved = lapack.dpotrs(cholesky(across[:, places]), across, lower=True)[0]
-        self._covariance -= across.T @ solved
+        blas.dgemm(-1.0, solved, across, 1.0, self._covariance.T, trans_a=True, overwrite_c=True)
         self.kept[places] = False
-        self._terms = self.terms_after(move)
-        self._structure_charge = self._search.structure_charge(self._terms)
+        self._terms.update(self._term_changes(move))
+        self._terms = +self._terms  # without the emptied components
+        self._components = frozenset(self._terms)
         for unit in move.units:
             self._links[unit] = {}
         for place in move.links:

@@ -19,7 +19,7 @@ def smaller_models(search: Search, fitted: Fitted, visit: int | None = None) -> 
             wanted = visit
         surgeon = Surgeon(search, fitted)
         while (now := surgeon.n_components) > wanted:
-            moves = [m for m in surgeon.component_moves() if len(surgeon.terms_after(m)) < now]
+            moves = [m for m in surgeon.component_moves() if len(surgeon.components_after(m)) < now]
             surgeon.make(min(moves, key=surgeon.cost))
         # The predicted adjustment of the other weights can overshoot when much is removed.
         start = min(surgeon.network(), surgeon.network(adjusted=False), key=search.score)
