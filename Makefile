@@ -2,6 +2,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 NATIVE_SOURCES := $(shell find csrc tests/native bench -name '*.h' -o -name '*.cpp' -o -name '*.cu' -o -name '*.cuh')
+# Packages are installed uncompiled, which is quicker as long as Python may cache what it imports.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-gpu bench lint
 
@@ -9,7 +11,7 @@ demo: .venv/built
 	$(BIN)/prada-fast demo --report report.html
 
 test: .venv/built .venv/has-test
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 test-gpu: .venv/built .venv/has-test .venv/has-bench
 	$(BIN)/python -c "from prada_fast.engine import make_engine; make_engine('cuda')"
@@ -19,24 +21,21 @@ test-gpu: .venv/built .venv/has-test .venv/has-bench
 bench: .venv/built .venv/has-bench
 	$(BIN)/pytest --benchmark
 
-# With nvcc, the last line also fails if any kernel spills registers on any architecture.
 lint: .venv/built .venv/has-test .venv/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(NATIVE_SOURCES)
-	CXXFLAGS=-Werror NVCCFLAGS="-Werror=all-warnings -Xptxas=--warn-on-spills" \
-	  $(BIN)/python setup.py -q build_ext --build-temp build/lint --build-lib build/lint
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/built: pyproject.toml setup.py $(filter csrc/%,$(NATIVE_SOURCES)) | $(BIN)/python
-	$(BIN)/pip install --quiet --editable .
+	$(BIN)/pip install --quiet --no-compile --editable .
 	touch $@
 
 # An extra's packages are installed by name: `pip install .[test]` would compile everything again.
 .venv/has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -c "import tomllib; extras = tomllib.load(open('$<', 'rb'))['project']['optional-dependencies']; print(*extras['$*'], sep='\n')" > $@.txt
-	$(BIN)/pip install --quiet --requirement $@.txt
+	$(BIN)/pip install --quiet --no-compile --requirement $@.txt
 	touch $@

@@ -5,7 +5,7 @@ from pathlib import Path
 
 def pytest_addoption(parser):
     parser.addoption("--benchmark", action="store_true", help="run the benchmarks, not the tests")
-    parser.addoption("--data", type=Path, help="for benchmarks: the folder with smoke-teacher/")
+    parser.addoption("--data", type=Path, help="for benchmarks: --data=FOLDER, with the =")
 
 
 def pytest_ignore_collect(collection_path, config):

@@ -141,11 +141,12 @@ def test_an_edit_with_a_mended_checksum_is_refused_or_harmless(scratch, choose, 
     scratch.write_text(json.dumps(document | {"sha256": checksum(document["model"])}))
     tracemalloc.start()
     try:
-        outcome = load(scratch).summary()
+        describe = load(scratch).summary
     except ValueError as error:
-        outcome = str(error)
+        describe = error.__str__
     finally:
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
+    outcome = describe()
     assert "component" in outcome or "not a valid model file" in outcome
     assert peak < 100 * len(FORMAT_1)

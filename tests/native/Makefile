@@ -1,5 +1,6 @@
 # Builds server.cpp around a back end that cannot be loaded into this Python.
-#   make -f tests/native/Makefile KIND=neon   (or avx512, cuda, cuda-asan, cpu-asan, cpu-tsan)
+#   make -f tests/native/Makefile KIND=neon   (or avx512, cuda, cuda-asan)
+#   make -f tests/native/Makefile KIND=cpu-asan BEST=avx2   (or cpu-tsan)
 OUT := build/test-native/$(KIND)
 FLAGS := -std=c++17 -O2 -pthread -Icsrc -ffp-contract=off -fno-math-errno -fno-trapping-math
 SOURCES := tests/native/server.cpp $(wildcard csrc/cpu/*.cpp) csrc/cpu/targets/portable.cpp
@@ -28,6 +29,11 @@ FLAGS += -O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all
 else ifneq ($(filter %-tsan,$(KIND)),)
 FLAGS += -O1 -g1 -fsanitize=thread
 endif
+
+# A server runs one instruction set. The others only have to link, so they are built the quick way.
+RUN := $(if $(filter cpu-%,$(KIND)),$(BEST),$(KIND))
+IDLE := $(filter-out %/$(RUN).cpp,$(filter csrc/cpu/targets/%,$(SOURCES)))
+$(IDLE:%=$(OUT)/%.o): FLAGS += -O0 -fno-sanitize=all
 
 OBJECTS := $(SOURCES:%=$(OUT)/%.o)
 

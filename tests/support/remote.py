@@ -1,5 +1,6 @@
 """A back end in another process (tests/native/server.cpp), with the methods of the native one."""
 
+import fcntl
 import itertools
 import os
 import shutil
@@ -10,6 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
+
+from prada_fast import _native
 
 ROOT = Path(__file__).parents[2]
 STEP_FIELDS = (
@@ -32,8 +35,12 @@ def need_programs(*programs):
 @cache
 def build_server(kind):
     command = ["make", "-s", f"-j{os.cpu_count()}", "-f", "tests/native/Makefile", f"KIND={kind}"]
-    subprocess.run(command, cwd=ROOT, check=True)
-    return str(ROOT / "build" / "test-native" / kind / "server")
+    folder = ROOT / "build" / "test-native" / kind
+    folder.mkdir(parents=True, exist_ok=True)
+    with (folder / "lock").open("w") as lock:  # the workers of a parallel run share the folder
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        subprocess.run([*command, f"BEST={_native.instruction_sets()[0]}"], cwd=ROOT, check=True)
+    return str(folder / "server")
 
 
 class RemoteRows(NamedTuple):
