@@ -58,6 +58,8 @@ def test_threads(race, report, threads):
 
 def test_the_pruned_teacher(race, report, yardstick):
     teacher, (_, x, y) = Network.of(*yardstick.smoke_teacher()), problem(11, 100)
+    idle = (teacher.w2 == 0) | ~teacher.mask.any(axis=0)
+    teacher = teacher.take_units(np.argsort(idle)[:100])  # its file has 110 units
     pruned, dense = teacher.compact(), teacher.with_mask(np.ones_like(teacher.mask))
     assert our_epoch(pruned, x, y, ROWS)() == pytest.approx(
         our_epoch(dense, x, y, ROWS)(), rel=1e-4

@@ -44,7 +44,7 @@ def test_predicting_a_million_rows(race, report, model):
     for variants in peers.values():
         np.testing.assert_allclose(variants[0](), model.predict(x), atol=1e-3)
     with cores(1):
-        seconds, ratios = race(lambda: model.predict(x), peers)
+        seconds, ratios = race(lambda: model.predict(x), peers, rounds=15)
     report("predict, 1M rows", "million rows a second", 1 / seconds)
     for name, ratio in ratios.items():
         report("predict, 1M rows", f"times {name}", ratio)
@@ -53,7 +53,7 @@ def test_predicting_a_million_rows(race, report, model):
 def test_predicting_one_row(race, report, model):
     x = np.random.default_rng(0).normal(size=(1000, 11))
     assert model.predict(x[:1]) == model.predict(x)[0]
-    seconds, _ = race(lambda: [model.predict(row) for row in x[:, None]], {})
+    seconds, _ = race(lambda: [model.predict(row) for row in x[:, None]], {}, rounds=30)
     report("predict, one array row", "µs", seconds * 1e6 / len(x))
 
 

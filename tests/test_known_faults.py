@@ -9,7 +9,7 @@ from matplotlib import pyplot
 from sklearn.exceptions import NotFittedError
 
 from prada_fast import PaperSchedule, PradaRegressor, load
-from prada_fast.data import limits
+from prada_fast.data import encoder, limits
 from prada_fast.training.auto import schedule
 from tests.support.cases import quick_paper
 from tests.test_auto_schedule import fit, terms
@@ -213,3 +213,18 @@ def test_limits_are_refused_at_once(monkeypatch):
     monkeypatch.setattr("prada_fast.data.categories.MOST_LEVELS", 2)
     with pytest.raises(ValueError, match="too many levels in 'code'"):
         fit(X, Y, categorical=["code"])
+
+
+def test_prediction_in_blocks_is_the_same_and_names_the_true_row(monkeypatch):
+    x = X.to_numpy()[:, :3].copy()
+    model = quick_paper(n_jobs=1).fit(x, Y)
+    x[700, 1] = np.nan
+    with pytest.warns(UserWarning, match="median"):
+        whole = model.predict(x)
+    monkeypatch.setattr(encoder, "BLOCK_CELLS", 300)
+    assert np.array_equal(model.predict(x[:650]), whole[:650])
+    with pytest.warns(UserWarning, match="median"):
+        assert np.array_equal(model.predict(x), whole)
+    x[700, 1] = np.inf
+    with pytest.raises(ValueError, match="row 700"):
+        model.predict(x)

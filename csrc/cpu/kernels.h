@@ -7,9 +7,8 @@
 
 namespace prada::cpu {
 
-constexpr int kChunkRows = 256;
-// Floats from one column of a chunk to the next. The extra cache line spreads columns over the
-// sets.
+constexpr int kChunkRows = 512;  // at most
+// Floats from one column to the next. The extra cache line spreads the columns over the sets.
 constexpr int kPitch = kChunkRows + 16;
 
 // Columns are 64-byte aligned. Rows from the real count up to `count` have zero x, y and weight.

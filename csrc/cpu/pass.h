@@ -15,6 +15,10 @@ namespace prada::cpu {
 // What a kernel needs. `row_cost` is roughly its multiply-adds for one row.
 struct Demand {
   int64_t row_cost, scratch_columns, sums;
+
+  // Long chunks fold their lanes less often, but many long columns would overflow the L2 cache.
+  int64_t chunk_rows() const { return scratch_columns <= 160 ? kChunkRows : kChunkRows / 2; }
+  int64_t chunks_in(int64_t rows) const { return (rows + chunk_rows() - 1) / chunk_rows(); }
 };
 
 class Pass {
@@ -30,9 +34,10 @@ class Pass {
     constexpr int64_t kLeastCost = 1 << 20;  // some tens of microseconds: worth a hand-over
     constexpr int64_t kMostSums = 1 << 23;   // 64 MB of partial sums
     const int64_t least_cost = std::max(kLeastCost, 1024 * demand.sums);  // and its own sums
-    const int64_t least_chunks = 1 + least_cost / (demand.row_cost * kChunkRows);
-    const int64_t most = std::min({chunks_in(rows) / least_chunks, kMostSums / (demand.sums + 1),
-                                   int64_t{demand.sums ? 64 : 1024}});
+    const int64_t least_chunks = 1 + least_cost / (demand.row_cost * demand.chunk_rows());
+    const int64_t most =
+        std::min({demand.chunks_in(rows) / least_chunks, kMostSums / (demand.sums + 1),
+                  int64_t{demand.sums ? 64 : 1024}});
     int count = 1;  // a power of two divides evenly among the usual thread counts
     while (2 * count <= most) count *= 2;
     return count;
@@ -41,13 +46,13 @@ class Pass {
   // Calls visit(chunk, first row, real rows, shard) on every chunk of the range.
   template <class Visit>
   void for_each_chunk(RowRange range, Visit visit) {
-    const int64_t chunks = chunks_in(range.end - range.begin);
+    const int64_t chunks = demand_.chunks_in(range.end - range.begin);
     const int count = shards(demand_, range.end - range.begin);
     const auto run_shard = [&](int64_t shard, int member) {
       for (int64_t i = chunks * shard / count; i < chunks * (shard + 1) / count; ++i) {
         team_.watch().check();
-        const int64_t begin = range.begin + i * kChunkRows;
-        const int real = int(std::min<int64_t>(kChunkRows, range.end - begin));
+        const int64_t begin = range.begin + i * demand_.chunk_rows();
+        const int real = int(std::min(demand_.chunk_rows(), range.end - begin));
         visit(workspaces_[member].gather(rows_, begin, real), begin, real, shard);
       }
     };
@@ -60,11 +65,11 @@ class Pass {
     const int count = shards(demand_, range.end - range.begin);
     while (int(partials_.size()) < count) partials_.emplace_back(demand_.sums);
     if (range.begin == range.end) std::fill_n(partials_[0].data(), demand_.sums, 0.0);
-    const int64_t chunks = chunks_in(range.end - range.begin);
+    const int64_t chunks = demand_.chunks_in(range.end - range.begin);
     for_each_chunk(range, [&](const Chunk& chunk, int64_t begin, int, int64_t shard) {
       double* sums = partials_[shard].data();
-      const bool first_of_shard = begin == range.begin + chunks * shard / count * kChunkRows;
-      if (first_of_shard) std::fill_n(sums, demand_.sums, 0.0);
+      const int64_t first_of_shard = range.begin + chunks * shard / count * demand_.chunk_rows();
+      if (begin == first_of_shard) std::fill_n(sums, demand_.sums, 0.0);
       add(chunk, sums);
     });
     double* total = partials_[0].data();
@@ -76,8 +81,6 @@ class Pass {
   }
 
  private:
-  static int64_t chunks_in(int64_t rows) { return (rows + kChunkRows - 1) / kChunkRows; }
-
   const Rows& rows_;
   Demand demand_;
   Team& team_;

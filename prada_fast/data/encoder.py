@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -21,6 +22,7 @@ from prada_fast.data.values import Kind, as_floats, with_missing
 from prada_fast.network import Array
 
 Feature = NumberFeature | CategoryFeature | ScoredFeature | DateFeature | SiteFeature | RunFeature
+BLOCK_CELLS = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -105,3 +107,23 @@ class Encoder:
                 for column, values in enumerate(feature.encode(columns[place]), start=first):
                     encoded[column] = values
         return encoded.T
+
+    def encode_in_blocks(self, table: Table, threads: int = 1) -> Iterator[Array]:
+        """Yield the rows of `encode` in parts, each good until the next is asked for.
+
+        Plain numbers reuse one buffer that stays in cache, which beats fresh memory for them all.
+        """
+        (plain, settings, targets), done = self._plain, 0
+        size = 1 + threads * BLOCK_CELLS // max(len(plain), 1)
+        if table.n_rows > 2 * size and len(plain) == len(self.features):
+            sources = list(map(as_floats, self.match(table).columns, self.names))
+            block = np.empty((len(plain), size), np.float32)
+            while done < table.n_rows:
+                parts = [source[done : done + size] for source in sources]
+                block = block if len(parts[0]) == size else block[:, : len(parts[0])].copy()
+                if not _native.scale_columns(parts, settings, targets, block, threads):
+                    break
+                yield block.T
+                done += size
+        if done < table.n_rows or not done:
+            yield self.encode(table, threads)[done:]

@@ -114,8 +114,9 @@ class Model:
         return pack(self.terms.network)
 
     def predict(self, engine: Engine, table: Table) -> Array:
-        rows = engine.load(self.encoder.encode(table, engine.threads))
-        output = engine.predict(self._packed, rows)
+        blocks = self.encoder.encode_in_blocks(table, engine.threads)
+        parts = [engine.predict(self._packed, engine.load(block)) for block in blocks]
+        output = parts[0] if len(parts) == 1 else np.concatenate(parts)
         output *= self.encoder.target_scale.spread
         output += self.encoder.target_scale.center
         return output if (offsets := self._offsets(table)) is None else output + offsets

@@ -33,7 +33,7 @@ def make_case(seed, rows, columns, units, density=1.0, weighted=False, order="F"
 cases = st.builds(
     make_case,
     seed=st.integers(0, 2**32),
-    rows=st.sampled_from([1, 2, 7, 31, 33, 64, 127, 255, 256, 257, 521, 1031]),
+    rows=st.sampled_from([1, 2, 7, 31, 33, 64, 127, 255, 256, 257, 512, 521, 1031]),
     columns=st.sampled_from([1, 2, 3, 4, 5, 7, 11, 13, 37]),
     units=st.sampled_from([0, 1, 2, 3, 5, 17, 53]),
     density=st.sampled_from([1.0, 0.5, 0.1, 0.0]),

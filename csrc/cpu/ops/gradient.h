@@ -8,45 +8,90 @@
 namespace prada::cpu {
 namespace {
 
-// Backward through U adjacent units that have the same inputs, so each load of x serves them all.
-// `slope` is d loss / d prediction; `delta` is room for U columns.
+// Columns of a chunk's scratch.
+struct Backward {
+  const float* slope;  // d loss / d prediction
+  const float* activations;
+  float* delta;  // room for kDotBlock columns
+};
+
+// Adds the gradients of U units' links from `from` on. Not inlined, to keep the code small.
 template <int U>
-PRADA_INLINE void backward(const Program& program, const Chunk& chunk, int unit, const float* slope,
-                           const float* activations, float* delta, double* sums) {
+__attribute__((noinline)) void further_links(const Program& program, const Chunk& chunk, int unit,
+                                             int from, const float* delta, double* sums) {
   const Net& net = program.net;
+  const int first = net.link_start[unit], links = net.link_start[unit + 1] - first;
+  const auto input = [&](int j) { return chunk.x + program.link_offset[first + j]; };
   const float* w2 = net.theta + net.w2_at() + unit;
-  constexpr int kChains = U == 1 ? 2 : 1;
-  Vec for_w2[kChains][U] = {}, for_b1[kChains][U] = {};
+  add_dots<U>(delta, input, links, chunk.count, w2, sums + first, links, from);
+}
+
+// Backward through U adjacent units that have the same inputs, so each load of x serves them all.
+// The first B links are summed along with b1 and w2; only further links need delta to be stored.
+template <int U, int B>
+void backward(const Program& program, const Chunk& chunk, int unit, const Backward& columns,
+              double* sums) {
+  const Net& net = program.net;
+  const int first = net.link_start[unit], links = net.link_start[unit + 1] - first;
+  const float *slope = columns.slope, *activations = columns.activations + int64_t(unit) * kPitch;
+  float* delta = columns.delta;
+  const float* x[B + 1] = {};
+  PRADA_UNROLL for (int j = 0; j < B; ++j) x[j] = chunk.x + program.link_offset[first + j];
+
+  constexpr int kChains = U == 1 ? 2 : 1, kB1 = B, kW2 = B + 1;
+  Vec sum[kChains][U][B + 2] = {};
   for (int row = 0; row < chunk.count; row += kChains * kLanes) {
     PRADA_UNROLL for (int c = 0; c < kChains; ++c) {
       const int at = row + c * kLanes;
-      const Vec outer = load(slope + at);
+      const Vec outer = load_once(slope + at);
+      Vec inner[U];  // w2 joins after the sum
       PRADA_UNROLL for (int u = 0; u < U; ++u) {
-        const Vec activation = load_once(activations + int64_t(unit + u) * kPitch + at);
-        for_w2[c][u] = mul_add(outer, activation, for_w2[c][u]);
-        const Vec inner = outer * mul_add(-activation, activation, splat(1));  // w2 joins later
-        store(column(delta, u) + at, inner);
-        for_b1[c][u] += inner;
+        const Vec activation = load_once(activations + u * kPitch + at);
+        sum[c][u][kW2] = mul_add(outer, activation, sum[c][u][kW2]);
+        inner[u] = outer * mul_add(-activation, activation, splat(1));
+        sum[c][u][kB1] += inner[u];
+        if (links > B) store(column(delta, u) + at, inner[u]);
+      }
+      PRADA_UNROLL for (int j = 0; j < B; ++j) {
+        const Vec value = U > 1 ? load_once(x[j] + at) : load(x[j] + at);
+        PRADA_UNROLL for (int u = 0; u < U; ++u) {
+          sum[c][u][j] = mul_add(inner[u], value, sum[c][u][j]);
+        }
       }
     }
   }
-  if constexpr (U == 1) {
-    const Quad totals = sum_each(for_w2[0][0] + for_w2[1][0], for_b1[0][0] + for_b1[1][0]);
-    sums[net.w2_at() + unit] += double(totals[0]);
-    sums[net.b1_at() + unit] += double(totals[1] * w2[0]);
-  } else {
-    Quad outputs{};
-    __builtin_memcpy(&outputs, w2, U * sizeof(float));
-    add_widened<U>(sums + net.w2_at() + unit, sum_each<U>(for_w2[0]));
-    add_widened<U>(sums + net.b1_at() + unit, sum_each<U>(for_b1[0]) * outputs);
+
+  const float* w2 = net.theta + net.w2_at() + unit;
+  Vec for_w2[U];
+  PRADA_UNROLL for (int u = 0; u < U; ++u) {
+    Vec* total = sum[0][u];
+    PRADA_UNROLL for (int j = 0; j < B + 2 && kChains == 2; ++j) total[j] += sum[kChains - 1][u][j];
+    const Quad totals = sum_each<B == 3 ? 4 : B + 2>(total), scaled = totals * w2[u];
+    add_widened<B>(sums + first + u * links, scaled);
+    sums[net.b1_at() + unit + u] += double(scaled[kB1]);
+    if constexpr (B < 3) sums[net.w2_at() + unit + u] += double(totals[kW2]);
+    for_w2[u] = total[kW2];
   }
-  const int first = net.link_start[unit], links = net.link_start[unit + 1] - first;
-  const auto input = [&](int j) { return chunk.x + program.link_offset[first + j]; };
-  add_dots<U>(delta, input, links, chunk.count, w2, sums + first, links);
+  if (B == 3) add_widened<U>(sums + net.w2_at() + unit, sum_each<U>(for_w2));
+  if (links > B) further_links<U>(program, chunk, unit, B, delta, sums);
 }
 
-PRADA_INLINE void prefetch_column(uintptr_t address) {
-  for (int byte = 0; byte <= kChunkRows * 4; byte += 64) {
+// Takes along the links that do not fill a block of four, if their sums fit in the registers.
+template <int U, int B = 3>
+PRADA_INLINE int backward_block(const Program& program, const Chunk& chunk, int unit,
+                                const Backward& columns, double* sums) {
+  if constexpr (B > 0) {
+    const int links = program.net.link_start[unit + 1] - program.net.link_start[unit];
+    if (U * (B + 3) + 3 > Simd::kRegisters || links % 4 != B) {
+      return backward_block<U, B - 1>(program, chunk, unit, columns, sums);
+    }
+  }
+  backward<U, B>(program, chunk, unit, columns, sums);
+  return U;
+}
+
+PRADA_INLINE void prefetch_column(uintptr_t address, int count) {
+  for (int byte = 0; byte <= count * 4; byte += 64) {
     __builtin_prefetch(reinterpret_cast<const char*>(address + byte), 0, 2);
   }
 }
@@ -54,7 +99,6 @@ PRADA_INLINE void prefetch_column(uintptr_t address) {
 void gradient(const Program& program, const Chunk& chunk, double* sums) {
   const Net& net = program.net;
   float* slope = chunk.scratch;
-  float* delta = column(chunk.scratch, 1);
   float* activations = column(chunk.scratch, kGradientScratch);
   forward(program, chunk, slope, activations);
 
@@ -72,19 +116,14 @@ void gradient(const Program& program, const Chunk& chunk, double* sums) {
 
   const auto input = [&](int k) { return chunk.x + program.linear_offset[k]; };
   add_dots<1>(slope, input, net.linears, chunk.count, nullptr, sums + net.slope_at(), 0);
+  const Backward columns{slope, activations, column(chunk.scratch, 1)};
   for (int unit = 0, fetched = 0; unit < net.units;) {
     // A column at a time, so that the misses hide behind the arithmetic.
-    if (fetched < chunk.upcoming_columns) prefetch_column(chunk.upcoming[fetched++]);
-    if (program.run_end[unit] - unit >= kDotBlock) {
-      backward<kDotBlock>(program, chunk, unit, slope, activations, delta, sums);
-      unit += kDotBlock;
-    } else if (program.run_end[unit] - unit >= 2) {
-      backward<2>(program, chunk, unit, slope, activations, delta, sums);
-      unit += 2;
-    } else {
-      backward<1>(program, chunk, unit, slope, activations, delta, sums);
-      unit += 1;
-    }
+    if (fetched < chunk.upcoming_columns) prefetch_column(chunk.upcoming[fetched++], chunk.count);
+    const int alike = program.run_end[unit] - unit;
+    unit += alike >= kDotBlock ? backward_block<kDotBlock>(program, chunk, unit, columns, sums)
+            : alike >= 2       ? backward_block<2>(program, chunk, unit, columns, sums)
+                               : backward_block<1>(program, chunk, unit, columns, sums);
   }
 }
 

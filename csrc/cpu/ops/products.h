@@ -63,9 +63,10 @@ void term_columns(const Program& program, const Chunk& chunk, const float* root_
 
 void add_products(const float* left, int lefts, const float* right, int rights, int count,
                   double* out, int64_t out_stride) {
-  constexpr int kPanel = 16;  // right-hand columns that stay in L1 while the left ones stream past
-  for (int j = 0; j < rights; j += kPanel) {
-    const int width = rights - j < kPanel ? rights - j : kPanel;
+  // So many right-hand columns stay in L1 while the left ones stream past.
+  const int most = count > kChunkRows / 2 ? 8 : 16;
+  for (int j = 0; j < rights; j += most) {
+    const int width = rights - j < most ? rights - j : most;
     const auto panel = [&](int k) { return right + int64_t(j + k) * kPitch; };
     int64_t i = left == right ? j : 0;
     for (; i + kDotBlock <= lefts; i += kDotBlock) {
