@@ -36,6 +36,11 @@ def test_find_lambda_gives_about_the_wanted_size(measure, size):
     assert sizes[measure].iloc[0] == pytest.approx(size, abs=1 + size / 4)
 
 
+def test_find_lambda_warns_of_a_size_out_of_reach():
+    with pytest.warns(UserWarning, match="no lambda gave n_units=500"):
+        find_lambda(X, Y, quick_paper(), n_units=500, random_state=0)
+
+
 def test_stability_on_legendre():
     study = stability(*make_legendre(1000, random_state=0), n_resamples=8, random_state=0)
     assert study.table["presence"][:4].to_dict() == {f"f(x{i})": 1 for i in range(1, 5)}

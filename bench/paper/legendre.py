@@ -79,6 +79,9 @@ def tables(out, count):
     rows = [(name_of(f), *(presence(runs[m], f) for m in methods)) for f in TRUE]
     false = (f"{np.mean([len(set(run) - set(TRUE)) for run in runs[m]]):.2f}" for m in methods)
     table(["", *methods], [*rows, ("false functions in a run", *false)])
+    for seed, run in enumerate(runs["PrAda"]):
+        if set(run) != set(TRUE):
+            print(f"PrAda's run {seed} found", *sorted(map(name_of, run)))
 
     model = paper_model(lam=1.1).fit(*make_legendre(1000, random_state=0))
     report.plot_network(model).figure.savefig(out / "legendre-network.png")

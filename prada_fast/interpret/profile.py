@@ -121,13 +121,20 @@ def _cut(feature: Feature, column: Column) -> tuple[Array, Array, bool]:
     assert number is not None
     centers = np.unique(values[~np.isnan(values)])
     if not (discrete := len(centers) <= MOST_DISTINCT):
-        centers = spaced(number, (np.arange(CELLS) + 0.5) / CELLS)
-        if isinstance(feature, DateFeature):  # keep to one weekday, or else one hour: no stripes
-            period = next((days for days in (7, 1) if centers[1] - centers[0] >= days), None)
-            centers = (
-                number.low + np.floor((centers - number.low) / period) * period
-                if period
-                else centers
-            )
+        centers = _even_centers(feature, number, whole=bool((centers % 1 == 0).all()))
     cells = np.searchsorted(centers[1:] / 2 + centers[:-1] / 2, values)
     return centers, np.where(np.isnan(values), -1, cells), discrete
+
+
+def _even_centers(feature: Feature, number: NumberFeature, whole: bool) -> Array:
+    """Space the cells so that the calendar or whole numbers draw no stripes."""
+    centers = spaced(number, (np.arange(CELLS) + 0.5) / CELLS)
+    if isinstance(feature, DateFeature):  # keep to one weekday, or else one hour
+        for period in (7, 1):
+            if centers[1] - centers[0] >= period:
+                return number.low + np.floor((centers - number.low) / period) * period
+    elif whole and number.warp is None and (count := number.high - number.low + 1) < CELLS**2:
+        step = np.ceil(count / CELLS)  # each cell holds equally many whole numbers
+        centers = number.low + np.arange(0, count, step) + (step - 1) / 2
+        return np.minimum(centers, number.high)
+    return centers

@@ -63,8 +63,12 @@ def level_ticks(axis: Any, levels: Sequence[object], width: int = 18) -> None:
 
 
 def number_format() -> ticker.Formatter:
-    """12,000 and 0.05, never a power of ten in a corner."""
-    return ticker.FuncFormatter(lambda value, _: f"{value:,.10g}".replace("-", "−"))
+    """12,000, the year 1990 and 0.05, never a power of ten in a corner."""
+
+    def spell(value: float, _: int) -> str:
+        return format(value, ",.10g" if abs(value) >= 10_000 else ".10g").replace("-", "−")
+
+    return ticker.FuncFormatter(spell)
 
 
 def warp_scale(

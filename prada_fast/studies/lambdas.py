@@ -1,5 +1,6 @@
 """Chooses the paper schedule's lambda: by test error, or for a wanted size."""
 
+import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -131,7 +132,7 @@ def find_lambda(
     """Return a lambda at which the schedule's starts have, on average, the one size given.
 
     `n_links` counts input and output links. Size does not fall steadily with lambda, so this is
-    the largest lambda tried among those that come closest.
+    the largest lambda tried among those that come closest. It warns if none comes close.
     """
     given = {"n_components": n_components, "n_units": n_units, "n_links": n_links}
     wanted = {name: size for name, size in given.items() if size is not None}
@@ -154,4 +155,8 @@ def find_lambda(
         lams = sorted(tried)
         last = max((i for i, lam in enumerate(lams[:-1]) if tried[lam] >= size), default=0)
         grid = np.geomspace(lams[last], lams[last + 1], 5)[1:-1]
-    return min(tried, key=lambda lam: (abs(tried[lam] - size), -lam))
+    best = min(tried, key=lambda lam: (abs(tried[lam] - size), -lam))
+    if abs(tried[best] - size) > 1 + size / 4:
+        message = f"no lambda gave {measure}={size}; the closest was {tried[best]:.3g}"
+        warnings.warn(message, stacklevel=2)
+    return best
