@@ -11,7 +11,7 @@ from prada_fast.engine import make_engine
 from prada_fast.network import Network
 from prada_fast.training.auto.criterion import Search
 from prada_fast.training.auto.grow import grow
-from prada_fast.training.auto.judge import Judge
+from prada_fast.training.auto.judge import Entry, Judge
 from prada_fast.training.auto.lines import offer_lines
 from prada_fast.training.auto.path import lasso_path
 from prada_fast.training.auto.prune import THOROUGH, prune
@@ -111,3 +111,13 @@ def test_tempering_weighs_down_an_outlier_and_a_noisy_region():
     assert weight[0] < 1e-3
     assert weight[noisy].mean() < 0.3
     assert weight[x[:, 3] < 1].mean() > 0.95
+
+
+@pytest.mark.parametrize(("held_rows", "keeps_the_effect"), [(6, True), (600, False)])
+def test_only_many_held_rows_can_contradict_a_large_gain(held_rows, keeps_the_effect):
+    engine, squares = make_engine("cpu"), np.resize([0.6, 1.4], held_rows)
+    rows, held = (engine.load(np.zeros((n, 1)), np.zeros(n)) for n in (54, held_rows))
+    judge = Judge(Search.on(engine, rows, Layout.plain(1)), held, held_decides=False)
+    with_effect = Entry(None, 2, 1.0, 2.0, 2 * squares, freedom=3)
+    without = Entry(None, 1, 2.3, 1.0, squares, freedom=2)
+    assert (judge.compare(with_effect, without).difference < 0) == keeps_the_effect

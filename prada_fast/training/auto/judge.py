@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from prada_fast.engine import Rows
 from prada_fast.network import Array
@@ -99,6 +100,10 @@ class Judge:
         variance = float(np.var(paired)) / len(paired) + 1 / len(paired) ** 2
         return Verdict(math.log(errors[0] / errors[1]), math.sqrt(variance))
 
+    def _widened(self, deviations: float) -> float:
+        """A deviation estimated from a few rows is itself unsure, so use Student's quantile."""
+        return float(special.stdtrit(max(len(self.held) - 1, 1), special.ndtr(deviations)))
+
     def compare(self, first: Entry, second: Entry) -> Verdict:
         n, sparsity = self.search.n, self.search.sparsity
         difference, deviation = self._held_verdict(first, second)
@@ -108,7 +113,9 @@ class Judge:
             expected = self._expected(first) - self._expected(second)
             # With thousands of columns to choose from, the optimism is far greater. Held-out rows
             # that flatly contradict the expectation show it.
-            if (difference - expected) ** 2 > CONTRADICTION**2 * (doubt + deviation**2):
+            if (difference - expected) ** 2 > self._widened(CONTRADICTION) ** 2 * (
+                doubt + deviation**2
+            ):
                 doubt = (difference - expected) ** 2
             share = doubt / (doubt + deviation**2)
             difference = share * difference + (1 - share) * expected
@@ -124,7 +131,7 @@ class Judge:
         in training that came from noise would largely be a loss on the held-out rows."""
         gain = 1 - (diffuse.training_mse + NOISE_FLOOR) / (sparse.training_mse + NOISE_FLOOR)
         held = self._held_verdict(diffuse, sparse)
-        not_noise = held.difference + 2 * held.deviation < gain / 2
+        not_noise = held.difference + self._widened(2) * held.deviation < gain / 2
         return self.compare(diffuse, sparse).clearly_better and not_noise
 
     def _expected(self, entry: Entry) -> float:
