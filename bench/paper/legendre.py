@@ -41,12 +41,20 @@ def sweep(out, splits):
     chosen.plot().figure.savefig(out / "legendre-lambda.png")
 
 
+def with_new_noise(seed):
+    """As in the paper, all runs share their inputs. Each has its own noise and split."""
+    (X, truth), rng = make_legendre(1000, noise=0, random_state=0), np.random.default_rng([seed, 2])
+    order = rng.permutation(len(X))
+    return X.iloc[order], truth[order] + rng.normal(0, 0.1, len(X))
+
+
 def one_run(seed):
-    X, y = make_legendre(1000, random_state=seed)
+    X, y = with_new_noise(seed)
     run, result = Run.begin(X, y, 50, EPOCHS, seed), {}
     networks = {name: run.pruned(*settings) for name, settings in METHODS.items()}
     for name in METHODS:
-        result[name, "functions"] = run.functions(run.best(networks[name]))
+        best = run.best(networks[name], split=name == "PrAda")  # as the authors ran this table
+        result[name, "functions"] = run.functions(best)
     networks["DGR"] = [DGRSchedule()._gated(run.problem, start.network) for start in run.starts]
     for name, starts in networks.items():
         halved = 0.5 if name == "DGR" else 1  # as the paper reports it

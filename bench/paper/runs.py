@@ -45,10 +45,12 @@ class Run(NamedTuple):
     def saliency(self, network):
         return np.abs(self.problem.engine.input_gradients(network, self.test)).mean(axis=1)
 
-    def best(self, networks):
+    def best(self, networks, split=True):
         problem = self.problem
         network = min(networks, key=self.error)
-        return split_linear(problem.engine, network, problem.rows, problem.layout, 0.01).compact()
+        if split:
+            network = split_linear(problem.engine, network, problem.rows, problem.layout, 0.01)
+        return network.compact()
 
     def functions(self, network):
         """Return units by set of names. A linear term is one more unit, as in the paper."""

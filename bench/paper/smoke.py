@@ -31,10 +31,9 @@ def one_teacher_run(yardstick, seed):
     for name, settings in METHODS.items():
         starts = run.pruned(*settings)
         best = run.best(starts)
-        result[name, "error"], result[name, "functions"] = (
-            min(map(run.error, starts)),
-            run.functions(best),
-        )
+        result[name, "error"] = min(map(run.error, starts))
+        result[name, "functions"] = run.functions(best)
+        result[name, "unsplit"] = run.functions(run.best(starts, split=False))
         result[name, "curves"] = along_each_input(
             lambda x, n=best: engine.predict(n, engine.load(x)), run.names
         )
@@ -70,6 +69,12 @@ def on_the_teacher(yardstick, out, count):
     ]
     print("Table 4: presence (mean units)\n")
     table(["", *methods], rows)
+    for name in METHODS:
+        found = [set(run) for run in results[name, "unsplit"]]
+        true, false = np.mean([(len(run & truth), len(run - truth)) for run in found], axis=0)
+        height = np.mean([frozenset(["east", "north", "height"]) in run for run in found])
+        print(f"{name} before the linear split: {true:.1f} true, {false:.1f} false;", end=" ")
+        print(f"f(east, height, north) in {height:.2f}")
 
     w1, b1, w2, _ = yardstick.smoke_teacher()
     true_curves = along_each_input(lambda x: np.tanh(x @ w1 + b1) @ w2, yardstick.SMOKE_COLUMNS)
