@@ -20,6 +20,16 @@ TANH = Network.of([[1.0]], [0.0], [1.0], 0.0)
 @example(make_case(0, 397, 131, 41, weighted=True))  # too large for a GPU block's shared memory
 @example(make_case(0, 397, 15, 101))  # needs more of it than a block gets unasked
 def test_loss_and_gradient(engine, case):
+    check_loss_and_gradient(engine, case)
+
+
+def test_every_register_block_and_chunk_length(engine):
+    # Seven dense units run as blocks of 4, 2 and 1; 167 of them take the short chunks.
+    for columns, units in [*((columns, 7) for columns in range(1, 9)), (2, 167)]:
+        check_loss_and_gradient(engine, make_case(0, 601, columns, units))
+
+
+def check_loss_and_gradient(engine, case):
     network, x, y, weight = case
     loss, gradient = engine.loss_and_gradient(network, engine.load(x, y, weight))
     twin = Twin(network)
