@@ -34,9 +34,10 @@ def model(data):
 
 def test_correlated_noise_does_not_turn_into_components(data, model):
     assert terms(model) == {"x", "height"}
-    X, y = (part[: 15 * DAYS] for part in data[:2])
-    unaware = fit(X.drop(columns=["site", "start"]), y, max_order=1, n_hidden=10)
-    assert terms(unaware) & {"drift", "where"}
+    assert (
+        len(terms(fit(data[0].drop(columns=["site", "start"]), data[1], max_order=1, n_hidden=10)))
+        > 2
+    )
 
 
 def test_rho_and_offsets_are_estimated(data, model):

@@ -141,12 +141,11 @@ def test_an_edit_with_a_mended_checksum_is_refused_or_harmless(scratch, choose, 
     scratch.write_text(json.dumps(document | {"sha256": checksum(document["model"])}))
     tracemalloc.start()
     try:
-        describe = load(scratch).summary
+        outcome = load(scratch).summary()
     except ValueError as error:
-        describe = error.__str__
+        outcome = str(error)
     finally:
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-    outcome = describe()
     assert "component" in outcome or "not a valid model file" in outcome
     assert peak < 100 * len(FORMAT_1)
