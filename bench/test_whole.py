@@ -9,7 +9,7 @@ import pytest
 
 from bench.conftest import cores, seconds_of
 from prada_fast import PradaRegressor, _native
-from prada_fast.data.layout import Layout
+from prada_fast.data.features.layout import Layout
 from prada_fast.datasets import make_legendre
 from prada_fast.engine import make_engine
 from prada_fast.interpret.purification import Purifier

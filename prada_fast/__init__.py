@@ -8,12 +8,12 @@ if TYPE_CHECKING:
     from prada_fast.compat import prada
     from prada_fast.data.reading.source import Source
     from prada_fast.engine import show_config
-    from prada_fast.estimator import PradaRegressor, load
-    from prada_fast.studies.dgr import DGRRegressor
+    from prada_fast.estimators.dgr import DGRRegressor
+    from prada_fast.estimators.regressor import PradaRegressor, load
     from prada_fast.studies.lambdas import find_lambda, select_lambda
     from prada_fast.studies.resampling import stability
     from prada_fast.training.auto import AutoSchedule
-    from prada_fast.training.paper import PaperSchedule
+    from prada_fast.training.paper.schedule import PaperSchedule
 
 __version__ = "0.1.0"
 __all__ = [
@@ -34,12 +34,12 @@ __all__ = [
 # Names load on first use, so that `prada-fast --help` does not wait for scikit-learn.
 _HOMES = {
     "AutoSchedule": "training.auto",
-    "DGRRegressor": "studies.dgr",
-    "PaperSchedule": "training.paper",
-    "PradaRegressor": "estimator",
+    "DGRRegressor": "estimators.dgr",
+    "PaperSchedule": "training.paper.schedule",
+    "PradaRegressor": "estimators.regressor",
     "Source": "data.reading.source",
     "find_lambda": "studies.lambdas",
-    "load": "estimator",
+    "load": "estimators.regressor",
     "prada": "compat",
     "select_lambda": "studies.lambdas",
     "show_config": "engine",

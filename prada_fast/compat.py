@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from prada_fast.data.layout import Layout
-from prada_fast.engine import Engine, Rows, Rule, make_engine
+from prada_fast.data.features.layout import Layout
+from prada_fast.engine import DeviceRows, Engine, Rule, make_engine
 from prada_fast.network import Array, Network
 from prada_fast.training.checks import check_count, check_number
-from prada_fast.training.linear_split import split_linear
-from prada_fast.training.paper import PaperSchedule
-from prada_fast.training.problem import Fit, Problem
+from prada_fast.training.paper.linear_split import split_linear
+from prada_fast.training.paper.schedule import PaperSchedule
+from prada_fast.training.paper.stages import glorot_start, run_stage
+from prada_fast.training.problem import FitResult, Problem
 from prada_fast.training.progress import Progress
-from prada_fast.training.stages import glorot_start, run_stage
 
 FOLDER = Path("data")
 TRAIN_SHARE = 0.95
@@ -90,7 +90,7 @@ def prada(
         prox_lam=LBDAS[1],
         prox_gamma=GAMMAS[1],
     )
-    schedule._check()
+    schedule.check()
     FOLDER.mkdir(exist_ok=True)
 
     engine, rng = make_engine(), np.random.default_rng(TF_SEED)
@@ -134,9 +134,9 @@ def _read(name: str, n_columns: int) -> Network:
 
 def _train(schedule: PaperSchedule, problem: Problem, start: Network) -> Network:
     """Unlike the estimator, this keeps dead units in place: the files have DIM_H1 columns."""
-    fit, epochs = Fit(start, lam=float(schedule.lam)), schedule._stage_epochs()
-    schedule._train_dense(problem, [fit])
-    schedule._sparsify(problem, [fit], epochs)
+    fit, epochs = FitResult(start, lam=float(schedule.lam)), schedule.stage_epochs()
+    schedule.train_dense(problem, [fit])
+    schedule.sparsify(problem, [fit], epochs)
     network = fit.network
     places: Array = np.ones(start.n_units, bool)
     if schedule.linear_tol:
@@ -147,7 +147,7 @@ def _train(schedule: PaperSchedule, problem: Problem, start: Network) -> Network
         network = _without_dead_links(network)
         places = np.any(network.mask, axis=0)
     fit.network = network.take_units(places)
-    run_stage("refit", problem, [fit], schedule._optimizer(problem, Rule.ADAM), epochs[3])
+    run_stage("refit", problem, [fit], schedule.optimizer(problem, Rule.ADAM), epochs[3])
     return _as_tanh_units(fit.network, places, problem.rows)
 
 
@@ -158,7 +158,7 @@ def _without_dead_links(network: Network) -> Network:
     return Network.of(w1, network.b1, network.w2 * ~constant, b2, network.slopes)
 
 
-def _as_tanh_units(network: Network, places: Array, rows: Rows) -> Network:
+def _as_tanh_units(network: Network, places: Array, rows: DeviceRows) -> Network:
     """Put the units back in their places, and append a nearly linear unit for each linear term."""
     columns = np.flatnonzero(network.slope_mask)
     shrink = NEARLY_LINEAR / np.maximum(np.abs(rows.x[:, columns]).max(axis=0), NEARLY_LINEAR)
@@ -170,10 +170,10 @@ def _as_tanh_units(network: Network, places: Array, rows: Rows) -> Network:
     return Network.of(w1, b1, w2, network.b2)
 
 
-def _result(engine: Engine, network: Network, test: Rows) -> Result:
+def _result(engine: Engine, network: Network, test: DeviceRows) -> Result:
     gradients = np.abs(engine.input_gradients(network, test)).mean(axis=1)
     inputs = Layout.plain(network.n_columns).unit_features(network.compact())
     functions = Counter("-".join(map(str, columns)) for columns in inputs)
     n_units = int(network.w1.any(axis=0).sum()), int(np.count_nonzero(network.w2))
     n_links = network.n_links + n_units[1]
-    return engine.error(network, test), [gradients.tolist()], functions, n_units, n_links
+    return engine.deviance(network, test), [gradients.tolist()], functions, n_units, n_links

@@ -6,20 +6,20 @@ import numpy as np
 import pytest
 from scipy.optimize import least_squares
 
-from prada_fast.data.layout import Layout
+from prada_fast.data.features.layout import Layout
 from prada_fast.engine import make_engine
 from prada_fast.network import Network
+from prada_fast.training.auto.comparison import ModelComparison, ScoredFit
 from prada_fast.training.auto.criterion import Search
 from prada_fast.training.auto.grow import grow
-from prada_fast.training.auto.judge import Entry, Judge
 from prada_fast.training.auto.lines import offer_lines
 from prada_fast.training.auto.path import lasso_path
 from prada_fast.training.auto.prune import THOROUGH, prune
 from prada_fast.training.auto.refit import refit
-from prada_fast.training.auto.removal import Move, Surgeon
-from prada_fast.training.auto.tempering import tempered
+from prada_fast.training.auto.removal import Move, WaldModel
+from prada_fast.training.auto.robust_weights import with_robust_weights
 from prada_fast.training.auto.tradeoff import smaller_models
-from prada_fast.training.problem import Fit, Problem
+from prada_fast.training.problem import FitResult, Problem
 
 ENGINE, LAYOUT = make_engine("cpu"), Layout.plain(4)
 TRUTH = Network.of([[2, 0], [0, 1.5], [0, -1.5], [0, 0]], [0.5, 0], [1, 0.4], 0.1)
@@ -37,7 +37,9 @@ SEARCH = search_on(TRUTH)
 
 def test_the_path_finds_the_inputs_that_matter():
     problem = Problem(ENGINE, SEARCH.rows, LAYOUT, np.random.default_rng(0), 20)
-    small, large = lasso_path(problem, search_on(TRUTH, 1).rows, 2, Fit(Network.constant(4, 0)))
+    small, large = lasso_path(
+        problem, search_on(TRUTH, 1).rows, 2, FitResult(Network.constant(4, 0))
+    )
     assert {(0,), (1, 2)} <= set(LAYOUT.components(small))
     assert not small.mask[3].any()
     assert small.n_parameters <= large.n_parameters
@@ -51,7 +53,7 @@ def test_the_refit_reaches_the_least_squares_optimum():
 
     best = least_squares(residuals, TRUTH.vector().astype(float), diff_step=1e-3)
     fitted = refit(SEARCH, TRUTH.with_vector(TRUTH.vector() * 0.4), 20)
-    assert fitted.mse == pytest.approx(np.mean(best.fun**2), rel=3e-4)
+    assert fitted.deviance == pytest.approx(np.mean(best.fun**2), rel=3e-4)
 
 
 def test_the_predicted_cost_of_a_removal_is_the_real_one():
@@ -60,7 +62,7 @@ def test_the_predicted_cost_of_a_removal_is_the_real_one():
     rise = refit(search, fitted.network.without_slopes(), 20).objective - fitted.objective
     assert rise > 10
     line = Move(lines=(fitted.network.n_parameters - 2,))
-    assert Surgeon(search, fitted).cost(line) == pytest.approx(rise, rel=0.2)
+    assert WaldModel(search, fitted).cost(line) == pytest.approx(rise, rel=0.2)
 
 
 def test_pruning_removes_idle_links_and_units_and_nothing_else():
@@ -83,7 +85,7 @@ def test_growth_adds_the_missing_component_within_the_limits():
     rng = np.random.default_rng(0)
     grown = grow(SEARCH, partial, 2, rng)
     assert (1, 2) in LAYOUT.components(grown)
-    assert refit(SEARCH, grown, 20).mse < 0.0105
+    assert refit(SEARCH, grown, 20).deviance < 0.0105
     assert max(map(len, LAYOUT.components(grow(SEARCH, partial, 1, rng)))) == 1
     assert LAYOUT.components(grow(SEARCH, partial, 2, rng, [(1,)])) == [(0,), (1,)]
 
@@ -94,20 +96,23 @@ def test_the_walk_drops_the_weaker_component_first():
 
 
 @pytest.mark.parametrize("held_decides", [False, True])
-def test_the_judge_prefers_the_truth_to_too_little_and_too_much(held_decides):
-    judge, rng = Judge(SEARCH, search_on(TRUTH, 1).rows, held_decides), np.random.default_rng(0)
+def test_the_comparison_prefers_the_truth_to_too_little_and_too_much(held_decides):
+    comparison, rng = (
+        ModelComparison(SEARCH, search_on(TRUTH, 1).rows, held_decides),
+        np.random.default_rng(0),
+    )
     extra = Network.of(rng.normal(0, 3, (4, 30)), rng.normal(size=30), np.zeros(30), 0)
     networks = TRUTH, TRUTH.take_units(np.array([0])), TRUTH.joined(extra)
-    truth, *others = (judge.enter(refit(SEARCH, network, 10)) for network in networks)
-    assert all(judge.compare(truth, other).clearly_better for other in others)
+    truth, *others = (comparison.score(refit(SEARCH, network, 10)) for network in networks)
+    assert all(comparison.compare(truth, other).clearly_better for other in others)
 
 
-def test_tempering_weighs_down_an_outlier_and_a_noisy_region():
+def test_robust_weights_weigh_down_an_outlier_and_a_noisy_region():
     x, y = SEARCH.rows.x, SEARCH.rows.y.copy()
     noisy = x[:, 3] > 1.5
     y[noisy] += np.random.default_rng(0).normal(0, 0.5, noisy.sum())
     y[0] += 100
-    weight = tempered(replace(SEARCH, rows=ENGINE.load(x, y)), TRUTH).rows.weight
+    weight = with_robust_weights(replace(SEARCH, rows=ENGINE.load(x, y)), TRUTH).rows.weight
     assert weight[0] < 1e-3
     assert weight[noisy].mean() < 0.3
     assert weight[x[:, 3] < 1].mean() > 0.95
@@ -117,7 +122,7 @@ def test_tempering_weighs_down_an_outlier_and_a_noisy_region():
 def test_only_many_held_rows_can_contradict_a_large_gain(held_rows, keeps_the_effect):
     engine, squares = make_engine("cpu"), np.resize([0.6, 1.4], held_rows)
     rows, held = (engine.load(np.zeros((n, 1)), np.zeros(n)) for n in (54, held_rows))
-    judge = Judge(Search.on(engine, rows, Layout.plain(1)), held, held_decides=False)
-    with_effect = Entry(None, 2, 1.0, 2.0, 2 * squares, freedom=3)
-    without = Entry(None, 1, 2.3, 1.0, squares, freedom=2)
-    assert (judge.compare(with_effect, without).difference < 0) == keeps_the_effect
+    comparison = ModelComparison(Search.on(engine, rows, Layout.plain(1)), held, held_decides=False)
+    with_effect = ScoredFit(None, 2, 1.0, 2.0, 2 * squares, degrees_of_freedom=3)
+    without = ScoredFit(None, 1, 2.3, 1.0, squares, degrees_of_freedom=2)
+    assert (comparison.compare(with_effect, without).difference < 0) == keeps_the_effect

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from prada_fast import load
-from prada_fast.data.layout import Layout
+from prada_fast.data.features.layout import Layout
 from prada_fast.engine import make_engine
 from prada_fast.interpret.purification import Purifier
 from prada_fast.network import Network

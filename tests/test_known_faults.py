@@ -9,7 +9,8 @@ from matplotlib import pyplot
 from sklearn.exceptions import NotFittedError
 
 from prada_fast import PaperSchedule, PradaRegressor, load
-from prada_fast.data import encoder, limits
+from prada_fast.data import limits
+from prada_fast.data.features import encoder
 from prada_fast.training.auto import schedule
 from tests.support.cases import quick_paper
 from tests.test_auto_schedule import fit, terms
@@ -207,10 +208,10 @@ def test_two_thousand_features_fit():
 
 def test_limits_are_refused_at_once(monkeypatch):
     with pytest.raises(ValueError, match="too many columns"):
-        fit(np.zeros((2, limits.MOST_FEATURES + 1)), [0, 1])
+        fit(np.zeros((2, limits.MAX_FEATURES + 1)), [0, 1])
     with pytest.raises(ValueError, match="too many units"):
         fit(X, Y, n_hidden=10**9)
-    monkeypatch.setattr("prada_fast.data.categories.MOST_LEVELS", 2)
+    monkeypatch.setattr("prada_fast.data.features.categories.MAX_LEVELS", 2)
     with pytest.raises(ValueError, match="too many levels in 'code'"):
         fit(X, Y, categorical=["code"])
 

@@ -12,7 +12,7 @@ from tests.support.cases import assert_close, make_case
 
 BACKEND = _native.cpu_backend("portable", 2)
 NETWORK, X, Y, _ = make_case(0, 20, 3, 4, lines=1.0)
-NET, ROWS = pack(NETWORK), BACKEND.load(X, Y, None, False)
+NET, ROWS = pack(NETWORK), BACKEND.load(X, Y, None, "squared_error")
 JOB = (
     Engine(BACKEND)
     .start(NETWORK, Engine(BACKEND).load(X, Y), Optimizer(Rule.ADAM, 5, 0.1))
@@ -41,15 +41,17 @@ BAD_NETS = [
 UNALIGNED = np.zeros(241, np.uint8)[1:].view(np.float32).reshape(20, 3)
 BAD_CALLS = [
     *(
-        lambda x=x: BACKEND.load(x, Y, None, False)
+        lambda x=x: BACKEND.load(x, Y, None, "squared_error")
         for x in (None, X[0], X.astype(float), X.astype(">f4"), UNALIGNED)
     ),
-    lambda: BACKEND.load(X, Y[1:], None, False),
-    lambda: BACKEND.load(X, Y, Y[1:], False),
-    lambda: BACKEND.load(X, None, None, True),
+    lambda: BACKEND.load(X, Y[1:], None, "squared_error"),
+    lambda: BACKEND.load(X, Y, Y[1:], "squared_error"),
+    lambda: BACKEND.load(X, None, None, "linear"),
+    lambda: BACKEND.load(X, Y, None, "absent"),
+    lambda: BACKEND.normal_equations(BACKEND.load(X, Y, None, "linear"), NET),
     lambda: BACKEND.gradient(None, NET),
-    lambda: BACKEND.gradient(BACKEND.load(X, None, None, False), NET),
-    lambda: BACKEND.gradient(BACKEND.load(X[:0], Y[:0], None, False), NET),
+    lambda: BACKEND.gradient(BACKEND.load(X, None, None, "squared_error"), NET),
+    lambda: BACKEND.gradient(BACKEND.load(X[:0], Y[:0], None, "squared_error"), NET),
     lambda: _native.cpu_backend("portable", 1).gradient(ROWS, NET),
     lambda: BACKEND.predict(ROWS, NET, None, 2),
     lambda: BACKEND.predict(ROWS, NET, ints(0), 1),
@@ -69,7 +71,7 @@ BAD_CALLS = [
     lambda: BACKEND.train([replace(JOB, v=np.frombuffer(JOB.v.tobytes(), np.float32))]),
     lambda: _native.cpu_backend("portable", 0),
     lambda: _native.Backend(),
-    lambda: _native.Backend.__new__(_native.Backend).load(X, Y, None, False),
+    lambda: _native.Backend.__new__(_native.Backend).load(X, Y, None, "squared_error"),
     lambda: BACKEND.gradient(_native.LoadedRows.__new__(_native.LoadedRows), NET),
     *(
         lambda source=source, place=place: _native.scale_columns(
@@ -113,6 +115,7 @@ def test_bad_calls_are_refused(call):
 def test_negative_and_zero_strides_are_read_rightly():
     for x in (X[::-1, ::-1], np.broadcast_to(X[0], X.shape)):
         results = (
-            BACKEND.predict(BACKEND.load(a, None, None, False), NET, None, 1) for a in (x, x.copy())
+            BACKEND.predict(BACKEND.load(a, None, None, "squared_error"), NET, None, 1)
+            for a in (x, x.copy())
         )
         assert_close(*results, tolerance=0)

@@ -4,14 +4,14 @@ import torch
 from sklearn.exceptions import ConvergenceWarning
 
 from prada_fast import PaperSchedule, PradaRegressor
-from prada_fast.data.layout import Layout
+from prada_fast.data.features.layout import Layout
 from prada_fast.datasets import make_legendre
 from prada_fast.engine import make_engine
 from prada_fast.network import Network
-from prada_fast.training import stages
-from prada_fast.training.lambda_rule import two_sd_rule
-from prada_fast.training.linear_split import split_linear
-from prada_fast.training.problem import Fit, Problem
+from prada_fast.training.paper import stages
+from prada_fast.training.paper.lambda_rule import two_sd_rule
+from prada_fast.training.paper.linear_split import split_linear
+from prada_fast.training.problem import FitResult, Problem
 from tests.support.cases import assert_close, make_case, quick_paper
 from tests.support.reference import Adam, Twin, batches, shrink_
 
@@ -33,9 +33,9 @@ def test_each_stage_follows_a_plain_torch_twin(stage, gamma):
     schedule = PaperSchedule(lam=0.3, gamma=gamma, epochs=epochs, linear_tol=0)
     engine = make_engine("cpu")
     problem = Problem(engine, engine.load(x, y), Layout.plain(4), np.random.default_rng(0), 7)
-    fit = Fit(network, lam=0.3)
-    schedule._train_dense(problem, [fit])
-    schedule._prune(problem, [fit], epochs)
+    fit = FitResult(network, lam=0.3)
+    schedule.train_dense(problem, [fit])
+    schedule.prune(problem, [fit], epochs)
 
     twin = Twin(network)
     adam = Adam(twin.parameters)
@@ -104,12 +104,12 @@ def test_converge_stops_by_itself(curve_and_line):
     model = quick_paper().set_params(schedule__epochs="converge").fit(*curve_and_line)
     windows = model.history_["stage"].value_counts()
     assert set(windows.index) == {"dense", "lasso", "proximal"}
-    assert windows.between(2, stages.MOST_WINDOWS - 1).all()
+    assert windows.between(2, stages.MAX_WINDOWS - 1).all()
     assert model.score(*curve_and_line) > 0.95
 
 
 def test_converge_warns_when_it_gives_up(curve_and_line, monkeypatch):
-    monkeypatch.setattr(stages, "MOST_WINDOWS", 1)
+    monkeypatch.setattr(stages, "MAX_WINDOWS", 1)
     with pytest.warns(ConvergenceWarning, match="still improving"):
         quick_paper().set_params(schedule__epochs=("converge", 1, 1, 0)).fit(*curve_and_line)
 

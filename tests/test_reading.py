@@ -10,7 +10,7 @@ import pytest
 from prada_fast import PradaRegressor, Source, load
 from prada_fast.data import limits
 from prada_fast.data.reading import text
-from prada_fast.data.reading.options import Notes, Wanted
+from prada_fast.data.reading.options import ColumnHints, ReadingNotes
 
 CLEAN = """when,city,price,temp
 2023-01-15,Zürich,1234.5,-3.25
@@ -73,7 +73,7 @@ def read(tmp_path):
     def read_content(content, name="rows.csv", **options):
         if content is not None:
             (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        frame = pd.concat(Source(tmp_path / name, **options)._read(Wanted(), Notes()))
+        frame = pd.concat(Source(tmp_path / name, **options).read(ColumnHints(), ReadingNotes()))
         return {name: [None if pd.isna(v) else v for v in column] for name, column in frame.items()}
 
     return read_content
@@ -152,7 +152,7 @@ def test_another_column_can_settle_the_decimal_mark(read):
         ("", "is empty"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "not a text file"),
         (CLEAN.encode().replace(b"Malm", b"Mal\xff"), "--encoding"),
-        ("a,b\n" + "x" * (limits.MOST_LINE_BYTES + 1) + ",1\n", "longer than the limit"),
+        ("a,b\n" + "x" * (limits.MAX_LINE_BYTES + 1) + ",1\n", "longer than the limit"),
     ],
     ids=range(12),
 )

@@ -8,19 +8,19 @@ import pandas as pd
 import pytest
 
 from prada_fast import PaperSchedule, PradaRegressor, Source
-from prada_fast.data import store, survey
 from prada_fast.data.reading import text
+from prada_fast.data.streaming import reservoir, store
 from prada_fast.training.auto import all_rows, schedule
 from tests.test_auto_schedule import fit, mse, terms
 
 
 @pytest.fixture(autouse=True)
 def _small_sizes(monkeypatch):
-    for name in ("LEAST_SAMPLE", "MOST_SAMPLE"):
-        monkeypatch.setattr(survey, name, 1500)
+    for name in ("MIN_SAMPLE", "MAX_SAMPLE"):
+        monkeypatch.setattr(reservoir, name, 1500)
     monkeypatch.setattr(schedule, "SEARCH_ROWS", 1000)
-    monkeypatch.setattr(store, "MOST_CHUNK_ROWS", 2000)
-    monkeypatch.setattr(all_rows, "MOST_DRAWN", 6000)
+    monkeypatch.setattr(store, "MAX_CHUNK_ROWS", 2000)
+    monkeypatch.setattr(all_rows, "MAX_DRAWN", 6000)
 
 
 def sorted_rows(n, seed=0):

@@ -5,7 +5,7 @@ from distributed import Client, LocalCluster, get_task_stream
 
 from prada_fast import DGRRegressor, find_lambda, load, select_lambda, stability
 from prada_fast.datasets import make_legendre
-from prada_fast.training.dgr import _gates
+from prada_fast.training.paper.dgr import _gates
 from tests.support.cases import quick_paper
 from tests.test_auto_schedule import terms
 

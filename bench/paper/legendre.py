@@ -10,7 +10,7 @@ from bench.paper.runs import Run, each_run, functions_of, mean_and_sd, name_of, 
 from bench.yardstick import table
 from prada_fast import PaperSchedule, PradaRegressor, report, select_lambda
 from prada_fast.datasets import make_legendre
-from prada_fast.training.dgr import DGRSchedule
+from prada_fast.training.paper.dgr import DGRSchedule
 
 EPOCHS = (5000, 5000, 1000, 0)
 METHODS = {"PrAda": (1.1, 2.0), "lasso, same size": (1.3, 0.0), "lasso, same functions": (2.9, 0.0)}
@@ -55,7 +55,7 @@ def one_run(seed):
     for name in METHODS:
         best = run.best(networks[name], split=name == "PrAda")  # as the authors ran this table
         result[name, "functions"] = run.functions(best)
-    networks["DGR"] = [DGRSchedule()._gated(run.problem, start.network) for start in run.starts]
+    networks["DGR"] = [DGRSchedule().gated(run.problem, start.network) for start in run.starts]
     for name, starts in networks.items():
         halved = 0.5 if name == "DGR" else 1  # as the paper reports it
         result[name, "figures"] = [[halved * run.error(n), *run.saliency(n)] for n in starts]

@@ -7,9 +7,9 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from prada_fast import PaperSchedule
-from prada_fast.data.layout import Layout
+from prada_fast.data.features.layout import Layout
 from prada_fast.engine import make_engine
-from prada_fast.training.linear_split import split_linear
+from prada_fast.training.paper.linear_split import split_linear
 from prada_fast.training.problem import Problem
 
 
@@ -30,17 +30,17 @@ class Run(NamedTuple):
         )
         rng = np.random.default_rng([seed, 1])
         problem = Problem(engine, train, Layout.plain(x.shape[1]), rng, n_hidden)
-        starts = PaperSchedule(epochs=epochs)._dense_starts(problem, 5)
+        starts = PaperSchedule(epochs=epochs).dense_starts(problem, 5)
         return cls(problem, test, starts, epochs, list(X.columns))
 
     def pruned(self, lam, gamma):
         """Return each start's network, with no linear split."""
         schedule = PaperSchedule(gamma=gamma, epochs=self.epochs, linear_tol=0)
-        (fits,) = schedule._pruned_at(self.problem, self.starts, [lam], quick=False)
+        (fits,) = schedule.pruned_at(self.problem, self.starts, [lam], quick=False)
         return [fit.network for fit in fits]
 
     def error(self, network):
-        return self.problem.engine.error(network, self.test)
+        return self.problem.engine.deviance(network, self.test)
 
     def saliency(self, network):
         return np.abs(self.problem.engine.input_gradients(network, self.test)).mean(axis=1)

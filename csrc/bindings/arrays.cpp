@@ -6,7 +6,7 @@
 namespace prada::bindings {
 namespace {
 
-constexpr int64_t kMostSteps = int64_t{1} << 60;
+constexpr int64_t kMaxSteps = int64_t{1} << 60;
 
 }  // namespace
 
@@ -33,7 +33,7 @@ py::array Arrays::checked(py::handle object, const char* name, py::dtype type, i
 
 const std::vector<int32_t>& Arrays::indices(py::handle object, const char* name, int64_t limit) {
   const int64_t size = checked(object, name, py::dtype::of<int32_t>(), 1).size();
-  require(size <= kMostParameters, name, "is too long");
+  require(size <= kMaxParameters, name, "is too long");
   const int32_t* first = vector<int32_t>(object, name, size);
   const auto& copy =
       *copies_.emplace_back(std::make_unique<std::vector<int32_t>>(first, first + size));
@@ -45,7 +45,7 @@ const std::vector<int32_t>& Arrays::indices(py::handle object, const char* name,
 Rows Arrays::rows(py::handle x, py::handle y, py::handle weight) {
   const py::array table = checked(x, "x", py::dtype::of<float>(), 2);
   const int64_t count = table.shape(0);
-  require(table.shape(1) <= kMostParameters, "x has too many columns");
+  require(table.shape(1) <= kMaxParameters, "x has too many columns");
   return {static_cast<const float*>(table.data()),
           y.is_none() ? nullptr : vector<float>(y, "y", count),
           weight.is_none() ? nullptr : vector<float>(weight, "weight", count),
@@ -109,10 +109,10 @@ Job Arrays::job(py::handle job, const Table& table) {
   const auto real = [&](const char* name) { return job.attr(name).cast<double>(); };
   const Net fitted = net(job.attr("net"), table.rows.columns, true);
   const Steps steps{Rule(whole("rule", 0, int64_t(Rule::kProximalAdam))),
-                    whole("batch", 1, kMostSteps),
-                    whole("first", 0, kMostSteps),
-                    whole("count", 1, kMostSteps),
-                    whole("horizon", 0, kMostSteps),
+                    whole("batch", 1, kMaxSteps),
+                    whole("first", 0, kMaxSteps),
+                    whole("count", 1, kMaxSteps),
+                    whole("horizon", 0, kMaxSteps),
                     real("rate"),
                     real("final_rate"),
                     real("beta1"),

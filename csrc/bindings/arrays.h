@@ -13,7 +13,7 @@ namespace prada::bindings {
 
 namespace py = pybind11;
 
-constexpr int64_t kMostParameters = 1 << 28;  // keeps every parameter index within int32
+constexpr int64_t kMaxParameters = 1 << 28;  // keeps every parameter index within int32
 
 void require(bool condition, const char* message);
 void require(bool condition, const char* name, const char* problem);

@@ -25,6 +25,16 @@ const Table& table_of(const Backend& backend, const LoadedRows& rows, bool needs
   return *rows.table;
 }
 
+const Table& curved_table_of(const Backend& backend, const LoadedRows& rows) {
+  require(rows.table->rows.loss != Loss::kLinear, "the linear loss has no normal equations");
+  return table_of(backend, rows, true);
+}
+
+Loss loss_named(const std::string& name) {
+  require(name == "squared_error" || name == "linear", "the kernels have no loss of this name");
+  return name == "linear" ? Loss::kLinear : Loss::kSquared;
+}
+
 // Runs body(watch) without the GIL, while Python's signal handlers still get their turn.
 template <class Body>
 void interruptibly(Body body) {
@@ -45,12 +55,12 @@ void interruptibly(Body body) {
 }
 
 std::unique_ptr<LoadedRows> load(const Backend& backend, py::handle x, py::handle y,
-                                 py::handle weight, bool linear_loss) {
+                                 py::handle weight, const std::string& loss) {
   auto loaded = std::make_unique<LoadedRows>();
   loaded->backend = &backend;
   Rows rows = loaded->arrays.rows(x, y, weight);
-  require(!linear_loss || rows.y, "the linear loss needs y");
-  if (linear_loss) rows.loss = Loss::kLinear;
+  rows.loss = loss_named(loss);
+  require(rows.loss != Loss::kLinear || rows.y, "the linear loss needs y");
   interruptibly([&](Watch&) { loaded->table = backend.load(rows); });
   return loaded;
 }
@@ -113,7 +123,7 @@ py::array input_gradients(const Backend& backend, const LoadedRows& rows, py::ha
 
 py::array normal_equations(const Backend& backend, const LoadedRows& rows, py::handle packed) {
   Arrays arrays;
-  const Table& table = table_of(backend, rows, true);
+  const Table& table = curved_table_of(backend, rows);
   const Net net = arrays.net(packed, table.rows.columns);
   py::array_t<double> result({net.size() + 1, net.size() + 1});
   double* out = result.mutable_data();
@@ -124,7 +134,7 @@ py::array normal_equations(const Backend& backend, const LoadedRows& rows, py::h
 py::array candidate_products(const Backend& backend, const LoadedRows& rows, py::handle packed,
                              py::handle packed_candidates, bool pairs) {
   Arrays arrays;
-  const Table& table = table_of(backend, rows, true);
+  const Table& table = curved_table_of(backend, rows);
   const Net net = arrays.net(packed, table.rows.columns);
   const Net candidates = arrays.net(packed_candidates, table.rows.columns);
   const int32_t terms = candidates.units + candidates.linears;

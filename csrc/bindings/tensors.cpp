@@ -21,7 +21,7 @@ T* at(uintptr_t address) {
 
 void require_shape(int64_t rows, int32_t columns, int32_t units) {
   require(
-      rows >= 0 && columns >= 0 && units >= 0 && (columns + int64_t{2}) * units < kMostParameters,
+      rows >= 0 && columns >= 0 && units >= 0 && (columns + int64_t{2}) * units < kMaxParameters,
       "the network's shape is negative or too large");
 }
 

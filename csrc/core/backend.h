@@ -55,11 +55,11 @@ class Backend {
   virtual void input_gradients(const Table& table, const Net& net, float* out,
                                Watch& watch) const = 0;
 
-  // With A = sqrt(weight) * [df/dtheta, y - f]: out (net.size() + 1, net.size() + 1) = A'A / rows.
+  // out (net.size() + 1, net.size() + 1) = A'A / rows, for A = root_weight * [df/dtheta, residual].
   virtual void normal_equations(const Table& table, const Net& net, double* out,
                                 Watch& watch) const = 0;
 
-  // With C = sqrt(weight) * (a column for each of the candidates' units and linear terms), each row
+  // With C = root_weight * (a column for each of the candidates' units and linear terms), each row
   // of `out` is a row of C'A / rows, followed by that row of C'C / rows if `pairs` is set, and
   // otherwise by its diagonal entry alone.
   virtual void candidate_products(const Table& table, const Net& net, const Net& candidates,

@@ -42,7 +42,7 @@ struct Kernels {
   // Writes df/dx to the scratch, which is laid out like x. Scratch: used columns, zeroed.
   void (*input_gradients)(const Program&, const Chunk&);
 
-  // Writes net.size() + 1 columns: df/dtheta and then y - f, all times sqrt(weight).
+  // Writes net.size() + 1 columns: df/dtheta and then the working residual, times root_weight.
   void (*jacobian)(const Program&, const Chunk&, float* out);
 
   // Writes a column for each unit's tanh and each linear term's input, times `root_weight`.

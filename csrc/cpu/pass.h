@@ -31,13 +31,12 @@ class Pass {
   }
 
   static int shards(const Demand& demand, int64_t rows) {
-    constexpr int64_t kLeastCost = 1 << 20;  // some tens of microseconds: worth a hand-over
-    constexpr int64_t kMostSums = 1 << 23;   // 64 MB of partial sums
-    const int64_t least_cost = std::max(kLeastCost, 1024 * demand.sums);  // and its own sums
+    constexpr int64_t kMinCost = 1 << 20;  // some tens of microseconds: worth a hand-over
+    constexpr int64_t kMaxSums = 1 << 23;  // 64 MB of partial sums
+    const int64_t least_cost = std::max(kMinCost, 1024 * demand.sums);  // and its own sums
     const int64_t least_chunks = 1 + least_cost / (demand.row_cost * demand.chunk_rows());
-    const int64_t most =
-        std::min({demand.chunks_in(rows) / least_chunks, kMostSums / (demand.sums + 1),
-                  int64_t{demand.sums ? 64 : 1024}});
+    const int64_t most = std::min({demand.chunks_in(rows) / least_chunks,
+                                   kMaxSums / (demand.sums + 1), int64_t{demand.sums ? 64 : 1024}});
     int count = 1;  // a power of two divides evenly among the usual thread counts
     while (2 * count <= most) count *= 2;
     return count;

@@ -47,7 +47,7 @@ class Gram {
   }
 
   void compute(Session& session, const Table& table, const Net& net, const Net* candidates) {
-    constexpr int64_t kBusyBlocks = 1024, kMostRows = 1 << 22;
+    constexpr int64_t kBusyBlocks = 1024, kMaxRows = 1 << 22;
     const Rows& rows = table.rows;
     if (pairs_.empty()) return;
     const auto upload = [&](const Net& n) {
@@ -64,9 +64,9 @@ class Gram {
                             int32_t(count),
                             int32_t(splits),
                             session.zeros<double>(splits * entries)};
-    double* prediction = session.allocate<double>(std::min(rows.count, kMostRows));
+    double* prediction = session.allocate<double>(std::min(rows.count, kMaxRows));
     double* sums = session.allocate<double>(entries);
-    session.for_each_slab(table, {0, rows.count}, entries, kMostRows,
+    session.for_each_slab(table, {0, rows.count}, entries, kMaxRows,
                           [&](const Rows& slab, int64_t) {
                             launch_predict(program, slab, nullptr, prediction, session.stream());
                             launch_products(products, slab, prediction, session.stream());

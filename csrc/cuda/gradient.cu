@@ -51,8 +51,8 @@ __global__ void __launch_bounds__(kThreads)
 
 // The count depends on the job alone, so the order of the sums is the same on every GPU.
 int gradient_blocks(const Net& net, int64_t rows) {
-  constexpr int64_t kMostBlocks = 512, kMostSums = 1 << 24;
-  const int64_t most = std::min(kMostBlocks, kMostSums / (net.size() + 1));
+  constexpr int64_t kMaxBlocks = 512, kMaxSums = 1 << 24;
+  const int64_t most = std::min(kMaxBlocks, kMaxSums / (net.size() + 1));
   return int(std::max<int64_t>(1, std::min(blocks_for(rows, kTileRows), most)));
 }
 

@@ -71,7 +71,7 @@ void launch_input_gradients(const Net& net, const Rows& rows, float* out, cudaSt
 
 constexpr int kPanel = 64;
 
-// One column of [Jacobian, residual, candidates], before the factor sqrt(weight).
+// One column of [Jacobian, residual, candidates], before the factor root_weight.
 struct Column {
   enum Kind : int32_t { kZero, kInput, kUnit, kUnitSlope, kResidual, kCandidate } kind;
   int32_t unit;

@@ -10,7 +10,7 @@ constexpr int kRowPitch = 2 * kPanel + 4;
 constexpr int kDepthsInFloat = 8;  // 256 rows are summed in float32, as on the CPU
 
 __device__ float entry_at(const Products& products, const Column& column, const Rows& rows,
-                          int64_t row, const double* prediction) {
+                          int64_t row, float residual) {
   const Net& net = products.net;
   const float factor = column.input < 0 ? 1.0f : input_at(rows, row, column.input);
   switch (column.kind) {
@@ -23,7 +23,7 @@ __device__ float entry_at(const Products& products, const Column& column, const 
       return factor * net.theta[net.w2_at() + column.unit] * fmaf(-a, a, 1.0f);
     }
     case Column::kResidual:
-      return float(rows.y[row] - prediction[row]);
+      return residual;
     case Column::kCandidate:
       return unit_at(products.candidates, column.unit, rows, row);
     default:
@@ -46,12 +46,14 @@ __global__ void __launch_bounds__(kThreads, 2)
     for (int64_t begin = span; begin < span + kSpan && begin < rows.count; begin += kDepth) {
       const int64_t row = begin + lane;
       const bool real = row < rows.count;
-      const float root = real && rows.weight ? sqrtf(rows.weight[row]) : 1.0f;
+      const float weight = real && rows.weight ? rows.weight[row] : 1.0f;
+      const auto [root, residual] =
+          real ? working_row(rows.loss, prediction[row], rows.y[row], weight) : WorkingRow{};
       for (int c = threadIdx.x / kWarp; c < 2 * kPanel; c += kWarps) {
         const Column column =
             products.columns[c < kPanel ? pair.left + c : pair.right + c - kPanel];
         panels[lane * kRowPitch + c] =
-            real ? root * entry_at(products, column, rows, row, prediction) : 0.0f;
+            real ? root * entry_at(products, column, rows, row, residual) : 0.0f;
       }
       __syncthreads();
       for (int r = 0; r < kDepth; ++r) {

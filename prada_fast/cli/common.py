@@ -6,7 +6,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 
-from prada_fast.data.reading.options import Notes
+from prada_fast.data.reading.options import ReadingNotes
 from prada_fast.data.reading.source import Source
 from prada_fast.interpret.summary import counted, printable
 
@@ -28,7 +28,7 @@ def source_of(arguments: Namespace) -> Source:
     )
 
 
-def say_what_was_read(n_rows: int, notes: Notes) -> None:
+def say_what_was_read(n_rows: int, notes: ReadingNotes) -> None:
     for remark in notes.remarks:
         say(remark)
     left_out = [f"{count:,} that {reason}" for reason, count in notes.left_out.items() if count]

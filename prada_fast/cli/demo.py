@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from prada_fast.cli.common import check_outputs, say
 from prada_fast.datasets import make_legendre
-from prada_fast.estimator import PradaRegressor
+from prada_fast.estimators.regressor import PradaRegressor
 
 
 def run(arguments: Namespace) -> None:

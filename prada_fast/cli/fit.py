@@ -10,13 +10,13 @@ import numpy as np
 from prada_fast.cli.common import check_outputs, say, say_what_was_read, source_of
 from prada_fast.data.notices import DataWarning
 from prada_fast.engine.cluster import Cluster, TorchCluster
-from prada_fast.estimator import PradaRegressor
+from prada_fast.estimators.regressor import PradaRegressor
 from prada_fast.interpret.evaluation import Evaluation
 from prada_fast.interpret.summary import describe_features
 from prada_fast.training.checks import check_count
-from prada_fast.training.dataset import Dataset
+from prada_fast.training.data import TrainingData
 
-HELD_SHARE, MOST_HELD, LEAST_HELD = 0.2, 10_000, 2
+HELD_SHARE, MAX_HELD, MIN_HELD = 0.2, 10_000, 2
 SPARE_SHARE = 0.05  # a model that has missed fewer of the rows is not worth fitting again
 
 
@@ -32,7 +32,7 @@ def run(arguments: Namespace) -> None:
                 model._request().shard(source, arguments.target, arguments.weight, cluster)
             )
             return
-    check_outputs([arguments.out, arguments.report], source._files)
+    check_outputs([arguments.out, arguments.report], source.files)
     dataset = model._request().gather(source, arguments.target, arguments.weight, cluster)
     say_what_was_read(dataset.n_rows, dataset.notes)
     evaluation = _fit_and_score(model, dataset, arguments)
@@ -70,17 +70,17 @@ def _model(arguments: Namespace) -> PradaRegressor:
 
 
 def _fit_and_score(
-    model: PradaRegressor, dataset: Dataset, arguments: Namespace
+    model: PradaRegressor, dataset: TrainingData, arguments: Namespace
 ) -> Evaluation | None:
     """Fit `model`, and score it, or a twin that missed more rows, on rows that it never saw."""
 
-    def fit(rows: Dataset, name: str) -> None:
+    def fit(rows: TrainingData, name: str) -> None:
         model.set_params(checkpoint=arguments.checkpoint and Path(arguments.checkpoint) / name)
         model._fit(model._request(), rows)
 
-    count = min(int(HELD_SHARE * dataset.n_rows), MOST_HELD)
+    count = min(int(HELD_SHARE * dataset.n_rows), MAX_HELD)
     rest, held = dataset.hold_out(count, np.random.default_rng([arguments.seed, 1]))
-    if len(held) < LEAST_HELD:
+    if len(held) < MIN_HELD:
         fit(dataset, "all-rows")
         return None
     fit(rest, "held-out")
@@ -93,7 +93,7 @@ def _fit_and_score(
     return evaluation
 
 
-def _study_and_report(model: PradaRegressor, dataset: Dataset, arguments: Namespace) -> None:
+def _study_and_report(model: PradaRegressor, dataset: TrainingData, arguments: Namespace) -> None:
     study = None
     if arguments.stability:
         from prada_fast.studies.resampling import stability_of

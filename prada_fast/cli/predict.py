@@ -7,17 +7,17 @@ from contextlib import nullcontext
 import pandas as pd
 
 from prada_fast.cli.common import check_outputs, say_what_was_read, source_of
-from prada_fast.data.batches import map_tables
-from prada_fast.data.files import replacing
-from prada_fast.data.reading.options import Notes
+from prada_fast.data.reading.options import ReadingNotes
+from prada_fast.data.streaming.batches import map_tables
 from prada_fast.data.table import Table
-from prada_fast.estimator import load
+from prada_fast.estimators.regressor import load
+from prada_fast.files import replacing
 from prada_fast.interpret.summary import printable
 
 
 def run(arguments: Namespace) -> None:
     source = source_of(arguments)
-    check_outputs([arguments.out], [arguments.model, *source._files])
+    check_outputs([arguments.out], [arguments.model, *source.files])
     estimator = load(arguments.model).set_params(device=arguments.device, n_jobs=arguments.jobs)
     model, engine = estimator._fitted(), estimator._engine()
 
@@ -27,7 +27,7 @@ def run(arguments: Namespace) -> None:
             return frame
         return frame.join(model.contributions(engine, table, purify=True).reset_index(drop=True))
 
-    notes, n_rows = Notes(), 0
+    notes, n_rows = ReadingNotes(), 0
     with replacing(arguments.out) if arguments.out else nullcontext(sys.stdout) as file:
         for frame in map_tables(results, source, model.encoder, notes):
             file.write(_csv(frame, header=not n_rows))

@@ -3,11 +3,11 @@
 from argparse import Namespace
 
 from prada_fast.cli.common import check_outputs, say, source_of
-from prada_fast.estimator import load
+from prada_fast.estimators.regressor import load
 
 
 def run(arguments: Namespace) -> None:
     source = source_of(arguments) if arguments.data else None
-    check_outputs([arguments.out], [arguments.model, *(source._files if source else [])])
+    check_outputs([arguments.out], [arguments.model, *(source.files if source else [])])
     load(arguments.model).report(arguments.out, source, sample_weight=arguments.weight)
     say(f"Wrote {arguments.out}")

@@ -1,11 +1,11 @@
 """Limits far above real use. Past them a run stops at once, instead of exhausting the memory."""
 
-MOST_FEATURES = 20_000
-MOST_LEVELS = 2_000_000  # of one category
-MOST_UNITS = 10_000
-MOST_WEIGHTS = 50_000_000  # encoded columns times units
-MOST_LINE_BYTES = 4 << 20
-MOST_MODEL_BYTES = 512 << 20
+MAX_FEATURES = 20_000
+MAX_LEVELS = 2_000_000  # of one category
+MAX_UNITS = 10_000
+MAX_WEIGHTS = 50_000_000  # encoded columns times units
+MAX_LINE_BYTES = 4 << 20
+MAX_MODEL_BYTES = 512 << 20
 
 
 def check_limit(what: str, count: int, most: int) -> None:
@@ -14,4 +14,4 @@ def check_limit(what: str, count: int, most: int) -> None:
 
 
 def check_column_count(count: int) -> None:
-    check_limit("columns", count, MOST_FEATURES)
+    check_limit("columns", count, MAX_FEATURES)

@@ -14,7 +14,7 @@ from prada_fast.network import Array, Network
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class DeviceRows:
     """Encoded float32 rows, loaded on an engine. Training is fastest with `x` in Fortran order."""
 
     x: Array  # (rows, columns)
@@ -45,18 +45,18 @@ class Engine:
         self._backend = backend
         self.threads = threads  # that work on the host may use
 
-    def load(self, x: Array, y: Array | None = None, weight: Array | None = None) -> Rows:
+    def load(self, x: Array, y: Array | None = None, weight: Array | None = None) -> DeviceRows:
         x = x if x.dtype == np.float32 and x.flags.aligned else np.require(x, np.float32, "A")
         y, weight = (None if v is None else _vector(v) for v in (y, weight))
-        return Rows(x, y, weight, self._backend.load(x, y, weight, False))
+        return DeviceRows(x, y, weight, self._backend.load(x, y, weight, "squared_error"))
 
-    def take(self, rows: Rows, index: Array) -> Rows:
+    def take(self, rows: DeviceRows, index: Array) -> DeviceRows:
         """Load a copy of some of the rows."""
         y, weight = (None if values is None else values[index] for values in (rows.y, rows.weight))
         return self.load(rows.x.T.take(index, axis=1).T, y, weight)
 
     def start(
-        self, network: Network, rows: Rows, optimizer: Optimizer, penalty: Array | None = None
+        self, network: Network, rows: DeviceRows, optimizer: Optimizer, penalty: Array | None = None
     ) -> Run:
         return Run(network, rows.loaded, optimizer, penalty)
 
@@ -72,7 +72,9 @@ class Engine:
                     "Standardise the data or lower the learning rate"
                 )
 
-    def loss_function(self, network: Network, rows: Rows) -> Callable[[Array], tuple[float, Array]]:
+    def loss_function(
+        self, network: Network, rows: DeviceRows
+    ) -> Callable[[Array], tuple[float, Array]]:
         """Return a function from parameters like `network.vector()` to their loss and gradient."""
         net = pack(network)
 
@@ -83,22 +85,27 @@ class Engine:
 
         return loss_at
 
-    def loss_and_gradient(self, network: Network, rows: Rows) -> tuple[float, Array]:
+    def loss_and_gradient(self, network: Network, rows: DeviceRows) -> tuple[float, Array]:
         return self.loss_function(network, rows)(network.vector())
 
-    def predict(self, network: Network | PackedNet, rows: Rows) -> Array:
+    def predict(self, network: Network | PackedNet, rows: DeviceRows) -> Array:
         net = pack(network) if isinstance(network, Network) else network
         return self._backend.predict(rows.loaded, net, None, 1)[0]
 
-    def residuals(self, network: Network, rows: Rows) -> Array:
+    def residuals(self, network: Network, rows: DeviceRows) -> Array:
         return rows.target - self.predict(network, rows)
 
-    def error(self, network: Network, rows: Rows) -> float:
+    def deviance(self, network: Network, rows: DeviceRows) -> float:
         """Return the weighted mean squared error."""
         return float(rows.mean(self.residuals(network, rows) ** 2))
 
     def group_outputs(
-        self, network: Network, rows: Rows, unit_group: Array, slope_group: Array, n_groups: int
+        self,
+        network: Network,
+        rows: DeviceRows,
+        unit_group: Array,
+        slope_group: Array,
+        n_groups: int,
     ) -> Array:
         """Sum units and linear terms by group, into an array of shape (n_groups, rows).
 
@@ -107,16 +114,16 @@ class Engine:
         output_of = np.concatenate([unit_group, slope_group[network.slope_mask]]).astype(np.int32)
         return self._backend.predict(rows.loaded, pack(network), output_of, n_groups)
 
-    def input_gradients(self, network: Network, rows: Rows) -> Array:
+    def input_gradients(self, network: Network, rows: DeviceRows) -> Array:
         """Return df/dx with shape (columns, rows)."""
         return self._backend.input_gradients(rows.loaded, pack(network))
 
-    def normal_equations(self, network: Network, rows: Rows) -> Array:
+    def normal_equations(self, network: Network, rows: DeviceRows) -> Array:
         """Return A'A / rows for A = sqrt(weight) * [Jacobian, residual], without holding A."""
         return self._backend.normal_equations(rows.loaded, pack(network))
 
     def candidate_products(
-        self, network: Network, rows: Rows, candidates: Network, pairs: bool
+        self, network: Network, rows: DeviceRows, candidates: Network, pairs: bool
     ) -> tuple[Array, Array]:
         """Return C'A / rows, and C'C / rows or, without `pairs`, only its diagonal.
 

@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from prada_fast.data.store import Chunk
+from prada_fast.data.streaming.store import EncodedRows
 from prada_fast.engine.cluster import Cluster
-from prada_fast.engine.interface import Engine, Rows
-from prada_fast.engine.shard import Pass, Shard
+from prada_fast.engine.interface import DeviceRows, Engine
+from prada_fast.engine.local_rows import LocalRows, Pass
 from prada_fast.network import Array, Network
 
 
 @dataclass(frozen=True, eq=False)
-class Stream:
+class RowStream:
     """Means are over the rows, as in `Engine`."""
 
-    shard: Shard
+    shard: LocalRows
     cluster: Cluster
     n_rows: int
     offsets: Array | None = None  # by site: taken off the target
@@ -28,8 +28,8 @@ class Stream:
     remember: Callable[[str, Callable[[], Any]], Any] = lambda name, work: work()
 
     @classmethod
-    def over(cls, engine: Engine, chunk: Chunk) -> Stream:
-        shard = Shard(engine)
+    def over(cls, engine: Engine, chunk: EncodedRows) -> RowStream:
+        shard = LocalRows(engine)
         shard.hold(chunk)
         return cls(shard, Cluster(), len(chunk.y))
 
@@ -41,7 +41,7 @@ class Stream:
         request = self.shard, "each", function, self.offsets, arguments
         return self.remember(function.__name__, lambda: [*chain(*self.cluster.gather(*request))])
 
-    def mixed(self, seed: int) -> Iterator[Rows]:
+    def mixed(self, seed: int) -> Iterator[DeviceRows]:
         """Yield chunks that are each a fair sample, for training in small batches."""
         if self.cluster.size > 1:
             raise ValueError("only the auto schedule runs across machines")
@@ -59,10 +59,12 @@ class Stream:
         return self.total(_normal_equations, (size, size), network) / self.n_rows
 
 
-def _gradient(engine: Engine, rows: Rows, chunk: Chunk, network: Network) -> Array:
+def _gradient(engine: Engine, rows: DeviceRows, chunk: EncodedRows, network: Network) -> Array:
     loss, gradient = engine.loss_and_gradient(network, rows)
     return np.append(gradient, loss) * len(rows)
 
 
-def _normal_equations(engine: Engine, rows: Rows, chunk: Chunk, network: Network) -> Array:
+def _normal_equations(
+    engine: Engine, rows: DeviceRows, chunk: EncodedRows, network: Network
+) -> Array:
     return engine.normal_equations(network, rows) * len(rows)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from prada_fast.data.encoder import Encoder
+from prada_fast.data.features.encoder import Encoder
 from prada_fast.interpret.profile import number_of
 from prada_fast.interpret.purification import Terms
 from prada_fast.network import Array, Network

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from prada_fast.data.layout import Layout
-from prada_fast.engine import Engine, Rows
+from prada_fast.data.features.layout import Layout
+from prada_fast.engine import DeviceRows, Engine
 from prada_fast.network import Array, Network
 
 BINS = 32
-MOST_BASELINE_COLUMNS = 3000
+MAX_BASELINE_COLUMNS = 3000
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +50,9 @@ class Evaluation:
         return 1 - (rmse / self.sd) ** 2 if self.sd else float("nan")
 
 
-def linear_baseline(engine: Engine, rows: Rows, layout: Layout) -> Network:
+def linear_baseline(engine: Engine, rows: DeviceRows, layout: Layout) -> Network:
     """Least squares on every number and level, with a ridge just strong enough to be solvable."""
-    columns = layout.for_lines & (np.cumsum(layout.for_lines) <= MOST_BASELINE_COLUMNS)
+    columns = layout.for_lines & (np.cumsum(layout.for_lines) <= MAX_BASELINE_COLUMNS)
     network = Network.of(np.zeros((layout.n_columns, 0)), [], [], 0.0, slope_mask=columns)
     products = engine.normal_equations(network, rows)
     gram = products[:-1, :-1] + np.diag(1e-5 * products.diagonal()[:-1] + 1e-12)

@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from prada_fast.data.categories import CategoryFeature
-from prada_fast.data.dates import DateFeature
-from prada_fast.data.encoder import Feature
-from prada_fast.data.layout import FeatureSet
-from prada_fast.data.scores import ScoredFeature
+from prada_fast.data.features.categories import CategoryFeature
+from prada_fast.data.features.dates import DateFeature
+from prada_fast.data.features.encoder import Feature
+from prada_fast.data.features.layout import FeatureSet
+from prada_fast.data.features.scores import ScoredFeature
 from prada_fast.data.table import Table, find_name, quoted
-from prada_fast.engine import Engine, Rows
+from prada_fast.engine import DeviceRows, Engine
+from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.components import Component
-from prada_fast.interpret.model import Model
 from prada_fast.interpret.profile import number_of, spaced
 from prada_fast.network import Array
 
@@ -23,7 +23,7 @@ CURVE_POINTS, DATE_POINTS, MARGINAL_POINTS, MARGINAL_ROWS = 241, 2000, 41, 5000
 TermKey = str | Sequence[str] | Component
 
 
-def find_term(model: Model, key: TermKey, purify: bool = True) -> int:
+def find_term(model: AdditiveModel, key: TermKey, purify: bool = True) -> int:
     """A term is named "f(a, b)", or by its feature or features in any order."""
     terms = model.described if purify else model.described[: model.n_components]
     wanted = key.features if isinstance(key, Component) else [key] if isinstance(key, str) else key
@@ -42,7 +42,7 @@ def as_values(feature: Feature, points: Array) -> pd.Series:
     return pd.Series(points)
 
 
-def _curve_points(model: Model, place: int, count: int = CURVE_POINTS) -> Array:
+def _curve_points(model: AdditiveModel, place: int, count: int = CURVE_POINTS) -> Array:
     feature, axis = model.encoder.features[place], model.profile.axes[place]
     if (number := number_of(feature)) is None:
         return np.arange(len(getattr(feature, "levels", ())))
@@ -58,7 +58,9 @@ def _curve_points(model: Model, place: int, count: int = CURVE_POINTS) -> Array:
     return np.append(points, [np.nan] * bool(number.missing_share))
 
 
-def rows_with(model: Model, engine: Engine, grid: pd.DataFrame, features: FeatureSet) -> Rows:
+def rows_with(
+    model: AdditiveModel, engine: Engine, grid: pd.DataFrame, features: FeatureSet
+) -> DeviceRows:
     """Encode a grid of some features. The other columns are zero, and no term on it reads them."""
     layout = model.encoder.layout
     x = np.zeros((len(grid), layout.n_columns), np.float32, order="F")
@@ -69,7 +71,7 @@ def rows_with(model: Model, engine: Engine, grid: pd.DataFrame, features: Featur
 
 
 def term_table(
-    model: Model, engine: Engine, key: TermKey, purify: bool, units: bool = False
+    model: AdditiveModel, engine: Engine, key: TermKey, purify: bool, units: bool = False
 ) -> pd.DataFrame:
     place = find_term(model, key, purify)
     component = model.terms.feature_sets(model.encoder.layout)[place]
@@ -96,7 +98,7 @@ def term_table(
 
 
 def _unit_columns(
-    model: Model, engine: Engine, rows: Rows, features: FeatureSet
+    model: AdditiveModel, engine: Engine, rows: DeviceRows, features: FeatureSet
 ) -> dict[str, Array]:
     part = model.encoder.layout.part(model.terms.network, [features])
     groups = np.arange(part.n_units), np.full(part.n_columns, part.n_units)
@@ -108,7 +110,7 @@ def _unit_columns(
     }
 
 
-def marginal_effect(model: Model, engine: Engine, name: str, table: Table) -> pd.DataFrame:
+def marginal_effect(model: AdditiveModel, engine: Engine, name: str, table: Table) -> pd.DataFrame:
     encoder = model.encoder
     place = encoder.names.index(find_name(name, encoder.names))
     feature = encoder.features[place]

@@ -7,17 +7,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from prada_fast.data.categories import CategoryFeature, level_codes
-from prada_fast.data.dates import DateFeature, date_part
-from prada_fast.data.encoder import Encoder, Feature
-from prada_fast.data.layout import FeatureSet
-from prada_fast.data.numbers import NumberFeature
-from prada_fast.data.scores import ScoredFeature
+from prada_fast.data.features.categories import CategoryFeature, level_codes
+from prada_fast.data.features.dates import DateFeature, date_part
+from prada_fast.data.features.encoder import Encoder, Feature
+from prada_fast.data.features.layout import FeatureSet
+from prada_fast.data.features.numbers import NumberFeature
+from prada_fast.data.features.scores import ScoredFeature
 from prada_fast.data.table import Column, Table
 from prada_fast.data.values import as_dates, as_numbers
 from prada_fast.network import Array
 
-CELLS, MOST_DISTINCT, SLICES = 30, 32, 3
+CELLS, MAX_DISTINCT, SLICES = 30, 32, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +120,7 @@ def _cut(feature: Feature, column: Column) -> tuple[Array, Array, bool]:
     number = number_of(feature)
     assert number is not None
     centers = np.unique(values[~np.isnan(values)])
-    if not (discrete := len(centers) <= MOST_DISTINCT):
+    if not (discrete := len(centers) <= MAX_DISTINCT):
         centers = _even_centers(feature, number, whole=bool((centers % 1 == 0).all()))
     cells = np.searchsorted(centers[1:] / 2 + centers[:-1] / 2, values)
     return centers, np.where(np.isnan(values), -1, cells), discrete

@@ -14,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from prada_fast.data.layout import FeatureSet, Layout
-from prada_fast.engine import Engine, Rows
+from prada_fast.data.features.layout import FeatureSet, Layout
+from prada_fast.engine import DeviceRows, Engine
 from prada_fast.interpret.shared_pairs import PairTransfer, shared_pair_transfers
 from prada_fast.network import Array, Network
 
-ROWS_FOR_A_KNOT, LEAST_KNOTS, MOST_KNOTS = 200, 6, 32
+ROWS_FOR_A_KNOT, MIN_KNOTS, MAX_KNOTS = 200, 6, 32
 RIDGE = 1e-4  # of the hats' mean square: shares a function evenly between near-copies of a column
 
 
@@ -53,7 +53,12 @@ class Terms:
         return components + sorted(added - set(components)) * purify
 
     def values(
-        self, engine: Engine, rows: Rows, layout: Layout, knots: dict[int, Array], purify: bool
+        self,
+        engine: Engine,
+        rows: DeviceRows,
+        layout: Layout,
+        knots: dict[int, Array],
+        purify: bool,
     ) -> Array:
         """Return an array of shape (terms, rows)."""
         terms = self.feature_sets(layout, purify)
@@ -77,7 +82,7 @@ class Terms:
 class Purifier:
     """Serves every network of one fit, since they share most of their regressions."""
 
-    def __init__(self, engine: Engine, rows: Rows, layout: Layout) -> None:
+    def __init__(self, engine: Engine, rows: DeviceRows, layout: Layout) -> None:
         self._engine, self._rows, self._layout = engine, rows, layout
         weight = np.ones(len(rows)) if rows.weight is None else rows.weight.astype(float)
         self._shares = weight / weight.sum()
@@ -86,9 +91,9 @@ class Purifier:
 
     def _make_hats(self, column: int) -> sparse.csr_array:
         values = self._rows.x[:, column].astype(float)
-        count = min(max(len(values) // ROWS_FOR_A_KNOT, LEAST_KNOTS), MOST_KNOTS)
+        count = min(max(len(values) // ROWS_FOR_A_KNOT, MIN_KNOTS), MAX_KNOTS)
         knots = np.unique(values)
-        if len(knots) > min(2 * count, MOST_KNOTS):
+        if len(knots) > min(2 * count, MAX_KNOTS):
             knots = np.unique(np.quantile(values, np.linspace(0, 1, count), method="nearest"))
         self.knots[column] = knots
         place = np.interp(values, knots, np.arange(len(knots)))

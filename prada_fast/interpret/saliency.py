@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from prada_fast.data.encoder import Encoder
-from prada_fast.data.numbers import NumberFeature
+from prada_fast.data.features.encoder import Encoder
+from prada_fast.data.features.numbers import NumberFeature
 from prada_fast.data.table import Table
 from prada_fast.engine import Engine
 from prada_fast.network import Network

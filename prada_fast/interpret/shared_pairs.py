@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prada_fast.data.layout import FeatureSet, Layout
-from prada_fast.engine import Engine, Rows
+from prada_fast.data.features.layout import FeatureSet, Layout
+from prada_fast.engine import DeviceRows, Engine
 from prada_fast.network import Array, Network
 
 RIDGE = 1e-3  # of each candidate's variance
-LEAST_SHARE = 0.05  # of an interaction's variance: less is not worth another term
+MIN_SHARE = 0.05  # of an interaction's variance: less is not worth another term
 
 
 class PairTransfer(NamedTuple):
@@ -30,7 +30,7 @@ class PairTransfer(NamedTuple):
 
 
 def shared_pair_transfers(
-    engine: Engine, rows: Rows, layout: Layout, network: Network, values: Array
+    engine: Engine, rows: DeviceRows, layout: Layout, network: Network, values: Array
 ) -> Iterator[PairTransfer]:
     """`values` are the components' centred outputs. Each is regressed on copies of its own units
     that see only a shared pair, with their other features at the mean."""
@@ -57,7 +57,7 @@ def shared_pair_transfers(
         )
         for number, copy in enumerate(copies):
             own = slice(number * len(units), (number + 1) * len(units))
-            if rows.mean((factors[own] @ outputs[own]) ** 2) > LEAST_SHARE * rows.mean(
+            if rows.mean((factors[own] @ outputs[own]) ** 2) > MIN_SHARE * rows.mean(
                 values[place] ** 2
             ):
                 w2, b2 = (copy.w2 * factors[own]).astype(np.float32), -factors[own] @ means[own]

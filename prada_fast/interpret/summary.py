@@ -2,14 +2,14 @@
 
 import unicodedata
 
-from prada_fast.data.dates import DateFeature
-from prada_fast.data.encoder import Encoder, Feature
-from prada_fast.data.sites import RunFeature, SiteFeature
+from prada_fast.data.features.dates import DateFeature
+from prada_fast.data.features.encoder import Encoder, Feature
+from prada_fast.data.features.sites import RunFeature, SiteFeature
+from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.components import Component, by_importance
-from prada_fast.interpret.model import Model
 from prada_fast.interpret.profile import number_of
 
-MOST_NAMES_SHOWN = 30
+MAX_NAMES_SHOWN = 30
 
 
 class Text(str):
@@ -31,11 +31,11 @@ def printable(text: str) -> str:
 
 
 def listed(names: list[str]) -> str:
-    rest = len(names) - MOST_NAMES_SHOWN
-    return ", ".join(names[:MOST_NAMES_SHOWN]) + (f" and {rest:,} more" if rest > 0 else "")
+    rest = len(names) - MAX_NAMES_SHOWN
+    return ", ".join(names[:MAX_NAMES_SHOWN]) + (f" and {rest:,} more" if rest > 0 else "")
 
 
-def unused_features(model: Model) -> list[str]:
+def unused_features(model: AdditiveModel) -> list[str]:
     used = {name for term in model.described for name in term.features}
     features = model.encoder.features
     return [
@@ -45,7 +45,7 @@ def unused_features(model: Model) -> list[str]:
     ]
 
 
-def remark_on(model: Model, term: Component) -> str:
+def remark_on(model: AdditiveModel, term: Component) -> str:
     if term not in model.described[: model.n_components]:
         return "drawn out of interactions"
     if term.slope is None:
@@ -55,7 +55,7 @@ def remark_on(model: Model, term: Component) -> str:
     return f"linear, slope {term.slope:.4g}"
 
 
-def summarise(model: Model) -> Text:
+def summarise(model: AdditiveModel) -> Text:
     encoder, evaluation = model.encoder, model.evaluation
     lines = [
         f"{encoder.target_name}: {counted(model.n_components, 'component')}, "

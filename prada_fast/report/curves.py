@@ -7,9 +7,9 @@ import pandas as pd
 from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 
-from prada_fast.data.dates import DateFeature
-from prada_fast.data.encoder import Feature
-from prada_fast.estimator import PradaRegressor
+from prada_fast.data.features.dates import DateFeature
+from prada_fast.data.features.encoder import Feature
+from prada_fast.estimators.regressor import PradaRegressor
 from prada_fast.interpret import grids
 from prada_fast.interpret.profile import CELLS, number_of
 from prada_fast.network import Array

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib import colors, ticker
 from matplotlib.axes import Axes
 
-from prada_fast.estimator import PradaRegressor
+from prada_fast.estimators.regressor import PradaRegressor
 from prada_fast.interpret.evaluation import Evaluation
 from prada_fast.report import style
 from prada_fast.report.style import ACCENT, FAINT, INK

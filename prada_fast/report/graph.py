@@ -5,10 +5,10 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from prada_fast.estimator import PradaRegressor
+from prada_fast.estimators.regressor import PradaRegressor
 from prada_fast.report import style
 
-MOST_IN_LEGEND = 10  # as many as there are colours; lesser components are grey
+MAX_IN_LEGEND = 10  # as many as there are colours; lesser components are grey
 
 
 def plot_network(model: PradaRegressor, ax: Axes | None = None) -> Axes:
@@ -20,7 +20,7 @@ def plot_network(model: PradaRegressor, ax: Axes | None = None) -> Axes:
     heights = dict(
         zip(inputs, 1 - (np.arange(len(inputs)) + 0.5) / max(len(inputs), 1), strict=True)
     )
-    colours = dict(zip(model.components_, colormaps["tab10"](range(MOST_IN_LEGEND)), strict=False))
+    colours = dict(zip(model.components_, colormaps["tab10"](range(MAX_IN_LEGEND)), strict=False))
     nodes = []
     for component in sorted(
         model.components_, key=lambda c: -np.mean([heights[f] for f in c.features])

@@ -3,7 +3,7 @@
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from prada_fast.estimator import PradaRegressor
+from prada_fast.estimators.regressor import PradaRegressor
 from prada_fast.interpret import grids
 from prada_fast.interpret.components import by_importance
 from prada_fast.report import style

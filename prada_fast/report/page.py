@@ -13,8 +13,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from prada_fast import __version__
-from prada_fast.data.files import replacing
-from prada_fast.estimator import PradaRegressor
+from prada_fast.estimators.regressor import PradaRegressor
+from prada_fast.files import replacing
 from prada_fast.interpret.components import Component, by_importance
 from prada_fast.interpret.evaluation import Evaluation
 from prada_fast.interpret.summary import counted, printable
@@ -23,7 +23,7 @@ from prada_fast.report.graph import plot_network
 from prada_fast.report.overview import PANEL, plot_term
 from prada_fast.studies.resampling import Stability
 
-OPEN_TERMS, MOST_TERMS = 12, 80
+OPEN_TERMS, MAX_TERMS = 12, 80
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1d2329; max-width: 62rem; margin: 2rem auto;
        padding: 0 1rem; overflow-wrap: anywhere }
@@ -129,8 +129,8 @@ def _terms(model: PradaRegressor, stability: Stability | None) -> Iterator[str]:
         yield (
             f"<details><summary>{counted(len(rest), 'smaller term')}, {share:.1%} in all</summary>"
         )
-        yield _grid([picture(term) for term in terms[OPEN_TERMS:MOST_TERMS]])
-        if undrawn := terms[MOST_TERMS:]:
+        yield _grid([picture(term) for term in terms[OPEN_TERMS:MAX_TERMS]])
+        if undrawn := terms[MAX_TERMS:]:
             yield _table(["Not drawn", "Share"], [(t.name, f"{t.importance:.2%}") for t in undrawn])
         yield "</details>"
 

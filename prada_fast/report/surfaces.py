@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from prada_fast.data.dates import DateFeature
-from prada_fast.estimator import PradaRegressor
+from prada_fast.data.features.dates import DateFeature
+from prada_fast.estimators.regressor import PradaRegressor
 from prada_fast.interpret import grids
 from prada_fast.interpret.profile import number_of
 from prada_fast.network import Array

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from prada_fast.estimator import PradaRegressor
+from prada_fast.estimators.regressor import PradaRegressor
 from prada_fast.interpret.components import Component
 from prada_fast.interpret.evaluation import Evaluation
 from prada_fast.interpret.profile import number_of

@@ -7,25 +7,27 @@ from pathlib import Path
 from typing import Any
 
 from prada_fast import __version__
-from prada_fast.data.files import replacing
-from prada_fast.data.limits import MOST_MODEL_BYTES, check_limit
-from prada_fast.interpret.model import Model
+from prada_fast.data.limits import MAX_MODEL_BYTES, check_limit
+from prada_fast.files import replacing
+from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.storage.reader import model_from
 from prada_fast.storage.writer import model_json
 
 FORMAT, VERSION = "prada_fast model", 1
 
 
-def write_model(path: str | os.PathLike[str], model: Model, settings: dict[str, Any]) -> None:
+def write_model(
+    path: str | os.PathLike[str], model: AdditiveModel, settings: dict[str, Any]
+) -> None:
     body = json.loads(json.dumps(model_json(model, settings), default=_plain))
     header = {"format": FORMAT, "version": VERSION, "written_by": __version__}
     text = json.dumps({**header, "sha256": checksum(body), "model": body}, allow_nan=False)
-    check_limit("bytes in the model file", len(text), MOST_MODEL_BYTES)
+    check_limit("bytes in the model file", len(text), MAX_MODEL_BYTES)
     with replacing(path) as file:
         file.write(text + "\n")
 
 
-def read_model(path: str | os.PathLike[str]) -> tuple[Model, dict[str, Any]]:
+def read_model(path: str | os.PathLike[str]) -> tuple[AdditiveModel, dict[str, Any]]:
     """Return the model and the settings that it was fitted with."""
     body = _checked_body(Path(path))
     try:
@@ -35,7 +37,7 @@ def read_model(path: str | os.PathLike[str]) -> tuple[Model, dict[str, Any]]:
 
 
 def _checked_body(path: Path) -> Any:
-    check_limit(f"bytes in {path}", path.stat().st_size, MOST_MODEL_BYTES)
+    check_limit(f"bytes in {path}", path.stat().st_size, MAX_MODEL_BYTES)
     try:
         with path.open("rb") as file:
             document = (

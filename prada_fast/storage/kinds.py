@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from prada_fast.data.categories import CategoryFeature
-from prada_fast.data.dates import DateFeature
-from prada_fast.data.numbers import NumberFeature
-from prada_fast.data.scores import ScoredFeature
-from prada_fast.data.sites import RunFeature, SiteFeature
+from prada_fast.data.features.categories import CategoryFeature
+from prada_fast.data.features.dates import DateFeature
+from prada_fast.data.features.numbers import NumberFeature
+from prada_fast.data.features.scores import ScoredFeature
+from prada_fast.data.features.sites import RunFeature, SiteFeature
 from prada_fast.training.auto import AutoSchedule
-from prada_fast.training.dgr import DGRSchedule
-from prada_fast.training.paper import PaperSchedule
+from prada_fast.training.paper.dgr import DGRSchedule
+from prada_fast.training.paper.schedule import PaperSchedule
 
 SCHEDULES: dict[str, Any] = {"auto": AutoSchedule, "paper": PaperSchedule, "dgr": DGRSchedule}
 FEATURES: dict[str, Any] = {

@@ -9,25 +9,25 @@ from typing import Any
 
 import numpy as np
 
-from prada_fast.data.categories import CategoryFeature
-from prada_fast.data.dates import CYCLE_DAYS, DateFeature
-from prada_fast.data.encoder import Encoder
-from prada_fast.data.layout import Layout
-from prada_fast.data.learning import MOST_FLAGS
-from prada_fast.data.limits import MOST_FEATURES, MOST_UNITS, MOST_WEIGHTS, check_limit
-from prada_fast.data.numbers import NumberFeature
-from prada_fast.data.scale import Scale
+from prada_fast.data.features.categories import CategoryFeature
+from prada_fast.data.features.dates import CYCLE_DAYS, DateFeature
+from prada_fast.data.features.encoder import Encoder
+from prada_fast.data.features.layout import Layout
+from prada_fast.data.features.learning import MAX_FLAGS
+from prada_fast.data.features.numbers import NumberFeature
+from prada_fast.data.features.scale import Scale
+from prada_fast.data.limits import MAX_FEATURES, MAX_UNITS, MAX_WEIGHTS, check_limit
+from prada_fast.interpret.additive import AdditiveModel, Size
 from prada_fast.interpret.evaluation import Evaluation
-from prada_fast.interpret.model import Model, Size
-from prada_fast.interpret.profile import MOST_DISTINCT, Axis, Profile
+from prada_fast.interpret.profile import MAX_DISTINCT, Axis, Profile
 from prada_fast.interpret.purification import Terms, Transfer
 from prada_fast.interpret.shared_pairs import PairTransfer
 from prada_fast.network import Array, Network
 from prada_fast.storage.kinds import FEATURES, SCHEDULES
-from prada_fast.training.problem import Record
+from prada_fast.training.problem import HistoryRow
 
 Json = dict[str, Any]
-LARGEST_FLOAT32 = float(np.finfo(np.float32).max)
+MAX_FLOAT32 = float(np.finfo(np.float32).max)
 
 
 def _require(condition: object, problem: str) -> None:
@@ -67,7 +67,7 @@ def _check_built(item: Any) -> None:
         plain = all(c.name in CYCLE_DAYS and len(c.roles) == 1 for c in cycles)
         _require(time.name == "day" and plain, "a date has an unknown part")
     if isinstance(item, CategoryFeature):
-        check_limit("levels with flags", len(item.levels), MOST_FLAGS)
+        check_limit("levels with flags", len(item.levels), MAX_FLAGS)
     for name in ("shares", "scores", "offsets"):
         _require(
             not hasattr(item, name) or len(getattr(item, name)) == len(item.levels),
@@ -86,7 +86,7 @@ def _floats(values: Any, length: int | None = None) -> Array:
 
 def _weights(values: Any, length: int | None = None) -> Array:
     array = _floats(values, length)
-    _require((np.abs(array) <= LARGEST_FLOAT32).all(), "a weight is too large")
+    _require((np.abs(array) <= MAX_FLOAT32).all(), "a weight is too large")
     return array.astype(np.float32)
 
 
@@ -95,8 +95,8 @@ def _index(value: Any, limit: int) -> int:
     return value
 
 
-def model_from(body: Json) -> tuple[Model, Json]:
-    check_limit("features", len(body["features"]), MOST_FEATURES)
+def model_from(body: Json) -> tuple[AdditiveModel, Json]:
+    check_limit("features", len(body["features"]), MAX_FEATURES)
     features = [_typed(entry, FEATURES[entry["kind"]]) for entry in body["features"]]
     target = body["target"]
     encoder = Encoder(
@@ -111,16 +111,17 @@ def model_from(body: Json) -> tuple[Model, Json]:
     layout = encoder.layout
     holders = [holder for entry in body["sizes"] for holder in (entry, *entry["pair_transfers"])]
     units = [len(holder["network"]["units"]) for holder in holders]
-    check_limit("units", max(units), 2 * MOST_UNITS)
-    check_limit("weights", layout.n_columns * (sum(units) + len(units)), 2 * MOST_WEIGHTS)
+    check_limit("units", max(units), 2 * MAX_UNITS)
+    check_limit("weights", layout.n_columns * (sum(units) + len(units)), 2 * MAX_WEIGHTS)
     knots = {
         _index(entry["column"], layout.n_columns): _floats(entry["at"]) for entry in body["knots"]
     }
     sizes = [_size(entry, layout, knots) for entry in body["sizes"]]
     history = [
-        Record(*map(_typed, entry, Record.__annotations__.values())) for entry in body["history"]
+        HistoryRow(*map(_typed, entry, HistoryRow.__annotations__.values()))
+        for entry in body["history"]
     ]
-    model = Model(
+    model = AdditiveModel(
         encoder,
         sizes,
         _index(body["chosen"], len(sizes)),
@@ -193,7 +194,7 @@ def _profile(body: Json, encoder: Encoder, sizes: list[Size]) -> Profile:
     profile = Profile({}, {})
     for entry in body["axes"]:
         place, centers = _index(entry["feature"], len(encoder.features)), _floats(entry["centers"])
-        _require(0 < len(centers) <= MOST_DISTINCT, "an axis has too many cells, or none")
+        _require(0 < len(centers) <= MAX_DISTINCT, "an axis has too many cells, or none")
         shares = _floats(entry["shares"], len(centers))
         profile.axes[place] = Axis(centers, shares, _typed(entry["discrete"], bool))
     for entry in body["occupied"]:

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from prada_fast.interpret.model import Model, Size
+from prada_fast.interpret.additive import AdditiveModel, Size
 from prada_fast.network import Network
 from prada_fast.storage.kinds import FEATURES, SCHEDULES, kind_name
 
 Json = dict[str, Any]
 
 
-def model_json(model: Model, settings: Json) -> Json:
+def model_json(model: AdditiveModel, settings: Json) -> Json:
     encoder, profile, schedule = model.encoder, model.profile, settings["schedule"]
     if not isinstance(schedule, str):
         schedule = {"kind": kind_name(schedule, SCHEDULES), **schedule.get_params()}
@@ -49,8 +49,8 @@ def _size_json(size: Size) -> Json:
         ],
         "transfers": [transfer._asdict() for transfer in terms.transfers],
         "variances": terms.variances,
-        "training_mse": size.training_mse,
-        "held_mse": size.held_mse,
+        "training_mse": size.training_deviance,
+        "held_mse": size.held_deviance,
     }
 
 

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from prada_fast.estimator import PradaRegressor
+from prada_fast.estimators.regressor import PradaRegressor
 from prada_fast.network import Array
 from prada_fast.studies.parallel import run_each, seeds_from
 from prada_fast.training.checks import check_count
-from prada_fast.training.dataset import Dataset
+from prada_fast.training.data import TrainingData
 from prada_fast.training.fitting import prepare
-from prada_fast.training.lambda_rule import GRID, two_sd_rule
-from prada_fast.training.paper import PaperSchedule, sizes_of
+from prada_fast.training.paper.lambda_rule import GRID, two_sd_rule
+from prada_fast.training.paper.schedule import PaperSchedule, sizes_of
 from prada_fast.training.problem import Problem
 
 SIZE_GRID, SIZE_REFINEMENTS = np.logspace(-5, 3, 9), 2
@@ -56,7 +56,7 @@ def _paper_model(estimator: PradaRegressor | None) -> PradaRegressor:
 
 
 def _problem(
-    model: PradaRegressor, dataset: Dataset, seed: int
+    model: PradaRegressor, dataset: TrainingData, seed: int
 ) -> tuple[PaperSchedule, Problem, float]:
     """Also returns the factor from the problem's errors to the target's squared units."""
     encoder, _, problem = prepare(replace(model._request(), seed=seed), dataset)
@@ -65,10 +65,10 @@ def _problem(
 
 
 def _one_split(
-    model: PradaRegressor, dataset: Dataset, lams: Array, test_size: float, seed: int
+    model: PradaRegressor, dataset: TrainingData, lams: Array, test_size: float, seed: int
 ) -> Array:
     schedule, problem, to_units = _problem(model, dataset, seed)
-    return schedule._sweep(problem, lams, schedule.n_init, test_size) * [to_units, 1, 1, 1]
+    return schedule.sweep(problem, lams, schedule.n_init, test_size) * [to_units, 1, 1, 1]
 
 
 def select_lambda(
@@ -106,7 +106,7 @@ def select_lambda(
     if not (len(grid) and grid[0] > 0 and np.isfinite(grid).all() and 0 < test_size <= 0.5):
         raise ValueError("lams must be positive numbers, and test_size above 0 and at most 0.5")
     model = _paper_model(estimator)
-    dataset, verbose = Dataset.of(model._request().gather(X, y).sample), model.verbose
+    dataset, verbose = TrainingData.of(model._request().gather(X, y).sample), model.verbose
     task = partial(_one_split, model.set_params(n_jobs=1, verbose=False), dataset, grid, test_size)
     results = np.array(
         run_each("splits", task, seeds_from(random_state, n_splits), n_jobs, verbose)
@@ -141,12 +141,12 @@ def find_lambda(
     ((measure, size),) = wanted.items()
     check_count(measure, size, 1)
     model = _paper_model(estimator)
-    dataset = Dataset.of(model._request().gather(X, y).sample)
+    dataset = TrainingData.of(model._request().gather(X, y).sample)
     schedule, problem, _ = _problem(model, dataset, seeds_from(random_state, 1)[0])
-    starts, grid, tried = schedule._dense_starts(problem, schedule.n_init), SIZE_GRID, {}
+    starts, grid, tried = schedule.dense_starts(problem, schedule.n_init), SIZE_GRID, {}
     for _ in range(SIZE_REFINEMENTS + 1):
         for lam, fits in zip(
-            grid, schedule._pruned_at(problem, starts, grid, quick=False), strict=True
+            grid, schedule.pruned_at(problem, starts, grid, quick=False), strict=True
         ):
             tried[float(lam)] = np.mean(
                 [sizes_of(fit.network, problem.layout)[measure] for fit in fits]

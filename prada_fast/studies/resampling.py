@@ -14,16 +14,16 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from prada_fast.data.examples import Examples
+from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.notices import DataWarning
 from prada_fast.data.values import as_labels
-from prada_fast.estimator import PradaRegressor
+from prada_fast.estimators.regressor import PradaRegressor
 from prada_fast.interpret import grids
 from prada_fast.interpret.summary import Text, printable
 from prada_fast.network import Array
 from prada_fast.studies.parallel import run_each, seeds_from
 from prada_fast.training.checks import check_count
-from prada_fast.training.dataset import RUN_BLOCK, Dataset
+from prada_fast.training.data import RUN_BLOCK, TrainingData
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,15 +106,15 @@ def _main_effect(refit: PradaRegressor, grid: pd.DataFrame) -> Array:
 
 
 def _refit(
-    template: PradaRegressor, rows: Examples, groups: Array, fraction: float, seed: int
+    template: PradaRegressor, rows: LabeledTable, groups: Array, fraction: float, seed: int
 ) -> PradaRegressor:
     count = groups.max() + 1
     chosen = np.random.default_rng(seed).permutation(count) < max(1, round(fraction * count))
     refit: PradaRegressor = clone(template).set_params(random_state=seed)
-    return refit._fit(refit._request(), Dataset.of(rows.take(chosen[groups])))
+    return refit._fit(refit._request(), TrainingData.of(rows.take(chosen[groups])))
 
 
-def _independent_groups(model: PradaRegressor, rows: Examples) -> Array:
+def _independent_groups(model: PradaRegressor, rows: LabeledTable) -> Array:
     encoder = model._fitted().encoder
     if encoder.site:
         groups = as_labels(encoder.columns_of(rows.table)[encoder.site.name], encoder.site.name)[0]
@@ -125,7 +125,7 @@ def _independent_groups(model: PradaRegressor, rows: Examples) -> Array:
 
 def stability_of(
     model: PradaRegressor,
-    rows: Examples,
+    rows: LabeledTable,
     count: int,
     n_jobs: int | None,
     random_state: Any,
@@ -174,8 +174,8 @@ def stability(
     if not 0 < fraction < 1:
         raise ValueError(f"fraction must be between 0 and 1, not {fraction!r}")
     model = PradaRegressor(random_state=random_state) if estimator is None else estimator
-    request = model._request()
-    dataset = request.gather(X, y, sample_weight)
+    settings = model._request()
+    dataset = settings.gather(X, y, sample_weight)
     if not model.__sklearn_is_fitted__():
-        model = clone(model)._fit(request, dataset)
+        model = clone(model)._fit(settings, dataset)
     return stability_of(model, dataset.sample, n_resamples, n_jobs, random_state, fraction)

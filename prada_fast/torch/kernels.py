@@ -25,7 +25,7 @@ def _on_cpu(x: Tensor, theta: Tensor, units: int) -> tuple[_native.Backend, Pack
 
 def cpu_forward(x: Tensor, theta: Tensor, units: int) -> Tensor:
     backend, net = _on_cpu(x, theta, units)
-    rows = backend.load(x.numpy(force=True), None, None, False)
+    rows = backend.load(x.numpy(force=True), None, None, "squared_error")
     return torch.from_numpy(backend.predict(rows, net, None, 1)[0].astype(np.float32))
 
 
@@ -34,7 +34,7 @@ def cpu_backward(
 ) -> Tensor:
     """Return theta's gradient, and fill `for_x` of shape (columns, rows)."""
     backend, net = _on_cpu(x, theta, units)
-    rows = backend.load(x.numpy(force=True), incoming.numpy(force=True), None, True)
+    rows = backend.load(x.numpy(force=True), incoming.numpy(force=True), None, "linear")
     if for_x is not None:
         for_x.copy_(torch.from_numpy(backend.input_gradients(rows, net)))
     return torch.from_numpy((backend.gradient(rows, net)[:-1] * len(x)).astype(np.float32))

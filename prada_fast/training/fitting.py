@@ -7,63 +7,65 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from prada_fast.data.categories import level_codes
-from prada_fast.data.encoder import Encoder
-from prada_fast.data.examples import ExampleReader, Examples
-from prada_fast.data.learning import Encoding
-from prada_fast.data.limits import MOST_WEIGHTS, check_limit
-from prada_fast.data.reading.options import Wanted
+from prada_fast.data.features.categories import level_codes
+from prada_fast.data.features.encoder import Encoder
+from prada_fast.data.features.learning import EncodingOptions
+from prada_fast.data.labeled import LabeledReader, LabeledTable
+from prada_fast.data.limits import MAX_WEIGHTS, check_limit
+from prada_fast.data.reading.options import ColumnHints
 from prada_fast.data.reading.source import Source, as_source
-from prada_fast.data.store import Chunk
-from prada_fast.data.survey import MOST_SAMPLE
+from prada_fast.data.streaming.reservoir import MAX_SAMPLE
+from prada_fast.data.streaming.store import EncodedRows
 from prada_fast.data.table import Table, as_table
-from prada_fast.engine import Engine, Rows
+from prada_fast.engine import DeviceRows, Engine
 from prada_fast.engine.cluster import Cluster
-from prada_fast.engine.shard import Shard
+from prada_fast.engine.local_rows import LocalRows
 from prada_fast.network import Network
-from prada_fast.training.dataset import Dataset
-from prada_fast.training.dependence import fit_dependent
-from prada_fast.training.journal import Journal
-from prada_fast.training.problem import Fit, Problem
+from prada_fast.training.checkpoint import Checkpoint
+from prada_fast.training.data import TrainingData
+from prada_fast.training.mixed.dependence import fit_dependent
+from prada_fast.training.problem import FitResult, Problem
 from prada_fast.training.progress import Progress
 
 
 @dataclass(frozen=True)
-class Request:
+class FitSettings:
     """The estimator's settings, checked."""
 
-    schedule: Callable[[Problem], Fit]
-    encoding: Encoding
+    schedule: Callable[[Problem], FitResult]
+    encoding: EncodingOptions
     n_hidden: int
     max_order: int | str | None
     max_components: int | None
     engine: Engine
     seed: int
     progress: Progress
-    journal: Journal
+    checkpoint: Checkpoint
     description: str  # of everything that the result depends on, besides the data and the seed
 
-    def gather(self, X: Any, y: Any, weight: Any = None, cluster: Cluster | None = None) -> Dataset:
+    def gather(
+        self, X: Any, y: Any, weight: Any = None, cluster: Cluster | None = None
+    ) -> TrainingData:
         """Take in what `fit` was given. In a cluster, only rank 0 may call this."""
         if (source := _source_of(X, y)) is None:
-            return Dataset.of(Examples.of(X, y, weight))
-        named = [*source._drop, *self.encoding.label_kinds]
+            return TrainingData.of(LabeledTable.of(X, y, weight))
+        named = [*source.drop, *self.encoding.label_kinds]
         if isinstance(y, str) and y in named:
             raise ValueError(f"{y!r} is the target, so it cannot also be dropped or be a category")
         cluster = cluster or Cluster()
         with self.progress.stage("read", None, logged=False):
             shard = self.shard(source, y, weight, cluster)
-            dataset = Dataset.read(shard, cluster, list(self.encoding.label_kinds), self.seed)
-        return replace(dataset, na_values=list(source._options.na_values))
+            dataset = TrainingData.read(shard, cluster, list(self.encoding.label_kinds), self.seed)
+        return replace(dataset, na_values=list(source.options.na_values))
 
-    def shard(self, source: Source, y: Any, weight: Any, cluster: Cluster) -> Shard:
-        own = source if cluster.size == 1 else source._share(cluster.rank, cluster.size)
+    def shard(self, source: Source, y: Any, weight: Any, cluster: Cluster) -> LocalRows:
+        own = source if cluster.size == 1 else source.share(cluster.rank, cluster.size)
         reader = (
             None
             if own is None
-            else ExampleReader(own, y, weight, Wanted(self.encoding.label_kinds))
+            else LabeledReader(own, y, weight, ColumnHints(self.encoding.label_kinds))
         )
-        return Shard(self.engine, reader, cluster.rank)
+        return LocalRows(self.engine, reader, cluster.rank)
 
 
 def _source_of(X: Any, y: Any) -> Source | None:
@@ -71,54 +73,58 @@ def _source_of(X: Any, y: Any) -> Source | None:
     return as_source(X) or (Source([as_table(X).to_frame()]) if isinstance(y, str) else None)
 
 
-def examples_for(encoder: Encoder, engine: Engine, X: Any, y: Any, weight: Any = None) -> Examples:
+def rows_to_score(
+    encoder: Encoder, engine: Engine, X: Any, y: Any, weight: Any = None
+) -> LabeledTable:
     """Return rows to score a fitted model on: all, or a sample of a large source."""
     if (source := _source_of(X, y)) is None:
-        return Examples.of(X, y, weight)
-    reader = ExampleReader(source, y, weight, encoder.wanted)
+        return LabeledTable.of(X, y, weight)
+    reader = LabeledReader(source, y, weight, encoder.wanted)
     labels = [name for name, kind in encoder.wanted.kinds.items() if kind == "category"]
-    return Dataset.read(Shard(engine, reader), Cluster(), labels, seed=0).sample
+    return TrainingData.read(LocalRows(engine, reader), Cluster(), labels, seed=0).sample
 
 
 class Prepared(NamedTuple):
     encoder: Encoder
-    sample: Chunk
+    sample: EncodedRows
     problem: Problem
 
 
-def prepare(request: Request, dataset: Dataset, validation: Examples | None = None) -> Prepared:
+def prepare(
+    settings: FitSettings, dataset: TrainingData, validation: LabeledTable | None = None
+) -> Prepared:
     # People seed their data with the same number. Our folds must not repeat that stream.
-    rng = np.random.default_rng(np.random.SeedSequence(request.seed, spawn_key=[2**31]))
-    engine, journal = request.engine, request.journal
-    with request.progress.stage("encode", None):
-        encoder, sample, stream = dataset.encode(engine, request.encoding, rng)
+    rng = np.random.default_rng(np.random.SeedSequence(settings.seed, spawn_key=[2**31]))
+    engine, checkpoint = settings.engine, settings.checkpoint
+    with settings.progress.stage("encode", None):
+        encoder, sample, stream = dataset.encode(engine, settings.encoding, rng)
     check_limit(
         "weights (encoded columns × n_hidden)",
-        encoder.layout.n_columns * request.n_hidden,
-        MOST_WEIGHTS,
+        encoder.layout.n_columns * settings.n_hidden,
+        MAX_WEIGHTS,
     )
-    held: Rows | None = None
+    held: DeviceRows | None = None
     if validation is not None:
         held = engine.load(
             encoder.encode(validation.table), encoder.target_scale.apply(validation.y)
         )
-    if journal.is_kept:
+    if checkpoint.is_kept:
         checksums = stream.cluster.gather(stream.shard, "checksum")
-        checksums.append(held and Chunk(held.x, held.target).checksum(0))
+        checksums.append(held and EncodedRows(held.x, held.target).checksum(0))
         data = hashlib.sha256(repr((encoder, checksums)).encode()).hexdigest()
-        journal.open(request.seed, rng, {"settings": request.description, "data": data})
+        checkpoint.open(settings.seed, rng, {"settings": settings.description, "data": data})
     problem = Problem(
         engine,
         engine.load(sample.x, sample.y, sample.weight),
         encoder.layout,
         rng,
-        request.n_hidden,
+        settings.n_hidden,
         validation=held,
-        max_order=request.max_order,
-        max_components=request.max_components,
-        progress=request.progress,
-        journal=journal,
-        stream=replace(stream, remember=journal.step),
+        max_order=settings.max_order,
+        max_components=settings.max_components,
+        progress=settings.progress,
+        checkpoint=checkpoint,
+        stream=replace(stream, remember=checkpoint.step),
         rho=0.0 if encoder.runs else None,
     )
     return Prepared(encoder, sample, problem)
@@ -126,31 +132,33 @@ def prepare(request: Request, dataset: Dataset, validation: Examples | None = No
 
 class Outcome(NamedTuple):
     encoder: Encoder  # now with any offsets and rho
-    fit: Fit
-    sample: Chunk  # in random order
+    fit: FitResult
+    sample: EncodedRows  # in random order
     table: Table  # a sample too, not encoded
     n_rows: int
 
 
-def run_fit(request: Request, dataset: Dataset, validation: Examples | None) -> Outcome:
-    prepared = prepare(request, dataset, validation)
-    encoder, fit = _fit(request, prepared, validation)
+def run_fit(
+    settings: FitSettings, dataset: TrainingData, validation: LabeledTable | None
+) -> Outcome:
+    prepared = prepare(settings, dataset, validation)
+    encoder, fit = _fit(settings, prepared, validation)
     table = dataset.examples.table
-    if table.n_rows > MOST_SAMPLE:
-        table = table.take(
-            np.random.default_rng(0).choice(table.n_rows, MOST_SAMPLE, replace=False)
-        )
+    if table.n_rows > MAX_SAMPLE:
+        table = table.take(np.random.default_rng(0).choice(table.n_rows, MAX_SAMPLE, replace=False))
     return Outcome(encoder, fit, prepared.sample, table, dataset.n_rows)
 
 
-def _fit(request: Request, prepared: Prepared, validation: Examples | None) -> tuple[Encoder, Fit]:
+def _fit(
+    settings: FitSettings, prepared: Prepared, validation: LabeledTable | None
+) -> tuple[Encoder, FitResult]:
     encoder, sample, problem = prepared
 
-    def schedule(task: Problem) -> Fit:
+    def schedule(task: Problem) -> FitResult:
         rows = task.rows
         if task.layout.n_columns and rows.target.min() < rows.target.max():
-            return request.schedule(task)
-        return Fit(Network.constant(task.layout.n_columns, float(rows.mean(rows.target))))
+            return settings.schedule(task)
+        return FitResult(Network.constant(task.layout.n_columns, float(rows.mean(rows.target))))
 
     site, runs = encoder.site, encoder.runs
     if site is None and runs is None:

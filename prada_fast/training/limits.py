@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from prada_fast.data.layout import Layout
-from prada_fast.engine import Engine, Rows
+from prada_fast.data.features.layout import Layout
+from prada_fast.engine import DeviceRows, Engine
 from prada_fast.network import Network
 
 
@@ -21,7 +21,7 @@ def cap_order(network: Network, layout: Layout, max_order: int) -> Network:
 
 
 def cap_components(
-    engine: Engine, network: Network, rows: Rows, layout: Layout, most: int
+    engine: Engine, network: Network, rows: DeviceRows, layout: Layout, most: int
 ) -> Network:
     """Drop components one by one, each time the one whose loss hurts the fit least."""
     components = layout.components(network)

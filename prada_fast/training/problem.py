@@ -5,35 +5,37 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prada_fast.data.layout import Layout
-from prada_fast.data.store import Chunk
-from prada_fast.engine import Engine, Rows
-from prada_fast.engine.stream import Stream
+from prada_fast.data.features.layout import Layout
+from prada_fast.data.streaming.store import EncodedRows
+from prada_fast.engine import DeviceRows, Engine
+from prada_fast.engine.stream import RowStream
 from prada_fast.network import Network
-from prada_fast.training.journal import Journal
+from prada_fast.training.checkpoint import Checkpoint
 from prada_fast.training.progress import Progress
 
 
 @dataclass(frozen=True)
 class Problem:
     engine: Engine
-    rows: Rows  # in random order, with weights of mean 1
+    rows: DeviceRows  # in random order, with weights of mean 1
     layout: Layout
     rng: np.random.Generator
     n_hidden: int
-    validation: Rows | None = None
+    validation: DeviceRows | None = None
     max_order: int | str | None = "auto"
     max_components: int | None = None
     progress: Progress = field(default_factory=Progress)
-    journal: Journal = field(default_factory=Journal)
-    stream: Stream | None = None  # all the rows, of which `rows` may be only a sample
+    checkpoint: Checkpoint = field(default_factory=Checkpoint)
+    stream: RowStream | None = None  # all the rows, of which `rows` may be only a sample
     rho: float | None = None  # the AR(1) correlation of neighbouring rows' errors
     n_total: int | None = None  # the rows that `rows` were drawn from, if there is no stream
 
     @property
-    def all_rows(self) -> Stream:
+    def all_rows(self) -> RowStream:
         rows = self.rows
-        return self.stream or Stream.over(self.engine, Chunk(rows.x, rows.target, rows.weight))
+        return self.stream or RowStream.over(
+            self.engine, EncodedRows(rows.x, rows.target, rows.weight)
+        )
 
     @property
     def is_sample(self) -> bool:
@@ -46,7 +48,9 @@ class Problem:
         rho = abs(self.rho or 0.0)
         return 1 + 2 * min(n_rows / total, 1) * rho / (1 - rho)
 
-    def split(self, held_share: float, most_rows: int | None = None) -> tuple[Rows, Rows]:
+    def split(
+        self, held_share: float, most_rows: int | None = None
+    ) -> tuple[DeviceRows, DeviceRows]:
         """Return rows to train on and rows to judge by: the user's, or a share of our own."""
         index = np.arange(len(self.rows))
         n_held = 0 if self.validation is not None else max(1, round(held_share * len(index)))
@@ -56,34 +60,36 @@ class Problem:
         return train, self.engine.take(self.rows, index[:n_held][:most_rows])
 
 
-class Record(NamedTuple):
+class HistoryRow(NamedTuple):
     """One row of a fit's history."""
 
     stage: str
     step: int
-    mse: float  # on the training rows
+    deviance: float  # on the training rows
     n_units: int
     n_links: int
 
 
-class Alternative(NamedTuple):
+class Submodel(NamedTuple):
     """A model that the fit walked through. Its errors date from before the final refit."""
 
     network: Network
-    training_mse: float
-    held_mse: float | None = None
+    training_deviance: float
+    held_deviance: float | None = None
 
 
 @dataclass
-class Fit:
+class FitResult:
     """A network and how it came about."""
 
     network: Network
-    history: list[Record] = field(default_factory=list)
+    history: list[HistoryRow] = field(default_factory=list)
     lam: float | None = None
-    alternatives: list[Alternative] = field(default_factory=list)  # largest first
+    submodels: list[Submodel] = field(default_factory=list)  # largest first
 
-    def record(self, stage: str, steps: int, mse: float) -> None:
+    def record(self, stage: str, steps: int, deviance: float) -> None:
         step = steps + (self.history[-1].step if self.history else 0)
         live = (self.network.w1 != 0) & (self.network.w2 != 0)
-        self.history.append(Record(stage, step, mse, int(live.any(axis=0).sum()), int(live.sum())))
+        self.history.append(
+            HistoryRow(stage, step, deviance, int(live.any(axis=0).sum()), int(live.sum()))
+        )

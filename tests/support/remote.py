@@ -84,8 +84,8 @@ class RemoteBackend:
             raise RuntimeError(f"the server ended with code {self.process.wait()}")
         return int.from_bytes(size, "little")
 
-    def load(self, x, y, weight, linear_loss):
-        assert not linear_loss
+    def load(self, x, y, weight, loss):
+        assert loss == "squared_error"
         rows = RemoteRows(next(self.keys), *x.shape)
         by_column = x.flags.f_contiguous
         strides = (1, rows.count) if by_column else (rows.columns, 1)

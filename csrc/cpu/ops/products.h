@@ -19,8 +19,10 @@ void jacobian(const Program& program, const Chunk& chunk, float* out) {
   float* residual = column(out, net.size());
   forward(program, chunk, residual, column(out, net.w2_at()));
   for (int row = 0; row < count; ++row) {
-    root_weight[row] = __builtin_sqrtf(chunk.weight[row]);
-    residual[row] = root_weight[row] * (chunk.y[row] - residual[row]);
+    const WorkingRow working =
+        working_row(chunk.loss, residual[row], chunk.y[row], chunk.weight[row]);
+    root_weight[row] = working.root_weight;
+    residual[row] = working.root_weight * working.residual;
   }
   for (int k = 0; k < net.linears; ++k) {
     multiply(column(out, net.slope_at() + k), root_weight, chunk.x + program.linear_offset[k],

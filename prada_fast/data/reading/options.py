@@ -34,7 +34,7 @@ class ReadOptions:
 
 
 @dataclass(frozen=True)
-class Wanted:
+class ColumnHints:
     """What the caller knows of the columns. Names are matched without spaces and letter case."""
 
     kinds: Mapping[str, Kind] = field(default_factory=dict)
@@ -45,7 +45,7 @@ class Wanted:
 
 
 @dataclass
-class Notes:
+class ReadingNotes:
     """What a reading found, for the run's report."""
 
     remarks: dict[str, None] = field(default_factory=dict)  # an ordered set

@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from prada_fast.data.limits import MOST_LINE_BYTES
+from prada_fast.data.limits import MAX_LINE_BYTES
 from prada_fast.data.reading.cells import MISSING, looks_like_value
-from prada_fast.data.reading.options import Notes, ReadOptions
+from prada_fast.data.reading.options import ReadingNotes, ReadOptions
 
 SPACES = " "  # as a delimiter: any run of spaces and tabs
-SAMPLE_LINES, SAMPLE_CELLS, MOST_TITLE_LINES = 200, 20_000, 50
+SAMPLE_LINES, SAMPLE_CELLS, MAX_TITLE_LINES = 200, 20_000, 50
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -27,7 +27,7 @@ _MARKS = [
 ]
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5": "zstd"}
 
-Record = tuple[int, list[str]]  # the line on which it ends, counting from 1, and its cells
+HistoryRow = tuple[int, list[str]]  # the line on which it ends, counting from 1, and its cells
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ def open_text(path: Path, encoding: str, errors: str = "strict") -> io.TextIOWra
     return io.TextIOWrapper(open_bytes(path), encoding, errors)
 
 
-def records(lines: Iterator[str] | Sequence[str], delimiter: str) -> Iterator[Record]:
+def records(lines: Iterator[str] | Sequence[str], delimiter: str) -> Iterator[HistoryRow]:
     """Split lines with the standard library, for sniffing and for line numbers in messages."""
     if delimiter == SPACES:
         lines = (line.replace("\t", " ").strip() for line in lines)
@@ -62,9 +62,9 @@ def records(lines: Iterator[str] | Sequence[str], delimiter: str) -> Iterator[Re
         return
 
 
-def sniff(path: Path, options: ReadOptions, notes: Notes) -> Dialect:
+def sniff(path: Path, options: ReadOptions, notes: ReadingNotes) -> Dialect:
     with open_bytes(path) as stream:
-        head = stream.read(4 * MOST_LINE_BYTES)
+        head = stream.read(4 * MAX_LINE_BYTES)
     encoding = codecs.lookup(options.encoding).name if options.encoding else _encoding(head)
     if encoding == "cp1252" and not options.encoding:
         notes.remark(f"{path} is not UTF-8; read as Windows-1252 (--encoding names another)")
@@ -72,9 +72,9 @@ def sniff(path: Path, options: ReadOptions, notes: Notes) -> Dialect:
     if "\0" in text:
         raise ValueError(f"{path} is not a text file, nor any other kind that can be read")
     lines = re.split(r"\r\n|\r|\n", text, maxsplit=SAMPLE_LINES)
-    if max(map(len, lines[:SAMPLE_LINES])) > MOST_LINE_BYTES:
-        raise ValueError(f"{path} has a line longer than the limit of {MOST_LINE_BYTES:,} bytes")
-    if len(lines) > SAMPLE_LINES or len(head) == 4 * MOST_LINE_BYTES:
+    if max(map(len, lines[:SAMPLE_LINES])) > MAX_LINE_BYTES:
+        raise ValueError(f"{path} has a line longer than the limit of {MAX_LINE_BYTES:,} bytes")
+    if len(lines) > SAMPLE_LINES or len(head) == 4 * MAX_LINE_BYTES:
         lines.pop()
     delimiter = options.delimiter or _delimiter(lines)
     found = list(records(lines, delimiter))
@@ -101,7 +101,7 @@ def _encoding(head: bytes) -> str:
     return "utf-8"
 
 
-def _usual_width(found: Sequence[Record]) -> int:
+def _usual_width(found: Sequence[HistoryRow]) -> int:
     """Titles come first, so a tie goes to the later lines."""
     return Counter(len(cells) for _, cells in reversed(found)).most_common(1)[0][0]
 
@@ -146,7 +146,7 @@ def _merit(lines: list[str], delimiter: str) -> _Merit:
     if not (found := list(records(lines, delimiter))):
         return _Merit(False, 0, False)
     width = _usual_width(found)
-    body = found[min(len(found) // 2, MOST_TITLE_LINES) :][: 1 + SAMPLE_CELLS // width]
+    body = found[min(len(found) // 2, MAX_TITLE_LINES) :][: 1 + SAMPLE_CELLS // width]
     rows = [cells for _, cells in body if len(cells) == width]
     values = round(sum(looks_like_value(cell) for cells in rows for cell in cells) / len(body))
     first = next(cells for _, cells in found if len(cells) == width)
@@ -157,7 +157,7 @@ def _merit(lines: list[str], delimiter: str) -> _Merit:
 
 
 def find_header(
-    found: Sequence[Record], header: bool | None, label: str, notes: Notes
+    found: Sequence[HistoryRow], header: bool | None, label: str, notes: ReadingNotes
 ) -> tuple[list[str], int]:
     """Return the columns' names, and the number of lines before the first data row."""
     width = _usual_width(found)

@@ -18,9 +18,9 @@ import pyarrow.compute as pc
 
 from prada_fast.data.limits import check_column_count
 from prada_fast.data.reading import binary
-from prada_fast.data.reading.options import Notes, ReadOptions, Wanted
+from prada_fast.data.reading.options import ColumnHints, ReadingNotes, ReadOptions
+from prada_fast.data.reading.parser import ColumnParser
 from prada_fast.data.reading.text import Cells, read_sheet, read_text
-from prada_fast.data.reading.typist import Typist
 from prada_fast.data.table import as_table, find_name, plain_name, quoted
 from prada_fast.data.values import with_missing
 
@@ -68,59 +68,59 @@ class Source:
         date_order: str | None = None,
     ) -> None:
         missing = [str(value) for value in np.atleast_1d(np.array(na_values, dtype=object))]
-        self._options = ReadOptions(header, encoding, delimiter, decimal, date_order, missing)
-        self._drop = [drop] if isinstance(drop, str) else list(drop)
-        self._files = _find_files(data) if _is_paths(data) else []
-        self._batches = None if self._files else data
-        if not self._files and not isinstance(data, Iterable):
+        self.options = ReadOptions(header, encoding, delimiter, decimal, date_order, missing)
+        self.drop = [drop] if isinstance(drop, str) else list(drop)
+        self.files = _find_files(data) if _is_paths(data) else []
+        self._batches = None if self.files else data
+        if not self.files and not isinstance(data, Iterable):
             raise TypeError(f"a Source needs paths or an iterable of batches, not {type(data)}")
 
     @property
-    def _is_cheap_to_reread(self) -> bool:
-        return bool(self._files) and all(path.suffix in _BINARY_SUFFIXES for path in self._files)
+    def is_cheap_to_reread(self) -> bool:
+        return bool(self.files) and all(path.suffix in _BINARY_SUFFIXES for path in self.files)
 
-    def _share(self, rank: int, size: int) -> Source | None:
+    def share(self, rank: int, size: int) -> Source | None:
         """Deal out the files, largest first, each to the rank that has least so far."""
         loads, own = [0] * size, set()
-        for place, path in sorted(enumerate(self._files), key=lambda item: -item[1].stat().st_size):
+        for place, path in sorted(enumerate(self.files), key=lambda item: -item[1].stat().st_size):
             taker = loads.index(min(loads))
             loads[taker] += path.stat().st_size + 1
             own |= {place} if taker == rank else set()
         share = copy.copy(self)
-        share._files = [self._files[place] for place in sorted(own)]
+        share.files = [self.files[place] for place in sorted(own)]
         return share if own else None
 
-    def _read(self, wanted: Wanted, notes: Notes) -> Iterator[pd.DataFrame]:
+    def read(self, wanted: ColumnHints, notes: ReadingNotes) -> Iterator[pd.DataFrame]:
         """Yield frames that all have the first one's columns."""
         kinds = {plain_name(name): kind for name, kind in wanted.kinds.items()}
-        options = replace(self._options, na_values=[*self._options.na_values, *wanted.na_values])
+        options = replace(self.options, na_values=[*self.options.na_values, *wanted.na_values])
         zoned = set(map(plain_name, wanted.zoned))
-        typist = Typist(
+        parser = ColumnParser(
             options, lambda name: wanted.kinds.get(name) or kinds.get(plain_name(name)), zoned
         )
-        keep = partial(_chosen, drop=[*self._drop], only=set(kinds) if wanted.only_known else None)
+        keep = partial(_chosen, drop=[*self.drop], only=set(kinds) if wanted.only_known else None)
         first: list[str] | None = None
-        for label, frames in self._parts(keep, typist, notes):
+        for label, frames in self._parts(keep, parser, notes):
             for frame in frames:
                 _check_width(label, notes.headerless_width, wanted.headerless_widths)
                 if len(frame):
                     first = list(frame.columns) if first is None else first
                     yield _mark_missing(_aligned(frame, first, label), options.na_values)
         if first is None:
-            raise ValueError(f"{quoted(map(str, self._files)) or 'the source'} has no data rows")
+            raise ValueError(f"{quoted(map(str, self.files)) or 'the source'} has no data rows")
 
     def _parts(
-        self, keep: binary.Keep, typist: Typist, notes: Notes
+        self, keep: binary.Keep, parser: ColumnParser, notes: ReadingNotes
     ) -> Iterator[tuple[str, Iterable[pd.DataFrame]]]:
         for number, batch in enumerate(self._batches if self._batches is not None else (), start=1):
             if len(batch):
                 frame = as_table(batch).to_frame()
                 yield f"batch {number}", [frame[keep(list(frame.columns))]]
-        for path in self._files:
-            yield str(path), self._read_file(path, keep, typist, notes)
+        for path in self.files:
+            yield str(path), self._read_file(path, keep, parser, notes)
 
     def _read_file(
-        self, path: Path, keep: binary.Keep, typist: Typist, notes: Notes
+        self, path: Path, keep: binary.Keep, parser: ColumnParser, notes: ReadingNotes
     ) -> Iterator[pd.DataFrame]:
         with path.open("rb") as file:
             signature = file.read(4)
@@ -133,7 +133,7 @@ class Source:
                 raise ValueError(f"{path} does not begin as a {suffix} file does")
             else:
                 read = read_sheet if suffix in _SHEET_SUFFIXES else read_text
-                yield from _typed(read(path, self._options, notes), keep, typist)
+                yield from _typed(read(path, self.options, notes), keep, parser)
         except (pa.ArrowException, OSError) as error:
             raise ValueError(f"{path} cannot be read: {error}") from None
 
@@ -192,8 +192,8 @@ def _chosen(names: list[str], drop: list[str], only: set[str] | None) -> list[st
     return chosen or names[:1]  # with no column at all, the rows could not be counted
 
 
-def _typed(cells: Cells, keep: binary.Keep, typist: Typist) -> Iterator[pd.DataFrame]:
-    typist.start_file(cells.delimiter)
+def _typed(cells: Cells, keep: binary.Keep, parser: ColumnParser) -> Iterator[pd.DataFrame]:
+    parser.start_file(cells.delimiter)
     before, places = 0, None
     for block in cells.blocks:
         if places is None:  # a column without a name counts only if it has values
@@ -202,7 +202,7 @@ def _typed(cells: Cells, keep: binary.Keep, typist: Typist) -> Iterator[pd.DataF
             named = [(name or f"column {i + 1}", i) for i, (name, used) in pairs if name or used]
             places = {name: dict(named)[name] for name in keep([name for name, _ in named])}
         columns = {name: block[i] for name, i in places.items()}
-        yield typist.convert(columns, lambda row, before=before: cells.place(before + row))  # type: ignore[misc]
+        yield parser.convert(columns, lambda row, before=before: cells.place(before + row))  # type: ignore[misc]
         before += len(block[0])
 
 

@@ -13,8 +13,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from prada_fast.data.limits import MOST_LINE_BYTES
-from prada_fast.data.reading.options import Notes, ReadOptions
+from prada_fast.data.limits import MAX_LINE_BYTES
+from prada_fast.data.reading.options import ReadingNotes, ReadOptions
 from prada_fast.data.reading.sniffing import (
     SAMPLE_LINES,
     SPACES,
@@ -26,7 +26,7 @@ from prada_fast.data.reading.sniffing import (
     sniff,
 )
 
-BLOCK_BYTES, BLOCK_CELLS = 2 * MOST_LINE_BYTES, 1 << 20
+BLOCK_BYTES, BLOCK_CELLS = 2 * MAX_LINE_BYTES, 1 << 20
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Cells:
     place: Callable[[int], str]  # names the line of a data row
 
 
-def read_text(path: Path, options: ReadOptions, notes: Notes) -> Cells:
+def read_text(path: Path, options: ReadOptions, notes: ReadingNotes) -> Cells:
     dialect = sniff(path, options, notes)
 
     def data_records() -> Iterator[tuple[int, list[str]]]:
@@ -54,7 +54,7 @@ def read_text(path: Path, options: ReadOptions, notes: Notes) -> Cells:
         if isinstance(error, UnicodeError) or "UTF8" in str(error):
             return f"{path} is not all {dialect.encoding}; name its encoding with --encoding"
         if "straddl" in str(error):
-            return f"{path} has an unclosed quote, or a line over {MOST_LINE_BYTES:,} bytes"
+            return f"{path} has an unclosed quote, or a line over {MAX_LINE_BYTES:,} bytes"
         for line, cells in data_records():
             if len(cells) != len(dialect.names):
                 counts = f"{len(cells)} fields, but the table has {len(dialect.names)} columns"
@@ -150,7 +150,7 @@ def _swallowing_row(block: list[pa.Array], delimiter: str) -> int | None:
     return None
 
 
-def _without_empty_rows(block: list[pa.Array], notes: Notes) -> list[pa.Array]:
+def _without_empty_rows(block: list[pa.Array], notes: ReadingNotes) -> list[pa.Array]:
     def filled(cells: pa.Array) -> pa.Array:
         return pc.not_equal(pc.utf8_trim_whitespace(cells), "")
 
@@ -162,7 +162,7 @@ def _without_empty_rows(block: list[pa.Array], notes: Notes) -> list[pa.Array]:
     return [cells.filter(keep) for cells in block]
 
 
-def read_sheet(path: Path, options: ReadOptions, notes: Notes) -> Cells:
+def read_sheet(path: Path, options: ReadOptions, notes: ReadingNotes) -> Cells:
     """Read the first sheet that has cells. Text and typed cells then meet the same rules."""
     from python_calamine import CalamineError, CalamineWorkbook
 

@@ -5,81 +5,98 @@ from dataclasses import replace
 
 import numpy as np
 
-from prada_fast.data.store import Chunk
-from prada_fast.engine import Engine, Rows
-from prada_fast.engine.stream import Stream
+from prada_fast.data.streaming.store import EncodedRows
+from prada_fast.engine import DeviceRows, Engine
+from prada_fast.engine.stream import RowStream
 from prada_fast.network import Array, Network
-from prada_fast.training.auto.criterion import NOISE_FLOOR, Regime, Search
-from prada_fast.training.auto.judge import COMPONENT_COST
+from prada_fast.training.auto.comparison import COMPONENT_COST
+from prada_fast.training.auto.criterion import NOISE_FLOOR, Regularizer, Search
 from prada_fast.training.auto.refit import QUASI_NEWTON_STEPS, refit
-from prada_fast.training.auto.rounds import MOST_PARAMETERS, Rounds
+from prada_fast.training.auto.rounds import MAX_PARAMETERS, Rounds
 from prada_fast.training.problem import Problem
 
-DRAWN_CELLS, MOST_DRAWN = 6_000_000, 200_000
-LARGEST_ODDS = 25  # in squared residuals over the MSE
+DRAWN_CELLS, MAX_DRAWN = 6_000_000, 200_000
+MAX_ODDS = 25  # in squared residuals over the MSE
 SHARPENING_ROUNDS, FULL_ROUNDS = 3, 2
 FULL_TOLERANCE = 2e-5  # a pass over all rows must gain this share of the error to earn another
 
 
 def _draw(
-    engine: Engine, rows: Rows, chunk: Chunk, network: Network, mse: float, rate: float, seed: int
-) -> Chunk:
+    engine: Engine,
+    rows: DeviceRows,
+    chunk: EncodedRows,
+    network: Network,
+    deviance: float,
+    rate: float,
+    seed: int,
+) -> EncodedRows:
     """Keep a row with a chance that rises with its residual, and weigh it by the inverse."""
     residuals = engine.residuals(network, rows)
-    odds = (2 + np.minimum(residuals**2 / (mse + NOISE_FLOOR), LARGEST_ODDS)) / 3
+    odds = (2 + np.minimum(residuals**2 / (deviance + NOISE_FLOOR), MAX_ODDS)) / 3
     chance = np.minimum(rate * odds, 1)
     rng = np.random.default_rng([seed, chunk.take(slice(64)).checksum(0)])
     weight = (1 if rows.weight is None else rows.weight) / chance
-    return Chunk(rows.x, rows.target, weight).take(np.flatnonzero(rng.random(len(rows)) < chance))
+    return EncodedRows(rows.x, rows.target, weight).take(
+        np.flatnonzero(rng.random(len(rows)) < chance)
+    )
 
 
-def _squares(engine: Engine, rows: Rows, chunk: Chunk, networks: list[Network]) -> Array:
+def _squares(
+    engine: Engine, rows: DeviceRows, chunk: EncodedRows, networks: list[Network]
+) -> Array:
     weight = 1 if rows.weight is None else rows.weight
     return np.array([np.sum(weight * engine.residuals(network, rows) ** 2) for network in networks])
 
 
-def sharpen(problem: Problem, rounds: Rounds, regime: Regime, network: Network) -> Network:
+def sharpen(
+    problem: Problem, rounds: Rounds, regularizer: Regularizer, network: Network
+) -> Network:
     """Search on, over rows drawn by residual from the whole set, where rare regions show up.
     The result stands only if all the rows confirm it."""
     engine, layout, stream = problem.engine, problem.layout, problem.all_rows
-    count = min(MOST_DRAWN, DRAWN_CELLS // layout.n_columns, stream.n_rows)
-    if count < 1.5 * len(rounds.judge.search.rows):
+    count = min(MAX_DRAWN, DRAWN_CELLS // layout.n_columns, stream.n_rows)
+    if count < 1.5 * len(rounds.comparison.search.rows):
         return network
-    mse, seed = engine.error(network, rounds.judge.search.rows), int(problem.rng.integers(2**63))
-    drawn = Chunk.joined(stream.each(_draw, network, mse, count / stream.n_rows, seed))
+    deviance, seed = (
+        engine.deviance(network, rounds.comparison.search.rows),
+        int(problem.rng.integers(2**63)),
+    )
+    drawn = EncodedRows.joined(stream.each(_draw, network, deviance, count / stream.n_rows, seed))
     drawn = drawn.take(problem.rng.permutation(len(drawn.y)))
     assert drawn.weight is not None
     rows = engine.load(drawn.x, drawn.y, drawn.weight / drawn.weight.mean())
-    search = replace(Search.of(problem, rows), sparsity=rounds.judge.search.sparsity)
-    kept = problem.journal.step(
-        "refit", lambda: refit(replace(search, regime=regime), network, 3)
+    search = replace(Search.of(problem, rows), sparsity=rounds.comparison.search.sparsity)
+    kept = problem.checkpoint.step(
+        "refit", lambda: refit(replace(search, regularizer=regularizer), network, 3)
     ).network
-    if kept.n_parameters >= MOST_PARAMETERS:
+    if kept.n_parameters >= MAX_PARAMETERS:
         return kept
-    rounds = replace(rounds, judge=replace(rounds.judge, search=search))
+    rounds = replace(rounds, comparison=replace(rounds.comparison, search=search))
     sharper = rounds.pruned(rounds.sparse(kept, SHARPENING_ROUNDS)).fitted.network
 
     sizes = [len(layout.components(candidate)) for candidate in (kept, sharper)]
     if problem.validation is None:
         errors = stream.total(_squares, (2,), [kept, sharper]) / stream.n_rows
     else:
-        errors = np.array([engine.error(n, problem.validation) for n in (kept, sharper)])
+        errors = np.array([engine.deviance(n, problem.validation) for n in (kept, sharper)])
     gain = math.log((errors[0] + NOISE_FLOOR) / (errors[1] + NOISE_FLOOR))
-    cost = (search.charge(sharper) - search.charge(kept)) / stream.n_rows
+    cost = (search.penalty(sharper) - search.penalty(kept)) / stream.n_rows
     cost += search.sparsity * COMPONENT_COST * (sizes[1] - sizes[0])
     allowed = problem.max_components is None or sizes[1] <= problem.max_components
     return sharper if allowed and gain > cost else kept
 
 
-def refit_on_stream(problem: Problem, regime: Regime, network: Network) -> tuple[Network, float]:
+def refit_on_stream(
+    problem: Problem, regularizer: Regularizer, network: Network
+) -> tuple[Network, float]:
     """Return the network and its MSE. Near the optimum J'J hardly changes, so one serves."""
-    stream: Stream = problem.all_rows
-    search = replace(Search.of(problem, problem.rows), regime=regime)
+    stream: RowStream = problem.all_rows
+    search = replace(Search.of(problem, problem.rows), regularizer=regularizer)
     search = replace(search, n=search.n * stream.n_rows / len(problem.rows))
     gram = stream.normal_equations(network)[:-1, :-1]
     tolerance = max(1.0, QUASI_NEWTON_STEPS * FULL_TOLERANCE * search.n)
     for _ in range(FULL_ROUNDS):
         fitted = refit(search, network, 1, gram=gram, over=stream, tolerance=tolerance)
         network = fitted.network
-        problem.progress.advance(1, f"loss {fitted.mse:.5g}")
-    return network, fitted.mse
+        problem.progress.advance(1, f"loss {fitted.deviance:.5g}")
+    return network, fitted.deviance

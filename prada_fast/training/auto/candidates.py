@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from prada_fast.data.layout import FeatureSet, Layout
+from prada_fast.data.features.layout import FeatureSet, Layout
 from prada_fast.network import Array, Network
 
 SLOPES = 0.5, 30.0

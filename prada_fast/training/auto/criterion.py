@@ -13,8 +13,8 @@ from itertools import combinations
 
 import numpy as np
 
-from prada_fast.data.layout import FeatureSet, Layout
-from prada_fast.engine import Engine, Rows
+from prada_fast.data.features.layout import FeatureSet, Layout
+from prada_fast.engine import DeviceRows, Engine
 from prada_fast.network import Array, Network
 from prada_fast.training.problem import Problem
 
@@ -24,22 +24,22 @@ NOISE_FLOOR = 1e-5
 
 
 @dataclass(frozen=True)
-class Regime:
+class Regularizer:
     """A belief about the truth. A layer's prior is strength * log(1 + (weight / width) ** 2): a
     ridge on small weights that still lets the data ask for a sharp step."""
 
     name: str
     w1_prior: tuple[float, float]  # strength, width
     w2_prior: tuple[float, float]
-    price: float | None  # of a parameter; None is log(rows), as in BIC
+    parameter_penalty: float | None  # of a parameter; None is log(rows), as in BIC
     structure_share: float  # scales the charges for features, pairs and interactions
     evens_noise: bool  # whether noisy regions weigh less in the search
 
 
 # A few strong effects, and everything else exactly zero.
-SPARSE = Regime("sparse", (1.0, 4.0), (1.0, 0.5), None, 1.0, evens_noise=True)
+SPARSE = Regularizer("sparse", (1.0, 4.0), (1.0, 0.5), None, 1.0, evens_noise=True)
 # Many weak effects, which shrinking serves better than selecting.
-DIFFUSE = Regime("diffuse", (4.0, 6.0), (8.0, 0.35), 0.3, 0.5, evens_noise=False)
+DIFFUSE = Regularizer("diffuse", (4.0, 6.0), (8.0, 0.35), 0.3, 0.5, evens_noise=False)
 
 
 @dataclass(frozen=True)
@@ -47,38 +47,40 @@ class Search:
     """The rows being fitted, and the prices in force."""
 
     engine: Engine
-    rows: Rows
+    rows: DeviceRows
     layout: Layout
     n: float  # the effective number of rows
-    regime: Regime = SPARSE
+    regularizer: Regularizer = SPARSE
     sparsity: float = 1.0  # scales every charge
 
     @classmethod
-    def on(cls, engine: Engine, rows: Rows, layout: Layout) -> Search:
+    def on(cls, engine: Engine, rows: DeviceRows, layout: Layout) -> Search:
         n = float(len(rows))
         if rows.weight is not None:  # Kish's effective sample size
             n = float(rows.weight.sum(dtype=float) / rows.mean(rows.weight))
         return cls(engine, rows, layout, n)
 
     @classmethod
-    def of(cls, problem: Problem, rows: Rows) -> Search:
+    def of(cls, problem: Problem, rows: DeviceRows) -> Search:
         """On some of a problem's rows, which count for less if their errors are correlated."""
         search = cls.on(problem.engine, rows, problem.layout)
         return replace(search, n=search.n / problem.inflation(len(rows)))
 
-    def misfit(self, mse: float) -> float:
-        return self.n * math.log(mse + NOISE_FLOOR)
+    def misfit(self, deviance: float) -> float:
+        return self.n * math.log(deviance + NOISE_FLOOR)
 
-    def precision(self, mse: float) -> float:
+    def precision(self, deviance: float) -> float:
         """Return d misfit / d mse."""
-        return self.n / (mse + NOISE_FLOOR)
+        return self.n / (deviance + NOISE_FLOOR)
 
     @property
-    def price(self) -> float:
+    def parameter_penalty(self) -> float:
         """The charge for one parameter."""
-        return self.sparsity * (self.regime.price or math.log(min(max(self.n, 50), 10_000)))
+        return self.sparsity * (
+            self.regularizer.parameter_penalty or math.log(min(max(self.n, 50), 10_000))
+        )
 
-    def structure_charge(self, components: Iterable[FeatureSet]) -> float:
+    def structure_penalty(self, components: Iterable[FeatureSet]) -> float:
         """A feature, a pair and an interaction each cost extra, since each is the best of many
         that were tried and is one more thing to read."""
         components = set(components)
@@ -86,22 +88,25 @@ class Search:
         pairs = len({pair for component in components for pair in combinations(component, 2)})
         interactions = sum(len(component) > 1 for component in components)
         choice = self.sparsity * 2 * math.log(max(self.layout.n_features, 2))
-        charge = choice * (features + pairs) + self.price * (pairs + interactions / 2)
-        return self.regime.structure_share * charge
+        penalty = choice * (features + pairs) + self.parameter_penalty * (pairs + interactions / 2)
+        return self.regularizer.structure_share * penalty
 
-    def charge(self, network: Network) -> float:
-        structure = self.structure_charge(self.layout.components(network))
-        return self.price * network.n_parameters + structure
+    def penalty(self, network: Network) -> float:
+        structure = self.structure_penalty(self.layout.components(network))
+        return self.parameter_penalty * network.n_parameters + structure
 
     def score(self, network: Network) -> float:
-        mse = self.engine.loss_and_gradient(network, self.rows)[0]
-        prior = Prior(network, self.regime).value(network.vector().astype(float))
-        return self.misfit(mse) + prior + self.charge(network)
+        deviance = self.engine.loss_and_gradient(network, self.rows)[0]
+        prior = Prior(network, self.regularizer).value(network.vector().astype(float))
+        return self.misfit(deviance) + prior + self.penalty(network)
 
 
 class Prior:
-    def __init__(self, network: Network, regime: Regime) -> None:
-        (w1_strength, w1_width), (w2_strength, w2_width) = regime.w1_prior, regime.w2_prior
+    def __init__(self, network: Network, regularizer: Regularizer) -> None:
+        (w1_strength, w1_width), (w2_strength, w2_width) = (
+            regularizer.w1_prior,
+            regularizer.w2_prior,
+        )
         self._strengths = network.flatten(w1_strength, 1.0, w2_strength, 1.0)
         self._squared_widths = network.flatten(w1_width, 30.0, w2_width, 1.0) ** 2
         self._strengths[-1], self._squared_widths[-1] = 1.0, 1e6  # the intercept is all but free

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from prada_fast.data.layout import FeatureSet
+from prada_fast.data.features.layout import FeatureSet
 from prada_fast.network import Array, Network
 from prada_fast.training.auto.candidates import draw_feature_sets, draw_units, vary_units
 from prada_fast.training.auto.criterion import Search
-from prada_fast.training.auto.refit import Fitted, refit
+from prada_fast.training.auto.refit import PenalizedFit, refit
 
 DRAWN, COPIED, KEPT, VARIED = 500, 100, 50, 150
 DAMPING = 1e-5  # the present weights can follow a new unit only so far before they act nonlinearly
@@ -33,19 +33,21 @@ class _Pool:
         own = self.overlap if self.overlap.ndim == 1 else self.overlap.diagonal()
         return self.pull**2 / np.maximum(own, 1e-12)
 
-    def charges(self, search: Search, live: set[FeatureSet]) -> Array:
-        now = search.structure_charge(live)
-        extra = {f: search.structure_charge(live | {f}) - now for f in set(self.features) - live}
+    def penalties(self, search: Search, live: set[FeatureSet]) -> Array:
+        now = search.structure_penalty(live)
+        extra = {f: search.structure_penalty(live | {f}) - now for f in set(self.features) - live}
         new_structure = np.array([extra.get(features, 0.0) for features in self.features])
-        return new_structure + search.price * self.sizes
+        return new_structure + search.parameter_penalty * self.sizes
 
 
-def _project(search: Search, fitted: Fitted, factor: Array, terms: Network, pairs: bool) -> _Pool:
+def _project(
+    search: Search, fitted: PenalizedFit, factor: Array, terms: Network, pairs: bool
+) -> _Pool:
     cross, own = search.engine.candidate_products(fitted.network, search.rows, terms, pairs)
     precision = fitted.precision
     shared = solve_triangular(factor, precision * cross[:, :-1].T, lower=True, check_finite=False)
     own = precision * own
-    strength, width = search.regime.w2_prior
+    strength, width = search.regularizer.w2_prior
     ridge = strength / width**2 + 1e-5 * (own.diagonal() if pairs else own)
     explained = shared.T @ shared - np.diag(ridge) if pairs else np.sum(shared**2, axis=0) - ridge
     # The refit stops short of the optimum; what it could still gain is not a candidate's doing.
@@ -72,7 +74,9 @@ def grow(
     # A projection needs J'J exactly where the network now is, and for these rows' weights.
     fitted = refit(search, network, rounds=0)
     factor = fitted.factor(DAMPING)
-    odds = np.minimum(search.engine.residuals(network, search.rows) ** 2, 25 * fitted.mse) + 1e-30
+    odds = (
+        np.minimum(search.engine.residuals(network, search.rows) ** 2, 25 * fitted.deviance) + 1e-30
+    )
     odds = np.cumsum(odds if search.rows.weight is None else odds * search.rows.weight)
 
     def centres(count: int) -> Array:
@@ -94,7 +98,7 @@ def grow(
     drawn = drawn.take_units(drawn.mask[~layout.is_flag].any(axis=0) | (drawn.mask.sum(axis=0) > 1))
     pool = _project(search, fitted, factor, replace(drawn, slope_mask=lines), pairs=False)
 
-    worth = pool.gains / pool.charges(search, set(live))
+    worth = pool.gains / pool.penalties(search, set(live))
     best_units = _diverse_best(worth[: drawn.n_units], pool.features)
     best_lines = np.zeros_like(lines)
     best_lines[np.flatnonzero(lines)[np.argsort(-worth[drawn.n_units :])[:KEPT]]] = True
@@ -123,10 +127,10 @@ def _diverse_best(worth: Array, features: list[FeatureSet]) -> Array:
 def _select(search: Search, pool: _Pool, live: set[FeatureSet], most_units: int) -> Array:
     """Forward selection: take the best, project it out of the rest, repeat."""
     chosen = np.zeros(len(pool.pull), bool)
-    charges = pool.charges(search, live)
+    penalties = pool.penalties(search, live)
     is_unit = np.arange(len(chosen)) < pool.terms.n_units
     while chosen[is_unit].sum() < most_units and not chosen.all():
-        profit = np.where(chosen, -np.inf, pool.gains - OPTIMISM * charges)
+        profit = np.where(chosen, -np.inf, pool.gains - OPTIMISM * penalties)
         best = int(profit.argmax())
         if profit[best] <= 0:
             break
@@ -136,5 +140,5 @@ def _select(search: Search, pool: _Pool, live: set[FeatureSet], most_units: int)
         pool.overlap = pool.overlap - np.outer(shares, pool.overlap[best])
         if pool.features[best] not in live:
             live = live | {pool.features[best]}
-            charges = pool.charges(search, live)
+            penalties = pool.penalties(search, live)
     return chosen

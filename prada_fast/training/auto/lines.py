@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from prada_fast.data.layout import Layout
+from prada_fast.data.features.layout import Layout
 from prada_fast.network import Network
 
 

@@ -5,24 +5,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from prada_fast.data.layout import Layout
-from prada_fast.engine import Optimizer, Rows, Rule
+from prada_fast.data.features.layout import Layout
+from prada_fast.engine import DeviceRows, Optimizer, Rule
 from prada_fast.network import Array, Network
 from prada_fast.training.limits import cap_order
-from prada_fast.training.problem import Fit, Problem
+from prada_fast.training.problem import FitResult, Problem
 
 BATCH = 256
 DENSE_STEPS, DENSE_CHECKS, DENSE_RATES = 4000, 10, (2e-2, 2e-3)
 DENSE_L1 = 1.5  # in units of held-out MSE / rows, as are the lambdas
 PATH_STEPS, PATH_RATES = 400, (1e-2, 2e-3)
-FIRST_LAM, LAM_FACTOR, MOST_LAMS = 0.2, 1.7, 40
+FIRST_LAM, LAM_FACTOR, MAX_LAMS = 0.2, 1.7, 40
 UNCAPPED_LAMS = 1  # weights need this long to show which of a unit's inputs matter
 SIDE_LINK_FACTOR = 4.0  # on all but a unit's strongest feature: this removes false interactions
-MOST_PARAMETERS = 500
-SMALL_PRICE, LARGE_PRICE = 3.0, -0.5  # of a parameter, in choosing the two networks
+MAX_PARAMETERS = 500
+SMALL_PENALTY, LARGE_PENALTY = 3.0, -0.5  # of a parameter, in choosing the two networks
 
 
-def axis_start(rows: Rows, layout: Layout, n_units: int, rng: np.random.Generator) -> Network:
+def axis_start(rows: DeviceRows, layout: Layout, n_units: int, rng: np.random.Generator) -> Network:
     """Three units in four start nearly along one input, centred on a random row."""
     usable = np.flatnonzero(layout.for_units)
     limit = math.sqrt(6 / (len(usable) + n_units))
@@ -45,7 +45,9 @@ def adaptive_weights(network: Network, layout: Layout) -> Array:
     return factors / (np.abs(network.vector()) + 0.02)
 
 
-def lasso_path(problem: Problem, held: Rows, max_order: int, fit: Fit) -> tuple[Network, Network]:
+def lasso_path(
+    problem: Problem, held: DeviceRows, max_order: int, fit: FitResult
+) -> tuple[Network, Network]:
     """Return a small and a large network that do well on `held`. `fit` starts as a constant.
 
     Penalties are scaled by the held-out error, which does not collapse when the network
@@ -53,7 +55,7 @@ def lasso_path(problem: Problem, held: Rows, max_order: int, fit: Fit) -> tuple[
     """
     engine, n = problem.engine, len(problem.rows)
     network = axis_start(problem.rows, problem.layout, problem.n_hidden, problem.rng)
-    noise = engine.error(fit.network, held)
+    noise = engine.deviance(fit.network, held)
     walked = [(fit.network, noise)]
 
     def train(stage: str, steps: int, rates: tuple[float, float], penalty: Array) -> Network:
@@ -74,11 +76,11 @@ def lasso_path(problem: Problem, held: Rows, max_order: int, fit: Fit) -> tuple[
             strength = DENSE_L1 * (min(noise, 2.0) + 1e-3) / n * (1 if check else 0.1)
             penalty = network.flatten(w1=strength, w2=strength, slopes=strength)
             network = train("dense", steps, (rates[check], rates[check + 1]), penalty)
-            noise = engine.error(network, held)
+            noise = engine.deviance(network, held)
 
     steps = round(effort * PATH_STEPS)
     with problem.progress.stage("lasso path", None):
-        for place in range(MOST_LAMS):
+        for place in range(MAX_LAMS):
             network = network.compact()
             if place >= UNCAPPED_LAMS:
                 network = replace(
@@ -87,18 +89,20 @@ def lasso_path(problem: Problem, held: Rows, max_order: int, fit: Fit) -> tuple[
             lam = FIRST_LAM * LAM_FACTOR**place * (min(noise, 2.0) + 1e-4) / n
             penalty = lam * adaptive_weights(network, problem.layout)
             network = train("lasso", steps, PATH_RATES, penalty).compact()
-            error = engine.error(network, held)
+            error = engine.deviance(network, held)
             noise = min(noise, error)
-            if place >= UNCAPPED_LAMS and network.n_parameters <= min(MOST_PARAMETERS, n / 2):
+            if place >= UNCAPPED_LAMS and network.n_parameters <= min(MAX_PARAMETERS, n / 2):
                 walked.append((network, error))
             if network.n_parameters == 1 or (len(walked) > 1 and error > 2 * noise):
                 break
 
-    def best(price: float) -> Network:
-        scores = [math.log(e + 1e-5) + price * net.n_parameters / n for net, e in walked]
+    def best(parameter_penalty: float) -> Network:
+        scores = [
+            math.log(e + 1e-5) + parameter_penalty * net.n_parameters / n for net, e in walked
+        ]
         return walked[int(np.argmin(scores))][0]
 
-    return best(SMALL_PRICE), best(LARGE_PRICE)
+    return best(SMALL_PENALTY), best(LARGE_PENALTY)
 
 
 def _even_batch(n_rows: int) -> int:

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from prada_fast.engine.stream import Stream
+from prada_fast.engine.stream import RowStream
 from prada_fast.network import Array, Network
 from prada_fast.training.auto.criterion import Prior, Search
 
-LEAST_DAMPING, START_DAMPING, MOST_DAMPING = 1e-8, 1e-4, 1e4
+MIN_DAMPING, START_DAMPING, MAX_DAMPING = 1e-8, 1e-4, 1e4
 QUASI_NEWTON_STEPS = 12
 TOLERANCE = 1.0  # of the objective: what one idle parameter would gain
 
@@ -20,11 +20,11 @@ Memory = list[tuple[Array, Array, float]]  # steps, their changes in the gradien
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
+class PenalizedFit:
     """A network, with the objective's local shape."""
 
     network: Network
-    mse: float
+    deviance: float
     objective: float  # misfit + prior
     gradient: Array  # half the objective's
     gram: Array  # J'J / rows, at this network or one near it
@@ -65,43 +65,50 @@ def cholesky(matrix: Array) -> Array:
 
 class _Descent:
     def __init__(
-        self, search: Search, network: Network, over: Stream | None, tolerance: float
+        self, search: Search, network: Network, over: RowStream | None, tolerance: float
     ) -> None:
         self.search, self.start, self.tolerance = search, network, tolerance
-        self.prior = Prior(network, search.regime)
+        self.prior = Prior(network, search.regularizer)
         self.loss_at = (
             over.loss_function(network)
             if over
             else search.engine.loss_function(network, search.rows)
         )
         self.theta = network.vector().astype(float)
-        self.mse, self.value, self.gradient = self._evaluate(self.theta)
+        self.deviance, self.value, self.gradient = self._evaluate(self.theta)
         self.damping = START_DAMPING
 
-    def state(self, gram: Array | None) -> Fitted:
+    def state(self, gram: Array | None) -> PenalizedFit:
         search, network = self.search, self.start.with_vector(self.theta)
         if gram is None:
             gram = search.engine.normal_equations(network, search.rows)[:-1, :-1]
-        precision, ridge = search.precision(self.mse), self.prior.ridge(self.theta)
-        return Fitted(network, self.mse, self.value, self.gradient, gram, precision, ridge)
+        precision, ridge = search.precision(self.deviance), self.prior.ridge(self.theta)
+        return PenalizedFit(
+            network, self.deviance, self.value, self.gradient, gram, precision, ridge
+        )
 
     def _evaluate(self, theta: Array) -> tuple[float, float, Array]:
-        mse, slope = self.loss_at(theta)
-        if not np.isfinite(mse):
+        deviance, slope = self.loss_at(theta)
+        if not np.isfinite(deviance):
             return np.inf, np.inf, slope
-        gradient = self.search.precision(mse) / 2 * slope + self.prior.ridge(theta) * theta
-        return mse, self.search.misfit(mse) + self.prior.value(theta), gradient
+        gradient = self.search.precision(deviance) / 2 * slope + self.prior.ridge(theta) * theta
+        return deviance, self.search.misfit(deviance) + self.prior.value(theta), gradient
 
     def _try(self, step: Array) -> Array | None:
         """Take the step if it helps, and return the change in the gradient."""
-        mse, value, gradient = self._evaluate(self.theta + step)
+        deviance, value, gradient = self._evaluate(self.theta + step)
         if not value < self.value:
             return None
         change = gradient - self.gradient
-        self.theta, self.mse, self.value, self.gradient = self.theta + step, mse, value, gradient
+        self.theta, self.deviance, self.value, self.gradient = (
+            self.theta + step,
+            deviance,
+            value,
+            gradient,
+        )
         return change
 
-    def run_round(self, here: Fitted) -> None:
+    def run_round(self, here: PenalizedFit) -> None:
         """Take one damped Gauss-Newton step, and then quasi-Newton steps."""
         while True:
             factor = here.factor(self.damping)
@@ -109,11 +116,11 @@ class _Descent:
             expected = -float(step @ self.gradient)
             if (change := self._try(step)) is not None:
                 break
-            if expected < self.tolerance / 100 or self.damping > MOST_DAMPING:
+            if expected < self.tolerance / 100 or self.damping > MAX_DAMPING:
                 return
             self.damping *= 8
         if here.objective - self.value > 0.5 * expected:
-            self.damping = max(self.damping / 4, LEAST_DAMPING)
+            self.damping = max(self.damping / 4, MIN_DAMPING)
         memory: Memory = []
         for _ in range(QUASI_NEWTON_STEPS):
             if (product := float(step @ change)) > 0:
@@ -145,9 +152,9 @@ def refit(
     *,
     gram: Array | None = None,
     goal: float | None = None,
-    over: Stream | None = None,
+    over: RowStream | None = None,
     tolerance: float = TOLERANCE,
-) -> Fitted:
+) -> PenalizedFit:
     """Lower the objective for at most `rounds` rounds, the first with `gram` if that is given.
 
     With a `goal`, stop on reaching it, or when the rounds left cannot at the present pace.

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from prada_fast.data.layout import FeatureSet
+from prada_fast.data.features.layout import FeatureSet
 from prada_fast.network import Array, Network
 from prada_fast.training.auto.criterion import Search
-from prada_fast.training.auto.refit import Fitted, cholesky
+from prada_fast.training.auto.refit import PenalizedFit, cholesky
 
 # Damping keeps the quadratic model from counting on adjustments too long for it.
-DAMPING, MOST_DAMPING = 1e-3, 1e-5  # the first is in units of the MSE
+DAMPING, MAX_DAMPING = 1e-3, 1e-5  # the first is in units of the MSE
 
 
 class Move(NamedTuple):
@@ -26,13 +26,13 @@ class Move(NamedTuple):
     lines: tuple[int, ...] = ()  # likewise
 
 
-class Surgeon:
+class WaldModel:
     """A quadratic model of the objective, on which moves can be made one after another."""
 
-    def __init__(self, search: Search, fitted: Fitted) -> None:
+    def __init__(self, search: Search, fitted: PenalizedFit) -> None:
         self._search, self._fitted = search, fitted
         network = fitted.network
-        damping = min(MOST_DAMPING, DAMPING * fitted.mse)
+        damping = min(MAX_DAMPING, DAMPING * fitted.deviance)
         self._covariance = np.ascontiguousarray(fitted.covariance(damping))  # BLAS updates it
         self._restraint = fitted.restraint(damping)
         self._theta = network.vector().astype(float)
@@ -49,7 +49,7 @@ class Surgeon:
         self._terms = Counter(search.layout.unit_features(network))
         self._terms.update((feature,) for feature in line_features)
         self._components = frozenset(self._terms)
-        self._charge = cache(search.structure_charge)
+        self._penalty = cache(search.structure_penalty)
 
     @property
     def n_components(self) -> int:
@@ -106,7 +106,7 @@ class Surgeon:
         block = self._covariance[places][:, places]
         return places, change, lapack.dpotrs(cholesky(block), change, lower=True)[0]
 
-    def least_cost(self, move: Move) -> float:
+    def min_cost(self, move: Move) -> float:
         """A quick bound: a move costs at least as much as zeroing any one of its parameters."""
         zeroed = [*move.links, *move.lines, *(self._w2_at + unit for unit in move.units)]
         theta, covariance, restraint = self._theta, self._covariance, self._restraint
@@ -149,8 +149,8 @@ class Surgeon:
 
     def saving(self, move: Move) -> float:
         """Return how much less the structure would be charged."""
-        saved = self._search.price * len(self.places(move))
-        return saved + self._charge(self._components) - self._charge(self.components_after(move))
+        saved = self._search.parameter_penalty * len(self.places(move))
+        return saved + self._penalty(self._components) - self._penalty(self.components_after(move))
 
     def make(self, move: Move) -> None:
         places, _, multipliers = self._multipliers(move)

@@ -8,16 +8,16 @@ from sklearn.base import BaseEstimator
 
 from prada_fast.network import Network
 from prada_fast.training.auto.all_rows import refit_on_stream, sharpen
-from prada_fast.training.auto.criterion import DIFFUSE, Regime, Search
+from prada_fast.training.auto.comparison import ModelComparison, ScoredFit
+from prada_fast.training.auto.criterion import DIFFUSE, Regularizer, Search
 from prada_fast.training.auto.grow import grow
-from prada_fast.training.auto.judge import Entry, Judge
 from prada_fast.training.auto.path import lasso_path
 from prada_fast.training.auto.refit import refit
-from prada_fast.training.auto.rounds import MOST_PARAMETERS, Rounds
+from prada_fast.training.auto.rounds import MAX_PARAMETERS, Rounds
 from prada_fast.training.auto.tradeoff import smaller_models
 from prada_fast.training.blas import one_blas_thread
 from prada_fast.training.checks import check_number
-from prada_fast.training.problem import Alternative, Fit, Problem
+from prada_fast.training.problem import FitResult, Problem, Submodel
 
 AUTO_ORDER = 3
 HELD_SHARE = 0.1
@@ -38,99 +38,111 @@ class AutoSchedule(BaseEstimator):
     def __init__(self, sparsity: float = 1.0) -> None:
         self.sparsity = sparsity
 
-    def _check(self) -> None:
+    def check(self) -> None:
         check_number("sparsity", self.sparsity, positive=True)
 
     @one_blas_thread()
-    def _run(self, problem: Problem) -> Fit:
+    def run(self, problem: Problem) -> FitResult:
         layout = problem.layout
         train, held = problem.split(HELD_SHARE, most_rows=SEARCH_ROWS)
         order = AUTO_ORDER if isinstance(problem.max_order, str) else problem.max_order
         order = order or layout.n_features
-        fit = Fit(Network.constant(layout.n_columns, 0.0))
+        fit = FitResult(Network.constant(layout.n_columns, 0.0))
         on_train = replace(problem, rows=train)
-        (small, large), fit.history = problem.journal.step(
+        (small, large), fit.history = problem.checkpoint.step(
             "path", lambda: (lasso_path(on_train, held, order, fit), fit.history)
         )
 
         search = replace(Search.of(problem, train), sparsity=self.sparsity)
-        judge = Judge(search, held, held_decides=problem.validation is not None)
-        rounds = Rounds(judge, order, problem.rng, partial(_report, problem, fit), problem.journal)
+        comparison = ModelComparison(search, held, held_decides=problem.validation is not None)
+        rounds = Rounds(
+            comparison, order, problem.rng, partial(_report, problem, fit), problem.checkpoint
+        )
         with problem.progress.stage("grow and prune", None):
-            regime, top = rounds.best(small, large)
-            entries = _walk_down(rounds, regime, top, problem.max_components)
-        chosen = _choose(judge, entries, problem)
+            regularizer, top = rounds.best(small, large)
+            entries = _walk_down(rounds, regularizer, top, problem.max_components)
+        chosen = _choose(comparison, entries, problem)
         with problem.progress.stage("final refit", None):
-            fit.network, mse = _final_network(problem, rounds, regime, chosen)
-            fit.record("final", 1, mse)
-            fit.alternatives = _alternatives(problem, regime, entries, chosen, fit.network)
+            fit.network, deviance = _final_network(problem, rounds, regularizer, chosen)
+            fit.record("final", 1, deviance)
+            fit.submodels = _submodels(problem, regularizer, entries, chosen, fit.network)
         return fit
 
 
-def _report(problem: Problem, fit: Fit, stage: str, entry: Entry) -> None:
+def _report(problem: Problem, fit: FitResult, stage: str, entry: ScoredFit) -> None:
     fit.network = entry.fitted.network
-    fit.record(stage, 1, entry.training_mse)
+    fit.record(stage, 1, entry.training_deviance)
     problem.progress.advance(1, f"{entry.n_components} components, {fit.network.n_units} units")
 
 
-def _walk_down(rounds: Rounds, regime: Regime, top: Entry, limit: int | None) -> list[Entry]:
+def _walk_down(
+    rounds: Rounds, regularizer: Regularizer, top: ScoredFit, limit: int | None
+) -> list[ScoredFit]:
     """Return entries from `top` down to a constant."""
-    search = replace(rounds.judge.search, regime=regime)
+    search = replace(rounds.comparison.search, regularizer=regularizer)
     entries = [top]
     for fitted in smaller_models(search, top.fitted, limit):
-        entries.append(rounds.judge.enter(fitted, cut_from=top))
+        entries.append(rounds.comparison.score(fitted, cut_from=top))
         if limit is not None and entries[-1].n_components <= limit < entries[-2].n_components:
             components = search.layout.components(fitted.network)
-            entries[-1] = rounds.within(entries[-1], regime, components)
+            entries[-1] = rounds.within(entries[-1], regularizer, components)
     return entries
 
 
-def _choose(judge: Judge, entries: list[Entry], problem: Problem) -> Entry:
+def _choose(comparison: ModelComparison, entries: list[ScoredFit], problem: Problem) -> ScoredFit:
     limit = np.inf if problem.max_components is None else problem.max_components
     allowed = [entry for entry in entries if entry.n_components <= limit]
     best = allowed[0]
     for entry in allowed[1:]:
-        if judge.compare(entry, best).difference < 0:
+        if comparison.compare(entry, best).difference < 0:
             best = entry
     return best
 
 
 def _final_network(
-    problem: Problem, rounds: Rounds, regime: Regime, chosen: Entry
+    problem: Problem, rounds: Rounds, regularizer: Regularizer, chosen: ScoredFit
 ) -> tuple[Network, float]:
     """Fit the chosen network to all the rows. Return it with its MSE."""
     network, stream = chosen.fitted.network, problem.all_rows
     if stream.n_rows > SEARCH_ROWS / (1 - HELD_SHARE) or stream.cluster.size > 1:
-        network, mse = refit_on_stream(problem, regime, sharpen(problem, rounds, regime, network))
-        return network.compact(), mse
-    search = replace(Search.of(problem, problem.rows), regime=regime)
+        network, deviance = refit_on_stream(
+            problem, regularizer, sharpen(problem, rounds, regularizer, network)
+        )
+        return network.compact(), deviance
+    search = replace(Search.of(problem, problem.rows), regularizer=regularizer)
     fitted = refit(search, network, FINAL_ROUNDS, gram=chosen.fitted.gram)
     if (
-        regime is DIFFUSE
+        regularizer is DIFFUSE
         and problem.validation is None
-        and 1 < network.n_parameters < MOST_PARAMETERS
+        and 1 < network.n_parameters < MAX_PARAMETERS
     ):
         # Let the rows that were held out shape the components too, without adding any.
         components = search.layout.components(network)
         if grown := grow(search, fitted.network, rounds.max_order, problem.rng, components):
             fitted = refit(search, grown, FINAL_ROUNDS)
-    return fitted.network.compact(), fitted.mse
+    return fitted.network.compact(), fitted.deviance
 
 
-def _alternatives(
-    problem: Problem, regime: Regime, entries: list[Entry], chosen: Entry, final: Network
-) -> list[Alternative]:
+def _submodels(
+    problem: Problem,
+    regularizer: Regularizer,
+    entries: list[ScoredFit],
+    chosen: ScoredFit,
+    final: Network,
+) -> list[Submodel]:
     """Give the other sizes one quick refit with the held-out rows."""
     rows = problem.rows
     if len(rows) > 2 * SEARCH_ROWS:
         rows = problem.engine.take(rows, np.arange(2 * SEARCH_ROWS))
     search, size = (
-        replace(Search.of(problem, rows), regime=regime),
+        replace(Search.of(problem, rows), regularizer=regularizer),
         len(problem.layout.components(final)),
     )
-    found = [Alternative(final, chosen.training_mse, chosen.held_mse)]
+    found = [Submodel(final, chosen.training_deviance, chosen.held_deviance)]
     for entry in entries:
         if entry is not chosen and entry.n_components != size:
             fitted = refit(search, entry.fitted.network, 1, gram=entry.fitted.gram)
-            found.append(Alternative(fitted.network.compact(), entry.training_mse, entry.held_mse))
+            found.append(
+                Submodel(fitted.network.compact(), entry.training_deviance, entry.held_deviance)
+            )
     return sorted(found, key=lambda other: -len(problem.layout.components(other.network)))

@@ -39,7 +39,7 @@ switch_stack:
 namespace emulator {
 namespace {
 
-constexpr int kWarp = 32, kMostThreads = 1024;
+constexpr int kWarp = 32, kMaxThreads = 1024;
 constexpr size_t kStackBytes = 64 << 10, kStagger = 64;  // staggered stacks share no cache set
 
 enum class State { kReady, kAtShuffle, kAtBarrier, kDone };
@@ -52,7 +52,7 @@ struct Fibre {
   float value = 0;
 };
 
-Fibre fibres[kMostThreads];
+Fibre fibres[kMaxThreads];
 Fibre* current;
 void* scheduler;
 const void* scheduler_stack;

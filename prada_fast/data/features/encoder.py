@@ -1,0 +1,129 @@
+"""Turns a table into the float32 columns that the network reads."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from prada_fast import _native
+from prada_fast.data.features.categories import CategoryFeature
+from prada_fast.data.features.dates import DateFeature
+from prada_fast.data.features.layout import Layout, Role
+from prada_fast.data.features.numbers import NumberFeature
+from prada_fast.data.features.scale import Scale
+from prada_fast.data.features.scores import ScoredFeature
+from prada_fast.data.features.sites import RunFeature, SiteFeature
+from prada_fast.data.reading.options import ColumnHints
+from prada_fast.data.table import Column, Table
+from prada_fast.data.values import Kind, as_floats, with_missing
+from prada_fast.network import Array
+
+Feature = NumberFeature | CategoryFeature | ScoredFeature | DateFeature | SiteFeature | RunFeature
+BLOCK_CELLS = 1 << 20
+
+
+@dataclass(frozen=True)
+class Encoder:
+    features: list[Feature]
+    named: bool  # whether the user named the columns
+    target_name: str
+    target_scale: Scale
+    # How the training source was read, which holds for later data too.
+    na_values: list[str] = field(default_factory=list)
+    headerless_widths: list[int] = field(default_factory=list)
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [feature.name for feature in self.features]
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout([feature.roles for feature in self.features])
+
+    @cached_property
+    def site(self) -> SiteFeature | None:
+        return next((f for f in self.features if isinstance(f, SiteFeature)), None)
+
+    @cached_property
+    def runs(self) -> RunFeature | None:
+        return next((f for f in self.features if isinstance(f, RunFeature)), None)
+
+    @property
+    def wanted(self) -> ColumnHints:
+        """How a file must be read to suit these features. Other columns may hold anything."""
+        special: dict[type, Kind] = {NumberFeature: "number", DateFeature: "date"}
+        kinds = {f.name: special.get(type(f), "category") for f in self.features}
+        zoned = [f.name for f in self.features if isinstance(f, DateFeature) and f.zone]
+        return ColumnHints(kinds, self.named, self.na_values, zoned, self.headerless_widths)
+
+    def columns_of(self, table: Table) -> dict[str, Column]:
+        return dict(zip(self.names, self.match(table).columns, strict=True))
+
+    def match(self, table: Table) -> Table:
+        """Return the model's columns: by name if both sides have names, else by position."""
+        table = self._in_order(table)
+        if not self.na_values:
+            return table
+        return replace(table, columns=[with_missing(c, self.na_values) for c in table.columns])
+
+    def _in_order(self, table: Table) -> Table:
+        if table.names == self.names:
+            return table
+        if (self.named and table.named) or (table.named and set(self.names) <= set(table.names)):
+            return table.select(self.names, optional=[self.runs.name] if self.runs else [])
+        if len(table.columns) != len(self.features):
+            raise ValueError(
+                f"X has {len(table.columns)} features, but PradaRegressor is expecting "
+                f"{len(self.features)} features as input"
+            )
+        return table
+
+    @cached_property
+    def _plain(self) -> tuple[list[int], Array, Array]:
+        """The features that are one scaled number: their places, settings and columns."""
+        plain = {
+            place: (*feature.bounds, feature.scale.center, feature.scale.spread)
+            for place, feature in enumerate(self.features)
+            if isinstance(feature, NumberFeature) and feature.roles == [Role.NUMBER]
+        }
+        columns = np.searchsorted(self.layout.feature_of, list(plain)).astype(np.int32)
+        return list(plain), np.array(list(plain.values()), float).ravel(), columns
+
+    def encode(self, table: Table, threads: int = 1) -> Array:
+        """Return an array of shape (rows, encoded columns) in Fortran order."""
+        encoded = np.empty((self.layout.n_columns, table.n_rows), np.float32)
+        columns, (plain, settings, targets) = self.match(table).columns, self._plain
+        sources = [as_floats(columns[place], self.names[place]) for place in plain]
+        # Missing and infinite values take the general way, which fills them in or refuses them.
+        done = set(
+            plain if _native.scale_columns(sources, settings, targets, encoded, threads) else ()
+        )
+        for place, feature in enumerate(self.features):
+            if place not in done:
+                first = int(np.searchsorted(self.layout.feature_of, place))
+                for column, values in enumerate(feature.encode(columns[place]), start=first):
+                    encoded[column] = values
+        return encoded.T
+
+    def encode_in_blocks(self, table: Table, threads: int = 1) -> Iterator[Array]:
+        """Yield the rows of `encode` in parts, each good until the next is asked for.
+
+        Plain numbers reuse one buffer that stays in cache, which beats fresh memory for them all.
+        """
+        (plain, settings, targets), done = self._plain, 0
+        size = 1 + threads * BLOCK_CELLS // max(len(plain), 1)
+        if table.n_rows > 2 * size and len(plain) == len(self.features):
+            sources = list(map(as_floats, self.match(table).columns, self.names))
+            block = np.empty((len(plain), size), np.float32)
+            while done < table.n_rows:
+                parts = [source[done : done + size] for source in sources]
+                block = block if len(parts[0]) == size else block[:, : len(parts[0])].copy()
+                if not _native.scale_columns(parts, settings, targets, block, threads):
+                    break
+                yield block.T
+                done += size
+        if done < table.n_rows or not done:
+            yield self.encode(table, threads)[done:]

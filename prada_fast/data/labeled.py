@@ -1,0 +1,127 @@
+"""Rows with their targets, before they are encoded."""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from prada_fast.data.reading.options import ColumnHints, ReadingNotes
+from prada_fast.data.reading.source import Source
+from prada_fast.data.streaming.spool import Spool, Stored, read_ahead
+from prada_fast.data.table import Table, as_table, find_name
+from prada_fast.data.target import as_target, as_weights, check_weights, name_of_target
+from prada_fast.data.values import Kind, as_numbers
+from prada_fast.network import Array
+
+
+@dataclass(frozen=True, eq=False)
+class LabeledTable:
+    table: Table
+    y: Array
+    weight: Array | None  # all positive
+    position: Array  # in the source, so that gaps show
+    target_name: str
+
+    @classmethod
+    def of(cls, X: Any, y: Any, sample_weight: Any = None) -> LabeledTable:
+        table = as_table(X)
+        weight = as_weights(sample_weight, table.n_rows)
+        target = as_target(y, weight, table.n_rows)
+        examples = cls(table, target, weight, np.arange(len(target)), name_of_target(y))
+        return examples if weight is None else examples.take(np.flatnonzero(weight))
+
+    @classmethod
+    def joined(cls, parts: Sequence[LabeledTable]) -> LabeledTable:
+        table = Table.joined([part.table for part in parts])
+        weights = [part.weight for part in parts if part.weight is not None]
+        y = np.concatenate([part.y for part in parts])
+        position = np.concatenate([part.position for part in parts])
+        return cls(
+            table, y, np.concatenate(weights) if weights else None, position, parts[0].target_name
+        )
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def take(self, rows: Array) -> LabeledTable:
+        """`rows` is a boolean mask or an array of indices."""
+        if rows.dtype == bool:
+            if rows.all():
+                return self
+            rows = np.flatnonzero(rows)
+        weight = None if self.weight is None else self.weight[rows]
+        return LabeledTable(
+            self.table.take(rows), self.y[rows], weight, self.position[rows], self.target_name
+        )
+
+
+class LabeledReader:
+    """A source's batches, without the rows that have no target or no weight.
+
+    What is costly to read, or may not come the same way twice, is kept in a spool.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        target: object,
+        weight: object,
+        wanted: ColumnHints,
+    ) -> None:
+        if not isinstance(target, str) or not isinstance(weight, str | None):
+            raise ValueError("with files or batches, y and sample_weight must be names of columns")
+        self.source, self._target, self._weight = source, target, weight
+        numbers: dict[str, Kind] = {name: "number" for name in (target, weight) if name}
+        self._wanted = replace(wanted, kinds={**wanted.kinds, **numbers})
+        self.notes = ReadingNotes()
+        self.first_position = 0
+        self._spooled: tuple[Spool, list[Stored]] | None = None
+
+    def first_pass(self) -> Iterator[LabeledTable]:
+        if self.source.is_cheap_to_reread:
+            return read_ahead(self._read(self.notes))
+        self._spooled = Spool(), []
+        return read_ahead(self._read_and_keep(*self._spooled))
+
+    def again(self) -> Iterator[LabeledTable]:
+        if self._spooled is None:
+            return read_ahead(self._read(ReadingNotes()))
+        spool, batches = self._spooled
+        return read_ahead(pickle.loads(spool.get(stored).data) for stored in batches)
+
+    def _read_and_keep(self, spool: Spool, batches: list[Stored]) -> Iterator[LabeledTable]:
+        for batch in self._read(self.notes):
+            batches.append(spool.put(np.frombuffer(pickle.dumps(batch, protocol=5), np.uint8)))
+            yield batch
+
+    def _read(self, notes: ReadingNotes) -> Iterator[LabeledTable]:
+        done = 0
+        for frame in self.source.read(self._wanted, notes):
+            yield self._usable(frame, done, notes)
+            done += len(frame)
+
+    def _usable(self, frame: pd.DataFrame, done: int, notes: ReadingNotes) -> LabeledTable:
+        names = list(frame.columns)
+        target = find_name(self._target, names)
+        weights = [find_name(self._weight, names)] if self._weight else []
+        y = as_numbers(frame[target], target, done)
+        weight = (
+            check_weights(as_numbers(frame[weights[0]], weights[0], done), done)
+            if weights
+            else None
+        )
+        features = frame.drop(columns=[target, *weights])
+        if not features.shape[1]:
+            raise ValueError(f"the data have no column besides the target {target!r}")
+        usable = ~np.isnan(y)
+        notes.left_out["had no target"] += int(np.sum(~usable))
+        if weight is not None:
+            notes.left_out["had weight zero"] += int(np.sum(usable & (weight == 0)))
+            usable &= weight > 0
+        position = self.first_position + done + np.arange(len(y))
+        return LabeledTable(as_table(features), y, weight, position, target).take(usable)

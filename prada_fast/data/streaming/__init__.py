@@ -1,0 +1,1 @@
+"""Rows that do not fit in memory: a sample of them, and a store of them all."""

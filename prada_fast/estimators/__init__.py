@@ -1,0 +1,1 @@
+"""The scikit-learn estimators: they check parameters, then compose what is below."""

@@ -1,0 +1,1 @@
+"""A fitted model as a program in another language."""

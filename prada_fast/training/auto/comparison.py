@@ -1,0 +1,141 @@
+"""Estimates which of two networks will predict new rows better."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from prada_fast.engine import DeviceRows
+from prada_fast.network import Array
+from prada_fast.training.auto.criterion import NOISE_FLOOR, Search
+from prada_fast.training.auto.refit import PenalizedFit
+
+# The training error flatters a searched network by about this much, in units of 1 / rows, for each
+# degree of freedom. A network chosen beforehand would have 2.
+OPTIMISM, OPTIMISM_SD = 3.0, 0.4
+# Dropping the weakest components gives back only part of it: the rest were chosen for being strong.
+REFUND = 0.35
+CONTRADICTION = 4.0  # standard deviations
+NOISE_ROWS = 4000  # for seeing whether the parameters act where the noise is
+COMPONENT_COST = 4e-4  # a component must lower the error by this share to be worth reading
+
+
+@dataclass(frozen=True, eq=False)
+class ScoredFit:
+    """A fitted network with the evidence about it."""
+
+    fitted: PenalizedFit
+    n_components: int
+    training_deviance: float
+    held_deviance: float
+    held_deviances: Array
+    degrees_of_freedom: float
+
+
+class Contrast(NamedTuple):
+    """A difference in log MSE, with size allowed for. Below zero, the first network is better."""
+
+    difference: float
+    standard_error: float
+
+    @property
+    def clearly_better(self) -> bool:
+        return self.difference + self.standard_error < 0
+
+    @property
+    def clearly_worse(self) -> bool:
+        return self.difference - self.standard_error > 0
+
+
+@dataclass(frozen=True)
+class ModelComparison:
+    """Weighs the held-out errors and a corrected training error by their precisions.
+
+    A hundred held-out rows say little, and then the training error decides. Rows that the user
+    supplied decide alone, since they may know of a dependence that training rows cannot show.
+    """
+
+    search: Search
+    held: DeviceRows
+    held_decides: bool
+
+    def score(self, fitted: PenalizedFit, cut_from: ScoredFit | None = None) -> ScoredFit:
+        engine, network = self.search.engine, fitted.network
+        squares = engine.residuals(network, self.search.rows) ** 2
+        held_deviances = engine.residuals(network, self.held) ** 2
+        if cut_from is None:
+            degrees_of_freedom = self._degrees_of_freedom(fitted, squares)
+        else:
+            kept_share = network.n_parameters / cut_from.fitted.network.n_parameters
+            degrees_of_freedom = cut_from.degrees_of_freedom * (1 - REFUND * (1 - kept_share))
+        components = self.search.layout.components(network)
+        errors = float(self.search.rows.mean(squares)), float(self.held.mean(held_deviances))
+        return ScoredFit(fitted, len(components), *errors, held_deviances, degrees_of_freedom)
+
+    def _degrees_of_freedom(self, fitted: PenalizedFit, squares: Array) -> float:
+        """Count the parameters that the data, and not the prior, determine. Where they act on
+        noisier rows than average they count for more, as in Takeuchi's criterion."""
+        engine, rows = self.search.engine, self.search.rows
+        count = len(fitted.ridge) - float(fitted.covariance(0.0).diagonal() @ fitted.ridge)
+        x, y, squares = (values[:NOISE_ROWS] for values in (rows.x, rows.target, squares))
+        weight = np.ones(len(x)) if rows.weight is None else rows.weight[:NOISE_ROWS]
+        noise = (squares + NOISE_FLOOR) / np.average(squares + NOISE_FLOOR, weights=weight)
+        even, noisy = (
+            engine.normal_equations(fitted.network, engine.load(x, y, w))[:-1, :-1]
+            for w in (weight, weight * noise)
+        )
+        covariance = replace(fitted, gram=even).covariance(0.0)
+        return count * max(1.0, float(np.sum(covariance * noisy) / np.sum(covariance * even)))
+
+    def _held_contrast(self, first: ScoredFit, second: ScoredFit) -> Contrast:
+        errors = first.held_deviance + NOISE_FLOOR, second.held_deviance + NOISE_FLOOR
+        paired = first.held_deviances / errors[0] - second.held_deviances / errors[1]
+        if self.held.weight is not None:
+            paired = paired * self.held.weight / self.held.weight.mean()
+        # The last term is there because a few rows can agree by luck.
+        variance = float(np.var(paired)) / len(paired) + 1 / len(paired) ** 2
+        return Contrast(math.log(errors[0] / errors[1]), math.sqrt(variance))
+
+    def _widened(self, deviations: float) -> float:
+        """A deviation estimated from a few rows is itself unsure, so use Student's quantile."""
+        return float(special.stdtrit(max(len(self.held) - 1, 1), special.ndtr(deviations)))
+
+    def compare(self, first: ScoredFit, second: ScoredFit) -> Contrast:
+        n, sparsity = self.search.n, self.search.sparsity
+        difference, standard_error = self._held_contrast(first, second)
+        if not self.held_decides:
+            extra = abs(first.degrees_of_freedom - second.degrees_of_freedom)
+            variance = (OPTIMISM_SD / n) ** 2 * (extra**2 + 10 * extra + 10)
+            expected = self._expected(first) - self._expected(second)
+            # With thousands of columns to choose from, the optimism is far greater. Held-out rows
+            # that flatly contradict the expectation show it.
+            if (difference - expected) ** 2 > self._widened(CONTRADICTION) ** 2 * (
+                variance + standard_error**2
+            ):
+                variance = (difference - expected) ** 2
+            share = variance / (variance + standard_error**2)
+            difference = share * difference + (1 - share) * expected
+            standard_error *= math.sqrt(share)
+        size = sparsity * COMPONENT_COST * (first.n_components - second.n_components)
+        if sparsity > 1:  # the user asks for more than accuracy alone would
+            penalties = [self.search.penalty(entry.fitted.network) for entry in (first, second)]
+            size += (1 - 1 / sparsity) * (penalties[0] - penalties[1]) / n
+        return Contrast(difference + size, standard_error)
+
+    def overturns(self, diffuse: ScoredFit, sparse: ScoredFit) -> bool:
+        """Noise flatters a search more than `OPTIMISM` allows for, so also rule that out: a gain
+        in training that came from noise would largely be a loss on the held-out rows."""
+        gain = 1 - (diffuse.training_deviance + NOISE_FLOOR) / (
+            sparse.training_deviance + NOISE_FLOOR
+        )
+        held = self._held_contrast(diffuse, sparse)
+        not_noise = held.difference + self._widened(2) * held.standard_error < gain / 2
+        return self.compare(diffuse, sparse).clearly_better and not_noise
+
+    def _expected(self, entry: ScoredFit) -> float:
+        optimism = OPTIMISM * entry.degrees_of_freedom / self.search.n
+        return math.log(entry.training_deviance + NOISE_FLOOR) + optimism

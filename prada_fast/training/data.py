@@ -1,0 +1,100 @@
+"""The training data, from memory or from a source, made ready for a schedule."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from prada_fast.data.features.encoder import Encoder
+from prada_fast.data.features.learning import EncodingOptions, learn_encoder
+from prada_fast.data.labeled import LabeledTable
+from prada_fast.data.reading.options import ReadingNotes
+from prada_fast.data.streaming.store import EncodedRows
+from prada_fast.engine import Engine
+from prada_fast.engine.cluster import Cluster
+from prada_fast.engine.local_rows import LocalRows
+from prada_fast.engine.stream import RowStream
+from prada_fast.network import Array
+
+RUN_BLOCK, BLOCKED_SHARE = 64, 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingData:
+    examples: LabeledTable  # all the rows, or a survey's
+    n_rows: int
+    sampled: Array  # which of the examples are a uniform sample
+    needed: Array  # which of them the encoder must see
+    shard: LocalRows | None = None  # has all the rows, when `examples` may not
+    cluster: Cluster = field(default_factory=Cluster)
+    notes: ReadingNotes = field(default_factory=ReadingNotes)
+    left_out: Array = field(default_factory=lambda: np.zeros(0, int))  # positions
+    na_values: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, examples: LabeledTable) -> TrainingData:
+        everything = np.ones(len(examples), bool)
+        return cls(examples, len(examples), everything, ~everything)
+
+    @classmethod
+    def read(
+        cls, shard: LocalRows, cluster: Cluster, categories: Collection[str], seed: int
+    ) -> TrainingData:
+        (reservoir, notes), *others = cluster.gather(shard, "reservoir", categories, seed)
+        for other_reservoir, other_notes in others:
+            reservoir.absorb(other_reservoir)
+            notes.remarks |= other_notes.remarks
+            notes.left_out += other_notes.left_out
+        examples, sampled, needed = reservoir.result()
+        if sampled.sum() == reservoir.n_rows and cluster.size == 1:
+            return replace(cls.of(examples), notes=notes)
+        return cls(examples, reservoir.n_rows, sampled, needed, shard, cluster, notes)
+
+    @property
+    def sample(self) -> LabeledTable:
+        return self.examples.take(self.sampled)
+
+    def hold_out(self, count: int, rng: np.random.Generator) -> tuple[TrainingData, LabeledTable]:
+        """Set aside up to `count` random rows."""
+        held = np.zeros(len(self.examples), bool)
+        held[rng.permutation(np.flatnonzero(self.sampled & ~self.needed))[:count]] = True
+        rest = replace(
+            self,
+            examples=self.examples.take(~held),
+            n_rows=self.n_rows - int(held.sum()),
+            sampled=self.sampled[~held],
+            needed=self.needed[~held],
+            left_out=self.examples.position[held],
+        )
+        return rest, self.examples.take(held)
+
+    def encode(
+        self, engine: Engine, options: EncodingOptions, rng: np.random.Generator
+    ) -> tuple[Encoder, EncodedRows, RowStream]:
+        """Return the encoder, the sample in random order, and a stream of all the rows."""
+        examples, mean_weight = self.examples, 1.0
+        if (weight := examples.weight) is not None:
+            mean_weight = float(np.mean(weight / weight.max()) * weight.max())
+            if self.shard is None and weight.min() == weight.max():
+                examples = replace(examples, weight=None)
+        relative = None if examples.weight is None else examples.weight / mean_weight
+        encoder, x = learn_encoder(examples, relative, options, rng)
+        widths = []
+        if width := self.notes.headerless_width:  # only a last column can go without shifting names
+            widths = [width] + [width - 1] * (examples.target_name == f"x{width - 1}")
+        encoder = replace(encoder, na_values=self.na_values, headerless_widths=widths)
+        chunk = EncodedRows.of(examples, x, encoder, mean_weight)
+        if self.shard is None:
+            stream = RowStream.over(engine, chunk)
+        else:
+            self.cluster.gather(self.shard, "store", encoder, self.left_out, mean_weight)
+            stream = RowStream(self.shard, self.cluster, self.n_rows)
+        order = rng.permutation(np.flatnonzero(self.sampled))
+        if encoder.runs:
+            # Schedules hold out the first rows. Neighbours share noise, so they must go together.
+            _, block = np.unique(examples.position[order] // RUN_BLOCK, return_inverse=True)
+            early = rng.random(block.max() + 1)[block] < BLOCKED_SHARE
+            order = order[np.argsort(~early, kind="stable")]
+        return encoder, chunk.take(order), stream

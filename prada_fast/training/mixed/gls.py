@@ -1,0 +1,61 @@
+"""Refits and prunes a network's output weights by generalised least squares under site effects.
+
+A feature that varies mostly between sites can imitate their offsets, and once it has, refitting
+weights and offsets in turn undoes that only very slowly. Solving for both at once does not.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from prada_fast.data.streaming.store import EncodedRows
+from prada_fast.engine import Engine
+from prada_fast.network import Array, Network
+from prada_fast.training.mixed.effects import SiteEffects
+
+PARAMETER_PENALTY = 4.0  # of a parameter; the terms have passed one selection already
+RIDGE = 1.0  # on each term's factor, toward zero
+
+
+def prune_under_sites(
+    engine: Engine, network: Network, sample: EncodedRows, effects: SiteEffects, inflation: float
+) -> Network:
+    """Scale each unit and linear term, and drop those that do not pay for their parameters.
+
+    `effects` are the sample's own, and `inflation` allows for correlation along runs.
+    """
+    lines = np.flatnonzero(network.slope_mask)
+    count = network.n_units + len(lines)
+    groups = np.arange(network.n_units), network.n_units + np.cumsum(network.slope_mask) - 1
+    terms = engine.group_outputs(network, engine.load(sample.x), *groups, count)
+    products = _products(np.vstack([terms, sample.y]), sample, effects, inflation)
+    gram, pull = products[:-1, :-1] + RIDGE * np.eye(count), products[:-1, -1]
+    penalties = PARAMETER_PENALTY * np.append(network.mask.sum(axis=0) + 2, np.ones(len(lines)))
+    kept, factors = np.arange(count), np.zeros(count)
+    while len(kept):
+        covariance = np.linalg.inv(gram[np.ix_(kept, kept)])
+        solution = covariance @ pull[kept]
+        profit = solution**2 / covariance.diagonal() - penalties[kept]
+        if profit.min() > 0:
+            factors[kept] = solution
+            break
+        kept = np.delete(kept, profit.argmin())
+    slopes = network.slopes.copy()
+    slopes[lines] *= factors[network.n_units :]
+    w2 = (network.w2 * factors[: network.n_units]).astype(np.float32)
+    return replace(network, w2=w2, slopes=slopes).compact()
+
+
+def _products(columns: Array, sample: EncodedRows, effects: SiteEffects, inflation: float) -> Array:
+    """Return columns V^-1 columns', for V the errors' covariance and with the intercept solved."""
+    assert sample.site is not None
+    weight = np.ones(len(sample.y)) if sample.weight is None else sample.weight
+    totals = np.bincount(sample.site, weight, len(effects.means))
+    sums = np.array([np.bincount(sample.site, weight * column, len(totals)) for column in columns])
+    means = sums / np.maximum(totals, 1e-30)
+    within = columns - means[:, sample.site]
+    precision = 1 / (effects.variance + effects.mean_variances)
+    between = means - np.average(means, axis=1, weights=precision)[:, None]
+    return (within * weight) @ within.T / (effects.noise * inflation) + (
+        between * precision
+    ) @ between.T

@@ -1,0 +1,1 @@
+"""The paper's schedule, and its DGR baseline."""

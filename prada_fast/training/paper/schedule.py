@@ -1,0 +1,201 @@
+"""The schedule of Allerbo and Jörnsten, as their published figures were made."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from prada_fast.data.features.layout import Layout
+from prada_fast.engine import Optimizer, Rule
+from prada_fast.network import Array, Network
+from prada_fast.training.checks import check_count, check_number
+from prada_fast.training.limits import cap_components, cap_order
+from prada_fast.training.paper.lambda_rule import GRID, two_sd_rule
+from prada_fast.training.paper.linear_split import split_linear
+from prada_fast.training.paper.stages import (
+    Epochs,
+    adaptive_penalty,
+    glorot_start,
+    proximal_penalty,
+    run_stage,
+)
+from prada_fast.training.problem import FitResult, Problem
+
+BATCHES_AN_EPOCH = 5
+SWEEP_EPOCHS = (2000, 300)  # stages 2 and 3 while lambda is swept, as in the paper's sweep
+SEARCH_SPLITS, SEARCH_TEST_SHARE = 5, 0.1
+
+
+class PaperSchedule(BaseEstimator):
+    """Adam, then Adam under an adaptive lasso, then proximal gradient descent.
+
+    Parameters
+    ----------
+    lam : float or "auto"
+        The strength of stage 2's penalty. "auto" applies the rule of `select_lambda` to 5 splits
+        with one start each.
+    gamma : float
+        The adaptive lasso's exponent in stage 2. 0 is the standard lasso.
+    epochs : four of (int or "converge"), or "converge"
+        Epochs of the dense, lasso, proximal and unpenalised refit stages. "converge" alone runs
+        the first three until they stop improving.
+    batch_size : int or None
+        None makes 5 batches an epoch. On a stream, no batch is larger than a stored chunk.
+    n_init : int
+        Random starts. The one with the least error is kept: on `validation` if that is given,
+        else on the training rows.
+    linear_tol : float
+        An input becomes an exact linear term if a component's derivative along it has a variance
+        under this. 0 turns the split off.
+    learning_rate : float
+        Adam's rate in stages 1, 2 and 4.
+    prox_step, prox_lam, prox_gamma : float
+        Stage 3's step size, strength and exponent.
+    """
+
+    def __init__(
+        self,
+        lam: float | str = "auto",
+        gamma: float = 2.0,
+        epochs: Sequence[Epochs] | str = (5000, 5000, 1000, 0),
+        batch_size: int | None = None,
+        n_init: int = 5,
+        linear_tol: float = 0.01,
+        learning_rate: float = 1e-3,
+        prox_step: float = 1e-5,
+        prox_lam: float = 1e-5,
+        prox_gamma: float = 2.0,
+    ) -> None:
+        self.lam = lam
+        self.gamma = gamma
+        self.epochs = epochs
+        self.batch_size = batch_size
+        self.n_init = n_init
+        self.linear_tol = linear_tol
+        self.learning_rate = learning_rate
+        self.prox_step = prox_step
+        self.prox_lam = prox_lam
+        self.prox_gamma = prox_gamma
+
+    def check(self) -> None:
+        check_number("lam", self.lam, "auto")
+        for name in ("gamma", "linear_tol", "prox_lam", "prox_gamma"):
+            check_number(name, getattr(self, name))
+        for name in ("learning_rate", "prox_step"):
+            check_number(name, getattr(self, name), positive=True)
+        check_count("batch_size", self.batch_size, 1, None)
+        check_count("n_init", self.n_init, 1)
+        for epochs in self.stage_epochs():
+            check_count("each entry of epochs", epochs, 0, "converge")
+
+    def stage_epochs(self) -> list[Epochs]:
+        if isinstance(self.epochs, str):
+            if self.epochs == "converge":
+                return ["converge", "converge", "converge", 0]
+        elif np.ndim(self.epochs) == 1 and len(self.epochs) == 4:
+            return list(self.epochs)
+        raise ValueError(f"epochs must be 'converge' or four counts, not {self.epochs!r}")
+
+    def run(self, problem: Problem) -> FitResult:
+        lam = self._search_lam(problem) if isinstance(self.lam, str) else float(self.lam)
+        fits = [random_start(problem, lam) for _ in range(self.n_init)]
+        self.train_dense(problem, fits)
+        self.prune(problem, fits, self.stage_epochs())
+        comparison = problem.rows if problem.validation is None else problem.validation
+        return min(fits, key=lambda fit: problem.engine.deviance(fit.network, comparison))
+
+    def optimizer(self, problem: Problem, rule: Rule) -> Optimizer:
+        batch_size = self.batch_size or math.ceil(problem.all_rows.n_rows / BATCHES_AN_EPOCH)
+        rate = self.learning_rate if rule is Rule.ADAM else self.prox_step
+        return Optimizer(rule, batch_size, rate)
+
+    def train_dense(self, problem: Problem, fits: Sequence[FitResult]) -> None:
+        adam = self.optimizer(problem, Rule.ADAM)
+        run_stage("dense", problem, fits, adam, self.stage_epochs()[0])
+
+    def sparsify(
+        self, problem: Problem, fits: Sequence[FitResult], epochs: Sequence[Epochs]
+    ) -> None:
+        """Stages 2 and 3. The networks keep all their units."""
+        penalties = [adaptive_penalty(fit.network, fit.lam or 0.0, self.gamma) for fit in fits]
+        run_stage("lasso", problem, fits, self.optimizer(problem, Rule.ADAM), epochs[1], penalties)
+        penalties = [proximal_penalty(fit.network, self.prox_lam, self.prox_gamma) for fit in fits]
+        descent = self.optimizer(problem, Rule.PROXIMAL_GRADIENT)
+        run_stage("proximal", problem, fits, descent, epochs[2], penalties)
+
+    def prune(self, problem: Problem, fits: Sequence[FitResult], epochs: Sequence[Epochs]) -> None:
+        """Everything after stage 1."""
+        engine, rows, layout = problem.engine, problem.rows, problem.layout
+        adam = self.optimizer(problem, Rule.ADAM)
+        self.sparsify(problem, fits, epochs)
+        cut = []
+        for fit in fits:
+            network = fit.network.compact()
+            if self.linear_tol:
+                network = split_linear(engine, network, rows, layout, self.linear_tol).compact()
+            uncut = network
+            if not isinstance(problem.max_order, str | None):
+                network = cap_order(network, layout, problem.max_order)
+            if problem.max_components is not None:
+                network = cap_components(engine, network, rows, layout, problem.max_components)
+            fit.network = network
+            if network.n_links < uncut.n_links or network.n_parameters < uncut.n_parameters:
+                cut.append(fit)
+        # A network that a limit has cut is far from fitted, so it needs stage 4 in any case.
+        refitted, refit_epochs = (fits, epochs[3]) if epochs[3] else (cut, epochs[1])
+        if refitted:
+            run_stage("refit", problem, refitted, adam, refit_epochs)
+        for fit in fits:
+            fit.network = fit.network.compact()
+
+    def dense_starts(self, problem: Problem, count: int) -> list[FitResult]:
+        fits = [random_start(problem, None) for _ in range(count)]
+        self.train_dense(problem, fits)
+        return fits
+
+    def pruned_at(
+        self, problem: Problem, starts: Sequence[FitResult], lams: Array, quick: bool
+    ) -> list[list[FitResult]]:
+        """Return fits by lambda and then by start. Stage 1 is shared by every lambda."""
+        epochs = self.stage_epochs()
+        for stage, most in enumerate(SWEEP_EPOCHS if quick else (), start=1):
+            wanted = epochs[stage]
+            epochs[stage] = most if wanted == "converge" else min(wanted, most)
+        fits = [[FitResult(start.network, lam=float(lam)) for start in starts] for lam in lams]
+        self.prune(problem, [fit for row in fits for fit in row], epochs)
+        return fits
+
+    def sweep(self, problem: Problem, lams: Array, n_starts: int, test_share: float) -> Array:
+        """On one random split, return for each lambda the best start's test error, components,
+        units and links."""
+        engine, order = problem.engine, problem.rng.permutation(len(problem.rows))
+        n_test = max(1, round(test_share * len(order)))
+        test = problem.validation or engine.take(problem.rows, order[:n_test])
+        trial = replace(problem, rows=engine.take(problem.rows, order[n_test:]), stream=None)
+        results = []
+        for fits in self.pruned_at(trial, self.dense_starts(trial, n_starts), lams, quick=True):
+            best = min((fit.network for fit in fits), key=lambda net: engine.deviance(net, test))
+            results.append([engine.deviance(best, test), *sizes_of(best, problem.layout).values()])
+        return np.array(results)
+
+    def _search_lam(self, problem: Problem) -> float:
+        errors = [
+            self.sweep(problem, GRID, 1, SEARCH_TEST_SHARE)[:, 0] for _ in range(SEARCH_SPLITS)
+        ]
+        return two_sd_rule(GRID, np.array(errors))
+
+
+def sizes_of(network: Network, layout: Layout) -> dict[str, int]:
+    """As the paper counts: a linear term is a unit, and links include the units' outputs."""
+    lines = int(network.slope_mask.sum())
+    return {
+        "n_components": len(layout.components(network)),
+        "n_units": network.n_units + lines,
+        "n_links": network.n_links + network.n_units + 2 * lines,
+    }
+
+
+def random_start(problem: Problem, lam: float | None) -> FitResult:
+    return FitResult(glorot_start(problem.layout.n_columns, problem.n_hidden, problem.rng), lam=lam)
