@@ -3,27 +3,36 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from prada_fast.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from prada_fast import datasets
+    from prada_fast._native import DeviceError
     from prada_fast.compat import prada
+    from prada_fast.data.reading.options import ReadingNotes
     from prada_fast.data.reading.source import Source
     from prada_fast.engine import show_config
+    from prada_fast.engine.cluster import join_cluster
     from prada_fast.estimators.dgr import DGRRegressor
     from prada_fast.estimators.regressor import PradaRegressor, load
+    from prada_fast.studies.holdout import fit_and_evaluate
     from prada_fast.studies.lambdas import find_lambda, select_lambda
     from prada_fast.studies.resampling import stability
     from prada_fast.training.auto import AutoSchedule
     from prada_fast.training.paper.schedule import PaperSchedule
 
-__version__ = "0.1.0"
 __all__ = [
     "AutoSchedule",
     "DGRRegressor",
+    "DeviceError",
     "PaperSchedule",
     "PradaRegressor",
+    "ReadingNotes",
     "Source",
     "datasets",
     "find_lambda",
+    "fit_and_evaluate",
+    "join_cluster",
     "load",
     "prada",
     "select_lambda",
@@ -35,10 +44,14 @@ __all__ = [
 _HOMES = {
     "AutoSchedule": "training.auto",
     "DGRRegressor": "estimators.dgr",
+    "DeviceError": "_native",
     "PaperSchedule": "training.paper.schedule",
     "PradaRegressor": "estimators.regressor",
+    "ReadingNotes": "data.reading.options",
     "Source": "data.reading.source",
     "find_lambda": "studies.lambdas",
+    "fit_and_evaluate": "studies.holdout",
+    "join_cluster": "engine.cluster",
     "load": "estimators.regressor",
     "prada": "compat",
     "select_lambda": "studies.lambdas",

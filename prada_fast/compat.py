@@ -10,7 +10,7 @@ import numpy as np
 from prada_fast.data.features.layout import Layout
 from prada_fast.engine import DeviceRows, Engine, Rule, make_engine
 from prada_fast.network import Array, Network
-from prada_fast.training.checks import check_count, check_number
+from prada_fast.training.checks import POSITIVE, at_least, check_parameter
 from prada_fast.training.paper.linear_split import split_linear
 from prada_fast.training.paper.schedule import PaperSchedule
 from prada_fast.training.paper.stages import glorot_start, run_stage
@@ -73,8 +73,8 @@ def prada(
     output link); and the number of nonzero entries of W1 and W2.
     """
     x, y = _checked_data(x_mat, y_mat)
-    check_number("BATCH_DIV", BATCH_DIV, positive=True)
-    check_count("DIM_H1", DIM_H1, 1)
+    check_parameter("prada", "BATCH_DIV", BATCH_DIV, POSITIVE)
+    check_parameter("prada", "DIM_H1", DIM_H1, at_least(1))
     if len(LBDAS) != 2 or len(GAMMAS) != 2:
         raise ValueError("LBDAS and GAMMAS need two entries each, for stages 2 and 3")
     order = np.random.RandomState(NP_SEED).permutation(len(x))

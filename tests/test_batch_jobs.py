@@ -33,6 +33,7 @@ def test_a_fit_resumes_from_any_step_to_the_same_model(tmp_path, schedule):
         for step in sorted(tmp_path.glob("*.step"))[kept:]:
             step.unlink()
         resumed = fit(*SMALL, checkpoint=tmp_path, **settings)
+        assert not any(b"prada_fast" in step.read_bytes() for step in tmp_path.glob("*.step"))
         assert np.array_equal(resumed.predict(X), unbroken.predict(X))
         assert resumed.history_.equals(unbroken.history_)
 

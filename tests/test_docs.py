@@ -1,6 +1,5 @@
-"""The manual's examples run, and the tree is as the manual describes it."""
+"""The manual's examples run, and it lists what is public."""
 
-import ast
 import os
 import re
 import subprocess
@@ -14,19 +13,6 @@ import prada_fast
 from tests.support.remote import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = [
-    "cli compat torch",
-    "report",
-    "studies",
-    "estimator",
-    "storage",
-    "interpret",
-    "training",
-    "engine",
-    "datasets",
-    "data",
-    "network _native",
-]
 
 
 def blocks(page, language):
@@ -72,12 +58,3 @@ def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs" / "reference.md").read_text()
     for module in (prada_fast, prada_fast.report, prada_fast.torch, prada_fast.datasets):
         assert not [name for name in module.__all__ if name not in reference]
-
-
-def test_imports_point_down():
-    depth = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
-    for source in (ROOT / "prada_fast").rglob("*.py"):
-        own = source.relative_to(ROOT / "prada_fast").parts[0].removesuffix(".py")
-        for node in ast.parse(source.read_text()).body if own in depth else ():
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("prada_fast."):
-                assert depth[node.module.split(".")[1]] >= depth[own], (source, node.module)

@@ -14,7 +14,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from prada_fast import PaperSchedule, PradaRegressor
+from prada_fast import PaperSchedule, PradaRegressor, fit_and_evaluate
 from tests.support.cases import quick_paper
 
 EXPECTED_FAILURES = {
@@ -129,8 +129,21 @@ def test_progress(data, monkeypatch, capsys, verbose, terminal, expected):
         {"n_jobs": 0},
         {"random_state": -1},
         {"categorical": [7]},
+        {"max_components": True},
     ],
 )
 def test_bad_settings_are_named(data, settings):
     with pytest.raises(ValueError, match=next(iter(settings))):
         quick_paper(**settings).fit(*data)
+
+
+def test_data_read_once_serve_a_fit_and_a_held_out_score(data):
+    model = quick_paper()
+    rows = model.read(*data)
+    expected = quick_paper().fit(*data).predict(data[0])
+    assert np.array_equal(model.fit(rows).predict(data[0]), expected)
+    assert fit_and_evaluate(model, rows).n_rows == 80
+    assert "Held-out" in model.summary()
+    assert np.array_equal(next(model.predict_batches(data[0]))["prediction"], expected)
+    with pytest.raises(ValueError, match="their own target"):
+        model.fit(rows, data[1])

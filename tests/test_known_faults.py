@@ -211,7 +211,7 @@ def test_limits_are_refused_at_once(monkeypatch):
         fit(np.zeros((2, limits.MAX_FEATURES + 1)), [0, 1])
     with pytest.raises(ValueError, match="too many units"):
         fit(X, Y, n_hidden=10**9)
-    monkeypatch.setattr("prada_fast.data.features.categories.MAX_LEVELS", 2)
+    monkeypatch.setattr("prada_fast.data.features.levels.MAX_LEVELS", 2)
     with pytest.raises(ValueError, match="too many levels in 'code'"):
         fit(X, Y, categorical=["code"])
 

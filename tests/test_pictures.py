@@ -113,4 +113,4 @@ def test_years_have_no_commas_and_an_even_density():
     years = np.tile(np.arange(1961, 2006), 10)
     model = fit(pd.DataFrame({"year": years}), years / 10)
     assert report.plot_term(model, "year").xaxis.get_major_formatter()(1990) == "1990"
-    assert np.ptp(model._fitted().profile.axes[0].shares[:-1]) == 0
+    assert np.ptp(model.model_.profile.axes[0].shares[:-1]) == 0

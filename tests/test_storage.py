@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from prada_fast import load
+from prada_fast.storage import migrations
 from prada_fast.storage.envelope import checksum
 from tests.support.cases import quick_paper
 
@@ -59,6 +60,7 @@ def test_a_failed_save_keeps_the_old_file(fitted, tmp_path, monkeypatch):
     ("damage", "message"),
     [
         (lambda text: text[:-50], "cut short"),
+        (lambda text: '{"a":' * 100_000, "not a model file"),
         (lambda text: "[1]", "not a prada_fast model"),
         (lambda text: text.replace('"version": 1', '"version": 99'), "upgrade"),
         (lambda text: text.replace('"n_rows": 300', '"n_rows": 301'), "edited or damaged"),
@@ -93,6 +95,34 @@ def test_a_model_of_format_1_loads_whole(tmp_path):
     model.report(tmp_path / "report.html")
     model.save(tmp_path / "again.json")
     assert np.array_equal(load(tmp_path / "again.json").predict(rows), model.predict(rows))
+
+
+def test_a_file_passes_through_each_later_migration_in_order(tmp_path, monkeypatch):
+    steps = [lambda body: body | {"n_rows": 7}, lambda body: body | {"n_rows": 2 * body["n_rows"]}]
+    monkeypatch.setattr(migrations, "STEPS", steps[:1])
+    load(FIXTURES / "format-1.json").save(tmp_path / "two.json")
+    monkeypatch.setattr(migrations, "STEPS", steps)
+    load(FIXTURES / "format-1.json").save(tmp_path / "three.json")
+    assert json.loads((tmp_path / "three.json").read_text())["version"] == 3
+    for path in FIXTURES / "format-1.json", tmp_path / "two.json", tmp_path / "three.json":
+        assert "fitted to 14 rows" in load(path).summary()
+
+
+def test_saving_again_changes_nothing_in_the_file(tmp_path):
+    load(FIXTURES / "format-1.json").save(tmp_path / "again.json")
+    assert (
+        json.loads((tmp_path / "again.json").read_text())["model"] == json.loads(FORMAT_1)["model"]
+    )
+
+
+def test_a_wrong_type_is_refused_with_its_place(tmp_path):
+    document = json.loads(FORMAT_1)
+    document["model"]["target"]["spread"] = "wide"
+    (path := tmp_path / "a.json").write_text(
+        json.dumps(document | {"sha256": checksum(document["model"])})
+    )
+    with pytest.raises(ValueError, match=r"not a valid model file.*target\.spread"):
+        load(path)
 
 
 @pytest.fixture(scope="module")

@@ -29,7 +29,7 @@ def _stopping_on_sigterm() -> Iterator[None]:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
-    from prada_fast._native import DeviceError
+    from prada_fast import DeviceError
 
     try:
         with _stopping_on_sigterm(), warnings.catch_warnings():

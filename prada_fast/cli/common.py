@@ -6,9 +6,8 @@ from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 
-from prada_fast.data.reading.options import ReadingNotes
-from prada_fast.data.reading.source import Source
-from prada_fast.interpret.summary import counted, printable
+from prada_fast import ReadingNotes, Source
+from prada_fast.text import counted, printable
 
 
 def say(line: str) -> None:

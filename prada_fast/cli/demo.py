@@ -2,9 +2,9 @@
 
 from argparse import Namespace
 
+from prada_fast import PradaRegressor
 from prada_fast.cli.common import check_outputs, say
 from prada_fast.datasets import make_legendre
-from prada_fast.estimators.regressor import PradaRegressor
 
 
 def run(arguments: Namespace) -> None:

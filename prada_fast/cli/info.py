@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from prada_fast.engine import show_config
+from prada_fast import show_config
 
 
 def run(arguments: Namespace) -> None:

@@ -6,30 +6,19 @@ from contextlib import nullcontext
 
 import pandas as pd
 
+from prada_fast import ReadingNotes, load
 from prada_fast.cli.common import check_outputs, say_what_was_read, source_of
-from prada_fast.data.reading.options import ReadingNotes
-from prada_fast.data.streaming.batches import map_tables
-from prada_fast.data.table import Table
-from prada_fast.estimators.regressor import load
 from prada_fast.files import replacing
-from prada_fast.interpret.summary import printable
+from prada_fast.text import printable
 
 
 def run(arguments: Namespace) -> None:
     source = source_of(arguments)
     check_outputs([arguments.out], [arguments.model, *source.files])
-    estimator = load(arguments.model).set_params(device=arguments.device, n_jobs=arguments.jobs)
-    model, engine = estimator._fitted(), estimator._engine()
-
-    def results(table: Table) -> pd.DataFrame:
-        frame = pd.DataFrame({"prediction": model.predict(engine, table)})
-        if not arguments.contributions:
-            return frame
-        return frame.join(model.contributions(engine, table, purify=True).reset_index(drop=True))
-
+    model = load(arguments.model).set_params(device=arguments.device, n_jobs=arguments.jobs)
     notes, n_rows = ReadingNotes(), 0
     with replacing(arguments.out) if arguments.out else nullcontext(sys.stdout) as file:
-        for frame in map_tables(results, source, model.encoder, notes):
+        for frame in model.predict_batches(source, arguments.contributions, notes):
             file.write(_csv(frame, header=not n_rows))
             n_rows += len(frame)
     say_what_was_read(n_rows, notes)

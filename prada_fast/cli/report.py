@@ -2,8 +2,8 @@
 
 from argparse import Namespace
 
+from prada_fast import load
 from prada_fast.cli.common import check_outputs, say, source_of
-from prada_fast.estimators.regressor import load
 
 
 def run(arguments: Namespace) -> None:

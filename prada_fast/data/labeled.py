@@ -66,18 +66,12 @@ class LabeledReader:
     What is costly to read, or may not come the same way twice, is kept in a spool.
     """
 
-    def __init__(
-        self,
-        source: Source,
-        target: object,
-        weight: object,
-        wanted: ColumnHints,
-    ) -> None:
+    def __init__(self, source: Source, target: object, weight: object, hints: ColumnHints) -> None:
         if not isinstance(target, str) or not isinstance(weight, str | None):
             raise ValueError("with files or batches, y and sample_weight must be names of columns")
         self.source, self._target, self._weight = source, target, weight
         numbers: dict[str, Kind] = {name: "number" for name in (target, weight) if name}
-        self._wanted = replace(wanted, kinds={**wanted.kinds, **numbers})
+        self._hints = replace(hints, kinds={**hints.kinds, **numbers})
         self.notes = ReadingNotes()
         self.first_position = 0
         self._spooled: tuple[Spool, list[Stored]] | None = None
@@ -101,7 +95,7 @@ class LabeledReader:
 
     def _read(self, notes: ReadingNotes) -> Iterator[LabeledTable]:
         done = 0
-        for frame in self.source.read(self._wanted, notes):
+        for frame in self.source.read(self._hints, notes):
             yield self._usable(frame, done, notes)
             done += len(frame)
 
@@ -110,11 +104,9 @@ class LabeledReader:
         target = find_name(self._target, names)
         weights = [find_name(self._weight, names)] if self._weight else []
         y = as_numbers(frame[target], target, done)
-        weight = (
-            check_weights(as_numbers(frame[weights[0]], weights[0], done), done)
-            if weights
-            else None
-        )
+        weight = None
+        if weights:
+            weight = check_weights(as_numbers(frame[weights[0]], weights[0], done), done)
         features = frame.drop(columns=[target, *weights])
         if not features.shape[1]:
             raise ValueError(f"the data have no column besides the target {target!r}")

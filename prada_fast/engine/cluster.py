@@ -28,6 +28,12 @@ class Cluster:
     def sum(self, shard: object, method: str, *arguments: Any) -> Array:
         return getattr(shard, method)(*arguments)
 
+    def serve(self, shard: object) -> None:
+        """Answer rank 0 until it dismisses the others."""
+
+    def dismiss(self) -> None:
+        """Let the other ranks go, after the last fit."""
+
 
 class TorchCluster(Cluster):
     """The processes that torchrun started."""
@@ -70,7 +76,6 @@ class TorchCluster(Cluster):
         return self._collect("sum", getattr(shard, method)(*arguments))
 
     def serve(self, shard: object) -> None:
-        """Answer rank 0 until it dismisses the others."""
         while (request := self._announce(None)) is not None:
             way, method, arguments = request
             self._collect(way, getattr(shard, method)(*arguments))
@@ -79,6 +84,12 @@ class TorchCluster(Cluster):
     def dismiss(self) -> None:
         self._announce(None)
         self._distributed.destroy_process_group()
+
+
+def join_cluster(device: str = "auto") -> Cluster:
+    """Join the processes that torchrun started, if it did."""
+    alone = int(os.environ.get("WORLD_SIZE", 1)) == 1
+    return Cluster() if alone else TorchCluster(on_gpu=device != "cpu")
 
 
 @contextmanager

@@ -7,9 +7,10 @@ from functools import lru_cache
 
 import joblib
 
-from prada_fast import __version__, _native
+from prada_fast import _native
 from prada_fast.engine.interface import Engine
 from prada_fast.engine.self_check import agrees
+from prada_fast.version import __version__
 
 
 def instruction_set() -> str:

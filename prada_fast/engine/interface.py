@@ -10,6 +10,7 @@ import numpy as np
 from prada_fast._native import Backend, LoadedRows
 from prada_fast.engine.packing import PackedNet, pack
 from prada_fast.engine.runs import Optimizer, Run
+from prada_fast.losses import Loss, SquaredError
 from prada_fast.network import Array, Network
 
 
@@ -39,16 +40,28 @@ class DeviceRows:
 
 
 class Engine:
-    """The loss throughout is ``mean(weight * (f(x) - y) ** 2)``."""
+    """A back end with a loss. Its objective is the mean of weight × deviance."""
 
-    def __init__(self, backend: Backend, threads: int = 1) -> None:
-        self._backend = backend
+    def __init__(self, backend: Backend, threads: int = 1, loss: Loss | None = None) -> None:
+        self._backend, self.loss = backend, loss or SquaredError()
         self.threads = threads  # that work on the host may use
 
-    def load(self, x: Array, y: Array | None = None, weight: Array | None = None) -> DeviceRows:
+    def with_loss(self, loss: Loss) -> Engine:
+        return Engine(self._backend, self.threads, loss)
+
+    def load(
+        self,
+        x: Array,
+        y: Array | None = None,
+        weight: Array | None = None,
+        offset: Array | None = None,
+    ) -> DeviceRows:
+        """A fit to these rows has `offset` added to its scores."""
+        if y is not None and offset is not None:
+            y, weight = self.loss.absorb_offset(y, weight, offset)
         x = x if x.dtype == np.float32 and x.flags.aligned else np.require(x, np.float32, "A")
         y, weight = (None if v is None else _vector(v) for v in (y, weight))
-        return DeviceRows(x, y, weight, self._backend.load(x, y, weight, "squared_error"))
+        return DeviceRows(x, y, weight, self._backend.load(x, y, weight, self.loss.name))
 
     def take(self, rows: DeviceRows, index: Array) -> DeviceRows:
         """Load a copy of some of the rows."""
@@ -92,12 +105,12 @@ class Engine:
         net = pack(network) if isinstance(network, Network) else network
         return self._backend.predict(rows.loaded, net, None, 1)[0]
 
-    def residuals(self, network: Network, rows: DeviceRows) -> Array:
-        return rows.target - self.predict(network, rows)
+    def row_deviances(self, network: Network, rows: DeviceRows) -> Array:
+        return self.loss.deviance(rows.target, self.predict(network, rows))
 
     def deviance(self, network: Network, rows: DeviceRows) -> float:
-        """Return the weighted mean squared error."""
-        return float(rows.mean(self.residuals(network, rows) ** 2))
+        """Return the weighted mean deviance."""
+        return float(rows.mean(self.row_deviances(network, rows)))
 
     def group_outputs(
         self,
@@ -119,7 +132,10 @@ class Engine:
         return self._backend.input_gradients(rows.loaded, pack(network))
 
     def normal_equations(self, network: Network, rows: DeviceRows) -> Array:
-        """Return A'A / rows for A = sqrt(weight) * [Jacobian, residual], without holding A."""
+        """Return A'A / rows for A = root weight * [Jacobian, working residual], without holding A.
+
+        A row's root weight is sqrt(weight * curvature).
+        """
         return self._backend.normal_equations(rows.loaded, pack(network))
 
     def candidate_products(
@@ -127,7 +143,7 @@ class Engine:
     ) -> tuple[Array, Array]:
         """Return C'A / rows, and C'C / rows or, without `pairs`, only its diagonal.
 
-        C is sqrt(weight) times a column for each of the candidates' units, then linear terms.
+        C is the root weight times a column for each of the candidates' units, then linear terms.
         """
         products = self._backend.candidate_products(
             rows.loaded, pack(network), pack(candidates), pairs

@@ -1,6 +1,7 @@
 """The rows that this process holds, and the passes that it can make over them."""
 
 from collections.abc import Callable, Collection, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -38,11 +39,10 @@ class LocalRows:
         """Encode every row whose position is not in `left_out`."""
         if self._reader is not None:
             batches = (b.take(~np.isin(b.position, left_out)) for b in self._reader.again())
-            self._chunks = RowStore(
-                EncodedRows.of(b, encoder.encode(b.table), encoder, mean_weight)
-                for b in batches
-                if len(b)
+            encode = partial(
+                EncodedRows.of, encoder=encoder, loss=self.engine.loss, mean_weight=mean_weight
             )
+            self._chunks = RowStore(encode(b, encoder.encode(b.table)) for b in batches if len(b))
 
     def checksum(self) -> int:
         so_far = 0
@@ -51,20 +51,16 @@ class LocalRows:
         return so_far
 
     def _loaded(self, chunk: EncodedRows, offsets: Array | None) -> DeviceRows:
-        y = chunk.y if offsets is None else chunk.y - offsets[chunk.site]
-        return self.engine.load(chunk.x, y, chunk.weight)
+        offset = None if offsets is None else offsets[chunk.site]
+        return self.engine.load(chunk.x, chunk.y, chunk.weight, offset)
 
-    def each(self, function: Pass, offsets: Array | None, arguments: tuple[Any, ...]) -> list[Any]:
+    def each(self, function: Pass, offsets: Array | None, arguments: Any) -> list[Any]:
         return [
             function(self.engine, self._loaded(c, offsets), c, *arguments) for c in self._chunks
         ]
 
     def total(
-        self,
-        function: Pass,
-        shape: tuple[int, ...],
-        offsets: Array | None,
-        arguments: tuple[Any, ...],
+        self, function: Pass, shape: tuple[int, ...], offsets: Array | None, arguments: Any
     ) -> Array:
         total = np.zeros(shape)
         for chunk in self._chunks:

@@ -23,7 +23,7 @@ class RowStream:
     shard: LocalRows
     cluster: Cluster
     n_rows: int
-    offsets: Array | None = None  # by site: taken off the target
+    offsets: Array | None = None  # by site: added to the scores
     # Runs a pass, or recalls its result from a checkpoint.
     remember: Callable[[str, Callable[[], Any]], Any] = lambda name, work: work()
 

@@ -3,12 +3,9 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-import numpy as np
-
 from prada_fast.data.features.encoder import Encoder
-from prada_fast.interpret.profile import number_of
 from prada_fast.interpret.purification import Terms
-from prada_fast.network import Array, Network
+from prada_fast.network import Network
 
 
 def term_name(features: Iterable[str]) -> str:
@@ -64,17 +61,8 @@ def by_importance(terms: Iterable[Component]) -> list[Component]:
 
 
 def _slope(network: Network, encoder: Encoder, position: int) -> float | None:
-    number = number_of(encoder.features[position])
+    number = encoder.features[position].number
     if number is None or number.low == number.high:
         return None
     slope = float(network.slopes[encoder.layout.feature_of == position][0])
     return slope * encoder.target_scale.spread / number.scale.spread if slope else None
-
-
-def feature_importances(terms: list[Component], names: list[str]) -> Array:
-    """Share each term's importance equally among its features."""
-    totals = dict.fromkeys(names, 0.0)
-    for term in terms:
-        for name in term.features:
-            totals[name] += term.importance / len(term.features)
-    return np.array(list(totals.values()))

@@ -8,6 +8,7 @@ import numpy as np
 
 from prada_fast.data.features.layout import Layout
 from prada_fast.engine import DeviceRows, Engine
+from prada_fast.losses import Loss
 from prada_fast.network import Array, Network
 
 BINS = 32
@@ -29,12 +30,14 @@ class Evaluation:
 
     @classmethod
     def of(
-        cls, rows: str, y: Array, weight: Array | None, ours: Array, linear: Array
+        cls, rows: str, loss: Loss, y: Array, weight: Array | None, ours: Array, linear: Array
     ) -> Evaluation:
-        def size(values: Array) -> float:
-            largest = float(np.abs(values).max()) or 1.0
-            return largest * float(np.sqrt(np.average((values / largest) ** 2, weights=weight)))
-
+        """`ours` and `linear` are the two models' scores."""
+        constant = np.full(len(y), loss.best_constant(y, weight))
+        sd, rmse, linear_rmse = (
+            loss.root_mean_deviance(y, s, weight) for s in (constant, ours, linear)
+        )
+        ours = loss.inverse_link(ours)
         residuals = y - ours
         reach = float(np.quantile(np.abs(residuals), 0.999)) or 1.0
         margin = 1e-6 * max(reach, float(np.abs(ours).max())) * (np.ptp(ours) == 0)
@@ -43,15 +46,23 @@ class Evaluation:
             np.linspace(-reach, reach, BINS + 1),
         )
         counts = np.histogram2d(ours, np.clip(residuals, -reach, reach), edges)[0].astype(int)
-        errors = size(y - np.average(y, weights=weight)), size(residuals), size(y - linear)
-        return cls(rows, len(y), *errors, edges[0].tolist(), edges[1].tolist(), counts.tolist())
+        return cls(
+            rows,
+            n_rows=len(y),
+            sd=sd,
+            rmse=rmse,
+            linear_rmse=linear_rmse,
+            prediction_edges=edges[0].tolist(),
+            residual_edges=edges[1].tolist(),
+            counts=counts.tolist(),
+        )
 
     def r2(self, rmse: float) -> float:
         return 1 - (rmse / self.sd) ** 2 if self.sd else float("nan")
 
 
 def linear_baseline(engine: Engine, rows: DeviceRows, layout: Layout) -> Network:
-    """Least squares on every number and level, with a ridge just strong enough to be solvable."""
+    """One Gauss-Newton step on every number and level, with just enough ridge to be solvable."""
     columns = layout.for_lines & (np.cumsum(layout.for_lines) <= MAX_BASELINE_COLUMNS)
     network = Network.of(np.zeros((layout.n_columns, 0)), [], [], 0.0, slope_mask=columns)
     products = engine.normal_equations(network, rows)

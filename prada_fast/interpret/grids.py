@@ -1,4 +1,7 @@
-"""A term's values over a grid of its features: the numbers behind every plot."""
+"""A term's values over a grid of its features: the numbers behind every plot.
+
+Grids are small, so one CPU thread computes them, whatever device the model was fitted on.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,19 +9,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from prada_fast.data.features.categories import CategoryFeature
-from prada_fast.data.features.dates import DateFeature
-from prada_fast.data.features.encoder import Feature
 from prada_fast.data.features.layout import FeatureSet
-from prada_fast.data.features.scores import ScoredFeature
 from prada_fast.data.table import Table, find_name, quoted
-from prada_fast.engine import DeviceRows, Engine
+from prada_fast.engine import DeviceRows, Engine, make_engine
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.components import Component
-from prada_fast.interpret.profile import number_of, spaced
 from prada_fast.network import Array
 
-CURVE_POINTS, DATE_POINTS, MARGINAL_POINTS, MARGINAL_ROWS = 241, 2000, 41, 5000
+CURVE_POINTS, MARGINAL_POINTS, MARGINAL_ROWS = 241, 41, 5000
 
 TermKey = str | Sequence[str] | Component
 
@@ -33,32 +31,15 @@ def find_term(model: AdditiveModel, key: TermKey, purify: bool = True) -> int:
     raise ValueError(f"the model has no term {key!r}; it has {quoted(term.name for term in terms)}")
 
 
-def as_values(feature: Feature, points: Array) -> pd.Series:
-    """From an axis's numbers to what a user would have in a column."""
-    if isinstance(feature, CategoryFeature | ScoredFeature):
-        return pd.Series(np.array(feature.levels, object)[points.astype(int)], dtype=object)
-    if isinstance(feature, DateFeature):
-        return pd.Series(pd.to_datetime(np.round(points * 86_400), unit="s"))
-    return pd.Series(points)
-
-
 def _curve_points(model: AdditiveModel, place: int, count: int = CURVE_POINTS) -> Array:
     feature, axis = model.encoder.features[place], model.profile.axes[place]
-    if (number := number_of(feature)) is None:
-        return np.arange(len(getattr(feature, "levels", ())))
-    if axis.discrete:
-        points = axis.centers
-    elif isinstance(feature, DateFeature) and count == CURVE_POINTS:
-        # Whole days, unless the hour matters: between the days there were no rows.
-        points = spaced(number, np.linspace(0, 1, DATE_POINTS))
-        if all(part.name != "hour of day" for part in feature.parts) and np.ptp(points) > count / 8:
-            points = np.unique(number.low + np.round(points - number.low))
-    else:
-        points = spaced(number, np.linspace(0, 1, count))
+    if (number := feature.number) is None:
+        return feature.grid(count)
+    points = axis.centers if axis.discrete else feature.grid(count, count == CURVE_POINTS)
     return np.append(points, [np.nan] * bool(number.missing_share))
 
 
-def rows_with(
+def _rows_with(
     model: AdditiveModel, engine: Engine, grid: pd.DataFrame, features: FeatureSet
 ) -> DeviceRows:
     """Encode a grid of some features. The other columns are zero, and no term on it reads them."""
@@ -70,10 +51,19 @@ def rows_with(
     return engine.load(x)
 
 
+def main_effect(model: AdditiveModel, grid: pd.DataFrame) -> Array:
+    """Return the purified effect of the grid's one column, or zeros if no term reads it."""
+    engine, name = make_engine("cpu", 1), grid.columns[0]
+    if not any(name in term.features for term in model.described):
+        return np.zeros(len(grid))
+    rows = _rows_with(model, engine, grid, (model.encoder.names.index(name),))
+    return model.term_values(engine, rows, purify=True)[find_term(model, [name])]
+
+
 def term_table(
-    model: AdditiveModel, engine: Engine, key: TermKey, purify: bool, units: bool = False
+    model: AdditiveModel, key: TermKey, purify: bool = True, units: bool = False
 ) -> pd.DataFrame:
-    place = find_term(model, key, purify)
+    engine, place = make_engine("cpu", 1), find_term(model, key, purify)
     component = model.terms.feature_sets(model.encoder.layout)[place]
     features = model.profile.plotted_order(component)
     axes, extra = [model.profile.axes[feature] for feature in features], {}
@@ -88,8 +78,8 @@ def term_table(
         points = [axis.centers[c] for axis, c in zip(axes, cells, strict=True)]
         extra["has_data"] = model.profile.occupied[component].ravel()
     chosen = [model.encoder.features[feature] for feature in features]
-    grid = pd.DataFrame({f.name: as_values(f, p) for f, p in zip(chosen, points, strict=True)})
-    rows = rows_with(model, engine, grid, features)
+    grid = pd.DataFrame({f.name: f.values_at(p) for f, p in zip(chosen, points, strict=True)})
+    rows = _rows_with(model, engine, grid, features)
     results = {"effect": model.term_values(engine, rows, purify)[place], **extra}
     if units:
         results |= _unit_columns(model, engine, rows, component)
@@ -110,8 +100,8 @@ def _unit_columns(
     }
 
 
-def marginal_effect(model: AdditiveModel, engine: Engine, name: str, table: Table) -> pd.DataFrame:
-    encoder = model.encoder
+def marginal_effect(model: AdditiveModel, name: str, table: Table) -> pd.DataFrame:
+    engine, encoder = make_engine("cpu", 1), model.encoder
     place = encoder.names.index(find_name(name, encoder.names))
     feature = encoder.features[place]
     if not any(feature.name in term.features for term in model.described):
@@ -119,12 +109,9 @@ def marginal_effect(model: AdditiveModel, engine: Engine, name: str, table: Tabl
     x = encoder.encode(table.take(np.arange(0, table.n_rows, 1 + table.n_rows // MARGINAL_ROWS)))
     network = replace(model.terms.network, b2=0.0)
     as_they_are = engine.predict(network, engine.load(x)).mean()
-    points = (
-        _curve_points(model, place, MARGINAL_POINTS)
-        if number_of(feature)
-        else model.profile.axes[place].centers
-    )
-    values, effects = as_values(feature, points), []
+    centers = model.profile.axes[place].centers
+    points = _curve_points(model, place, MARGINAL_POINTS) if feature.number else centers
+    values, effects = feature.values_at(points), []
     for encoded in np.transpose(feature.encode(values)):
         x[:, encoder.layout.feature_of == place] = encoded
         effects.append(engine.predict(network, engine.load(x)).mean() - as_they_are)

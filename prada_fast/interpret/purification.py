@@ -42,6 +42,10 @@ class Terms:
     variances: Array  # of the purified terms
 
     @property
+    def n_components(self) -> int:
+        return len(self.raw_means)
+
+    @property
     def intercept(self) -> float:
         return self.network.b2 + float(self.raw_means.sum())
 
@@ -119,10 +123,8 @@ class Purifier:
         raw -= means[:, None]
         pairs = list(shared_pair_transfers(engine, rows, layout, network, raw))
         terms = Terms(network, means, pairs, [], nothing)
-        sets, values = (
-            terms.feature_sets(layout),
-            terms.values(engine, rows, layout, {}, purify=True),
-        )
+        sets = terms.feature_sets(layout)
+        values = terms.values(engine, rows, layout, {}, purify=True)
         transfers = []
         for place, features in enumerate(sets):
             if len(features) == 1:

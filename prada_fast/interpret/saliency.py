@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from prada_fast.data.features.encoder import Encoder
-from prada_fast.data.features.numbers import NumberFeature
 from prada_fast.data.table import Table
 from prada_fast.engine import Engine
 from prada_fast.network import Network
@@ -18,8 +17,8 @@ def saliency(engine: Engine, network: Network, encoder: Encoder, table: Table) -
     sizes = []
     for position, (feature, column) in enumerate(zip(encoder.features, table.columns, strict=True)):
         own = encoder.layout.feature_of == position
-        if isinstance(feature, NumberFeature):
-            chain = zip(gradients[own], feature.derivatives(column), strict=True)
+        if (derivatives := feature.derivatives(column)) is not None:
+            chain = zip(gradients[own], derivatives, strict=True)
             response = sum(outer * inner for outer, inner in chain)
         else:
             # No derivative exists, so compare with the average level, which encodes to zeros.

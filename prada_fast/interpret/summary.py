@@ -1,48 +1,18 @@
 """The model as a few lines of text."""
 
-import unicodedata
+import math
 
-from prada_fast.data.features.dates import DateFeature
-from prada_fast.data.features.encoder import Encoder, Feature
-from prada_fast.data.features.sites import RunFeature, SiteFeature
+from prada_fast.data.features.encoder import Encoder
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.components import Component, by_importance
-from prada_fast.interpret.profile import number_of
+from prada_fast.text import Text, counted, listed, printable
 
-MAX_NAMES_SHOWN = 30
-
-
-class Text(str):
-    """Text that a notebook or prompt shows as it prints, without quotes and escapes."""
-
-    def __repr__(self) -> str:
-        return str(self)
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def printable(text: str) -> str:
-    """Spell out control characters, so that a column's name cannot drive the terminal."""
-    return "".join(
-        c if c.isprintable() or unicodedata.category(c) == "Zs" else repr(c)[1:-1] for c in text
-    )
-
-
-def listed(names: list[str]) -> str:
-    rest = len(names) - MAX_NAMES_SHOWN
-    return ", ".join(names[:MAX_NAMES_SHOWN]) + (f" and {rest:,} more" if rest > 0 else "")
+FAR = 10  # standard deviations from zero
 
 
 def unused_features(model: AdditiveModel) -> list[str]:
     used = {name for term in model.described for name in term.features}
-    features = model.encoder.features
-    return [
-        f.name
-        for f in features
-        if f.name not in used and not isinstance(f, SiteFeature | RunFeature)
-    ]
+    return [f.name for f in model.encoder.features if f.name not in used and not f.parameter]
 
 
 def remark_on(model: AdditiveModel, term: Component) -> str:
@@ -85,21 +55,36 @@ def summarise(model: AdditiveModel) -> Text:
     return Text("\n".join(map(printable, lines + [""] * bool(closing) + closing)))
 
 
+def short_formula(model: AdditiveModel) -> str:
+    """The components, with each line's slope. The intercept is that of the lines as written."""
+    encoder, pieces, constant = model.encoder, [], model.intercept
+    for component in model.components:
+        feature = encoder.features[encoder.names.index(component.features[0])]
+        number = feature.number if feature.value_kind == "number" else None
+        if component.slope is None or number is None or number.missing_share:
+            pieces.append(f" + {component.name}")
+            continue
+        mean = float(model.terms.raw_means[model.described.index(component)])
+        # Four digits of a slope say little about a year or a timestamp, so count from near it.
+        center, spread = number.scale.center, number.scale.spread
+        origin = round(center, -math.ceil(math.log10(spread))) if abs(center) > FAR * spread else 0
+        constant += component.slope * (origin - center) - mean * encoder.target_scale.spread
+        name = f"({feature.name} {_signed(-origin, 15)})" if origin else feature.name
+        pieces.append(f" {_signed(component.slope, 4)}·{name}")
+    if encoder.site:
+        pieces.append(f" + offset({encoder.site.name})")
+    return printable(f"{encoder.target_name} = {constant:.4g}{''.join(pieces)}")
+
+
+def _signed(value: float, digits: int) -> str:
+    return f"{'−' if value < 0 else '+'} {abs(value):.{digits}g}"
+
+
 def describe_features(encoder: Encoder) -> list[str]:
     """Say how each column was understood."""
     groups: dict[str, list[str]] = {}
     for feature in encoder.features:
-        kind, detail = _kind_and_detail(feature)
+        kind = "Constant" if feature.number and not feature.roles else feature.heading
+        detail = feature.detail()
         groups.setdefault(kind, []).append(feature.name + (f" ({detail})" if detail else ""))
     return [f"{kind}: {listed(names)}" for kind, names in groups.items()]
-
-
-def _kind_and_detail(feature: Feature) -> tuple[str, str]:
-    if isinstance(feature, RunFeature):
-        return "Starts of AR(1) runs", ""
-    if number := number_of(feature):
-        detail = f"{number.missing_share:.1%} missing" if number.missing_share else ""
-        kind = "Dates" if isinstance(feature, DateFeature) else "Numbers"
-        return kind if feature.roles else "Constant", detail
-    kind = "Random effect" if isinstance(feature, SiteFeature) else "Categories"
-    return kind, counted(len(getattr(feature, "levels", ())), "level")

@@ -7,11 +7,10 @@ import pandas as pd
 from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 
-from prada_fast.data.features.dates import DateFeature
-from prada_fast.data.features.encoder import Feature
-from prada_fast.estimators.regressor import PradaRegressor
+from prada_fast.data.features.base import CELLS, Feature
+from prada_fast.data.table import as_table
 from prada_fast.interpret import grids
-from prada_fast.interpret.profile import CELLS, number_of
+from prada_fast.interpret.additive import AdditiveModel, ModelLike, as_model
 from prada_fast.network import Array
 from prada_fast.report import style
 from prada_fast.report.style import ACCENT, FAINT, INK
@@ -28,9 +27,9 @@ def dress_number_axis(
     ax: Axes, which: str, feature: Feature, centers: Array, ticks: int = 6
 ) -> None:
     """Positions are the feature's numbers, or for a date its days since 1970."""
-    axis, number = getattr(ax, f"{which}axis"), number_of(feature)
+    axis, number = getattr(ax, f"{which}axis"), feature.number
     assert number is not None
-    if isinstance(feature, DateFeature):
+    if feature.value_kind == "date":
         locator = dates.AutoDateLocator(minticks=2, maxticks=ticks + 3)  # type: ignore[no-untyped-call]
         axis.set_major_locator(locator)
         axis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
@@ -41,11 +40,8 @@ def dress_number_axis(
     elif len(centers) <= ticks:
         axis.set_ticks(centers)
     else:
-        axis.set_major_locator(
-            ticker.MaxNLocator(
-                ticks + 1, steps=[1, 2, 5, 10], integer=bool((centers % 1 == 0).all())
-            )
-        )
+        whole = bool((centers % 1 == 0).all())
+        axis.set_major_locator(ticker.MaxNLocator(ticks + 1, steps=[1, 2, 5, 10], integer=whole))
     axis.set_major_formatter(style.number_format())
 
 
@@ -55,35 +51,23 @@ def _positions(values: pd.Series) -> Array:
     return values.to_numpy(float)
 
 
-def draw_effect(ax: Axes, model: PradaRegressor, table: pd.DataFrame) -> Axes:
+def draw_effect(ax: Axes, model: AdditiveModel, table: pd.DataFrame) -> Axes:
     """`table` has the feature, its effect, and perhaps a band's two ends."""
-    fitted = model._fitted()
-    place = fitted.encoder.names.index(table.columns[0])
-    draw = _draw_curve if number_of(fitted.encoder.features[place]) else _draw_levels
+    place = model.encoder.names.index(table.columns[0])
+    draw = _draw_curve if model.encoder.features[place].number else _draw_levels
     draw(ax, model, place, table.iloc[:, 0], *table.iloc[:, 1:].to_numpy(float).T)
     return ax
 
 
 def _draw_curve(
-    ax: Axes, model: PradaRegressor, place: int, values: pd.Series, effect: Array, *band: Array
+    ax: Axes, model: AdditiveModel, place: int, values: pd.Series, effect: Array, *band: Array
 ) -> None:
-    fitted = model._fitted()
-    feature, axis, x = (
-        fitted.encoder.features[place],
-        fitted.profile.axes[place],
-        _positions(values),
-    )
+    feature, axis, x = model.encoder.features[place], model.profile.axes[place], _positions(values)
     ax.axhline(0, color=FAINT, linewidth=0.8)
     if band:
         ax.fill_between(x, band[0], band[1], color=INK, alpha=0.2, linewidth=0)
-    ax.plot(
-        x,
-        effect,
-        color=INK,
-        marker="o" if axis.discrete else "",
-        markersize=3.5,
-        linewidth=0.7 if len(x) > 500 else 1.8,
-    )
+    marker, width = "o" if axis.discrete else "", 0.7 if len(x) > 500 else 1.8
+    ax.plot(x, effect, color=INK, marker=marker, markersize=3.5, linewidth=width)
     if np.isnan(x[-1]):
         ax.axhline(effect[-1], color=ACCENT, linestyle=":", label="when missing")
         ax.legend(frameon=False, fontsize="small")
@@ -100,14 +84,13 @@ def _draw_curve(
             edges, 0, [*heights, 0], step="post", color=FAINT, linewidth=0, transform=strip
         )
     ax.yaxis.set_major_formatter(style.number_format())
-    style.label(ax, feature.name, f"effect on {fitted.encoder.target_name}")
+    style.label(ax, feature.name, f"effect on {model.encoder.target_name}")
 
 
 def _draw_levels(
-    ax: Axes, model: PradaRegressor, place: int, levels: pd.Series, effect: Array, *band: Array
+    ax: Axes, model: AdditiveModel, place: int, levels: pd.Series, effect: Array, *band: Array
 ) -> None:
-    fitted = model._fitted()
-    name, shares = fitted.encoder.names[place], fitted.profile.axes[place].shares
+    name, shares = model.encoder.names[place], model.profile.axes[place].shares
     order = np.argsort(effect, kind="stable")
     if len(order) == len(shares):
         sizes = 12 + 90 * shares[order] / shares.max()  # a dot's area shows its share of the rows
@@ -123,24 +106,26 @@ def _draw_levels(
     ax.xaxis.set_major_locator(ticker.MaxNLocator(4))
     ax.xaxis.set_major_formatter(style.number_format())
     style.level_ticks(ax.yaxis, levels.iloc[order].tolist())
-    style.label(ax, f"effect on {fitted.encoder.target_name}", name)
+    style.label(ax, f"effect on {model.encoder.target_name}", name)
 
 
-def plot_marginal(model: PradaRegressor, feature: str, X: Any, ax: Axes | None = None) -> Axes:
+def plot_marginal(model: ModelLike, feature: str, X: Any, ax: Axes | None = None) -> Axes:
     """Draw `model.marginal_effect`."""
-    ax = draw_effect(style.axis_or_new(ax), model, model.marginal_effect(feature, X))
+    model = as_model(model)
+    table = grids.marginal_effect(model, feature, as_table(X))
+    ax = draw_effect(style.axis_or_new(ax), model, table)
     style.label(ax, title=f"marginal effect of {feature}")
     return ax
 
 
-def plot_units(model: PradaRegressor, term: grids.TermKey, ax: Axes | None = None) -> Axes:
+def plot_units(model: ModelLike, term: grids.TermKey, ax: Axes | None = None) -> Axes:
     """Draw a component of one number, not purified, with each of its units."""
-    fitted = model._fitted()
-    component = fitted.described[grids.find_term(fitted, term, purify=False)]
-    feature = fitted.encoder.features[fitted.encoder.names.index(component.features[0])]
-    if len(component.features) > 1 or not number_of(feature):
+    model = as_model(model)
+    component = model.described[grids.find_term(model, term, purify=False)]
+    feature = model.encoder.features[model.encoder.names.index(component.features[0])]
+    if len(component.features) > 1 or not feature.number:
         raise ValueError(f"{component.name} is not a curve of one number")
-    ax, table = style.axis_or_new(ax), model.term_table(term, purify=False, units=True)
+    ax, table = style.axis_or_new(ax), grids.term_table(model, term, purify=False, units=True)
     for number, (name, values) in enumerate(table.iloc[:, 2:].items(), start=1):
         ax.plot(
             _positions(table.iloc[:, 0]), values, "--", color=f"C{number}", linewidth=1, label=name

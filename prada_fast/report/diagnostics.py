@@ -1,19 +1,22 @@
 """Pictures of the fit as a whole."""
 
+from typing import Protocol
+
 import numpy as np
+import pandas as pd
 from matplotlib import colors, ticker
 from matplotlib.axes import Axes
 
-from prada_fast.estimators.regressor import PradaRegressor
+from prada_fast.interpret.additive import ModelLike, as_model
 from prada_fast.interpret.evaluation import Evaluation
 from prada_fast.report import style
 from prada_fast.report.style import ACCENT, FAINT, INK
-from prada_fast.studies.lambdas import LambdaSelection
 
 
-def plot_importances(model: PradaRegressor, ax: Axes | None = None, most: int = 20) -> Axes:
+def plot_importances(model: ModelLike, ax: Axes | None = None, most: int = 20) -> Axes:
     """Draw the purified terms' shares of variance."""
-    shares = model.term_importances_[:most][::-1]
+    model = as_model(model)
+    shares = model.term_importances()[:most][::-1]
     ax = style.axis_or_new(ax, (6, 1.2 + 0.25 * len(shares)))
     ax.barh(range(len(shares)), shares, color=INK)
     style.level_ticks(ax.yaxis, shares.index.tolist(), 48)
@@ -23,21 +26,16 @@ def plot_importances(model: PradaRegressor, ax: Axes | None = None, most: int = 
     return ax
 
 
-def plot_tradeoff(model: PradaRegressor, ax: Axes | None = None) -> Axes:
+def plot_tradeoff(model: ModelLike, ax: Axes | None = None) -> Axes:
     """Draw the error of each size in `tradeoff_`."""
-    ax, table = style.axis_or_new(ax), model.tradeoff_
+    model = as_model(model)
+    ax, table = style.axis_or_new(ax), model.tradeoff()
     for column, colour in (("training", FAINT), ("validation", INK)):
         errors = np.sqrt(table[f"{column}_mse"])
         if errors.notna().any():
-            ax.plot(
-                table["n_components"],
-                errors,
-                "o-",
-                color=colour,
-                markersize=4,
-                label=f"{column} rows",
-            )
-    ax.axvline(len(model.components_), color=ACCENT, linestyle=":", label="this model")
+            label = f"{column} rows"
+            ax.plot(table["n_components"], errors, "o-", color=colour, markersize=4, label=label)
+    ax.axvline(len(model.components), color=ACCENT, linestyle=":", label="this model")
     ax.set_ylim(bottom=0)
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     ax.yaxis.set_major_formatter(style.number_format())
@@ -46,9 +44,10 @@ def plot_tradeoff(model: PradaRegressor, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_history(model: PradaRegressor, ax: Axes | None = None) -> Axes:
+def plot_history(model: ModelLike, ax: Axes | None = None) -> Axes:
     """Draw the training error stage by stage, and the number of units."""
-    ax, history = style.axis_or_new(ax), model.history_
+    model = as_model(model)
+    ax, history = style.axis_or_new(ax), model.history_table()
     for number, stage in enumerate(history["stage"].unique()):
         errors = history["mse"].where(history["stage"] == stage)
         ax.plot(errors, ".-", color=f"C{number}", markersize=5, label=stage)
@@ -66,7 +65,14 @@ def plot_history(model: PradaRegressor, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_lambda(selection: LambdaSelection, ax: Axes | None = None) -> Axes:
+class _Selection(Protocol):
+    @property
+    def lam(self) -> float: ...
+    @property
+    def table(self) -> pd.DataFrame: ...
+
+
+def plot_lambda(selection: _Selection, ax: Axes | None = None) -> Axes:
     """Draw the test error with two standard deviations, and the chosen lambda."""
     ax, table = style.axis_or_new(ax), selection.table
     ax.errorbar(
@@ -96,10 +102,10 @@ def draw_residuals(ax: Axes, evaluation: Evaluation, target: str) -> Axes:
     return ax
 
 
-def plot_residuals(model: PradaRegressor, ax: Axes | None = None) -> Axes:
+def plot_residuals(model: ModelLike, ax: Axes | None = None) -> Axes:
     """Draw residuals against predictions: of held-out rows after `prada-fast fit`, else of
     training rows."""
-    fitted = model._fitted()
-    if fitted.evaluation is None:
+    model = as_model(model)
+    if model.evaluation is None:
         raise ValueError("a model from smaller() has no residuals; use report(path, X, y)")
-    return draw_residuals(style.axis_or_new(ax), fitted.evaluation, fitted.encoder.target_name)
+    return draw_residuals(style.axis_or_new(ax), model.evaluation, model.encoder.target_name)

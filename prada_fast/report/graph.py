@@ -5,25 +5,26 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from prada_fast.estimators.regressor import PradaRegressor
+from prada_fast.interpret.additive import ModelLike, as_model
 from prada_fast.report import style
 
 MAX_IN_LEGEND = 10  # as many as there are colours; lesser components are grey
 
 
-def plot_network(model: PradaRegressor, ax: Axes | None = None) -> Axes:
+def plot_network(model: ModelLike, ax: Axes | None = None) -> Axes:
     """Draw the features in use, the units (circles) and linear terms (squares), and the output."""
-    ax, fitted = style.axis_or_new(ax, (7, 4.5)), model._fitted()
-    names, layout = fitted.encoder.names, fitted.encoder.layout
-    lined = {names[feature] for feature in layout.feature_of[model.network_.slope_mask]}
-    inputs = [name for name in names if any(name in c.features for c in model.components_)]
+    model = as_model(model)
+    ax = style.axis_or_new(ax, (7, 4.5))
+    names, layout = model.encoder.names, model.encoder.layout
+    lined = {names[feature] for feature in layout.feature_of[model.terms.network.slope_mask]}
+    inputs = [name for name in names if any(name in c.features for c in model.components)]
     heights = dict(
         zip(inputs, 1 - (np.arange(len(inputs)) + 0.5) / max(len(inputs), 1), strict=True)
     )
-    colours = dict(zip(model.components_, colormaps["tab10"](range(MAX_IN_LEGEND)), strict=False))
+    colours = dict(zip(model.components, colormaps["tab10"](range(MAX_IN_LEGEND)), strict=False))
     nodes = []
     for component in sorted(
-        model.components_, key=lambda c: -np.mean([heights[f] for f in c.features])
+        model.components, key=lambda c: -np.mean([heights[f] for f in c.features])
     ):
         has_line = len(component.features) == 1 and component.features[0] in lined
         nodes += [(component, marker) for marker in "o" * component.n_units + "s" * has_line]
@@ -35,7 +36,7 @@ def plot_network(model: PradaRegressor, ax: Axes | None = None) -> Axes:
             ax.plot([0, 1], [heights[feature], height], **pen)
         ax.plot([1, 2], [height, 0.5], marker=marker, markevery=[0], markersize=size, **pen)
     ends = [(0, height, name, "right") for name, height in heights.items()]
-    for x, y, name, side in [*ends, (2, 0.5, fitted.encoder.target_name, "left")]:
+    for x, y, name, side in [*ends, (2, 0.5, model.encoder.target_name, "left")]:
         ax.plot(x, y, "o", color="black", zorder=3)
         shift = (-8 if side == "right" else 8), 0
         text = style.wrapped(name, 22, 1)

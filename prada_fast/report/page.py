@@ -7,21 +7,22 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from html import escape
+from typing import Any
 
 import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from prada_fast import __version__
-from prada_fast.estimators.regressor import PradaRegressor
 from prada_fast.files import replacing
+from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.components import Component, by_importance
 from prada_fast.interpret.evaluation import Evaluation
-from prada_fast.interpret.summary import counted, printable
+from prada_fast.interpret.stability import Stability
 from prada_fast.report import diagnostics, style, words
 from prada_fast.report.graph import plot_network
 from prada_fast.report.overview import PANEL, plot_term
-from prada_fast.studies.resampling import Stability
+from prada_fast.text import counted, printable
+from prada_fast.version import __version__
 
 OPEN_TERMS, MAX_TERMS = 12, 80
 _STYLE = """
@@ -55,10 +56,8 @@ def _text(text: str) -> str:
 def _figure(
     draw: Callable[[Axes], object], caption: str, wide: bool = False, height: float = PANEL[1]
 ) -> str:
-    figure, drawing = (
-        Figure((PANEL[0] * (2.35 if wide else 1.13), height), layout="constrained"),
-        io.StringIO(),
-    )
+    figure = Figure((PANEL[0] * (2.35 if wide else 1.13), height), layout="constrained")
+    drawing = io.StringIO()
     # Text stays text in the SVG, so the browser's fonts draw the letters that ours lack.
     with (
         mpl.rc_context({"svg.fonttype": "none", "svg.hashsalt": "prada_fast"}),
@@ -66,12 +65,8 @@ def _figure(
     ):
         warnings.filterwarnings("ignore", "Glyph .* missing")
         draw(style.axis_or_new(figure.add_subplot()))
-        figure.savefig(
-            drawing,
-            format="svg",
-            dpi=110,
-            metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"]),
-        )
+        metadata = dict.fromkeys(["Date", "Creator", "Format", "Type"])
+        figure.savefig(drawing, format="svg", dpi=110, metadata=metadata)
     svg = re.sub(r"(?s)^.*?<svg", '<svg role="img"', drawing.getvalue(), count=1)
     return (
         f'<figure class="{"wide" * wide}">{svg}<figcaption>{_text(caption)}</figcaption></figure>'
@@ -104,7 +99,7 @@ def _accuracy(evaluation: Evaluation) -> Iterator[str]:
     yield f'<p class="note">{_text(words.accuracy(evaluation))}</p>'
 
 
-def _terms(model: PradaRegressor, stability: Stability | None) -> Iterator[str]:
+def _terms(model: AdditiveModel, stability: Stability[Any] | None) -> Iterator[str]:
     presence = {} if stability is None else stability.table["presence"].to_dict()
 
     def picture(term: Component) -> str:
@@ -115,7 +110,7 @@ def _terms(model: PradaRegressor, stability: Stability | None) -> Iterator[str]:
             partial(plot_term, model, term, stability=stability), caption, len(term.features) > 2
         )
 
-    terms = by_importance(model._fitted().described)
+    terms = by_importance(model.described)
     yield f'<h2>The terms, most important first</h2><p class="note">{_text(_HOW_TO_READ)}</p>'
     if stability is not None:
         yield (
@@ -135,30 +130,23 @@ def _terms(model: PradaRegressor, stability: Stability | None) -> Iterator[str]:
         yield "</details>"
 
 
-def _diagnostics(model: PradaRegressor, evaluation: Evaluation | None) -> Iterator[str]:
+def _diagnostics(model: AdditiveModel, evaluation: Evaluation | None) -> Iterator[str]:
     figures = []
     if evaluation is not None:
-        draw = partial(
-            diagnostics.draw_residuals,
-            evaluation=evaluation,
-            target=model._fitted().encoder.target_name,
+        target = model.encoder.target_name
+        draw = partial(diagnostics.draw_residuals, evaluation=evaluation, target=target)
+        caption = (
+            "Errors should lie evenly about the line. A funnel means "
+            "that some rows are harder to predict."
         )
-        figures.append(
-            _figure(
-                draw,
-                (
-                    "Errors should lie evenly about the line. A funnel means "
-                    "that some rows are harder to predict."
-                ),
-            )
-        )
-    if len(model.tradeoff_) > 1:
+        figures.append(_figure(draw, caption))
+    if len(model.tradeoff()) > 1:
         caption = (
             "What a smaller model would cost. A component is a group of the "
             "network's units that read the same columns."
         )
         figures.append(_figure(partial(diagnostics.plot_tradeoff, model), caption))
-    if model.components_:
+    if model.components:
         caption = (
             "The network: columns on the left, tanh units (circles) "
             "and linear terms (squares) between."
@@ -169,11 +157,11 @@ def _diagnostics(model: PradaRegressor, evaluation: Evaluation | None) -> Iterat
 
 def write_report(
     path: str | os.PathLike[str],
-    model: PradaRegressor,
+    model: AdditiveModel,
     evaluation: Evaluation | None,
-    stability: Stability | None,
+    stability: Stability[Any] | None,
 ) -> None:
-    title = _text(f"A model of {model._fitted().encoder.target_name}")
+    title = _text(f"A model of {model.encoder.target_name}")
     parts = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
@@ -181,7 +169,7 @@ def write_report(
         f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>",
         *(f"<p>{_text(sentence)}</p>" for sentence in words.overview(model)),
         *(_accuracy(evaluation) if evaluation else ()),
-        *(_terms(model, stability) if model.components_ else ()),
+        *(_terms(model, stability) if model.components else ()),
         *_diagnostics(model, evaluation),
         f'<p class="note">Made with prada_fast {__version__}.</p></body></html>',
     ]

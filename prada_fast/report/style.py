@@ -10,8 +10,8 @@ import numpy as np
 from matplotlib import font_manager, ticker
 from matplotlib.axes import Axes
 
-from prada_fast.interpret.summary import printable
 from prada_fast.network import Array
+from prada_fast.text import printable
 
 INK, ACCENT, FAINT = "#1f5c99", "#c8532b", "#c9ced4"
 _WIDE_FONTS = ("Noto Sans CJK", "Source Han Sans", "PingFang", "Hiragino Sans", "Microsoft YaHei")

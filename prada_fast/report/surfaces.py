@@ -6,10 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from prada_fast.data.features.dates import DateFeature
-from prada_fast.estimators.regressor import PradaRegressor
-from prada_fast.interpret import grids
-from prada_fast.interpret.profile import number_of
+from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.network import Array
 from prada_fast.report import style
 from prada_fast.report.curves import cell_edges, dress_number_axis
@@ -17,24 +14,18 @@ from prada_fast.report.curves import cell_edges, dress_number_axis
 NO_DATA = "#d9dce0"  # grey, since white is an effect of zero
 
 
-def draw_interaction(ax: Axes, model: PradaRegressor, table: pd.DataFrame) -> Axes:
+def draw_interaction(ax: Axes, model: AdditiveModel, table: pd.DataFrame) -> Axes:
     """`table` is a term's, with its features in plotted order."""
-    fitted, names = model._fitted(), list(table.columns[:-2])
-    places = [fitted.encoder.names.index(name) for name in names]
-    shape = *(len(fitted.profile.axes[place].centers) for place in places[:2]), -1
+    names = list(table.columns[:-2])
+    places = [model.encoder.names.index(name) for name in names]
+    shape = *(len(model.profile.axes[place].centers) for place in places[:2]), -1
     effect = np.where(table.iloc[:, -1], table.iloc[:, -2], np.nan).reshape(shape)
     # A few extreme cells, which hold few rows, must not wash out the rest.
     reach = float(np.nanquantile(np.abs(effect), 0.98)) if np.isfinite(effect).any() else 0.0
     panels = [ax] if len(names) == 2 else _panels(ax, effect.shape[2])
     for number, panel in enumerate(panels):
-        mesh = _heat_map(
-            panel,
-            model,
-            places[:2],
-            effect[:, :, number],
-            reach or 1.0,
-            4 if len(panels) > 1 else 6,
-        )
+        ticks = 4 if len(panels) > 1 else 6
+        mesh = _heat_map(panel, model, places[:2], effect[:, :, number], reach or 1.0, ticks)
         if len(names) > 2:
             fixed = zip(places[2:], table.iloc[number, 2:-2], strict=True)
             title = ", ".join(_fixed_at(model, place, value) for place, value in fixed)
@@ -42,20 +33,10 @@ def draw_interaction(ax: Axes, model: PradaRegressor, table: pd.DataFrame) -> Ax
         if number:
             panel.set_ylabel("")
             panel.tick_params(labelleft=False)
-    bar = ax.figure.colorbar(
-        mesh,
-        cax=ax.inset_axes(
-            (
-                1.02,
-                0,
-                0.04 / len(panels),
-                panels[0].get_position().height / ax.get_position().height,
-            )
-        ),
-        extend="both",
-        format=style.number_format(),
-    )
-    bar.set_label(style.wrapped(f"effect on {fitted.encoder.target_name}", 30), **style.as_text())
+    height = panels[0].get_position().height / ax.get_position().height
+    strip = ax.inset_axes((1.02, 0, 0.04 / len(panels), height))
+    bar = ax.figure.colorbar(mesh, cax=strip, extend="both", format=style.number_format())
+    bar.set_label(style.wrapped(f"effect on {model.encoder.target_name}", 30), **style.as_text())
     return ax
 
 
@@ -66,28 +47,28 @@ def _panels(ax: Axes, count: int) -> list[Axes]:
     return [ax.inset_axes((i * (width + gap), 0, width, 0.86)) for i in range(count)]
 
 
-def _fixed_at(model: PradaRegressor, place: int, value: Any) -> str:
-    feature = model._fitted().encoder.features[place]
-    if isinstance(feature, DateFeature):
+def _fixed_at(model: AdditiveModel, place: int, value: Any) -> str:
+    feature = model.encoder.features[place]
+    if feature.value_kind == "date":
         value = value.date()
-    elif number_of(feature):
+    elif feature.number:
         value = f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
     return f"{style.wrapped(feature.name, 30, 1)} = {'(missing)' if pd.isna(value) else value}"
 
 
 def _heat_map(
-    ax: Axes, model: PradaRegressor, places: list[int], effect: Array, reach: float, ticks: int
+    ax: Axes, model: AdditiveModel, places: list[int], effect: Array, reach: float, ticks: int
 ) -> Any:
-    fitted, edges = model._fitted(), []
-    features = [fitted.encoder.features[place] for place in places]
+    edges = []
+    features = [model.encoder.features[place] for place in places]
     for which, place, feature in zip("xy", places, features, strict=True):
-        centers = fitted.profile.axes[place].centers
-        if number := number_of(feature):
+        centers = model.profile.axes[place].centers
+        if number := feature.number:
             dress_number_axis(ax, which, feature, centers, ticks)
-            margin = np.inf if fitted.profile.axes[place].discrete and not number.warp else 0
+            margin = np.inf if model.profile.axes[place].discrete and not number.warp else 0
             edges.append(cell_edges(centers).clip(number.low - margin, number.high + margin))
         else:
-            levels = grids.as_values(feature, centers).tolist()
+            levels = feature.values_at(centers).tolist()
             style.level_ticks(getattr(ax, f"{which}axis"), levels, 14)
             getattr(ax, f"{which}axis").set_tick_params(
                 labelrotation=90 * (which == "x" and len(levels) > 2)

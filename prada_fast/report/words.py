@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from prada_fast.estimators.regressor import PradaRegressor
+from prada_fast.interpret import grids
+from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.components import Component
 from prada_fast.interpret.evaluation import Evaluation
-from prada_fast.interpret.profile import number_of
-from prada_fast.interpret.summary import counted, listed, unused_features
+from prada_fast.interpret.summary import unused_features
 from prada_fast.network import Array
+from prada_fast.text import counted, listed
 
 TRIMMED = 0.01  # of the rows at each end of a curve: too few to describe it by
 TURN = 0.15  # of a curve's range: a smaller reversal is a wiggle
@@ -19,26 +20,21 @@ def amount(value: float, digits: int = 3) -> str:
     return text.replace("-", "−")
 
 
-def overview(model: PradaRegressor) -> list[str]:
-    fitted = model._fitted()
-    encoder, start = fitted.encoder, amount(model.intercept_, 4)
-    if not fitted.described:
+def overview(model: AdditiveModel) -> list[str]:
+    encoder, start = model.encoder, amount(model.intercept, 4)
+    if not model.described:
+        target = encoder.target_name
         sentences = [
-            (
-                f"No column was found to predict {encoder.target_name}, "
-                f"so the model is the constant {start}."
-            )
+            f"No column was found to predict {target}, so the model is the constant {start}."
         ]
     else:
-        shares = sorted(zip(model.feature_importances_, encoder.names, strict=True), reverse=True)[
-            :3
-        ]
+        shares = sorted(zip(model.feature_importances(), encoder.names, strict=True))[::-1][:3]
         leaders = ", ".join(f"{name} ({share:.0%})" for share, name in shares if share)
         sentences = [
             f"The model predicts {encoder.target_name} by starting from {start} and adding "
-            f"{counted(len(fitted.described), 'term')}, each of "
+            f"{counted(len(model.described), 'term')}, each of "
             "which averages zero. It was fitted to "
-            f"{counted(fitted.n_rows, 'row')}.",
+            f"{counted(model.n_rows, 'row')}.",
             f"The columns that matter most: {leaders}.",
         ]
         if _terms_cancel(model):
@@ -46,7 +42,7 @@ def overview(model: PradaRegressor) -> list[str]:
                 "Some columns move together, and their terms partly cancel. Read those terms as a "
                 "group: each looks larger alone than it is."
             )
-        if unused := unused_features(fitted):
+        if unused := unused_features(model):
             sentences.append(f"Not used: {listed(unused)}.")
     if encoder.site:
         sentences.append(
@@ -60,10 +56,9 @@ def overview(model: PradaRegressor) -> list[str]:
     return sentences
 
 
-def _terms_cancel(model: PradaRegressor) -> bool:
-    fitted = model._fitted()
-    sd = fitted.evaluation.sd / model.target_scale_ if fitted.evaluation else 1.0
-    return bool(fitted.terms.variances.sum() > 1.5 * sd**2)
+def _terms_cancel(model: AdditiveModel) -> bool:
+    sd = model.evaluation.sd / model.encoder.target_scale.spread if model.evaluation else 1.0
+    return bool(model.terms.variances.sum() > 1.5 * sd**2)
 
 
 def accuracy(evaluation: Evaluation) -> str:
@@ -78,35 +73,30 @@ def accuracy(evaluation: Evaluation) -> str:
     }[evaluation.rows]
 
 
-def sentence(model: PradaRegressor, term: Component) -> str:
-    fitted = model._fitted()
+def sentence(model: AdditiveModel, term: Component) -> str:
     if len(term.features) > 1:
         *others, last = term.features
-        size = amount(
-            model.target_scale_ * fitted.terms.variances[fitted.described.index(term)] ** 0.5, 2
-        )
+        sd = model.terms.variances[model.described.index(term)] ** 0.5
+        size = amount(model.encoder.target_scale.spread * sd, 2)
         return (
             f"{', '.join(others)} and {last} act together, typically by "
             f"±{size} beyond their separate effects."
         )
-    name, table = term.features[0], model.term_table(term)
-    place, values, effect = (
-        fitted.encoder.names.index(name),
-        table.iloc[:, 0],
-        table.iloc[:, 1].to_numpy(),
-    )
-    if not number_of(fitted.encoder.features[place]):
+    name, table = term.features[0], grids.term_table(model, term)
+    place = model.encoder.names.index(name)
+    values, effect = table.iloc[:, 0], table.iloc[:, 1].to_numpy()
+    if not model.encoder.features[place].number:
         low, high = (
             "(missing)" if v is None else v for v in values.iloc[[effect.argmin(), effect.argmax()]]
         )
         return f"Highest for {high} and lowest for {low}; they differ by {amount(np.ptp(effect))}."
-    if term.slope is not None and sum(name in other.features for other in fitted.described) == 1:
+    if term.slope is not None and sum(name in other.features for other in model.described) == 1:
         step = "day" if values.dtype.kind == "M" else f"unit of {name}"
         return (
             f"A straight line: {amount(abs(term.slope))} "
             f"{'more' if term.slope > 0 else 'less'} for each {step}."
         )
-    axis = fitted.profile.axes[place]
+    axis = model.profile.axes[place]
     if values.dtype.kind == "M" or len(axis.centers) < 2:
         return f"It varies over a span of {amount(np.ptp(effect))}."
     reached = np.cumsum(axis.shares) / axis.shares.sum()

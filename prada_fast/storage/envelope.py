@@ -6,21 +6,25 @@ import os
 from pathlib import Path
 from typing import Any
 
-from prada_fast import __version__
+import msgspec
+
 from prada_fast.data.limits import MAX_MODEL_BYTES, check_limit
 from prada_fast.files import replacing
 from prada_fast.interpret.additive import AdditiveModel
-from prada_fast.storage.reader import model_from
-from prada_fast.storage.writer import model_json
+from prada_fast.storage import schema
+from prada_fast.storage.migrations import migrate, newest_version
+from prada_fast.storage.reader import from_schema
+from prada_fast.storage.writer import to_schema
+from prada_fast.version import __version__
 
-FORMAT, VERSION = "prada_fast model", 1
+FORMAT = "prada_fast model"
 
 
 def write_model(
     path: str | os.PathLike[str], model: AdditiveModel, settings: dict[str, Any]
 ) -> None:
-    body = json.loads(json.dumps(model_json(model, settings), default=_plain))
-    header = {"format": FORMAT, "version": VERSION, "written_by": __version__}
+    body = msgspec.to_builtins(to_schema(model, settings), enc_hook=_plain)
+    header = {"format": FORMAT, "version": newest_version(), "written_by": __version__}
     text = json.dumps({**header, "sha256": checksum(body), "model": body}, allow_nan=False)
     check_limit("bytes in the model file", len(text), MAX_MODEL_BYTES)
     with replacing(path) as file:
@@ -29,34 +33,31 @@ def write_model(
 
 def read_model(path: str | os.PathLike[str]) -> tuple[AdditiveModel, dict[str, Any]]:
     """Return the model and the settings that it was fitted with."""
-    body = _checked_body(Path(path))
+    body, version = _checked_body(Path(path))
     try:
-        return model_from(body)
-    except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        return from_schema(msgspec.convert(migrate(body, version), schema.Model))
+    except (msgspec.ValidationError, LookupError, TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{path} is not a valid model file: {error!r:.200}") from None
 
 
-def _checked_body(path: Path) -> Any:
+def _checked_body(path: Path) -> tuple[Any, int]:
     check_limit(f"bytes in {path}", path.stat().st_size, MAX_MODEL_BYTES)
     try:
         with path.open("rb") as file:
-            document = (
-                json.load(file)
-                if file.peek(16)[:16].lstrip(b"\xef\xbb\xbf \r\n\t")[:1] == b"{"
-                else None
-            )
+            is_object = file.peek(16)[:16].lstrip(b"\xef\xbb\xbf \r\n\t")[:1] == b"{"
+            document = json.load(file) if is_object else None
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path} is not a model file, or is cut short: {error}") from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise ValueError(f"{path} is not a prada_fast model file")
-    if document.get("version") != VERSION:
+    if type(version := document.get("version")) is not int or not 0 < version <= newest_version():
         raise ValueError(
-            f"{path} has format version {document.get('version')!r:.20}, but prada_fast "
-            f"{__version__} reads only up to version {VERSION}; upgrade prada_fast"
+            f"{path} has format version {version!r:.20}, but prada_fast "
+            f"{__version__} reads only up to version {newest_version()}; upgrade prada_fast"
         )
     if document.get("sha256") != checksum(document.get("model")):
         raise ValueError(f"{path} was edited or damaged: its checksum does not match")
-    return document.get("model")
+    return document.get("model"), version
 
 
 def checksum(body: object) -> str:
@@ -66,6 +67,4 @@ def checksum(body: object) -> str:
 
 def _plain(value: Any) -> Any:
     """NumPy values, and the collections that a setting may be given as."""
-    if getattr(value, "dtype", None) == "float32" and value.ndim == 1:
-        return [float(f"{number:.9g}") for number in value.tolist()]  # enough digits to be exact
     return value.tolist() if hasattr(value, "tolist") else list(value)

@@ -1,26 +1,36 @@
-"""The names under which classes are saved."""
+"""Which class in memory each kind in a file stands for."""
 
 from typing import Any
+
+import msgspec
 
 from prada_fast.data.features.categories import CategoryFeature
 from prada_fast.data.features.dates import DateFeature
 from prada_fast.data.features.numbers import NumberFeature
+from prada_fast.data.features.runs import RunFeature
 from prada_fast.data.features.scores import ScoredFeature
-from prada_fast.data.features.sites import RunFeature, SiteFeature
-from prada_fast.training.auto import AutoSchedule
+from prada_fast.data.features.sites import SiteFeature
+from prada_fast.storage import schema
+from prada_fast.training.auto.schedule import AutoSchedule
 from prada_fast.training.paper.dgr import DGRSchedule
 from prada_fast.training.paper.schedule import PaperSchedule
 
 SCHEDULES: dict[str, Any] = {"auto": AutoSchedule, "paper": PaperSchedule, "dgr": DGRSchedule}
-FEATURES: dict[str, Any] = {
-    "number": NumberFeature,
-    "category": CategoryFeature,
-    "scored": ScoredFeature,
-    "date": DateFeature,
-    "site": SiteFeature,
-    "runs": RunFeature,
+FEATURES: dict[Any, Any] = {
+    schema.Number: NumberFeature,
+    schema.Category: CategoryFeature,
+    schema.Scored: ScoredFeature,
+    schema.Date: DateFeature,
+    schema.Site: SiteFeature,
+    schema.Runs: RunFeature,
 }
 
 
-def kind_name(value: object, kinds: dict[str, Any]) -> str:
-    return next(name for name, kind in kinds.items() if isinstance(value, kind))
+def kind_in(kinds: dict[Any, Any], value: object) -> Any:
+    return next(kind for base in type(value).__mro__ for kind in kinds if kinds[kind] is base)
+
+
+def alike(value: object, kind: Any) -> Any:
+    """Convert between a class in memory and the schema's, while their fields have the same names.
+    Once one is renamed this fails, instead of changing the file."""
+    return msgspec.convert(value, kind, from_attributes=True)

@@ -1,66 +1,69 @@
-"""A model as plain values and arrays."""
+"""From a model in memory to the file's schema."""
 
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from prada_fast.interpret.additive import AdditiveModel, Size
-from prada_fast.network import Network
-from prada_fast.storage.kinds import FEATURES, SCHEDULES, kind_name
+from prada_fast.interpret.additive import AdditiveModel
+from prada_fast.interpret.purification import Terms
+from prada_fast.network import Array, Network
+from prada_fast.storage import schema
+from prada_fast.storage.kinds import FEATURES, SCHEDULES, alike, kind_in
+from prada_fast.training.problem import Submodel
 
-Json = dict[str, Any]
 
-
-def model_json(model: AdditiveModel, settings: Json) -> Json:
+def to_schema(model: AdditiveModel, settings: dict[str, Any]) -> schema.Model:
     encoder, profile, schedule = model.encoder, model.profile, settings["schedule"]
     if not isinstance(schedule, str):
-        schedule = {"kind": kind_name(schedule, SCHEDULES), **schedule.get_params()}
-    return {
-        "settings": {**settings, "schedule": schedule},
-        "target": {"name": encoder.target_name, **asdict(encoder.target_scale)},
-        "named": encoder.named,
-        "na_values": encoder.na_values,
-        "headerless_widths": encoder.headerless_widths,
-        "features": [{"kind": kind_name(f, FEATURES), **asdict(f)} for f in encoder.features],
-        "sizes": [_size_json(size) for size in model.sizes],
-        "chosen": model.chosen,
-        "knots": [{"column": column, "at": knots} for column, knots in model.knots.items()],
-        "axes": [{"feature": feature, **vars(axis)} for feature, axis in profile.axes.items()],
-        "occupied": [
-            {"features": features, "bits": np.packbits(cells).tobytes().hex()}
+        schedule = {"kind": kind_in(SCHEDULES, schedule), **schedule.get_params()}
+    scale = encoder.target_scale
+    return schema.Model(
+        settings={**settings, "schedule": schedule},
+        target=schema.Target(encoder.target_name, scale.center, scale.spread),
+        named=encoder.named,
+        na_values=encoder.na_values,
+        headerless_widths=encoder.headerless_widths,
+        features=[alike(feature, kind_in(FEATURES, feature)) for feature in encoder.features],
+        sizes=list(map(_size, model.submodels, model.submodel_terms)),
+        chosen=model.chosen,
+        knots=[schema.Knots(column, at.tolist()) for column, at in model.knots.items()],
+        axes=[
+            schema.Axis(feature, axis.centers.tolist(), axis.shares.tolist(), axis.discrete)
+            for feature, axis in profile.axes.items()
+        ],
+        occupied=[
+            schema.Occupied(list(features), np.packbits(cells).tobytes().hex())
             for features, cells in profile.occupied.items()
         ],
-        "baseline": _network_json(model.baseline),
-        "evaluation": model.evaluation and vars(model.evaluation),
-        "n_rows": model.n_rows,
-        "lam": model.lam,
-        "history": model.history,
-    }
+        baseline=_network(model.baseline),
+        evaluation=alike(model.evaluation, schema.Evaluation | None),
+        n_rows=model.n_rows,
+        lam=model.lam,
+        history=[(r.stage, r.step, r.deviance, r.n_units, r.n_links) for r in model.history],
+    )
 
 
-def _size_json(size: Size) -> Json:
-    terms = size.terms
-    return {
-        "network": _network_json(terms.network),
-        "raw_means": terms.raw_means,
-        "pair_transfers": [
-            {"component": c, "network": _network_json(n)} for c, n in terms.pair_transfers
-        ],
-        "transfers": [transfer._asdict() for transfer in terms.transfers],
-        "variances": terms.variances,
-        "training_mse": size.training_deviance,
-        "held_mse": size.held_deviance,
-    }
+def _size(submodel: Submodel, terms: Terms) -> schema.Size:
+    return schema.Size(
+        network=_network(terms.network),
+        raw_means=terms.raw_means.tolist(),
+        pair_transfers=[schema.PairTransfer(c, _network(n)) for c, n in terms.pair_transfers],
+        transfers=[schema.Transfer(t.term, t.column, _weights(t.values)) for t in terms.transfers],
+        variances=terms.variances.tolist(),
+        training_mse=submodel.training_deviance,
+        held_mse=submodel.held_deviance,
+    )
 
 
-def _network_json(network: Network) -> Json:
-    parts = zip(network.mask.T, network.w1.T, network.b1, network.w2, strict=True)
+def _network(network: Network) -> schema.Network:
+    parts = zip(network.mask.T, network.w1.T, network.b1.tolist(), network.w2.tolist(), strict=True)
     units = [
-        {"columns": np.flatnonzero(m), "w1": w1[m], "b1": b1, "w2": w2} for m, w1, b1, w2 in parts
+        schema.Unit(np.flatnonzero(m).tolist(), _weights(w1[m]), b1, w2) for m, w1, b1, w2 in parts
     ]
-    lines = {
-        "columns": np.flatnonzero(network.slope_mask),
-        "slopes": network.slopes[network.slope_mask],
-    }
-    return {"units": units, "lines": lines, "b2": network.b2}
+    columns = np.flatnonzero(network.slope_mask)
+    lines = schema.Lines(columns.tolist(), _weights(network.slopes[columns]))
+    return schema.Network(units, lines, network.b2)
+
+
+def _weights(values: Array) -> list[float]:
+    return [float(f"{number:.9g}") for number in values.tolist()]  # enough for an exact float32

@@ -12,7 +12,7 @@ from sklearn.base import clone
 from prada_fast.estimators.regressor import PradaRegressor
 from prada_fast.network import Array
 from prada_fast.studies.parallel import run_each, seeds_from
-from prada_fast.training.checks import check_count
+from prada_fast.training.checks import at_least, check_parameter
 from prada_fast.training.data import TrainingData
 from prada_fast.training.fitting import prepare
 from prada_fast.training.paper.lambda_rule import GRID, two_sd_rule
@@ -59,7 +59,7 @@ def _problem(
     model: PradaRegressor, dataset: TrainingData, seed: int
 ) -> tuple[PaperSchedule, Problem, float]:
     """Also returns the factor from the problem's errors to the target's squared units."""
-    encoder, _, problem = prepare(replace(model._request(), seed=seed), dataset)
+    encoder, _, problem = prepare(replace(model.fit_settings(), seed=seed), dataset)
     assert isinstance(model.schedule, PaperSchedule)
     return model.schedule, problem, encoder.target_scale.spread**2
 
@@ -101,12 +101,12 @@ def select_lambda(
         Splits at a time. They run through joblib, and so on Dask or Ray if that is configured.
     random_state : int, Generator or None
     """
-    check_count("n_splits", n_splits, 2)
+    check_parameter("select_lambda", "n_splits", n_splits, at_least(2))
     grid = GRID if lams is None else np.unique(np.asarray(lams, float))
     if not (len(grid) and grid[0] > 0 and np.isfinite(grid).all() and 0 < test_size <= 0.5):
         raise ValueError("lams must be positive numbers, and test_size above 0 and at most 0.5")
     model = _paper_model(estimator)
-    dataset, verbose = TrainingData.of(model._request().gather(X, y).sample), model.verbose
+    dataset, verbose = TrainingData.of(model.read(X, y).sample), model.verbose
     task = partial(_one_split, model.set_params(n_jobs=1, verbose=False), dataset, grid, test_size)
     results = np.array(
         run_each("splits", task, seeds_from(random_state, n_splits), n_jobs, verbose)
@@ -139,18 +139,15 @@ def find_lambda(
     if len(wanted) != 1:
         raise ValueError("give exactly one of n_components, n_units and n_links")
     ((measure, size),) = wanted.items()
-    check_count(measure, size, 1)
+    check_parameter("find_lambda", measure, size, at_least(1))
     model = _paper_model(estimator)
-    dataset = TrainingData.of(model._request().gather(X, y).sample)
+    dataset = TrainingData.of(model.read(X, y).sample)
     schedule, problem, _ = _problem(model, dataset, seeds_from(random_state, 1)[0])
     starts, grid, tried = schedule.dense_starts(problem, schedule.n_init), SIZE_GRID, {}
     for _ in range(SIZE_REFINEMENTS + 1):
-        for lam, fits in zip(
-            grid, schedule.pruned_at(problem, starts, grid, quick=False), strict=True
-        ):
-            tried[float(lam)] = np.mean(
-                [sizes_of(fit.network, problem.layout)[measure] for fit in fits]
-            )
+        pruned = schedule.pruned_at(problem, starts, grid, quick=False)
+        for lam, fits in zip(grid.tolist(), pruned, strict=True):
+            tried[lam] = np.mean([sizes_of(fit.network, problem.layout)[measure] for fit in fits])
         # Look between the last lambda that is large enough and the next.
         lams = sorted(tried)
         last = max((i for i, lam in enumerate(lams[:-1]) if tried[lam] >= size), default=0)

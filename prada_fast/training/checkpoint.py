@@ -1,44 +1,22 @@
 """Checkpoints. A fit is deterministic, so it resumes by recalling its finished steps."""
 
-from __future__ import annotations
-
 import io
 import json
 import os
-import pickle
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import is_dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
-from prada_fast import __version__
+from prada_fast.data.streaming.store import EncodedRows
 from prada_fast.files import replacing, replacing_bytes
+from prada_fast.network import Network
+from prada_fast.version import __version__
 
 T = TypeVar("T")
-
-# All that a step's result is made of. Nothing else can be built, or run, from a checkpoint.
-_ALLOWED = {
-    ("numpy", "dtype"),
-    ("numpy", "ndarray"),
-    ("prada_fast.network", "Network"),
-    ("prada_fast.data.streaming.store", "Chunk"),
-    ("prada_fast.training.problem", "Record"),
-    ("prada_fast.training.auto.refit", "Fitted"),
-    *(
-        (f"numpy.{core}.multiarray", name)
-        for core in ("core", "_core")
-        for name in ("_reconstruct", "scalar")
-    ),
-}
-
-
-class _Reader(pickle.Unpickler):
-    def find_class(self, module: str, name: str) -> Any:
-        if (module, name) not in _ALLOWED:
-            raise pickle.UnpicklingError(f"{module}.{name} has no place in a checkpoint")
-        return super().find_class(module, name)
 
 
 class Checkpoint:
@@ -59,9 +37,14 @@ class Checkpoint:
             return None
         try:
             manifest = json.loads(path.read_text())
-            return {"seed": int(manifest["seed"]), "identity": dict(manifest["identity"])}
+            if (version := manifest["identity"]["version"]) == __version__:
+                return {"seed": int(manifest["seed"]), "identity": dict(manifest["identity"])}
         except (ValueError, LookupError, TypeError):
             raise self._refusal("is damaged") from None
+        raise self._refusal(
+            f"was written by prada_fast {version!s:.20} and only that version can resume it, "
+            f"but this is {__version__}"
+        )
 
     def saved_seed(self) -> int | None:
         """A fit without a seed must resume with the one that it drew."""
@@ -85,34 +68,38 @@ class Checkpoint:
                     f"differs from this fit in its {name if saved['seed'] == seed else 'seed'}"
                 )
 
-    def step(self, name: str, work: Callable[[], T]) -> T:
-        """Return work(), whose only effect may be on the fit's random generator."""
+    def step(self, name: str, work: Callable[[], T], *records: type) -> T:
+        """Return work(), whose only effect may be on the fit's random generator.
+
+        The result is made of plain values, arrays, networks, encoded rows and these `records`.
+        """
+        types = Network, EncodedRows, *records
         if self._folder is None or self._rng is None or self._inside_step:
             return work()
         self._count += 1
         path = self._folder / f"{self._count:06}.step"
         if path.exists():
-            result, self._rng.bit_generator.state = self._recall(path, name)
+            result, self._rng.bit_generator.state = self._recall(path, name, types)
             return result
         self._inside_step = True
         try:
             result = work()
         finally:
             self._inside_step = False
-        content = pickle.dumps((name, result, self._rng.bit_generator.state), protocol=4)
+        content = _to_bytes((name, result, self._rng.bit_generator.state), types)
         with replacing_bytes(path) as file:
             file.write(zlib.crc32(content).to_bytes(4) + content)
         # Go on from the copy, as a resumed fit will: an array's layout can change BLAS's rounding.
-        return _Reader(io.BytesIO(content)).load()[1]
+        return _from_bytes(content, types)[1]
 
-    def _recall(self, path: Path, name: str) -> tuple[Any, Any]:
+    def _recall(self, path: Path, name: str, types: Sequence[type]) -> tuple[Any, Any]:
         content = path.read_bytes()
         try:
             if zlib.crc32(content[4:]).to_bytes(4) == content[:4]:
-                saved_name, result, state = _Reader(io.BytesIO(content[4:])).load()
+                saved_name, result, state = _from_bytes(content[4:], types)
                 if saved_name == name:
                     return result, state
-        except (pickle.UnpicklingError, EOFError):
+        except (ValueError, LookupError, TypeError, EOFError, RecursionError):
             pass
         raise self._refusal(f"is damaged at {path.name}")
 
@@ -120,3 +107,34 @@ class Checkpoint:
         return ValueError(
             f"the checkpoint in {self._folder} {problem}; remove it, or name another folder"
         )
+
+
+def _to_bytes(result: object, types: Sequence[type]) -> bytes:
+    """A line of JSON, then its arrays as .npy. A record's type is only its place in `types`, so a
+    checkpoint names no class and can build no other."""
+    arrays = io.BytesIO()
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, np.ndarray | np.generic):
+            np.save(arrays, value, allow_pickle=False)
+            return ["array"]
+        if type(value) in types:
+            items = vars(value).values() if is_dataclass(value) else value
+            return [types.index(type(value)), *map(plain, items)]
+        return [type(value).__name__, *map(plain, value)] if type(value) in (list, tuple) else value
+
+    return json.dumps(plain(result)).encode() + b"\n" + arrays.getvalue()
+
+
+def _from_bytes(content: bytes, types: Sequence[type]) -> Any:
+    stream = io.BytesIO(content)
+
+    def built(value: Any) -> Any:
+        if not isinstance(value, list):
+            return value
+        tag, items = value[0], [built(item) for item in value[1:]]
+        if tag == "array":
+            return np.lib.format.read_array(stream, allow_pickle=False)[()]  # 0-d gives a scalar
+        return items if tag == "list" else tuple(items) if tag == "tuple" else types[tag](*items)
+
+    return built(json.loads(stream.readline()))

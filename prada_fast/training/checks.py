@@ -1,26 +1,27 @@
-"""Checks on settings, with messages that say what is allowed."""
+"""Constraints on parameters, in scikit-learn's form."""
 
-import math
 import operator
 from numbers import Integral, Real
 
 import numpy as np
+from sklearn.utils._param_validation import Interval, validate_parameter_constraints
 
 
-def check_count(name: str, value: object, least: int, *alternatives: str | None) -> None:
-    if isinstance(value, str | None) and value in alternatives:
-        return
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(_refusal(name, f"a whole number of at least {least}", alternatives, value))
+class _Range(Interval):
+    def is_satisfied_by(self, value: object) -> bool:
+        return not isinstance(value, bool) and super().is_satisfied_by(value)
 
 
-def check_number(name: str, value: object, *alternatives: str, positive: bool = False) -> None:
-    if isinstance(value, str) and value in alternatives:
-        return
-    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
-    if not (0 <= number < math.inf) or (positive and number == 0):
-        wanted = "a positive number" if positive else "a number of at least 0"
-        raise ValueError(_refusal(name, wanted, alternatives, value))
+POSITIVE = _Range(Real, 0, None, closed="neither")
+NOT_NEGATIVE = _Range(Real, 0, None, closed="left")
+
+
+def at_least(count: int) -> Interval:
+    return _Range(Integral, count, None, closed="left")
+
+
+def check_parameter(owner: str, name: str, value: object, *allowed: object) -> None:
+    validate_parameter_constraints({name: list(allowed)}, {name: value}, owner)
 
 
 def as_seed(random_state: object) -> int:
@@ -29,9 +30,5 @@ def as_seed(random_state: object) -> int:
         return int(random_state.randint(2**31))
     if random_state is None or isinstance(random_state, np.random.Generator):
         return int(np.random.default_rng(random_state).integers(2**63))
-    check_count("random_state", random_state, 0, None)
+    check_parameter("a fit", "random_state", random_state, at_least(0), None)
     return operator.index(random_state)  # type: ignore[arg-type]
-
-
-def _refusal(name: str, wanted: str, alternatives: tuple[str | None, ...], value: object) -> str:
-    return f"{name} must be {' or '.join([wanted, *map(repr, alternatives)])}, not {value!r}"

@@ -23,7 +23,7 @@ RUN_BLOCK, BLOCKED_SHARE = 64, 0.1
 
 @dataclass(frozen=True, eq=False)
 class TrainingData:
-    examples: LabeledTable  # all the rows, or a survey's
+    examples: LabeledTable  # all the rows, or a reservoir's
     n_rows: int
     sampled: Array  # which of the examples are a uniform sample
     needed: Array  # which of them the encoder must see
@@ -50,7 +50,8 @@ class TrainingData:
         examples, sampled, needed = reservoir.result()
         if sampled.sum() == reservoir.n_rows and cluster.size == 1:
             return replace(cls.of(examples), notes=notes)
-        return cls(examples, reservoir.n_rows, sampled, needed, shard, cluster, notes)
+        data = cls(examples, reservoir.n_rows, sampled, needed)
+        return replace(data, shard=shard, cluster=cluster, notes=notes)
 
     @property
     def sample(self) -> LabeledTable:
@@ -85,7 +86,7 @@ class TrainingData:
         if width := self.notes.headerless_width:  # only a last column can go without shifting names
             widths = [width] + [width - 1] * (examples.target_name == f"x{width - 1}")
         encoder = replace(encoder, na_values=self.na_values, headerless_widths=widths)
-        chunk = EncodedRows.of(examples, x, encoder, mean_weight)
+        chunk = EncodedRows.of(examples, x, encoder, engine.loss, mean_weight)
         if self.shard is None:
             stream = RowStream.over(engine, chunk)
         else:

@@ -1,6 +1,7 @@
 """Cuts a network down to `max_order` and `max_components`."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -31,12 +32,11 @@ def cap_components(
     outputs = engine.group_outputs(network, rows, *groups, len(components))
     means = rows.mean(outputs)
     outputs -= means[:, None]
-    residuals = engine.residuals(network, rows)
+    scores, deviance = engine.predict(network, rows), partial(engine.loss.deviance, rows.target)
     kept = list(range(len(components)))
     while len(kept) > most:
-        weakest = min(kept, key=lambda i: float(rows.mean((residuals + outputs[i]) ** 2)))
-        residuals += outputs[weakest]
+        weakest = min(kept, key=lambda i: float(rows.mean(deviance(scores - outputs[i]))))
+        scores -= outputs[weakest]
         kept.remove(weakest)
     part = layout.part(network, [components[i] for i in kept])
-    b2 = network.b2 + means.sum() - means[kept].sum()
-    return Network.of(part.w1, part.b1, part.w2, b2, part.slopes, part.mask, part.slope_mask)
+    return replace(part, b2=float(np.float32(network.b2 + means.sum() - means[kept].sum())))

@@ -65,7 +65,7 @@ class HistoryRow(NamedTuple):
 
     stage: str
     step: int
-    deviance: float  # on the training rows
+    deviance: float  # the mean, on the training rows
     n_units: int
     n_links: int
 

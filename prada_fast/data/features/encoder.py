@@ -1,27 +1,23 @@
 """Turns a table into the float32 columns that the network reads."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from prada_fast import _native
-from prada_fast.data.features.categories import CategoryFeature
-from prada_fast.data.features.dates import DateFeature
+from prada_fast.data.features.base import Feature
 from prada_fast.data.features.layout import Layout, Role
-from prada_fast.data.features.numbers import NumberFeature
+from prada_fast.data.features.runs import RunFeature
 from prada_fast.data.features.scale import Scale
-from prada_fast.data.features.scores import ScoredFeature
-from prada_fast.data.features.sites import RunFeature, SiteFeature
+from prada_fast.data.features.sites import SiteFeature
 from prada_fast.data.reading.options import ColumnHints
 from prada_fast.data.table import Column, Table
-from prada_fast.data.values import Kind, as_floats, with_missing
+from prada_fast.data.values import as_floats, with_missing
 from prada_fast.network import Array
 
-Feature = NumberFeature | CategoryFeature | ScoredFeature | DateFeature | SiteFeature | RunFeature
 BLOCK_CELLS = 1 << 20
 
 
@@ -43,20 +39,22 @@ class Encoder:
     def layout(self) -> Layout:
         return Layout([feature.roles for feature in self.features])
 
+    def _named_by(self, parameter: str) -> Any:
+        return next((f for f in self.features if f.parameter == parameter), None)
+
     @cached_property
     def site(self) -> SiteFeature | None:
-        return next((f for f in self.features if isinstance(f, SiteFeature)), None)
+        return self._named_by("random_effect")
 
     @cached_property
     def runs(self) -> RunFeature | None:
-        return next((f for f in self.features if isinstance(f, RunFeature)), None)
+        return self._named_by("ar_start")
 
     @property
-    def wanted(self) -> ColumnHints:
+    def hints(self) -> ColumnHints:
         """How a file must be read to suit these features. Other columns may hold anything."""
-        special: dict[type, Kind] = {NumberFeature: "number", DateFeature: "date"}
-        kinds = {f.name: special.get(type(f), "category") for f in self.features}
-        zoned = [f.name for f in self.features if isinstance(f, DateFeature) and f.zone]
+        kinds = {f.name: f.value_kind for f in self.features}
+        zoned = [f.name for f in self.features if f.has_zone]
         return ColumnHints(kinds, self.named, self.na_values, zoned, self.headerless_widths)
 
     def columns_of(self, table: Table) -> dict[str, Column]:
@@ -84,10 +82,11 @@ class Encoder:
     @cached_property
     def _plain(self) -> tuple[list[int], Array, Array]:
         """The features that are one scaled number: their places, settings and columns."""
+        numbers = {i: f.number for i, f in enumerate(self.features) if f.value_kind == "number"}
         plain = {
-            place: (*feature.bounds, feature.scale.center, feature.scale.spread)
-            for place, feature in enumerate(self.features)
-            if isinstance(feature, NumberFeature) and feature.roles == [Role.NUMBER]
+            place: (*number.bounds, number.scale.center, number.scale.spread)
+            for place, number in numbers.items()
+            if number and number.roles == [Role.NUMBER]
         }
         columns = np.searchsorted(self.layout.feature_of, list(plain)).astype(np.int32)
         return list(plain), np.array(list(plain.values()), float).ravel(), columns

@@ -5,25 +5,27 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from prada_fast.data.features.categories import CategoryFeature, level_codes, sorted_levels
-from prada_fast.data.features.dates import DateFeature, date_part
-from prada_fast.data.features.encoder import Encoder, Feature
+from prada_fast.data.features.base import Feature
+from prada_fast.data.features.categories import MAX_FLAGS, CategoryFeature
+from prada_fast.data.features.dates import DateFeature
+from prada_fast.data.features.encoder import Encoder
+from prada_fast.data.features.levels import sorted_levels
 from prada_fast.data.features.numbers import NumberFeature
+from prada_fast.data.features.runs import RunFeature
 from prada_fast.data.features.scale import Scale
-from prada_fast.data.features.scores import ScoredFeature, bin_codes, fit_scores, partial_residuals
-from prada_fast.data.features.sites import RunFeature, SiteFeature
+from prada_fast.data.features.scores import ScoredFeature, fit_scores
+from prada_fast.data.features.shrinkage import partial_residuals
+from prada_fast.data.features.sites import SiteFeature
 from prada_fast.data.features.suspects import check_column, check_for_target
 from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.table import Column, Table, find_name
-from prada_fast.data.values import Kind, as_dates, as_numbers, kind_of
+from prada_fast.data.values import Kind, as_numbers, kind_of
 from prada_fast.network import Array
-
-MAX_FLAGS = 32  # a category with more levels is encoded as a score
 
 
 @dataclass(frozen=True)
 class EncodingOptions:
-    """The user's and the schedule's wishes."""
+    """What the user and the schedule ask for."""
 
     categorical: Sequence[str | int] | None = None
     standardize: bool = True
@@ -88,32 +90,19 @@ def _score_large_categories(
     features: list[Feature], table: Table, y: Array, weight: Array | None, rng: np.random.Generator
 ) -> dict[int, Array]:
     """Replace them in `features`, and return their training columns by position."""
-    large = {
-        position: feature
-        for position, feature in enumerate(features)
-        if isinstance(feature, CategoryFeature) and len(feature.levels) > MAX_FLAGS
-    }
+    large = [place for place, feature in enumerate(features) if len(feature.roles) > MAX_FLAGS]
     if not large:
         return {}
     weight = np.ones(len(y)) if weight is None else weight
-    codes = [_codes(*pair) for pair in zip(features, table.columns, strict=True)]
+    codes = [f.bins(column) for f, column in zip(features, table.columns, strict=True)]
     residuals, effects = partial_residuals(codes, y, weight)
     out_of_fold = {}
-    for position, feature in large.items():
+    for position in large:
+        name, column = table.names[position], table.columns[position]
         partial = residuals + effects[position][codes[position]]
         scores, out_of_fold[position] = fit_scores(codes[position], partial, weight, rng)
-        features[position] = ScoredFeature(feature.name, feature.levels, scores.tolist())
+        features[position] = ScoredFeature(name, sorted_levels(column, name), scores.tolist())
     return out_of_fold
-
-
-def _codes(feature: Feature, column: Column) -> Array:
-    if isinstance(feature, NumberFeature):
-        return bin_codes(as_numbers(column, feature.name))
-    if isinstance(feature, DateFeature):
-        return bin_codes(date_part(as_dates(column, feature.name, feature.zone), "day"))
-    if isinstance(feature, RunFeature):
-        return np.zeros(len(column), int)
-    return level_codes(column, feature.name, feature.levels)
 
 
 def _roles(options: EncodingOptions, table: Table) -> dict[str, str]:

@@ -27,7 +27,7 @@ _MARKS = [
 ]
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5": "zstd"}
 
-HistoryRow = tuple[int, list[str]]  # the line on which it ends, counting from 1, and its cells
+Record = tuple[int, list[str]]  # the line on which it ends, counting from 1, and its cells
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ def open_text(path: Path, encoding: str, errors: str = "strict") -> io.TextIOWra
     return io.TextIOWrapper(open_bytes(path), encoding, errors)
 
 
-def records(lines: Iterator[str] | Sequence[str], delimiter: str) -> Iterator[HistoryRow]:
+def records(lines: Iterator[str] | Sequence[str], delimiter: str) -> Iterator[Record]:
     """Split lines with the standard library, for sniffing and for line numbers in messages."""
     if delimiter == SPACES:
         lines = (line.replace("\t", " ").strip() for line in lines)
@@ -101,7 +101,7 @@ def _encoding(head: bytes) -> str:
     return "utf-8"
 
 
-def _usual_width(found: Sequence[HistoryRow]) -> int:
+def _usual_width(found: Sequence[Record]) -> int:
     """Titles come first, so a tie goes to the later lines."""
     return Counter(len(cells) for _, cells in reversed(found)).most_common(1)[0][0]
 
@@ -157,7 +157,7 @@ def _merit(lines: list[str], delimiter: str) -> _Merit:
 
 
 def find_header(
-    found: Sequence[HistoryRow], header: bool | None, label: str, notes: ReadingNotes
+    found: Sequence[Record], header: bool | None, label: str, notes: ReadingNotes
 ) -> tuple[list[str], int]:
     """Return the columns' names, and the number of lines before the first data row."""
     width = _usual_width(found)

@@ -53,6 +53,10 @@ class Source:
     decimal : ".", "," or None
     date_order : "dmy", "mdy" or None
         These five describe text files. None works it out, and refuses to guess.
+
+    Attributes
+    ----------
+    files : list of Path
     """
 
     def __init__(
@@ -68,7 +72,8 @@ class Source:
         date_order: str | None = None,
     ) -> None:
         missing = [str(value) for value in np.atleast_1d(np.array(na_values, dtype=object))]
-        self.options = ReadOptions(header, encoding, delimiter, decimal, date_order, missing)
+        text = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal}
+        self.options = ReadOptions(header, date_order=date_order, na_values=missing, **text)
         self.drop = [drop] if isinstance(drop, str) else list(drop)
         self.files = _find_files(data) if _is_paths(data) else []
         self._batches = None if self.files else data
@@ -90,19 +95,19 @@ class Source:
         share.files = [self.files[place] for place in sorted(own)]
         return share if own else None
 
-    def read(self, wanted: ColumnHints, notes: ReadingNotes) -> Iterator[pd.DataFrame]:
+    def read(self, hints: ColumnHints, notes: ReadingNotes) -> Iterator[pd.DataFrame]:
         """Yield frames that all have the first one's columns."""
-        kinds = {plain_name(name): kind for name, kind in wanted.kinds.items()}
-        options = replace(self.options, na_values=[*self.options.na_values, *wanted.na_values])
-        zoned = set(map(plain_name, wanted.zoned))
+        kinds = {plain_name(name): kind for name, kind in hints.kinds.items()}
+        options = replace(self.options, na_values=[*self.options.na_values, *hints.na_values])
+        zoned = set(map(plain_name, hints.zoned))
         parser = ColumnParser(
-            options, lambda name: wanted.kinds.get(name) or kinds.get(plain_name(name)), zoned
+            options, lambda name: hints.kinds.get(name) or kinds.get(plain_name(name)), zoned
         )
-        keep = partial(_chosen, drop=[*self.drop], only=set(kinds) if wanted.only_known else None)
+        keep = partial(_chosen, drop=[*self.drop], only=set(kinds) if hints.only_known else None)
         first: list[str] | None = None
         for label, frames in self._parts(keep, parser, notes):
             for frame in frames:
-                _check_width(label, notes.headerless_width, wanted.headerless_widths)
+                _check_width(label, notes.headerless_width, hints.headerless_widths)
                 if len(frame):
                     first = list(frame.columns) if first is None else first
                     yield _mark_missing(_aligned(frame, first, label), options.na_values)

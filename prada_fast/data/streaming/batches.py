@@ -18,5 +18,5 @@ def map_tables(
 ) -> Iterator[T]:
     if (source := as_source(X)) is None:
         return iter([work(as_table(X))])
-    frames = source.read(encoder.wanted, notes or ReadingNotes())
+    frames = source.read(encoder.hints, notes or ReadingNotes())
     return warning_once(work, map(as_table, read_ahead(frames)))

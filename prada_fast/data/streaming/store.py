@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prada_fast.data.features.categories import level_codes
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.streaming.spool import Spool, Stored, read_ahead
+from prada_fast.losses import Loss
 from prada_fast.network import Array
 
 CHUNK_CELLS, MAX_CHUNK_ROWS = 1 << 22, 1 << 18
@@ -26,18 +26,17 @@ class EncodedRows(NamedTuple):
 
     @classmethod
     def of(
-        cls, examples: LabeledTable, x: Array, encoder: Encoder, mean_weight: float
+        cls, examples: LabeledTable, x: Array, encoder: Encoder, loss: Loss, mean_weight: float
     ) -> EncodedRows:
+        loss.check_targets(examples.y, examples.target_name)
         columns = dict(zip(encoder.names, examples.table.columns, strict=True))
         site, runs = encoder.site, encoder.runs
         return cls(
             x,
             encoder.target_scale.apply(examples.y).astype(np.float32),
             None if examples.weight is None else (examples.weight / mean_weight).astype(np.float32),
-            level_codes(columns[site.name], site.name, site.levels).astype(np.int32)
-            if site
-            else None,
-            runs.follows(columns[runs.name], examples.position) if runs else None,
+            site=site.codes(columns[site.name]).astype(np.int32) if site else None,
+            follows=runs.follows(columns[runs.name], examples.position) if runs else None,
         )
 
     @classmethod

@@ -1,7 +1,7 @@
 """Brings in the rows that the search did not see."""
 
-import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,13 +10,13 @@ from prada_fast.engine import DeviceRows, Engine
 from prada_fast.engine.stream import RowStream
 from prada_fast.network import Array, Network
 from prada_fast.training.auto.comparison import COMPONENT_COST
-from prada_fast.training.auto.criterion import NOISE_FLOOR, Regularizer, Search
-from prada_fast.training.auto.refit import QUASI_NEWTON_STEPS, refit
+from prada_fast.training.auto.criterion import Regularizer, Search
+from prada_fast.training.auto.refit import QUASI_NEWTON_STEPS, PenalizedFit, refit
 from prada_fast.training.auto.rounds import MAX_PARAMETERS, Rounds
 from prada_fast.training.problem import Problem
 
 DRAWN_CELLS, MAX_DRAWN = 6_000_000, 200_000
-MAX_ODDS = 25  # in squared residuals over the MSE
+MAX_ODDS = 25  # in a row's deviance over the dispersion
 SHARPENING_ROUNDS, FULL_ROUNDS = 3, 2
 FULL_TOLERANCE = 2e-5  # a pass over all rows must gain this share of the error to earn another
 
@@ -30,9 +30,9 @@ def _draw(
     rate: float,
     seed: int,
 ) -> EncodedRows:
-    """Keep a row with a chance that rises with its residual, and weigh it by the inverse."""
-    residuals = engine.residuals(network, rows)
-    odds = (2 + np.minimum(residuals**2 / (deviance + NOISE_FLOOR), MAX_ODDS)) / 3
+    """Keep a row with a chance that rises with its deviance, and weigh it by the inverse."""
+    surprise = engine.row_deviances(network, rows) / engine.loss.dispersion(deviance)
+    odds = (2 + np.minimum(surprise, MAX_ODDS)) / 3
     chance = np.minimum(rate * odds, 1)
     rng = np.random.default_rng([seed, chunk.take(slice(64)).checksum(0)])
     weight = (1 if rows.weight is None else rows.weight) / chance
@@ -41,11 +41,11 @@ def _draw(
     )
 
 
-def _squares(
+def _deviances(
     engine: Engine, rows: DeviceRows, chunk: EncodedRows, networks: list[Network]
 ) -> Array:
     weight = 1 if rows.weight is None else rows.weight
-    return np.array([np.sum(weight * engine.residuals(network, rows) ** 2) for network in networks])
+    return np.array([np.sum(weight * engine.row_deviances(net, rows)) for net in networks])
 
 
 def sharpen(
@@ -66,9 +66,8 @@ def sharpen(
     assert drawn.weight is not None
     rows = engine.load(drawn.x, drawn.y, drawn.weight / drawn.weight.mean())
     search = replace(Search.of(problem, rows), sparsity=rounds.comparison.search.sparsity)
-    kept = problem.checkpoint.step(
-        "refit", lambda: refit(replace(search, regularizer=regularizer), network, 3)
-    ).network
+    work = partial(refit, replace(search, regularizer=regularizer), network, 3)
+    kept = problem.checkpoint.step("refit", work, PenalizedFit).network
     if kept.n_parameters >= MAX_PARAMETERS:
         return kept
     rounds = replace(rounds, comparison=replace(rounds.comparison, search=search))
@@ -76,10 +75,10 @@ def sharpen(
 
     sizes = [len(layout.components(candidate)) for candidate in (kept, sharper)]
     if problem.validation is None:
-        errors = stream.total(_squares, (2,), [kept, sharper]) / stream.n_rows
+        errors = stream.total(_deviances, (2,), [kept, sharper]) / stream.n_rows
     else:
         errors = np.array([engine.deviance(n, problem.validation) for n in (kept, sharper)])
-    gain = math.log((errors[0] + NOISE_FLOOR) / (errors[1] + NOISE_FLOOR))
+    gain = engine.loss.criterion(errors[0]) - engine.loss.criterion(errors[1])
     cost = (search.penalty(sharper) - search.penalty(kept)) / stream.n_rows
     cost += search.sparsity * COMPONENT_COST * (sizes[1] - sizes[0])
     allowed = problem.max_components is None or sizes[1] <= problem.max_components
@@ -89,9 +88,9 @@ def sharpen(
 def refit_on_stream(
     problem: Problem, regularizer: Regularizer, network: Network
 ) -> tuple[Network, float]:
-    """Return the network and its MSE. Near the optimum J'J hardly changes, so one serves."""
+    """Return the network and its deviance. Near the optimum J'J hardly changes, so one serves."""
     stream: RowStream = problem.all_rows
-    search = replace(Search.of(problem, problem.rows), regularizer=regularizer)
+    search = Search.of(problem, problem.rows, regularizer)
     search = replace(search, n=search.n * stream.n_rows / len(problem.rows))
     gram = stream.normal_equations(network)[:-1, :-1]
     tolerance = max(1.0, QUASI_NEWTON_STEPS * FULL_TOLERANCE * search.n)

@@ -10,8 +10,9 @@ import numpy as np
 from scipy import special
 
 from prada_fast.engine import DeviceRows
+from prada_fast.losses import NOISE_FLOOR
 from prada_fast.network import Array
-from prada_fast.training.auto.criterion import NOISE_FLOOR, Search
+from prada_fast.training.auto.criterion import Search
 from prada_fast.training.auto.refit import PenalizedFit
 
 # The training error flatters a searched network by about this much, in units of 1 / rows, for each
@@ -37,7 +38,7 @@ class ScoredFit:
 
 
 class Contrast(NamedTuple):
-    """A difference in log MSE, with size allowed for. Below zero, the first network is better."""
+    """A difference in the loss's criterion, with size allowed for. Below zero, the first wins."""
 
     difference: float
     standard_error: float
@@ -65,25 +66,31 @@ class ModelComparison:
 
     def score(self, fitted: PenalizedFit, cut_from: ScoredFit | None = None) -> ScoredFit:
         engine, network = self.search.engine, fitted.network
-        squares = engine.residuals(network, self.search.rows) ** 2
-        held_deviances = engine.residuals(network, self.held) ** 2
+        rows, loss = self.search.rows, engine.loss
+        scores, held = engine.predict(network, rows), engine.row_deviances(network, self.held)
         if cut_from is None:
-            degrees_of_freedom = self._degrees_of_freedom(fitted, squares)
+            degrees_of_freedom = self._degrees_of_freedom(fitted, scores)
         else:
             kept_share = network.n_parameters / cut_from.fitted.network.n_parameters
             degrees_of_freedom = cut_from.degrees_of_freedom * (1 - REFUND * (1 - kept_share))
-        components = self.search.layout.components(network)
-        errors = float(self.search.rows.mean(squares)), float(self.held.mean(held_deviances))
-        return ScoredFit(fitted, len(components), *errors, held_deviances, degrees_of_freedom)
+        return ScoredFit(
+            fitted,
+            n_components=len(self.search.layout.components(network)),
+            training_deviance=float(rows.mean(loss.deviance(rows.target, scores))),
+            held_deviance=float(self.held.mean(held)),
+            held_deviances=held,
+            degrees_of_freedom=degrees_of_freedom,
+        )
 
-    def _degrees_of_freedom(self, fitted: PenalizedFit, squares: Array) -> float:
+    def _degrees_of_freedom(self, fitted: PenalizedFit, scores: Array) -> float:
         """Count the parameters that the data, and not the prior, determine. Where they act on
         noisier rows than average they count for more, as in Takeuchi's criterion."""
         engine, rows = self.search.engine, self.search.rows
         count = len(fitted.ridge) - float(fitted.covariance(0.0).diagonal() @ fitted.ridge)
-        x, y, squares = (values[:NOISE_ROWS] for values in (rows.x, rows.target, squares))
+        x, y, scores = (values[:NOISE_ROWS] for values in (rows.x, rows.target, scores))
+        pearson = engine.loss.gradient(y, scores) ** 2 / engine.loss.curvature(y, scores)
         weight = np.ones(len(x)) if rows.weight is None else rows.weight[:NOISE_ROWS]
-        noise = (squares + NOISE_FLOOR) / np.average(squares + NOISE_FLOOR, weights=weight)
+        noise = (pearson + NOISE_FLOOR) / np.average(pearson + NOISE_FLOOR, weights=weight)
         even, noisy = (
             engine.normal_equations(fitted.network, engine.load(x, y, w))[:-1, :-1]
             for w in (weight, weight * noise)
@@ -92,16 +99,20 @@ class ModelComparison:
         return count * max(1.0, float(np.sum(covariance * noisy) / np.sum(covariance * even)))
 
     def _held_contrast(self, first: ScoredFit, second: ScoredFit) -> Contrast:
-        errors = first.held_deviance + NOISE_FLOOR, second.held_deviance + NOISE_FLOOR
-        paired = first.held_deviances / errors[0] - second.held_deviances / errors[1]
+        loss = self.search.engine.loss
+        ours, theirs = (
+            s.held_deviances / loss.dispersion(s.held_deviance) for s in (first, second)
+        )
+        difference = loss.criterion(first.held_deviance) - loss.criterion(second.held_deviance)
+        paired = ours - theirs
         if self.held.weight is not None:
             paired = paired * self.held.weight / self.held.weight.mean()
         # The last term is there because a few rows can agree by luck.
         variance = float(np.var(paired)) / len(paired) + 1 / len(paired) ** 2
-        return Contrast(math.log(errors[0] / errors[1]), math.sqrt(variance))
+        return Contrast(difference, math.sqrt(variance))
 
     def _widened(self, deviations: float) -> float:
-        """A deviation estimated from a few rows is itself unsure, so use Student's quantile."""
+        """A standard error from a few rows is itself unsure, so use Student's quantile."""
         return float(special.stdtrit(max(len(self.held) - 1, 1), special.ndtr(deviations)))
 
     def compare(self, first: ScoredFit, second: ScoredFit) -> Contrast:
@@ -113,29 +124,27 @@ class ModelComparison:
             expected = self._expected(first) - self._expected(second)
             # With thousands of columns to choose from, the optimism is far greater. Held-out rows
             # that flatly contradict the expectation show it.
-            if (difference - expected) ** 2 > self._widened(CONTRADICTION) ** 2 * (
-                variance + standard_error**2
-            ):
+            bound = self._widened(CONTRADICTION) ** 2 * (variance + standard_error**2)
+            if (difference - expected) ** 2 > bound:
                 variance = (difference - expected) ** 2
             share = variance / (variance + standard_error**2)
             difference = share * difference + (1 - share) * expected
             standard_error *= math.sqrt(share)
         size = sparsity * COMPONENT_COST * (first.n_components - second.n_components)
         if sparsity > 1:  # the user asks for more than accuracy alone would
-            penalties = [self.search.penalty(entry.fitted.network) for entry in (first, second)]
+            penalties = [self.search.penalty(scored.fitted.network) for scored in (first, second)]
             size += (1 - 1 / sparsity) * (penalties[0] - penalties[1]) / n
         return Contrast(difference + size, standard_error)
 
     def overturns(self, diffuse: ScoredFit, sparse: ScoredFit) -> bool:
         """Noise flatters a search more than `OPTIMISM` allows for, so also rule that out: a gain
         in training that came from noise would largely be a loss on the held-out rows."""
-        gain = 1 - (diffuse.training_deviance + NOISE_FLOOR) / (
-            sparse.training_deviance + NOISE_FLOOR
-        )
+        before, after = sparse.training_deviance, diffuse.training_deviance
+        gain = (before - after) / self.search.engine.loss.dispersion(before)
         held = self._held_contrast(diffuse, sparse)
         not_noise = held.difference + self._widened(2) * held.standard_error < gain / 2
         return self.compare(diffuse, sparse).clearly_better and not_noise
 
-    def _expected(self, entry: ScoredFit) -> float:
-        optimism = OPTIMISM * entry.degrees_of_freedom / self.search.n
-        return math.log(entry.training_deviance + NOISE_FLOOR) + optimism
+    def _expected(self, scored: ScoredFit) -> float:
+        optimism = OPTIMISM * scored.degrees_of_freedom / self.search.n
+        return self.search.engine.loss.criterion(scored.training_deviance) + optimism

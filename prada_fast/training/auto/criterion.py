@@ -1,4 +1,4 @@
-"""What the search minimises: n log(MSE) + a prior on the weights + a charge for the structure.
+"""What the search minimises: -2 log likelihood + a prior on the weights + a structure penalty.
 
 All three are on the scale of a chi-squared statistic, so a parameter that fits only noise gains
 about 1.
@@ -18,10 +18,6 @@ from prada_fast.engine import DeviceRows, Engine
 from prada_fast.network import Array, Network
 from prada_fast.training.problem import Problem
 
-# Errors under this share of the target's variance count as none, so that noiseless data do not
-# draw ever more units.
-NOISE_FLOOR = 1e-5
-
 
 @dataclass(frozen=True)
 class Regularizer:
@@ -31,27 +27,29 @@ class Regularizer:
     name: str
     w1_prior: tuple[float, float]  # strength, width
     w2_prior: tuple[float, float]
-    parameter_penalty: float | None  # of a parameter; None is log(rows), as in BIC
-    structure_share: float  # scales the charges for features, pairs and interactions
-    evens_noise: bool  # whether noisy regions weigh less in the search
+    parameter_penalty: float | None = None  # None is log(rows), as in BIC
+    structure_share: float = 1.0  # scales the penalties for features, pairs and interactions
+    evens_noise: bool = False  # whether noisy regions weigh less in the search
 
 
 # A few strong effects, and everything else exactly zero.
-SPARSE = Regularizer("sparse", (1.0, 4.0), (1.0, 0.5), None, 1.0, evens_noise=True)
+SPARSE = Regularizer("sparse", w1_prior=(1.0, 4.0), w2_prior=(1.0, 0.5), evens_noise=True)
 # Many weak effects, which shrinking serves better than selecting.
-DIFFUSE = Regularizer("diffuse", (4.0, 6.0), (8.0, 0.35), 0.3, 0.5, evens_noise=False)
+DIFFUSE = Regularizer(
+    "diffuse", w1_prior=(4.0, 6.0), w2_prior=(8.0, 0.35), parameter_penalty=0.3, structure_share=0.5
+)
 
 
 @dataclass(frozen=True)
 class Search:
-    """The rows being fitted, and the prices in force."""
+    """The rows being fitted, and the penalties in force."""
 
     engine: Engine
     rows: DeviceRows
     layout: Layout
     n: float  # the effective number of rows
     regularizer: Regularizer = SPARSE
-    sparsity: float = 1.0  # scales every charge
+    sparsity: float = 1.0  # scales every penalty
 
     @classmethod
     def on(cls, engine: Engine, rows: DeviceRows, layout: Layout) -> Search:
@@ -61,21 +59,21 @@ class Search:
         return cls(engine, rows, layout, n)
 
     @classmethod
-    def of(cls, problem: Problem, rows: DeviceRows) -> Search:
+    def of(cls, problem: Problem, rows: DeviceRows, regularizer: Regularizer = SPARSE) -> Search:
         """On some of a problem's rows, which count for less if their errors are correlated."""
         search = cls.on(problem.engine, rows, problem.layout)
-        return replace(search, n=search.n / problem.inflation(len(rows)))
+        return replace(search, n=search.n / problem.inflation(len(rows)), regularizer=regularizer)
 
     def misfit(self, deviance: float) -> float:
-        return self.n * math.log(deviance + NOISE_FLOOR)
+        return self.n * self.engine.loss.criterion(deviance)
 
     def precision(self, deviance: float) -> float:
-        """Return d misfit / d mse."""
-        return self.n / (deviance + NOISE_FLOOR)
+        """Return d misfit / d deviance."""
+        return self.n / self.engine.loss.dispersion(deviance)
 
     @property
     def parameter_penalty(self) -> float:
-        """The charge for one parameter."""
+        """The penalty for one parameter."""
         return self.sparsity * (
             self.regularizer.parameter_penalty or math.log(min(max(self.n, 50), 10_000))
         )

@@ -74,9 +74,8 @@ def grow(
     # A projection needs J'J exactly where the network now is, and for these rows' weights.
     fitted = refit(search, network, rounds=0)
     factor = fitted.factor(DAMPING)
-    odds = (
-        np.minimum(search.engine.residuals(network, search.rows) ** 2, 25 * fitted.deviance) + 1e-30
-    )
+    deviances = search.engine.row_deviances(network, search.rows)
+    odds = np.minimum(deviances, 25 * fitted.deviance) + 1e-30
     odds = np.cumsum(odds if search.rows.weight is None else odds * search.rows.weight)
 
     def centres(count: int) -> Array:

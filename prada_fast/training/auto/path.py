@@ -13,7 +13,7 @@ from prada_fast.training.problem import FitResult, Problem
 
 BATCH = 256
 DENSE_STEPS, DENSE_CHECKS, DENSE_RATES = 4000, 10, (2e-2, 2e-3)
-DENSE_L1 = 1.5  # in units of held-out MSE / rows, as are the lambdas
+DENSE_L1 = 1.5  # in units of held-out deviance / rows, as are the lambdas
 PATH_STEPS, PATH_RATES = 400, (1e-2, 2e-3)
 FIRST_LAM, LAM_FACTOR, MAX_LAMS = 0.2, 1.7, 40
 UNCAPPED_LAMS = 1  # weights need this long to show which of a unit's inputs matter
@@ -83,9 +83,8 @@ def lasso_path(
         for place in range(MAX_LAMS):
             network = network.compact()
             if place >= UNCAPPED_LAMS:
-                network = replace(
-                    cap_order(network, problem.layout, max_order), slope_mask=network.slope_mask
-                )
+                capped = cap_order(network, problem.layout, max_order)
+                network = replace(capped, slope_mask=network.slope_mask)
             lam = FIRST_LAM * LAM_FACTOR**place * (min(noise, 2.0) + 1e-4) / n
             penalty = lam * adaptive_weights(network, problem.layout)
             network = train("lasso", steps, PATH_RATES, penalty).compact()
@@ -96,10 +95,8 @@ def lasso_path(
             if network.n_parameters == 1 or (len(walked) > 1 and error > 2 * noise):
                 break
 
-    def best(parameter_penalty: float) -> Network:
-        scores = [
-            math.log(e + 1e-5) + parameter_penalty * net.n_parameters / n for net, e in walked
-        ]
+    def best(penalty: float) -> Network:
+        scores = [engine.loss.criterion(e) + penalty * net.n_parameters / n for net, e in walked]
         return walked[int(np.argmin(scores))][0]
 
     return best(SMALL_PENALTY), best(LARGE_PENALTY)

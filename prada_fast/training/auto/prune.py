@@ -1,4 +1,4 @@
-"""Removes whatever does not pay for its charge. Every removal is checked by a refit."""
+"""Removes whatever does not pay for its penalty. Every removal is checked by a refit."""
 
 from typing import NamedTuple
 

@@ -4,6 +4,7 @@ Building J'J costs as much as tens of gradients, so each also preconditions seve
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.linalg import lapack
@@ -69,11 +70,8 @@ class _Descent:
     ) -> None:
         self.search, self.start, self.tolerance = search, network, tolerance
         self.prior = Prior(network, search.regularizer)
-        self.loss_at = (
-            over.loss_function(network)
-            if over
-            else search.engine.loss_function(network, search.rows)
-        )
+        in_memory = partial(search.engine.loss_function, rows=search.rows)
+        self.loss_at = over.loss_function(network) if over else in_memory(network)
         self.theta = network.vector().astype(float)
         self.deviance, self.value, self.gradient = self._evaluate(self.theta)
         self.damping = START_DAMPING
@@ -82,9 +80,14 @@ class _Descent:
         search, network = self.search, self.start.with_vector(self.theta)
         if gram is None:
             gram = search.engine.normal_equations(network, search.rows)[:-1, :-1]
-        precision, ridge = search.precision(self.deviance), self.prior.ridge(self.theta)
         return PenalizedFit(
-            network, self.deviance, self.value, self.gradient, gram, precision, ridge
+            network,
+            deviance=self.deviance,
+            objective=self.value,
+            gradient=self.gradient,
+            gram=gram,
+            precision=search.precision(self.deviance),
+            ridge=self.prior.ridge(self.theta),
         )
 
     def _evaluate(self, theta: Array) -> tuple[float, float, Array]:
@@ -100,12 +103,8 @@ class _Descent:
         if not value < self.value:
             return None
         change = gradient - self.gradient
-        self.theta, self.deviance, self.value, self.gradient = (
-            self.theta + step,
-            deviance,
-            value,
-            gradient,
-        )
+        self.theta = self.theta + step
+        self.deviance, self.value, self.gradient = deviance, value, gradient
         return change
 
     def run_round(self, here: PenalizedFit) -> None:

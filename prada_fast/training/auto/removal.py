@@ -15,7 +15,7 @@ from prada_fast.training.auto.criterion import Search
 from prada_fast.training.auto.refit import PenalizedFit, cholesky
 
 # Damping keeps the quadratic model from counting on adjustments too long for it.
-DAMPING, MAX_DAMPING = 1e-3, 1e-5  # the first is in units of the MSE
+DAMPING, MAX_DAMPING = 1e-3, 1e-5  # the first is in units of the mean deviance
 
 
 class Move(NamedTuple):
@@ -62,7 +62,7 @@ class WaldModel:
                 yield Move(units=(unit,))
             if len(links) > 1:
                 yield from (Move(links=(place,)) for place in links)
-            # One link at a time can be blocked by the charge for each interaction on the way.
+            # One link at a time can be blocked by the penalty for each interaction on the way.
             for feature in _features(links) if len(links) > 2 else ():
                 if others := tuple(place for place, own in links.items() if own != feature):
                     yield Move(links=others)
@@ -148,7 +148,7 @@ class WaldModel:
         return self._components.symmetric_difference(toggled) if toggled else self._components
 
     def saving(self, move: Move) -> float:
-        """Return how much less the structure would be charged."""
+        """Return how much less the structure would be penalised."""
         saved = self._search.parameter_penalty * len(self.places(move))
         return saved + self._penalty(self._components) - self._penalty(self.components_after(move))
 

@@ -8,10 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from prada_fast.data.features.scores import LevelMeans, bin_codes
+from prada_fast.data.features.shrinkage import LevelMeans, bin_codes
 from prada_fast.engine import DeviceRows
+from prada_fast.losses import NOISE_FLOOR
 from prada_fast.network import Array, Network
-from prada_fast.training.auto.criterion import NOISE_FLOOR, Search
+from prada_fast.training.auto.criterion import Search
 
 OUTLIER_SIGMAS = 3.3
 NOISE_COLUMNS, NOISE_BINS = 3, 12
@@ -21,22 +22,22 @@ TOLERATED_NOISE = 1.3  # times the mean variance
 def with_robust_weights(search: Search, network: Network) -> Search:
     rows = search.rows
     prediction = search.engine.predict(network, rows)
-    squares = (rows.target - prediction) ** 2 + NOISE_FLOOR
+    deviances = search.engine.loss.deviance(rows.target, prediction) + NOISE_FLOOR
     factors = np.ones(len(rows))
     if search.regularizer.evens_noise:
-        factors = 1 / np.maximum(_relative_noise(rows, prediction, squares) / TOLERATED_NOISE, 1)
-    squares = squares * factors
+        factors = 1 / np.maximum(_relative_noise(rows, prediction, deviances) / TOLERATED_NOISE, 1)
+    deviances = deviances * factors
     most = np.inf
     for _ in range(3):  # the outliers must not set their own bound
-        most = OUTLIER_SIGMAS**2 * float(rows.mean(np.minimum(squares, most)))
-    factors *= most / np.maximum(squares, most)
+        most = OUTLIER_SIGMAS**2 * float(rows.mean(np.minimum(deviances, most)))
+    factors *= most / np.maximum(deviances, most)
     weight = factors if rows.weight is None else factors * rows.weight
     return replace(search, rows=search.engine.load(rows.x, rows.y, weight))
 
 
-def _relative_noise(rows: DeviceRows, prediction: Array, squares: Array) -> Array:
+def _relative_noise(rows: DeviceRows, prediction: Array, deviances: Array) -> Array:
     """Model the variance as a product of step functions of the prediction and a few columns."""
-    sizes = np.sqrt(np.minimum(squares, np.quantile(squares, 0.998)))
+    sizes = np.sqrt(np.minimum(deviances, np.quantile(deviances, 0.998)))
     centred = (sizes - sizes.mean()).astype(np.float32)
     trends = np.maximum(np.abs(centred @ rows.x), np.abs(centred @ np.abs(rows.x)))
     columns = [rows.x[:, column] for column in np.argsort(-trends)[:NOISE_COLUMNS]]

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -16,8 +17,8 @@ from prada_fast.training.auto.refit import refit
 from prada_fast.training.auto.rounds import MAX_PARAMETERS, Rounds
 from prada_fast.training.auto.tradeoff import smaller_models
 from prada_fast.training.blas import one_blas_thread
-from prada_fast.training.checks import check_number
-from prada_fast.training.problem import FitResult, Problem, Submodel
+from prada_fast.training.checks import POSITIVE
+from prada_fast.training.problem import FitResult, HistoryRow, Problem, Submodel
 
 AUTO_ORDER = 3
 HELD_SHARE = 0.1
@@ -35,11 +36,13 @@ class AutoSchedule(BaseEstimator):
         smaller model.
     """
 
+    _parameter_constraints: ClassVar = {"sparsity": [POSITIVE]}
+
     def __init__(self, sparsity: float = 1.0) -> None:
         self.sparsity = sparsity
 
     def check(self) -> None:
-        check_number("sparsity", self.sparsity, positive=True)
+        self._validate_params()
 
     @one_blas_thread()
     def run(self, problem: Problem) -> FitResult:
@@ -50,72 +53,68 @@ class AutoSchedule(BaseEstimator):
         fit = FitResult(Network.constant(layout.n_columns, 0.0))
         on_train = replace(problem, rows=train)
         (small, large), fit.history = problem.checkpoint.step(
-            "path", lambda: (lasso_path(on_train, held, order, fit), fit.history)
+            "path", lambda: (lasso_path(on_train, held, order, fit), fit.history), HistoryRow
         )
 
         search = replace(Search.of(problem, train), sparsity=self.sparsity)
         comparison = ModelComparison(search, held, held_decides=problem.validation is not None)
-        rounds = Rounds(
-            comparison, order, problem.rng, partial(_report, problem, fit), problem.checkpoint
-        )
+        report = partial(_report, problem, fit)
+        rounds = Rounds(comparison, order, problem.rng, report, problem.checkpoint)
         with problem.progress.stage("grow and prune", None):
             regularizer, top = rounds.best(small, large)
-            entries = _walk_down(rounds, regularizer, top, problem.max_components)
-        chosen = _choose(comparison, entries, problem)
+            fits = _walk_down(rounds, regularizer, top, problem.max_components)
+        chosen = _choose(comparison, fits, problem)
         with problem.progress.stage("final refit", None):
             fit.network, deviance = _final_network(problem, rounds, regularizer, chosen)
             fit.record("final", 1, deviance)
-            fit.submodels = _submodels(problem, regularizer, entries, chosen, fit.network)
+            fit.submodels = _submodels(problem, regularizer, fits, chosen, fit.network)
         return fit
 
 
-def _report(problem: Problem, fit: FitResult, stage: str, entry: ScoredFit) -> None:
-    fit.network = entry.fitted.network
-    fit.record(stage, 1, entry.training_deviance)
-    problem.progress.advance(1, f"{entry.n_components} components, {fit.network.n_units} units")
+def _report(problem: Problem, fit: FitResult, stage: str, scored: ScoredFit) -> None:
+    fit.network = scored.fitted.network
+    fit.record(stage, 1, scored.training_deviance)
+    problem.progress.advance(1, f"{scored.n_components} components, {fit.network.n_units} units")
 
 
 def _walk_down(
     rounds: Rounds, regularizer: Regularizer, top: ScoredFit, limit: int | None
 ) -> list[ScoredFit]:
-    """Return entries from `top` down to a constant."""
+    """Return fits from `top` down to a constant."""
     search = replace(rounds.comparison.search, regularizer=regularizer)
-    entries = [top]
+    fits = [top]
     for fitted in smaller_models(search, top.fitted, limit):
-        entries.append(rounds.comparison.score(fitted, cut_from=top))
-        if limit is not None and entries[-1].n_components <= limit < entries[-2].n_components:
+        fits.append(rounds.comparison.score(fitted, cut_from=top))
+        if limit is not None and fits[-1].n_components <= limit < fits[-2].n_components:
             components = search.layout.components(fitted.network)
-            entries[-1] = rounds.within(entries[-1], regularizer, components)
-    return entries
+            fits[-1] = rounds.within(fits[-1], regularizer, components)
+    return fits
 
 
-def _choose(comparison: ModelComparison, entries: list[ScoredFit], problem: Problem) -> ScoredFit:
+def _choose(comparison: ModelComparison, fits: list[ScoredFit], problem: Problem) -> ScoredFit:
     limit = np.inf if problem.max_components is None else problem.max_components
-    allowed = [entry for entry in entries if entry.n_components <= limit]
+    allowed = [scored for scored in fits if scored.n_components <= limit]
     best = allowed[0]
-    for entry in allowed[1:]:
-        if comparison.compare(entry, best).difference < 0:
-            best = entry
+    for scored in allowed[1:]:
+        if comparison.compare(scored, best).difference < 0:
+            best = scored
     return best
 
 
 def _final_network(
     problem: Problem, rounds: Rounds, regularizer: Regularizer, chosen: ScoredFit
 ) -> tuple[Network, float]:
-    """Fit the chosen network to all the rows. Return it with its MSE."""
+    """Fit the chosen network to all the rows. Return it with its mean deviance."""
     network, stream = chosen.fitted.network, problem.all_rows
     if stream.n_rows > SEARCH_ROWS / (1 - HELD_SHARE) or stream.cluster.size > 1:
         network, deviance = refit_on_stream(
             problem, regularizer, sharpen(problem, rounds, regularizer, network)
         )
         return network.compact(), deviance
-    search = replace(Search.of(problem, problem.rows), regularizer=regularizer)
+    search = Search.of(problem, problem.rows, regularizer)
     fitted = refit(search, network, FINAL_ROUNDS, gram=chosen.fitted.gram)
-    if (
-        regularizer is DIFFUSE
-        and problem.validation is None
-        and 1 < network.n_parameters < MAX_PARAMETERS
-    ):
+    has_room = 1 < network.n_parameters < MAX_PARAMETERS
+    if regularizer is DIFFUSE and problem.validation is None and has_room:
         # Let the rows that were held out shape the components too, without adding any.
         components = search.layout.components(network)
         if grown := grow(search, fitted.network, rounds.max_order, problem.rng, components):
@@ -126,7 +125,7 @@ def _final_network(
 def _submodels(
     problem: Problem,
     regularizer: Regularizer,
-    entries: list[ScoredFit],
+    fits: list[ScoredFit],
     chosen: ScoredFit,
     final: Network,
 ) -> list[Submodel]:
@@ -134,15 +133,13 @@ def _submodels(
     rows = problem.rows
     if len(rows) > 2 * SEARCH_ROWS:
         rows = problem.engine.take(rows, np.arange(2 * SEARCH_ROWS))
-    search, size = (
-        replace(Search.of(problem, rows), regularizer=regularizer),
-        len(problem.layout.components(final)),
-    )
+    search = Search.of(problem, rows, regularizer)
+    size = len(problem.layout.components(final))
     found = [Submodel(final, chosen.training_deviance, chosen.held_deviance)]
-    for entry in entries:
-        if entry is not chosen and entry.n_components != size:
-            fitted = refit(search, entry.fitted.network, 1, gram=entry.fitted.gram)
+    for scored in fits:
+        if scored is not chosen and scored.n_components != size:
+            fitted = refit(search, scored.fitted.network, 1, gram=scored.fitted.gram)
             found.append(
-                Submodel(fitted.network.compact(), entry.training_deviance, entry.held_deviance)
+                Submodel(fitted.network.compact(), scored.training_deviance, scored.held_deviance)
             )
     return sorted(found, key=lambda other: -len(problem.layout.components(other.network)))

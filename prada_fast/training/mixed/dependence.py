@@ -11,9 +11,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from prada_fast.data.features.scores import bin_codes, partial_residuals
+from prada_fast.data.features.shrinkage import bin_codes, partial_residuals
 from prada_fast.data.streaming.store import EncodedRows
 from prada_fast.engine.stream import RowStream
+from prada_fast.losses import SquaredError
 from prada_fast.network import Array, Network
 from prada_fast.training.auto.criterion import Search
 from prada_fast.training.auto.refit import refit
@@ -38,13 +39,12 @@ def fit_dependent(
     problem: Problem,
     sample: EncodedRows,
     n_sites: int,
-    validation_sites: Array | None,
+    held_sites: Array | None,
 ) -> tuple[FitResult, SiteEffects]:
     """`sample` is `problem.rows`, with their sites."""
     site = np.zeros(len(sample.y), int) if sample.site is None else sample.site
-    sites = _Sites(
-        schedule, problem, sample._replace(site=site, follows=None), site, n_sites, validation_sites
-    )
+    sample = sample._replace(site=site, follows=None)
+    sites = _Sites(schedule, problem, sample, site, count=n_sites, held_sites=held_sites)
     effects = estimate_effects(problem.all_rows, sites.pilot(), n_sites)
     fit = schedule(sites.less(effects.offsets, effects.rho, sites.sample))
     effects = estimate_effects(problem.all_rows, fit.network, n_sites)
@@ -53,10 +53,8 @@ def fit_dependent(
 
 
 def _shift(fit: FitResult, amount: float) -> None:
-    chosen, fit.network = (
-        fit.network,
-        _plus(fit.network, Network.constant(fit.network.n_columns, amount)),
-    )
+    chosen = fit.network
+    fit.network = _plus(chosen, Network.constant(chosen.n_columns, amount))
     fit.submodels = [
         other._replace(network=fit.network) if other.network is chosen else other
         for other in fit.submodels
@@ -77,36 +75,30 @@ class _Sites:
     sample: EncodedRows
     site: Array
     count: int
-    validation_sites: Array | None
+    held_sites: Array | None
 
     def less(self, offsets: Array, rho: float, rows: EncodedRows) -> Problem:
-        """Return the problem on these rows, with the offsets taken off every target."""
+        """Return the problem on these rows, with the offsets added to every score."""
         load, held = self.problem.engine.load, self.problem.validation
-        if held is not None and self.validation_sites is not None:
-            held = load(held.x, held.target - np.append(offsets, 0)[self.validation_sites])
+        if held is not None and self.held_sites is not None:
+            held = load(held.x, held.target, offset=np.append(offsets, 0)[self.held_sites])
         stream = replace(self.problem.all_rows, offsets=offsets if self.count > 1 else None)
-        shifted = load(rows.x, rows.y - offsets[rows.site], rows.weight)
+        shifted = load(rows.x, rows.y, rows.weight, offsets[rows.site])
         return replace(self.problem, rows=shifted, validation=held, stream=stream, rho=rho)
 
     def pilot(self) -> Network:
         layout, stream = self.problem.layout, self.problem.all_rows
         means, shares = self._site_means()
-        rows, steady = (
-            self.sample.take(slice(PILOT_ROWS)),
-            set(np.flatnonzero(shares > STEADY).tolist()),
-        )
-        first = self.less(
-            self._first_offsets(steady), 0.0 if self.problem.rho is None else PILOT_RHO, rows
-        )
-        pilot = self.schedule(
-            replace(first, stream=None, n_total=stream.n_rows, max_components=None)
-        ).network
+        rows = self.sample.take(slice(PILOT_ROWS))
+        steady = set(np.flatnonzero(shares > STEADY).tolist())
+        rho = 0.0 if self.problem.rho is None else PILOT_RHO
+        first = self.less(self._first_offsets(steady), rho, rows)
+        first = replace(first, stream=None, n_total=stream.n_rows, max_components=None)
+        pilot = self.schedule(first).network
         if self.count == 1:
             return pilot
-        pilot = layout.part(
-            pilot, [c for c in layout.components(pilot) if not steady.issuperset(c)]
-        )
-        pilot = self._settled(pilot, rows)
+        varying = [c for c in layout.components(pilot) if not steady.issuperset(c)]
+        pilot = self._settled(layout.part(pilot, varying), rows)
         between = np.flatnonzero(shares > MOSTLY_BETWEEN).tolist()
         # The second turn sees what the first left, with the offsets' variance nearer the truth.
         for _ in range(2 if between and len(np.unique(self.site)) >= MIN_SITES else 0):
@@ -133,11 +125,13 @@ class _Sites:
 
     def _first_offsets(self, steady: set[int]) -> Array:
         """From an additive fit of step functions."""
-        sample = self.sample
+        sample, loss = self.sample, self.problem.engine.loss
         columns = zip(sample.x.T, self.problem.layout.feature_of.tolist(), strict=True)
         codes = [bin_codes(column) for column, feature in columns if feature not in steady]
-        weight = np.ones(len(sample.y)) if sample.weight is None else sample.weight
-        offsets = partial_residuals([*codes, self.site], sample.y.astype(float), weight)[1][-1]
+        scores = np.full(len(sample.y), loss.best_constant(sample.y, sample.weight))
+        weight = loss.curvature(sample.y, scores) * (1 if sample.weight is None else sample.weight)
+        response = loss.working_response(sample.y, scores).astype(float)
+        offsets = partial_residuals([*codes, self.site], response, weight)[1][-1]
         return np.pad(offsets, (0, self.count - len(offsets)))
 
     def _settled(self, network: Network, rows: EncodedRows) -> Network:
@@ -147,10 +141,10 @@ class _Sites:
         for turn in range(ALTERNATIONS):
             if turn:
                 offsets = estimate_effects(in_rows, network, self.count, 0.0).offsets
-                search = Search.on(
-                    problem.engine, self.less(offsets, rho, rows).rows, problem.layout
-                )
-                network = refit(search, network, 2).network
+                shifted = self.less(offsets, rho, rows).rows
+                network = refit(
+                    Search.on(problem.engine, shifted, problem.layout), network, 2
+                ).network
             effects = estimate_effects(in_rows, network, self.count, 0.0)
             network = prune_under_sites(problem.engine, network, rows, effects, inflation)
         return network
@@ -159,16 +153,16 @@ class _Sites:
         """Fit the sites' mean residuals on the sites' means of these features."""
         problem, sites = self.problem, self.problem.rng.permutation(np.unique(self.site))
         columns = np.isin(problem.layout.feature_of, features)
-        weight, y = (
-            1 / (effects.variance + effects.mean_variances[sites]),
-            effects.means[sites] - effects.center,
-        )
+        weight = 1 / (effects.variance + effects.mean_variances[sites])
+        y = effects.means[sites] - effects.center
+        engine = problem.engine.with_loss(
+            SquaredError()
+        )  # means are about normal, whatever the loss
         spread = float(np.sqrt(np.average(y**2, weights=weight))) or 1.0
-        rows = problem.engine.load(means[sites][:, columns], y / spread, weight / weight.mean())
+        rows = engine.load(means[sites][:, columns], y / spread, weight / weight.mean())
         alone = replace(problem, stream=None, validation=None, rho=None, max_components=None)
-        found = self.schedule(
-            replace(alone, rows=rows, layout=problem.layout.of_features(features))
-        ).network
+        layout = problem.layout.of_features(features)
+        found = self.schedule(replace(alone, engine=engine, rows=rows, layout=layout)).network
         w1, slopes = np.zeros((len(columns), found.n_units)), np.zeros(len(columns))
         w1[columns], slopes[columns] = found.w1, found.slopes * spread
         return Network.of(w1, found.b1, found.w2 * spread, found.b2 * spread, slopes)

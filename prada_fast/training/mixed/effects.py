@@ -1,4 +1,4 @@
-"""Estimates the sites' offsets and the errors' AR(1) correlation from a network's residuals."""
+"""Estimates the sites' offsets and the errors' AR(1) correlation from working residuals."""
 
 from dataclasses import dataclass
 
@@ -30,9 +30,12 @@ class SiteEffects:
 def _site_sums(
     engine: Engine, rows: DeviceRows, chunk: EncodedRows, network: Network, n_sites: int
 ) -> Array:
-    r = engine.residuals(network, rows)
+    scores = engine.predict(network, rows)
+    r = engine.loss.working_residuals(rows.target, scores)
     site = np.zeros(len(r), int) if chunk.site is None else chunk.site
-    weight = np.ones(len(r)) if chunk.weight is None else chunk.weight
+    weight = engine.loss.curvature(rows.target, scores) * (
+        1 if rows.weight is None else rows.weight
+    )
     later = np.zeros(0, int) if chunk.follows is None else np.flatnonzero(chunk.follows[1:]) + 1
     later = later[site[later] == site[later - 1]]
     a, b = r[later - 1], r[later]
@@ -68,4 +71,4 @@ def estimate_effects(
         center = float(np.average(means[seen], weights=precision))
         excess = (means[seen] - center) ** 2 - mean_variances[seen]
         variance = max(float(np.average(excess, weights=precision**2)), 0.0) if spare_rows else 0.0
-    return SiteEffects(means, mean_variances, center, variance, noise, rho)
+    return SiteEffects(means, mean_variances, center, variance=variance, noise=noise, rho=rho)

@@ -24,11 +24,18 @@ def prune_under_sites(
 
     `effects` are the sample's own, and `inflation` allows for correlation along runs.
     """
+    assert sample.site is not None
     lines = np.flatnonzero(network.slope_mask)
     count = network.n_units + len(lines)
     groups = np.arange(network.n_units), network.n_units + np.cumsum(network.slope_mask) - 1
-    terms = engine.group_outputs(network, engine.load(sample.x), *groups, count)
-    products = _products(np.vstack([terms, sample.y]), sample, effects, inflation)
+    rows = engine.load(sample.x)
+    terms = engine.group_outputs(network, rows, *groups, count)
+    scores = engine.predict(network, rows)
+    weight = engine.loss.curvature(sample.y, scores) * (
+        1 if sample.weight is None else sample.weight
+    )
+    columns = np.vstack([terms, engine.loss.working_response(sample.y, scores)])
+    products = _products(columns, weight, sample.site, effects, inflation)
     gram, pull = products[:-1, :-1] + RIDGE * np.eye(count), products[:-1, -1]
     penalties = PARAMETER_PENALTY * np.append(network.mask.sum(axis=0) + 2, np.ones(len(lines)))
     kept, factors = np.arange(count), np.zeros(count)
@@ -46,16 +53,15 @@ def prune_under_sites(
     return replace(network, w2=w2, slopes=slopes).compact()
 
 
-def _products(columns: Array, sample: EncodedRows, effects: SiteEffects, inflation: float) -> Array:
+def _products(
+    columns: Array, weight: Array, site: Array, effects: SiteEffects, inflation: float
+) -> Array:
     """Return columns V^-1 columns', for V the errors' covariance and with the intercept solved."""
-    assert sample.site is not None
-    weight = np.ones(len(sample.y)) if sample.weight is None else sample.weight
-    totals = np.bincount(sample.site, weight, len(effects.means))
-    sums = np.array([np.bincount(sample.site, weight * column, len(totals)) for column in columns])
+    totals = np.bincount(site, weight, len(effects.means))
+    sums = np.array([np.bincount(site, weight * column, len(totals)) for column in columns])
     means = sums / np.maximum(totals, 1e-30)
-    within = columns - means[:, sample.site]
+    within = columns - means[:, site]
     precision = 1 / (effects.variance + effects.mean_variances)
     between = means - np.average(means, axis=1, weights=precision)[:, None]
-    return (within * weight) @ within.T / (effects.noise * inflation) + (
-        between * precision
-    ) @ between.T
+    inside = (within * weight) @ within.T / (effects.noise * inflation)
+    return inside + (between * precision) @ between.T

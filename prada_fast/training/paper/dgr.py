@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 from sklearn.base import BaseEstimator
 
 from prada_fast.network import Array, Network
 from prada_fast.training.blas import one_blas_thread
-from prada_fast.training.checks import check_count, check_number
+from prada_fast.training.checks import NOT_NEGATIVE, at_least
 from prada_fast.training.paper.schedule import PaperSchedule, random_start
 from prada_fast.training.problem import FitResult, Problem
 
@@ -16,15 +17,19 @@ RATE, OFF = 1e-3, 1e-3
 
 
 class DGRSchedule(BaseEstimator):
+    _parameter_constraints: ClassVar = {
+        "lam": [NOT_NEGATIVE],
+        "epochs": [at_least(1)],
+        "gate_steps": [at_least(0)],
+    }
+
     def __init__(self, lam: float = 0.02, epochs: int = 5000, gate_steps: int = 10_000) -> None:
         self.lam = lam
         self.epochs = epochs
         self.gate_steps = gate_steps
 
     def check(self) -> None:
-        check_number("lam", self.lam)
-        check_count("epochs", self.epochs, 1)
-        check_count("gate_steps", self.gate_steps, 0)
+        self._validate_params()
 
     @one_blas_thread()
     def run(self, problem: Problem) -> FitResult:

@@ -3,14 +3,16 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 from sklearn.base import BaseEstimator
+from sklearn.utils._param_validation import StrOptions
 
 from prada_fast.data.features.layout import Layout
 from prada_fast.engine import Optimizer, Rule
 from prada_fast.network import Array, Network
-from prada_fast.training.checks import check_count, check_number
+from prada_fast.training.checks import NOT_NEGATIVE, POSITIVE, at_least, check_parameter
 from prada_fast.training.limits import cap_components, cap_order
 from prada_fast.training.paper.lambda_rule import GRID, two_sd_rule
 from prada_fast.training.paper.linear_split import split_linear
@@ -55,6 +57,14 @@ class PaperSchedule(BaseEstimator):
         Stage 3's step size, strength and exponent.
     """
 
+    _parameter_constraints: ClassVar = {
+        "lam": [NOT_NEGATIVE, StrOptions({"auto"})],
+        "batch_size": [at_least(1), None],
+        "n_init": [at_least(1)],
+        **{name: [NOT_NEGATIVE] for name in ("gamma", "linear_tol", "prox_lam", "prox_gamma")},
+        **{name: [POSITIVE] for name in ("learning_rate", "prox_step")},
+    }
+
     def __init__(
         self,
         lam: float | str = "auto",
@@ -80,15 +90,9 @@ class PaperSchedule(BaseEstimator):
         self.prox_gamma = prox_gamma
 
     def check(self) -> None:
-        check_number("lam", self.lam, "auto")
-        for name in ("gamma", "linear_tol", "prox_lam", "prox_gamma"):
-            check_number(name, getattr(self, name))
-        for name in ("learning_rate", "prox_step"):
-            check_number(name, getattr(self, name), positive=True)
-        check_count("batch_size", self.batch_size, 1, None)
-        check_count("n_init", self.n_init, 1)
+        self._validate_params()
         for epochs in self.stage_epochs():
-            check_count("each entry of epochs", epochs, 0, "converge")
+            check_parameter("each stage", "epochs", epochs, at_least(0), StrOptions({"converge"}))
 
     def stage_epochs(self) -> list[Epochs]:
         if isinstance(self.epochs, str):
@@ -103,8 +107,8 @@ class PaperSchedule(BaseEstimator):
         fits = [random_start(problem, lam) for _ in range(self.n_init)]
         self.train_dense(problem, fits)
         self.prune(problem, fits, self.stage_epochs())
-        comparison = problem.rows if problem.validation is None else problem.validation
-        return min(fits, key=lambda fit: problem.engine.deviance(fit.network, comparison))
+        rows = problem.rows if problem.validation is None else problem.validation
+        return min(fits, key=lambda fit: problem.engine.deviance(fit.network, rows))
 
     def optimizer(self, problem: Problem, rule: Rule) -> Optimizer:
         batch_size = self.batch_size or math.ceil(problem.all_rows.n_rows / BATCHES_AN_EPOCH)

@@ -1,0 +1,85 @@
+"""What the rest of the package may ask of a feature. Only a kind's own file knows more."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from prada_fast.data.features.language import Language
+from prada_fast.data.features.layout import Role
+from prada_fast.data.features.number_coding import NumberCoding
+from prada_fast.data.table import Column
+from prada_fast.data.values import Kind
+from prada_fast.network import Array
+
+CELLS, MAX_DISTINCT = 30, 32  # along one side of a picture
+
+
+class Binning(NamedTuple):
+    """A column cut up for pictures. A point is a number, a day since 1970, or a level's place."""
+
+    centers: Array
+    of_row: Array  # -1 for a row in no cell
+    discrete: bool  # the rows hold only the centres themselves
+
+    @classmethod
+    def of_numbers(cls, values: Array, even_centers: Array) -> Self:
+        """A few distinct values are their own centres."""
+        distinct = np.unique(values[~np.isnan(values)])
+        centers = distinct if (discrete := len(distinct) <= MAX_DISTINCT) else even_centers
+        cells = np.searchsorted(centers[1:] / 2 + centers[:-1] / 2, values)
+        return cls(centers, np.where(np.isnan(values), -1, cells), discrete)
+
+
+class Feature(ABC):
+    """One column of X. The defaults suit a column of labels that the network does not read."""
+
+    name: str
+    heading: ClassVar[str]  # under which a summary lists it
+    value_kind: ClassVar[Kind] = "category"  # how a file's column is read, and an axis drawn
+    parameter: ClassVar[str | None] = None  # the estimator's that names it, if it is no predictor
+    is_ordered: ClassVar[bool] = True  # whether neighbouring cells are alike
+
+    @property
+    def roles(self) -> list[Role]:
+        """Return one for each encoded column."""
+        return []
+
+    @property
+    def number(self) -> NumberCoding | None:
+        """Return the number that orders the values, if there is one."""
+        return None
+
+    @property
+    def has_zone(self) -> bool:
+        return False
+
+    def encode(self, column: Column) -> list[Array]:
+        return []
+
+    def expressions(self, language: Language) -> list[Any]:
+        """Return what `encode` computes, in another language."""
+        return []
+
+    def derivatives(self, column: Column) -> list[Array] | None:
+        """Return d(encoded column)/d(value) for each encoded column, if they exist."""
+        return None
+
+    @abstractmethod
+    def bins(self, column: Column) -> Array:
+        """Return each row's group in a rough additive fit of step functions."""
+
+    def detail(self) -> str:
+        return ""
+
+    def cells(self, column: Column) -> Binning:
+        raise NotImplementedError(f"no term reads {self.name!r}")
+
+    def grid(self, count: int, every_cycle: bool = False) -> Array:
+        """Return about `count` points to draw a curve at, or enough to show every cycle."""
+        raise NotImplementedError(f"no term reads {self.name!r}")
+
+    def values_at(self, points: Array) -> pd.Series:
+        """From points to what a user would have in a column."""
+        return pd.Series(points)

@@ -1,0 +1,85 @@
+"""What the features made of labels share."""
+
+import re
+import warnings
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from prada_fast.data.features.base import Feature
+from prada_fast.data.features.language import Language
+from prada_fast.data.limits import MAX_LEVELS, check_limit
+from prada_fast.data.notices import DataWarning
+from prada_fast.data.reading.cells import MISSING_LABELS
+from prada_fast.data.table import Column, quoted
+from prada_fast.data.values import as_labels
+from prada_fast.network import Array
+from prada_fast.text import counted
+
+
+def level_codes(column: Column, name: str, levels: list[str | None], warn: bool = True) -> Array:
+    """Return each row's place in `levels`, or -1 for a level that is not among them."""
+    codes, labels = as_labels(column, name)
+    place = {level: i for i, level in enumerate(levels)}
+    if any(label not in place for label in labels[:-1]) or (
+        None not in place and labels[codes.max()] is None
+    ):
+        # A file can spell a level otherwise than a frame did: "1.0" or "01" for 1.
+        spellings = Counter(map(_spelling, levels))
+        alike = {_spelling(s): i for i, s in enumerate(levels) if spellings[_spelling(s)] == 1}
+        place |= {s: alike.get(_spelling(s), -1) for s in labels if s not in place}
+    places = np.array([place.get(label, -1) for label in labels])[codes]
+    if warn and (places < 0).any():
+        unseen = quoted(labels[code] for code in np.unique(codes[places < 0]))
+        message = f"{name!r} has levels not seen in training, which count as average: {unseen}"
+        warnings.warn(DataWarning(message, name), stacklevel=2)
+    return places
+
+
+def _spelling(label: str | None) -> str | Decimal | None:
+    if label is None or label.strip().casefold() in MISSING_LABELS:
+        return None  # a file reads the level "NA" as missing
+    if not re.fullmatch(r"\s*[+-]?\d+([.,]0*|\.\d+)?\s*", label):
+        return {"true": "True", "false": "False"}.get(label.casefold(), label.strip())
+    return Decimal(label.strip().replace(",", "."))
+
+
+def sorted_levels(column: Column, name: str) -> list[str | None]:
+    codes, labels = as_labels(column, name)
+    check_limit(f"levels in {name!r}", len(labels) - 1, MAX_LEVELS)
+    return sorted((labels[code] for code in np.unique(codes)), key=lambda s: (s is None, s))
+
+
+@dataclass(frozen=True)
+class LevelFeature(Feature):
+    heading = "Categories"
+
+    name: str
+    levels: list[str | None]  # None is the level of missing values
+
+    def codes(self, column: Column, warn: bool = True) -> Array:
+        return level_codes(column, self.name, self.levels, warn)
+
+    def look_up(self, column: Column, numbers: list[float]) -> Array:
+        """An unseen level gets 0."""
+        return np.append(numbers, 0.0)[self.codes(column)]
+
+    def lookup_expression(self, language: Language, numbers: Iterable[float]) -> Any:
+        return language.lookup(self.name, dict(zip(self.levels, numbers, strict=True)))
+
+    def bins(self, column: Column) -> Array:
+        return self.codes(column)
+
+    def detail(self) -> str:
+        return counted(len(self.levels), "level")
+
+    def grid(self, count: int, every_cycle: bool = False) -> Array:
+        return np.arange(len(self.levels))
+
+    def values_at(self, points: Array) -> pd.Series:
+        return pd.Series(np.array(self.levels, object)[points.astype(int)], dtype=object)

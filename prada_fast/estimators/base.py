@@ -1,0 +1,309 @@
+"""What the estimators share: parameters, fitting, and reading the fitted model."""
+
+import os
+from collections.abc import Sequence
+from functools import partial
+from numbers import Integral
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, clone
+from sklearn.utils._param_validation import StrOptions
+from sklearn.utils.validation import check_is_fitted
+
+from prada_fast.data.features.learning import EncodingOptions
+from prada_fast.data.limits import MAX_UNITS, check_limit
+from prada_fast.data.reading.source import Source, as_source
+from prada_fast.data.streaming.batches import map_tables
+from prada_fast.data.table import as_table
+from prada_fast.engine import Engine, make_engine
+from prada_fast.engine.cluster import Cluster
+from prada_fast.engine.devices import arithmetic
+from prada_fast.export.python import python_source
+from prada_fast.interpret import grids
+from prada_fast.interpret.additive import AdditiveModel
+from prada_fast.interpret.saliency import saliency
+from prada_fast.interpret.summary import describe_features, short_formula, summarise
+from prada_fast.losses import Loss
+from prada_fast.network import Array
+from prada_fast.storage import write_model
+from prada_fast.text import Text
+from prada_fast.training.auto import AutoSchedule
+from prada_fast.training.checkpoint import Checkpoint
+from prada_fast.training.checks import as_seed, at_least, check_parameter
+from prada_fast.training.data import TrainingData
+from prada_fast.training.fitting import FitSettings, rows_to_score, run_fit
+from prada_fast.training.paper.dgr import DGRSchedule
+from prada_fast.training.paper.schedule import PaperSchedule
+from prada_fast.training.progress import Progress
+
+Schedule = AutoSchedule | PaperSchedule | DGRSchedule
+_SCHEDULES: dict[str, type[Schedule]] = {"auto": AutoSchedule, "paper": PaperSchedule}
+_MACHINE_SETTINGS = ("checkpoint", "device", "n_jobs", "verbose")  # not part of a saved model
+
+
+class BasePrada(BaseEstimator):
+    """`PradaRegressor` describes the parameters and attributes."""
+
+    _loss: Loss
+    _parameter_constraints: ClassVar = {
+        "n_hidden": [at_least(1)],
+        "schedule": [StrOptions(set(_SCHEDULES)), *Schedule.__args__],
+        "max_order": [at_least(1), StrOptions({"auto"}), None],
+        "max_components": [at_least(0), None],
+        "standardize": ["boolean"],
+    }
+
+    def __init__(
+        self,
+        n_hidden: int = 100,
+        *,
+        schedule: str | Schedule = "auto",
+        max_order: int | str | None = "auto",
+        max_components: int | None = None,
+        standardize: bool = True,
+        categorical: Sequence[str | int] | None = None,
+        random_effect: str | int | None = None,
+        ar_start: str | int | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        device: str = "auto",
+        n_jobs: int | None = None,
+        random_state: int | np.random.Generator | np.random.RandomState | None = None,
+        verbose: bool | str = "auto",
+    ) -> None:
+        self.n_hidden = n_hidden
+        self.schedule = schedule
+        self.max_order = max_order
+        self.max_components = max_components
+        self.standardize = standardize
+        self.categorical = categorical
+        self.random_effect = random_effect
+        self.ar_start = ar_start
+        self.checkpoint = checkpoint
+        self.device = device
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. ``schedule__lam=...`` also works on a schedule given by its name."""
+        if any(name.startswith("schedule__") for name in params):
+            params["schedule"] = _as_schedule(params.get("schedule", self.schedule))
+        return super().set_params(**params)
+
+    def read(
+        self, X: Any, y: Any, sample_weight: Any = None, cluster: Cluster | None = None
+    ) -> TrainingData:
+        """Read what `fit` takes, once, for several fits. In a cluster, rank 0 calls this."""
+        return self.fit_settings().read(X, y, sample_weight, cluster)
+
+    def serve(self, source: Source, y: str, sample_weight: str | None, cluster: Cluster) -> None:
+        """On each other rank, hold a share of the files until rank 0 dismisses the cluster."""
+        cluster.serve(self.fit_settings().shard(source, y, sample_weight, cluster))
+
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        validation: tuple[Any, Any] | None = None,
+    ) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : table, or a path, glob, Source or iterable of tables
+            A table is an array, a tensor, or a pandas, polars or Arrow table. The others are
+            streamed, and their rows without a target are left out. The result of `read` needs no y.
+        y : array of shape (rows,), or the name of the target's column
+        sample_weight : likewise, or None
+            A row of weight zero is dropped.
+        validation : (X, y) or None
+            Rows by which to judge candidate models, in place of a random share of X. They are
+            never trained on.
+        """
+        self._forget()
+        settings = self.fit_settings()
+        is_pair = isinstance(validation, tuple | list) and len(validation) == 2
+        if not (validation is None or is_pair):
+            raise ValueError("validation must be a pair (X, y)")
+        held = None if validation is None else settings.read(*validation).sample
+        data = settings.read(X, y, sample_weight)
+        self.model_ = AdditiveModel.of(settings.engine, *run_fit(settings, data, held), data)
+        return self
+
+    def contributions(self, X: Any, purify: bool = True) -> pd.DataFrame:
+        """Return a column for each term. A row's sum plus `intercept_` is its prediction.
+
+        Purified, an interaction keeps only what its features cannot explain one by one. With
+        ``purify=False`` the columns are the network's components, centred.
+        """
+        work = partial(self.model_.contributions, self._engine(), purify=purify)
+        parts = list(map_tables(work, X, self.model_.encoder))
+        return parts[0] if as_source(X) is None else pd.concat(parts, ignore_index=True)
+
+    def saliency(self, X: Any) -> pd.Series:
+        """Return the mean of ``abs(df/dx)`` over X for each feature, in the user's units.
+
+        A category or date gets instead the mean absolute change in the prediction when it is
+        replaced by its average.
+        """
+        encoder = self.model_.encoder
+        return saliency(self._engine(), self.network_, encoder, as_table(X))
+
+    def term_table(
+        self, term: grids.TermKey, purify: bool = True, units: bool = False
+    ) -> pd.DataFrame:
+        """Return the numbers behind a term's plot: a column for each feature, then `effect`.
+
+        `term` is a name such as "f(a, b)", a feature, or a list of features. An interaction also
+        has `has_data`. With `units`, each of the component's units gets a column.
+        """
+        return grids.term_table(self.model_, term, purify, units)
+
+    def marginal_effect(self, feature: str, X: Any) -> pd.DataFrame:
+        """Return how the mean prediction over X moves when every row's `feature` is set to each
+        value of a grid. This counts all the terms that read the feature."""
+        return grids.marginal_effect(self.model_, feature, as_table(X))
+
+    def summary(self) -> str:
+        """Return a table of the terms, most important first."""
+        return summarise(self.model_)
+
+    def describe_features(self) -> list[str]:
+        """Return lines that say how each column was understood."""
+        return describe_features(self.model_.encoder)
+
+    def formula(self, full: bool = False) -> str:
+        """Return a one-line equation or, with `full`, Python source that defines ``predict(X)``."""
+        return Text((python_source if full else short_formula)(self.model_))
+
+    def plot(self, most: int = 12, stability: Any = None) -> Any:
+        """Draw the most important terms, and return the matplotlib figure."""
+        from prada_fast.report.overview import plot_terms
+
+        return plot_terms(self.model_, most, stability)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        X: Any = None,
+        y: Any = None,
+        sample_weight: Any = None,
+        *,
+        stability: Any = None,
+    ) -> None:
+        """Write one offline HTML page. With X (and y, unless X has the target's column), its
+        errors and residuals are for those rows. `stability` adds presence and bands."""
+        from prada_fast.report.page import write_report
+
+        model, engine = self.model_, self._engine()
+        evaluation = model.evaluation
+        if X is not None:
+            target = model.encoder.target_name if y is None else y
+            rows = rows_to_score(model.encoder, engine, X, target, sample_weight)
+            evaluation = model.evaluate(engine, rows, "given")
+        write_report(path, model, evaluation, stability)
+
+    def smaller(self, max_components: int) -> Self:
+        """Return the model of `tradeoff_` that has at most this many components. Nothing is
+        trained, and this model is left as it is."""
+        check_parameter("smaller", "max_components", max_components, at_least(0))
+        model = self.model_.limited_to(max_components)
+        other: Self = clone(self).set_params(max_components=max_components)
+        other.model_ = model
+        return other
+
+    def encode(self, X: Any) -> Array:
+        """Return the float32 columns that `network_` reads."""
+        return self.model_.encoder.encode(as_table(X))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model as JSON. An existing file is replaced only by a complete one."""
+        write_model(path, self.model_, self._settings())
+
+    @classmethod
+    def saved_parameters(cls) -> list[str]:
+        return [name for name in BasePrada._get_param_names() if name not in _MACHINE_SETTINGS]
+
+    def _settings(self) -> dict[str, Any]:
+        seed = self.random_state if isinstance(self.random_state, Integral) else None
+        settings = {name: getattr(self, name) for name in self.saved_parameters()}
+        return settings | {"random_state": seed}
+
+    def fit_settings(self) -> FitSettings:
+        """Check the parameters, and return them as the training code takes them."""
+        self._validate_params()
+        check_limit("units in n_hidden", self.n_hidden, MAX_UNITS)
+        schedule, checkpoint = _as_schedule(self.schedule), Checkpoint(self.checkpoint)
+        schedule.check()
+        saved_seed = checkpoint.saved_seed()  # refuses another version's before any row is read
+        auto = isinstance(schedule, AutoSchedule)
+        settings = self._settings() | {"schedule": (type(schedule).__name__, schedule.get_params())}
+        return FitSettings(
+            schedule=schedule.run,
+            encoding=EncodingOptions(
+                categorical=self.categorical,
+                standardize=self.standardize or auto,
+                warp=auto,
+                random_effect=self.random_effect,
+                ar_start=self.ar_start,
+            ),
+            n_hidden=self.n_hidden,
+            max_order=self.max_order,
+            max_components=self.max_components,
+            engine=self._engine().with_loss(self._loss),
+            seed=as_seed(saved_seed if self.random_state is None else self.random_state),
+            progress=Progress(self.verbose),
+            checkpoint=checkpoint,
+            description=f"{settings} on {arithmetic(self.device)}",
+        )
+
+    def _engine(self) -> Engine:
+        return make_engine(self.device, self.n_jobs)
+
+    def _forget(self) -> None:
+        """A fit that fails or is interrupted must not leave an earlier model behind."""
+        for name in [name for name in vars(self) if name.endswith("_") or name == "_model"]:
+            delattr(self, name)
+
+    @property
+    def model_(self) -> AdditiveModel:
+        if not self.__sklearn_is_fitted__():
+            check_is_fitted(self)
+        return self._model
+
+    @model_.setter
+    def model_(self, model: AdditiveModel) -> None:
+        """Every other fitted attribute follows from it."""
+        encoder, scale = model.encoder, model.encoder.target_scale
+        self.network_, self.components_ = model.terms.network, model.components
+        self.term_importances_ = model.term_importances()
+        self.feature_importances_ = model.feature_importances()
+        self.intercept_, self.lam_ = model.intercept, model.lam
+        self.target_offset_, self.target_scale_ = scale.center, scale.spread
+        self.history_, self.tradeoff_ = model.history_table(), model.tradeoff()
+        self.random_effects_ = encoder.site.as_series() if encoder.site else None
+        self.random_effect_sd_ = encoder.site.sd if encoder.site else None
+        self.ar_rho_ = encoder.runs.rho if encoder.runs else None
+        self.n_features_in_ = len(encoder.names)
+        if encoder.named:
+            self.feature_names_in_ = np.array(encoder.names, dtype=object)
+        self._model = model
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_model")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+
+def _as_schedule(schedule: object) -> Schedule:
+    if isinstance(schedule, Schedule):
+        return schedule
+    if isinstance(schedule, str) and schedule in _SCHEDULES:
+        return _SCHEDULES[schedule]()
+    raise ValueError(f"schedule must be 'auto', 'paper' or a schedule object, not {schedule!r}")

@@ -1,0 +1,87 @@
+"""What refits to other rows say of a model: which components recur, and how far curves move."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from prada_fast.data.notices import DataWarning
+from prada_fast.interpret import grids
+from prada_fast.interpret.additive import HasModel
+from prada_fast.network import Array
+from prada_fast.text import Text, printable
+
+E = TypeVar("E", bound=HasModel)
+
+
+@dataclass(frozen=True, eq=False)
+class Stability(Generic[E]):
+    """The result of `stability`.
+
+    Attributes
+    ----------
+    model : PradaRegressor
+        Fitted to all the rows.
+    refits : list of PradaRegressor
+    fraction : float
+        Of the rows, in each refit.
+    """
+
+    model: E
+    refits: list[E]
+    fraction: float
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """By component: `presence`, the share of refits that have it, and `complexity`, its mean
+        number of units there, counting a line as one."""
+        units: dict[str, list[int]] = {c.name: [] for c in self.model.model_.components}
+        for refit in self.refits:
+            for component in refit.model_.components:
+                units.setdefault(component.name, []).append(max(component.n_units, 1))
+        rows = [(len(u) / len(self.refits), np.mean(u) if u else np.nan) for u in units.values()]
+        table = pd.DataFrame(
+            rows, pd.Index(list(units), name="component"), ["presence", "complexity"]
+        )
+        return table.sort_values("presence", ascending=False, kind="stable")
+
+    @property
+    def similarities(self) -> Array:
+        """The Jaccard similarity of every two refits' sets of components."""
+        sets = [{c.features for c in refit.model_.components} for refit in self.refits]
+        return np.array([[len(a & b) / len(a | b) if a | b else 1.0 for b in sets] for a in sets])
+
+    @property
+    def medoid(self) -> E:
+        """The refit that is most like the others."""
+        return self.refits[int(self.similarities.sum(axis=1).argmax())]
+
+    def bands(self, feature: str, level: float = 0.95) -> pd.DataFrame:
+        """Return a main effect's `term_table` with the columns `low` and `high`.
+
+        A band is pointwise: the curve, plus and minus a normal quantile times the refits' spread,
+        scaled to the full number of rows. It shows how far other rows would move the curve, and
+        says nothing of a bias that all the refits share.
+        """
+        if not 0 < level < 1:
+            raise ValueError(f"level must be between 0 and 1, not {level!r}")
+        table = grids.term_table(self.model.model_, [feature])
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)  # a refit may have missed a rare level
+            curves = [grids.main_effect(refit.model_, table.iloc[:, :1]) for refit in self.refits]
+        spread = np.std(curves, axis=0, ddof=1) * math.sqrt(self.fraction / (1 - self.fraction))
+        reach, effect = NormalDist().inv_cdf(0.5 + level / 2) * spread, table.iloc[:, 1]
+        return pd.concat(
+            [table, pd.DataFrame({"low": effect - reach, "high": effect + reach})], axis=1
+        )
+
+    def summary(self) -> str:
+        lines = [f"{len(self.refits)} refits, each to {self.fraction:.0%} of the rows", ""]
+        lines.append("presence  units  component")
+        for name, (presence, complexity) in self.table.iterrows():
+            lines.append(f"{presence:8.0%}  {complexity if presence else 0:5.1f}  {name}")
+        return Text("\n".join(map(printable, lines)))

@@ -1,0 +1,187 @@
+"""The newest format of a model file, as docs/model-format.md describes it.
+
+These are not the classes in memory, which may change freely. A change here that older files do not
+satisfy needs a step in `migrations`.
+"""
+
+import sys
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from msgspec import Meta, Struct
+
+from prada_fast.data.features.base import MAX_DISTINCT
+from prada_fast.data.features.categories import MAX_FLAGS
+from prada_fast.data.features.dates import CYCLE_DAYS
+
+Finite = Annotated[float, Meta(ge=-sys.float_info.max, le=sys.float_info.max)]
+Positive = Annotated[float, Meta(gt=0, le=sys.float_info.max)]
+Weight = Annotated[float, Meta(ge=-3.4028235e38, le=3.4028235e38)]  # fits a float32
+Index = Annotated[int, Meta(ge=0)]
+
+
+def require(condition: object, problem: str) -> None:
+    if not condition:
+        raise ValueError(problem)
+
+
+class Scale(Struct):
+    center: Finite
+    spread: Positive
+
+
+class Target(Struct):
+    name: str
+    center: Finite
+    spread: Positive
+
+
+class Warp(Struct):
+    inner: Scale
+    outer: Scale
+
+
+class Coding(Struct):
+    name: str
+    low: Finite
+    high: Finite
+    scale: Scale
+    fill: Finite
+    missing_share: Finite
+    warp: Warp | None
+
+    def __post_init__(self) -> None:
+        require(self.low < self.high if self.warp else self.low <= self.high, "a range is reversed")
+
+
+class Number(Coding, tag_field="kind", tag="number"):
+    pass
+
+
+class Date(Struct, tag_field="kind", tag="date"):
+    name: str
+    zone: str | None
+    parts: Annotated[list[Coding], Meta(min_length=1)]
+
+    def __post_init__(self) -> None:
+        time, *cycles = self.parts
+        plain = all(c.low < c.high and not (c.warp or c.missing_share) for c in cycles)
+        known = time.name == "day" and all(cycle.name in CYCLE_DAYS for cycle in cycles)
+        require(plain and known, "a date has an unknown part")
+
+
+class _Levels(Struct, tag_field="kind"):
+    name: str
+    levels: list[str | None]
+
+    def __post_init__(self) -> None:
+        field = self.__struct_fields__[2]  # each kind adds a number for each level
+        require(len(getattr(self, field)) == len(self.levels), f"{field} do not match the levels")
+
+
+class Category(_Levels, tag="category"):
+    shares: Annotated[list[Finite], Meta(max_length=MAX_FLAGS)]
+
+
+class Scored(_Levels, tag="scored"):
+    scores: list[Finite]
+
+
+class Site(_Levels, tag="site"):
+    offsets: list[Finite]
+    sd: Finite
+
+
+class Runs(Struct, tag_field="kind", tag="runs"):
+    name: str
+    rho: Finite
+
+
+class Unit(Struct):
+    columns: list[Index]
+    w1: list[Weight]
+    b1: Weight
+    w2: Weight
+
+
+class Lines(Struct):
+    columns: list[Index]
+    slopes: list[Weight]
+
+
+class Network(Struct):
+    units: list[Unit]
+    lines: Lines
+    b2: Weight
+
+
+class PairTransfer(Struct):
+    component: Index
+    network: Network
+
+
+class Transfer(Struct):
+    term: Index
+    column: Index
+    values: list[Weight]
+
+
+class Size(Struct):
+    network: Network
+    raw_means: list[Finite]
+    pair_transfers: list[PairTransfer]
+    transfers: list[Transfer]
+    variances: list[Annotated[float, Meta(ge=0, le=sys.float_info.max)]]
+    training_mse: Finite
+    held_mse: Finite | None
+
+
+class Knots(Struct):
+    column: Index
+    at: Annotated[list[Finite], Meta(min_length=1)]
+
+
+class Axis(Struct):
+    feature: Index
+    centers: Annotated[list[Finite], Meta(min_length=1, max_length=MAX_DISTINCT)]
+    shares: list[Finite]
+    discrete: bool
+
+
+class Occupied(Struct):
+    features: list[Index]
+    bits: str
+
+
+class Evaluation(Struct):
+    rows: Literal["training", "held-out", "given"]
+    n_rows: int
+    sd: Finite
+    rmse: Finite
+    linear_rmse: Finite
+    prediction_edges: list[Finite]
+    residual_edges: list[Finite]
+    counts: list[list[int]]
+
+    def __post_init__(self) -> None:
+        shape = len(self.prediction_edges) - 1, len(self.residual_edges) - 1
+        require(np.shape(self.counts) == shape, "the residuals' counts do not match their edges")
+
+
+class Model(Struct):
+    settings: dict[str, Any]
+    target: Target
+    named: bool
+    na_values: list[str]
+    headerless_widths: list[int]
+    features: list[Number | Category | Scored | Date | Site | Runs]
+    sizes: Annotated[list[Size], Meta(min_length=1)]
+    chosen: Index
+    knots: list[Knots]
+    axes: list[Axis]
+    occupied: list[Occupied]
+    baseline: Network
+    evaluation: Evaluation | None
+    n_rows: int
+    lam: Finite | None
+    history: list[tuple[str, int, Finite, int, int]]  # stage, step, MSE, units, links
