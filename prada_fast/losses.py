@@ -41,7 +41,7 @@ class Loss(ABC):
 
     @abstractmethod
     def curvature(self, y: Array, score: Array) -> Array:
-        """Return the gradient's expected derivative: the working weights."""
+        """Return the gradient's expected derivative."""
 
     @abstractmethod
     def criterion(self, mean_deviance: float) -> float:
@@ -57,6 +57,9 @@ class Loss(ABC):
 
     def best_constant(self, y: Array, weight: Array | None) -> float:
         return float(self.link(np.average(y.astype(float), weights=weight)))
+
+    def working_weights(self, y: Array, score: Array, weight: Array | None) -> Array:
+        return self.curvature(y, score) * (1 if weight is None else weight)
 
     def working_residuals(self, y: Array, score: Array) -> Array:
         return -self.gradient(y, score) / self.curvature(y, score)

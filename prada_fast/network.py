@@ -1,9 +1,7 @@
 """The network as plain arrays."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -43,24 +41,24 @@ class Network:
         slopes: ArrayLike | None = None,
         mask: ArrayLike | None = None,
         slope_mask: ArrayLike | None = None,
-    ) -> Network:
+    ) -> Self:
         """Build a float32 network. A mask that is not given marks the nonzero weights."""
         w1 = np.asarray(w1, np.float32)
         slopes = np.zeros(len(w1), np.float32) if slopes is None else np.asarray(slopes, np.float32)
         mask = np.asarray(w1 if mask is None else mask, bool)
         slope_mask = np.asarray(slopes if slope_mask is None else slope_mask, bool)
         return cls(
-            np.where(mask, w1, np.float32(0)),
-            np.asarray(b1, np.float32),
-            np.asarray(w2, np.float32),
-            float(np.float32(b2)),
-            np.where(slope_mask, slopes, np.float32(0)),
-            mask,
-            slope_mask,
+            w1=np.where(mask, w1, np.float32(0)),
+            b1=np.asarray(b1, np.float32),
+            w2=np.asarray(w2, np.float32),
+            b2=float(np.float32(b2)),
+            slopes=np.where(slope_mask, slopes, np.float32(0)),
+            mask=mask,
+            slope_mask=slope_mask,
         )
 
     @classmethod
-    def constant(cls, n_columns: int, value: float) -> Network:
+    def constant(cls, n_columns: int, value: float) -> Self:
         return cls.of(np.zeros((n_columns, 0)), [], [], value)
 
     @property
@@ -97,35 +95,35 @@ class Network:
         parts = self.w1.T[self.mask.T], self.b1, self.w2, self.slopes[self.slope_mask], [self.b2]
         return np.concatenate(parts, dtype=np.float32)
 
-    def with_vector(self, vector: Array) -> Network:
+    def with_vector(self, vector: Array) -> Self:
         vector = vector.astype(np.float32)
         links, units = self.n_links, self.n_units
         w1, slopes = np.zeros_like(self.w1), np.zeros_like(self.slopes)
         w1.T[self.mask.T] = vector[:links]
         b1, w2 = vector[links : links + 2 * units].reshape(2, units)
         slopes[self.slope_mask] = vector[links + 2 * units : -1]
-        return Network(w1, b1, w2, float(vector[-1]), slopes, self.mask, self.slope_mask)
+        return replace(self, w1=w1, b1=b1, w2=w2, b2=float(vector[-1]), slopes=slopes)
 
-    def take_units(self, units: Array) -> Network:
+    def take_units(self, units: Array) -> Self:
         """Keep the units given by an index array or a boolean mask, and every linear term."""
         w1, mask = self.w1[:, units], self.mask[:, units]
         return replace(self, w1=w1, b1=self.b1[units], w2=self.w2[units], mask=mask)
 
-    def joined(self, other: Network) -> Network:
+    def joined(self, other: Self) -> Self:
         """Append another network's units."""
         names = "w1", "b1", "w2", "mask"
         w1, b1, w2, mask = (np.hstack([getattr(self, n), getattr(other, n)]) for n in names)
         return replace(self, w1=w1, b1=b1, w2=w2, mask=mask)
 
-    def with_mask(self, mask: Array) -> Network:
+    def with_mask(self, mask: Array) -> Self:
         return replace(self, w1=np.where(mask, self.w1, np.float32(0)), mask=mask)
 
-    def without_slopes(self, columns: Array | None = None) -> Network:
+    def without_slopes(self, columns: Array | None = None) -> Self:
         """Remove the linear terms of the columns in a boolean mask; by default, all."""
         keep = self.slope_mask & (False if columns is None else ~columns)
         return replace(self, slopes=np.where(keep, self.slopes, np.float32(0)), slope_mask=keep)
 
-    def compact(self) -> Network:
+    def compact(self) -> Self:
         """Return the same function without zero links or idle units.
 
         Units with the same inputs become neighbours, which the kernels run faster.

@@ -31,10 +31,8 @@ def say_what_was_read(n_rows: int, notes: ReadingNotes) -> None:
     for remark in notes.remarks:
         say(remark)
     left_out = [f"{count:,} that {reason}" for reason, count in notes.left_out.items() if count]
-    say(
-        f"Read {counted(n_rows, 'row')}"
-        + (f"; left out {' and '.join(left_out)}" if left_out else "")
-    )
+    rest = f"; left out {' and '.join(left_out)}" if left_out else ""
+    say(f"Read {counted(n_rows, 'row')}{rest}")
 
 
 def check_outputs(outputs: Sequence[str | None], inputs: Sequence[str | Path]) -> None:

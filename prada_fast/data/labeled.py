@@ -1,11 +1,9 @@
 """Rows with their targets, before they are encoded."""
 
-from __future__ import annotations
-
 import pickle
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -28,7 +26,7 @@ class LabeledTable:
     target_name: str
 
     @classmethod
-    def of(cls, X: Any, y: Any, sample_weight: Any = None) -> LabeledTable:
+    def of(cls, X: Any, y: Any, sample_weight: Any = None) -> Self:
         table = as_table(X)
         weight = as_weights(sample_weight, table.n_rows)
         target = as_target(y, weight, table.n_rows)
@@ -36,28 +34,26 @@ class LabeledTable:
         return examples if weight is None else examples.take(np.flatnonzero(weight))
 
     @classmethod
-    def joined(cls, parts: Sequence[LabeledTable]) -> LabeledTable:
+    def joined(cls, parts: Sequence[Self]) -> Self:
         table = Table.joined([part.table for part in parts])
         weights = [part.weight for part in parts if part.weight is not None]
         y = np.concatenate([part.y for part in parts])
         position = np.concatenate([part.position for part in parts])
-        return cls(
-            table, y, np.concatenate(weights) if weights else None, position, parts[0].target_name
-        )
+        weight = np.concatenate(weights) if weights else None
+        return cls(table, y, weight, position, parts[0].target_name)
 
     def __len__(self) -> int:
         return len(self.y)
 
-    def take(self, rows: Array) -> LabeledTable:
+    def take(self, rows: Array) -> Self:
         """`rows` is a boolean mask or an array of indices."""
         if rows.dtype == bool:
             if rows.all():
                 return self
             rows = np.flatnonzero(rows)
         weight = None if self.weight is None else self.weight[rows]
-        return LabeledTable(
-            self.table.take(rows), self.y[rows], weight, self.position[rows], self.target_name
-        )
+        table, y, position = self.table.take(rows), self.y[rows], self.position[rows]
+        return replace(self, table=table, y=y, weight=weight, position=position)
 
 
 class LabeledReader:

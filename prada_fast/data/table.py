@@ -1,15 +1,13 @@
 """Arrays, pandas, polars, Arrow and torch, all seen as named columns."""
 
-from __future__ import annotations
-
 import difflib
 import os
 import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -30,12 +28,12 @@ class Table:
     named: bool  # false when the names x0, x1, ... are ours
     index: pd.Index | None = None
 
-    def take(self, rows: Array) -> Table:
+    def take(self, rows: Array) -> Self:
         columns = [c.iloc[rows] if isinstance(c, pd.Series) else c[rows] for c in self.columns]
-        return Table(self.names, columns, len(rows), self.named)
+        return replace(self, columns=columns, n_rows=len(rows), index=None)
 
     @classmethod
-    def joined(cls, tables: Sequence[Table]) -> Table:
+    def joined(cls, tables: Sequence[Self]) -> Self:
         """Stack tables that have the same columns."""
         if len(tables) == 1:
             return tables[0]
@@ -46,7 +44,7 @@ class Table:
         columns = [pd.Series(column).reset_index(drop=True) for column in self.columns]
         return pd.concat(columns, axis=1, keys=self.names)
 
-    def select(self, names: Sequence[str], optional: Collection[str] = ()) -> Table:
+    def select(self, names: Sequence[str], optional: Collection[str] = ()) -> Self:
         """Return these columns in this order, and name any that are missing or doubled.
 
         Spaces around a name and its letter case matter only if they tell columns apart.
@@ -62,16 +60,15 @@ class Table:
         if doubled := [name for name in names if len(found[name]) > 1]:
             raise ValueError(f"the data have more than one column named {quoted(doubled)}")
         columns = [found[name][0] if found[name] else None for name in names]
-        return Table(list(names), columns, self.n_rows, self.named, self.index)
+        return replace(self, names=list(names), columns=columns)
 
 
 def _stacked(parts: Sequence[Column]) -> pd.Series:
     series = [pd.Series(part) for part in parts]
     if any(isinstance(part.dtype, pd.CategoricalDtype) for part in series):
         # pandas would turn number-coded categories with different levels into plain numbers.
-        return pd.concat([part.astype(object) for part in series], ignore_index=True).astype(
-            "category"
-        )
+        labels = [part.astype(object) for part in series]
+        return pd.concat(labels, ignore_index=True).astype("category")
     return pd.concat(series, ignore_index=True)
 
 

@@ -55,9 +55,8 @@ def with_missing(column: Column, na_values: Sequence[str]) -> Column:
     if column.dtype.kind == "O":
         return column.mask(column.isin(na_values))
     numbers = pd.to_numeric(pd.Series(na_values, dtype=object), errors="coerce").dropna()
-    return column.mask(
-        column.isin(numbers.astype(column.dtype) if column.dtype.kind == "f" else numbers)
-    )
+    numbers = numbers.astype(column.dtype) if column.dtype.kind == "f" else numbers
+    return column.mask(column.isin(numbers))
 
 
 def as_floats(column: Column, name: str) -> Array:

@@ -1,9 +1,8 @@
 """What a schedule may ask of a device."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -46,8 +45,8 @@ class Engine:
         self._backend, self.loss = backend, loss or SquaredError()
         self.threads = threads  # that work on the host may use
 
-    def with_loss(self, loss: Loss) -> Engine:
-        return Engine(self._backend, self.threads, loss)
+    def with_loss(self, loss: Loss) -> Self:
+        return type(self)(self._backend, self.threads, loss)
 
     def load(
         self,
@@ -145,9 +144,8 @@ class Engine:
 
         C is the root weight times a column for each of the candidates' units, then linear terms.
         """
-        products = self._backend.candidate_products(
-            rows.loaded, pack(network), pack(candidates), pairs
-        )
+        nets = pack(network), pack(candidates)
+        products = self._backend.candidate_products(rows.loaded, *nets, pairs)
         cross, own = np.split(products, [network.n_parameters + 1], axis=1)
         return cross, own if pairs else own[:, 0]
 

@@ -1,11 +1,9 @@
 """All the rows, wherever they are, as something to sum over."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -28,7 +26,7 @@ class RowStream:
     remember: Callable[[str, Callable[[], Any]], Any] = lambda name, work: work()
 
     @classmethod
-    def over(cls, engine: Engine, chunk: EncodedRows) -> RowStream:
+    def over(cls, engine: Engine, chunk: EncodedRows) -> Self:
         shard = LocalRows(engine)
         shard.hold(chunk)
         return cls(shard, Cluster(), len(chunk.y))

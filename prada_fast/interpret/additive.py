@@ -1,10 +1,8 @@
 """Everything that a fit learns: the model, read as a sum of terms."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 import pandas as pd
@@ -52,7 +50,7 @@ class AdditiveModel:
         fit: FitResult,
         sample: EncodedRows,
         data: TrainingData,
-    ) -> AdditiveModel:
+    ) -> Self:
         layout, sample = encoder.layout, sample.take(slice(DESCRIBED_ROWS))
         rows = engine.load(sample.x, sample.y, sample.weight)
         purifier = Purifier(engine, rows, layout)
@@ -134,13 +132,11 @@ class AdditiveModel:
         self, engine: Engine, examples: LabeledTable, rows: str = "held-out"
     ) -> Evaluation:
         linear = engine.predict(self.baseline, engine.load(self.encoder.encode(examples.table)))
-        ours, linear = (
-            self.predictor.scores(engine, examples.table),
-            self.encoder.target_scale.undo(linear),
-        )
+        ours = self.predictor.scores(engine, examples.table)
+        linear = self.encoder.target_scale.undo(linear)
         return Evaluation.of(rows, self.loss, examples.y, examples.weight, ours, linear)
 
-    def limited_to(self, max_components: int) -> AdditiveModel:
+    def limited_to(self, max_components: int) -> Self:
         """Choose the largest network within the limit, if the present one is not."""
         if self.n_components <= max_components:
             return self

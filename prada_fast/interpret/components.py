@@ -49,9 +49,8 @@ def describe_terms(terms: Terms, encoder: Encoder) -> list[Component]:
     for features, share in zip(terms.feature_sets(encoder.layout), shares, strict=True):
         n_units = unit_features.count(features)
         names = tuple(encoder.names[feature] for feature in features)
-        slope = (
-            None if n_units or len(features) > 1 else _slope(terms.network, encoder, features[0])
-        )
+        is_line = not n_units and len(features) == 1
+        slope = _slope(terms.network, encoder, features[0]) if is_line else None
         found.append(Component(names, n_units, share, slope))
     return found
 

@@ -1,8 +1,8 @@
 """How well a model does on some rows, beside a linear model."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
+from functools import partial
+from typing import Self
 
 import numpy as np
 
@@ -31,12 +31,11 @@ class Evaluation:
     @classmethod
     def of(
         cls, rows: str, loss: Loss, y: Array, weight: Array | None, ours: Array, linear: Array
-    ) -> Evaluation:
+    ) -> Self:
         """`ours` and `linear` are the two models' scores."""
         constant = np.full(len(y), loss.best_constant(y, weight))
-        sd, rmse, linear_rmse = (
-            loss.root_mean_deviance(y, s, weight) for s in (constant, ours, linear)
-        )
+        error = partial(loss.root_mean_deviance, y, weight=weight)
+        sd, rmse, linear_rmse = error(constant), error(ours), error(linear)
         ours = loss.inverse_link(ours)
         residuals = y - ours
         reach = float(np.quantile(np.abs(residuals), 0.999)) or 1.0

@@ -1,9 +1,8 @@
 """Where the training rows lie, coarsely: enough to draw a model without its data."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -31,7 +30,7 @@ class Profile:
     occupied: dict[FeatureSet, Array]  # by interaction: which cells of its picture hold rows
 
     @classmethod
-    def of(cls, encoder: Encoder, table: Table, components: Iterable[FeatureSet]) -> Profile:
+    def of(cls, encoder: Encoder, table: Table, components: Iterable[FeatureSet]) -> Self:
         components = set(components)
         if table.n_rows > MAX_SAMPLE:
             rng = np.random.default_rng(0)

@@ -5,8 +5,6 @@ functions of its features' columns. The fitted functions are subtracted from it 
 main effects, so the sum never changes.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple
@@ -66,9 +64,8 @@ class Terms:
     ) -> Array:
         """Return an array of shape (terms, rows)."""
         terms = self.feature_sets(layout, purify)
-        values = engine.group_outputs(
-            self.network, rows, *layout.groups(self.network, terms), len(terms)
-        )
+        groups = layout.groups(self.network, terms)
+        values = engine.group_outputs(self.network, rows, *groups, len(terms))
         values[: len(self.raw_means)] -= self.raw_means[:, None]
         if not purify:
             return values
@@ -104,9 +101,8 @@ class Purifier:
         left = np.floor(place).astype(int)
         indices = np.column_stack([left, np.minimum(left + 1, len(knots) - 1)]).ravel()
         heights = np.column_stack([1 - (place - left), place - left]).ravel()
-        return sparse.csr_array(
-            (heights, indices, np.arange(0, len(heights) + 1, 2)), (len(values), len(knots))
-        )
+        starts = np.arange(0, len(heights) + 1, 2)
+        return sparse.csr_array((heights, indices, starts), (len(values), len(knots)))
 
     def _make_block(self, first: int, second: int) -> Array:
         if first > second:
@@ -116,9 +112,8 @@ class Purifier:
     def terms(self, network: Network) -> Terms:
         engine, rows, layout = self._engine, self._rows, self._layout
         components, nothing = layout.components(network), np.zeros(0)
-        raw = engine.group_outputs(
-            network, rows, *layout.groups(network, components), len(components)
-        )
+        groups = layout.groups(network, components)
+        raw = engine.group_outputs(network, rows, *groups, len(components))
         means = raw @ self._shares
         raw -= means[:, None]
         pairs = list(shared_pair_transfers(engine, rows, layout, network, raw))
@@ -129,9 +124,8 @@ class Purifier:
         for place, features in enumerate(sets):
             if len(features) == 1:
                 continue
-            columns = np.flatnonzero(
-                np.isin(layout.feature_of, features) & layout.for_units
-            ).tolist()
+            own = np.isin(layout.feature_of, features) & layout.for_units
+            columns = np.flatnonzero(own).tolist()
             for column, heights in zip(columns, self._regress(values[place], columns), strict=True):
                 moved = self._hats(column) @ heights
                 mean = moved @ self._shares

@@ -52,13 +52,11 @@ def shared_pair_transfers(
         outputs -= means[:, None]
         weighted = outputs if rows.weight is None else outputs * rows.weight
         gram = weighted @ outputs.T
-        factors = np.linalg.solve(
-            gram + np.diag(RIDGE * gram.diagonal() + 1e-9), weighted @ values[place]
-        )
+        ridge = np.diag(RIDGE * gram.diagonal() + 1e-9)
+        factors = np.linalg.solve(gram + ridge, weighted @ values[place])
         for number, copy in enumerate(copies):
             own = slice(number * len(units), (number + 1) * len(units))
-            if rows.mean((factors[own] @ outputs[own]) ** 2) > MIN_SHARE * rows.mean(
-                values[place] ** 2
-            ):
+            variance = rows.mean((factors[own] @ outputs[own]) ** 2)
+            if variance > MIN_SHARE * rows.mean(values[place] ** 2):
                 w2, b2 = (copy.w2 * factors[own]).astype(np.float32), -factors[own] @ means[own]
                 yield PairTransfer(place, replace(copy, w2=w2, b2=float(np.float32(b2))))

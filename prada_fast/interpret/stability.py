@@ -44,9 +44,8 @@ class Stability(Generic[E]):
             for component in refit.model_.components:
                 units.setdefault(component.name, []).append(max(component.n_units, 1))
         rows = [(len(u) / len(self.refits), np.mean(u) if u else np.nan) for u in units.values()]
-        table = pd.DataFrame(
-            rows, pd.Index(list(units), name="component"), ["presence", "complexity"]
-        )
+        index = pd.Index(list(units), name="component")
+        table = pd.DataFrame(rows, index, ["presence", "complexity"])
         return table.sort_values("presence", ascending=False, kind="stable")
 
     @property
@@ -75,9 +74,8 @@ class Stability(Generic[E]):
             curves = [grids.main_effect(refit.model_, table.iloc[:, :1]) for refit in self.refits]
         spread = np.std(curves, axis=0, ddof=1) * math.sqrt(self.fraction / (1 - self.fraction))
         reach, effect = NormalDist().inv_cdf(0.5 + level / 2) * spread, table.iloc[:, 1]
-        return pd.concat(
-            [table, pd.DataFrame({"low": effect - reach, "high": effect + reach})], axis=1
-        )
+        ends = pd.DataFrame({"low": effect - reach, "high": effect + reach})
+        return pd.concat([table, ends], axis=1)
 
     def summary(self) -> str:
         lines = [f"{len(self.refits)} refits, each to {self.fraction:.0%} of the rows", ""]

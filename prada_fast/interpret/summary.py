@@ -40,9 +40,7 @@ def summarise(model: AdditiveModel) -> Text:
         lines.append(line.rstrip())
     closing = []
     if site := encoder.site:
-        closing.append(
-            f"Offsets for {counted(len(site.levels), 'level')} of {site.name}: sd {site.sd:.4g}"
-        )
+        closing.append(f"Offsets for {site.detail()} of {site.name}: sd {site.sd:.4g}")
     if encoder.runs:
         closing.append(f"AR(1) errors: rho {encoder.runs.rho:.3f}")
     if model.described and (unused := unused_features(model)):

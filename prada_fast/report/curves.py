@@ -127,9 +127,8 @@ def plot_units(model: ModelLike, term: grids.TermKey, ax: Axes | None = None) ->
         raise ValueError(f"{component.name} is not a curve of one number")
     ax, table = style.axis_or_new(ax), grids.term_table(model, term, purify=False, units=True)
     for number, (name, values) in enumerate(table.iloc[:, 2:].items(), start=1):
-        ax.plot(
-            _positions(table.iloc[:, 0]), values, "--", color=f"C{number}", linewidth=1, label=name
-        )
+        x = _positions(table.iloc[:, 0])
+        ax.plot(x, values, "--", color=f"C{number}", linewidth=1, label=name)
     draw_effect(ax, model, table.iloc[:, :2])
     if table.shape[1] <= 10:
         ax.legend(frameon=False, fontsize="small")

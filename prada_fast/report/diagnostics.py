@@ -92,9 +92,8 @@ def draw_residuals(ax: Axes, evaluation: Evaluation, target: str) -> Axes:
     edges = evaluation.prediction_edges, evaluation.residual_edges
     mesh = ax.pcolormesh(*edges, counts, cmap=shades, vmin=0, rasterized=True)
     ax.axhline(0, color=ACCENT, linewidth=0.8)
-    ax.figure.colorbar(
-        mesh, ax=ax, label=f"{evaluation.rows} rows", ticks=ticker.MaxNLocator(integer=True)
-    )
+    ticks = ticker.MaxNLocator(integer=True)
+    ax.figure.colorbar(mesh, ax=ax, label=f"{evaluation.rows} rows", ticks=ticks)
     ax.xaxis.set_major_locator(ticker.MaxNLocator(4))
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter(style.number_format())

@@ -18,9 +18,7 @@ def plot_network(model: ModelLike, ax: Axes | None = None) -> Axes:
     names, layout = model.encoder.names, model.encoder.layout
     lined = {names[feature] for feature in layout.feature_of[model.terms.network.slope_mask]}
     inputs = [name for name in names if any(name in c.features for c in model.components)]
-    heights = dict(
-        zip(inputs, 1 - (np.arange(len(inputs)) + 0.5) / max(len(inputs), 1), strict=True)
-    )
+    heights = {name: 1 - (i + 0.5) / len(inputs) for i, name in enumerate(inputs)}
     colours = dict(zip(model.components, colormaps["tab10"](range(MAX_IN_LEGEND)), strict=False))
     nodes = []
     for component in sorted(

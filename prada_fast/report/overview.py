@@ -56,9 +56,8 @@ def plot_terms(model: AdditiveModel, most: int, stability: Stability[Any] | None
         free += [columns] * (row == len(free))
         spots.append((row, slice(columns - free[row], columns - free[row] + width)))
         free[row] -= width
-    figure = pyplot.figure(
-        figsize=(PANEL[0] * columns, PANEL[1] * max(len(free), 1)), layout="constrained"
-    )
+    size = PANEL[0] * columns, PANEL[1] * max(len(free), 1)
+    figure = pyplot.figure(figsize=size, layout="constrained")
     grid = figure.add_gridspec(max(len(free), 1), columns)
     for term, spot in zip(terms, spots, strict=True):
         plot_term(model, term, figure.add_subplot(grid[spot]), stability=stability)

@@ -106,17 +106,15 @@ def _terms(model: AdditiveModel, stability: Stability[Any] | None) -> Iterator[s
         caption = words.sentence(model, term)
         if term.name in presence:
             caption += f" Found in {presence[term.name]:.0%} of the refits."
-        return _figure(
-            partial(plot_term, model, term, stability=stability), caption, len(term.features) > 2
-        )
+        draw = partial(plot_term, model, term, stability=stability)
+        return _figure(draw, caption, wide=len(term.features) > 2)
 
     terms = by_importance(model.described)
     yield f'<h2>The terms, most important first</h2><p class="note">{_text(_HOW_TO_READ)}</p>'
     if stability is not None:
         yield (
-            '<p class="note">Bands show how far other rows would '
-            "move a curve (95%, point by point, "
-            f"from {len(stability.refits)} refits to parts of the data).</p>"
+            '<p class="note">Bands show how far other rows would move a curve (95%, point by '
+            f"point, from {len(stability.refits)} refits to parts of the data).</p>"
         )
     yield _grid([picture(term) for term in terms[:OPEN_TERMS]])
     if rest := terms[OPEN_TERMS:]:

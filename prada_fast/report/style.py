@@ -34,11 +34,8 @@ def _cjk_fonts() -> list[str]:
 
 def as_text() -> dict[str, Any]:
     """Settings for anything that a user wrote: no math, and a font that has its letters."""
-    return {
-        "parse_math": False,
-        "usetex": False,
-        "family": [*mpl.rcParams["font.family"], *_cjk_fonts()],
-    }
+    family = [*mpl.rcParams["font.family"], *_cjk_fonts()]
+    return {"parse_math": False, "usetex": False, "family": family}
 
 
 def wrapped(text: object, width: int, lines: int = 2) -> str:
@@ -57,9 +54,8 @@ def label(ax: Axes, x: str | None = None, y: str | None = None, title: str | Non
 
 def level_ticks(axis: Any, levels: Sequence[object], width: int = 18) -> None:
     names = ["(missing)" if level is None else wrapped(level, width, 1) for level in levels]
-    axis.set_ticks(
-        range(len(names)), names, fontsize="small" if len(names) < 16 else "x-small", **as_text()
-    )
+    size = "small" if len(names) < 16 else "x-small"
+    axis.set_ticks(range(len(names)), names, fontsize=size, **as_text())
 
 
 def number_format() -> ticker.Formatter:

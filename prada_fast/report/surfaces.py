@@ -70,9 +70,8 @@ def _heat_map(
         else:
             levels = feature.values_at(centers).tolist()
             style.level_ticks(getattr(ax, f"{which}axis"), levels, 14)
-            getattr(ax, f"{which}axis").set_tick_params(
-                labelrotation=90 * (which == "x" and len(levels) > 2)
-            )
+            rotation = 90 * (which == "x" and len(levels) > 2)
+            getattr(ax, f"{which}axis").set_tick_params(labelrotation=rotation)
             edges.append(np.arange(len(levels) + 1) - 0.5)
     ax.set_facecolor(NO_DATA)
     mesh = ax.pcolormesh(*edges, effect.T, cmap="RdBu_r", vmin=-reach, vmax=reach, rasterized=True)

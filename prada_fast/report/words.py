@@ -45,10 +45,8 @@ def overview(model: AdditiveModel) -> list[str]:
         if unused := unused_features(model):
             sentences.append(f"Not used: {listed(unused)}.")
     if encoder.site:
-        sentences.append(
-            f"Each {encoder.site.name} also has an offset of its own, "
-            f"typically ±{amount(encoder.site.sd)}."
-        )
+        name, sd = encoder.site.name, amount(encoder.site.sd)
+        sentences.append(f"Each {name} also has an offset of its own, typically ±{sd}.")
     if encoder.runs:
         sentences.append(
             f"Errors of consecutive rows have a correlation of {encoder.runs.rho:.2f}."
@@ -86,16 +84,13 @@ def sentence(model: AdditiveModel, term: Component) -> str:
     place = model.encoder.names.index(name)
     values, effect = table.iloc[:, 0], table.iloc[:, 1].to_numpy()
     if not model.encoder.features[place].number:
-        low, high = (
-            "(missing)" if v is None else v for v in values.iloc[[effect.argmin(), effect.argmax()]]
-        )
+        ends = values.iloc[[effect.argmin(), effect.argmax()]]
+        low, high = ("(missing)" if level is None else level for level in ends)
         return f"Highest for {high} and lowest for {low}; they differ by {amount(np.ptp(effect))}."
     if term.slope is not None and sum(name in other.features for other in model.described) == 1:
         step = "day" if values.dtype.kind == "M" else f"unit of {name}"
-        return (
-            f"A straight line: {amount(abs(term.slope))} "
-            f"{'more' if term.slope > 0 else 'less'} for each {step}."
-        )
+        way = "more" if term.slope > 0 else "less"
+        return f"A straight line: {amount(abs(term.slope))} {way} for each {step}."
     axis = model.profile.axes[place]
     if values.dtype.kind == "M" or len(axis.centers) < 2:
         return f"It varies over a span of {amount(np.ptp(effect))}."
@@ -110,15 +105,11 @@ def _shape(name: str, values: Array, effect: Array) -> str:
     falls_back = (np.maximum.accumulate(effect) - effect).max() > TURN * span
     climbs_back = (effect - np.minimum.accumulate(effect)).max() > TURN * span
     if falls_back and climbs_back:
-        top, bottom = (
-            amount(values[i], 4 if abs(values[i]) >= 100 else 3)
-            for i in (effect.argmax(), effect.argmin())
-        )
+        ends = values[[effect.argmax(), effect.argmin()]]
+        top, bottom = (amount(end, 4 if abs(end) >= 100 else 3) for end in ends)
         return (
             f"Highest where {name} is near {top} and lowest near "
             f"{bottom}; they differ by {amount(span)}."
         )
-    return (
-        f"{'Falls' if falls_back else 'Rises'} as {name} grows, by "
-        f"{amount(span)} over its usual range."
-    )
+    way = "Falls" if falls_back else "Rises"
+    return f"{way} as {name} grows, by {amount(span)} over its usual range."

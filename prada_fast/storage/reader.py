@@ -37,14 +37,11 @@ def from_schema(file: schema.Model) -> tuple[AdditiveModel, dict[str, Any]]:
         na_values=file.na_values,
         headerless_widths=file.headerless_widths,
     )
-    require(
-        len(set(encoder.names)) == len(file.features) > 0, "the features' names are not distinct"
-    )
+    require(len(set(encoder.names)) == len(file.features) > 0, "the names are not distinct")
     layout = encoder.layout
     networks = [moved.network for size in file.sizes for moved in size.pair_transfers]
-    units = [
-        len(n.units) for n in (*networks, *(size.network for size in file.sizes), file.baseline)
-    ]
+    networks += [file.baseline, *(size.network for size in file.sizes)]
+    units = [len(network.units) for network in networks]
     check_limit("units", max(units), 2 * MAX_UNITS)
     check_limit("weights", layout.n_columns * (sum(units) + len(units)), 2 * MAX_WEIGHTS)
     knots = {_index(entry.column, layout.n_columns): _floats(entry.at) for entry in file.knots}

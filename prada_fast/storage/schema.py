@@ -1,6 +1,6 @@
 """The newest format of a model file, as docs/model-format.md describes it.
 
-These are not the classes in memory, which may change freely. A change here that older files do not
+These are not the classes in memory, which may change. A change here that older files do not
 satisfy needs a step in `migrations`.
 """
 
@@ -30,10 +30,8 @@ class Scale(Struct):
     spread: Positive
 
 
-class Target(Struct):
+class Target(Scale):
     name: str
-    center: Finite
-    spread: Positive
 
 
 class Warp(Struct):

@@ -19,7 +19,7 @@ def to_schema(model: AdditiveModel, settings: dict[str, Any]) -> schema.Model:
     scale = encoder.target_scale
     return schema.Model(
         settings={**settings, "schedule": schedule},
-        target=schema.Target(encoder.target_name, scale.center, scale.spread),
+        target=schema.Target(scale.center, scale.spread, encoder.target_name),
         named=encoder.named,
         na_values=encoder.na_values,
         headerless_widths=encoder.headerless_widths,

@@ -108,13 +108,11 @@ def select_lambda(
     model = _paper_model(estimator)
     dataset, verbose = TrainingData.of(model.read(X, y).sample), model.verbose
     task = partial(_one_split, model.set_params(n_jobs=1, verbose=False), dataset, grid, test_size)
-    results = np.array(
-        run_each("splits", task, seeds_from(random_state, n_splits), n_jobs, verbose)
-    )
+    seeds = seeds_from(random_state, n_splits)
+    results = np.array(run_each("splits", task, seeds, n_jobs, verbose))
     errors, means = results[..., 0], results.mean(axis=0)
-    table = pd.DataFrame(
-        means, pd.Index(grid, name="lam"), ["mean", "n_components", "n_units", "n_links"]
-    )
+    columns = ["mean", "n_components", "n_units", "n_links"]
+    table = pd.DataFrame(means, pd.Index(grid, name="lam"), columns)
     table.insert(1, "sd", errors.std(axis=0))
     return LambdaSelection(two_sd_rule(grid, errors), table, errors)
 

@@ -1,6 +1,6 @@
 """The network as an nn.Module."""
 
-from __future__ import annotations
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -34,7 +34,7 @@ class PradaNet(nn.Module):
         return torch.addmv(units, x, self.slopes * self.slope_mask)
 
     @classmethod
-    def from_network(cls, network: Network) -> PradaNet:
+    def from_network(cls, network: Network) -> Self:
         """Copy a fitted model's `network_`. It reads the columns that `model.encode` gives."""
         module = cls(network.n_columns, network.n_units)
         module.load_state_dict({name: torch.tensor(v) for name, v in vars(network).items()})

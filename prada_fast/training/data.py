@@ -1,9 +1,8 @@
 """The training data, from memory or from a source, made ready for a schedule."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
@@ -34,14 +33,14 @@ class TrainingData:
     na_values: list[str] = field(default_factory=list)
 
     @classmethod
-    def of(cls, examples: LabeledTable) -> TrainingData:
+    def of(cls, examples: LabeledTable) -> Self:
         everything = np.ones(len(examples), bool)
         return cls(examples, len(examples), everything, ~everything)
 
     @classmethod
     def read(
         cls, shard: LocalRows, cluster: Cluster, categories: Collection[str], seed: int
-    ) -> TrainingData:
+    ) -> Self:
         (reservoir, notes), *others = cluster.gather(shard, "reservoir", categories, seed)
         for other_reservoir, other_notes in others:
             reservoir.absorb(other_reservoir)
@@ -57,7 +56,7 @@ class TrainingData:
     def sample(self) -> LabeledTable:
         return self.examples.take(self.sampled)
 
-    def hold_out(self, count: int, rng: np.random.Generator) -> tuple[TrainingData, LabeledTable]:
+    def hold_out(self, count: int, rng: np.random.Generator) -> tuple[Self, LabeledTable]:
         """Set aside up to `count` random rows."""
         held = np.zeros(len(self.examples), bool)
         held[rng.permutation(np.flatnonzero(self.sampled & ~self.needed))[:count]] = True

@@ -32,10 +32,8 @@ class Problem:
 
     @property
     def all_rows(self) -> RowStream:
-        rows = self.rows
-        return self.stream or RowStream.over(
-            self.engine, EncodedRows(rows.x, rows.target, rows.weight)
-        )
+        rows = EncodedRows(self.rows.x, self.rows.target, self.rows.weight)
+        return self.stream or RowStream.over(self.engine, rows)
 
     @property
     def is_sample(self) -> bool:
@@ -49,15 +47,15 @@ class Problem:
         return 1 + 2 * min(n_rows / total, 1) * rho / (1 - rho)
 
     def split(
-        self, held_share: float, most_rows: int | None = None
+        self, held_share: float, max_rows: int | None = None
     ) -> tuple[DeviceRows, DeviceRows]:
         """Return rows to train on and rows to judge by: the user's, or a share of our own."""
         index = np.arange(len(self.rows))
         n_held = 0 if self.validation is not None else max(1, round(held_share * len(index)))
-        train = self.engine.take(self.rows, index[n_held:][:most_rows])
+        train = self.engine.take(self.rows, index[n_held:][:max_rows])
         if self.validation is not None:
             return train, self.validation
-        return train, self.engine.take(self.rows, index[:n_held][:most_rows])
+        return train, self.engine.take(self.rows, index[:n_held][:max_rows])
 
 
 class HistoryRow(NamedTuple):
@@ -90,6 +88,5 @@ class FitResult:
     def record(self, stage: str, steps: int, deviance: float) -> None:
         step = steps + (self.history[-1].step if self.history else 0)
         live = (self.network.w1 != 0) & (self.network.w2 != 0)
-        self.history.append(
-            HistoryRow(stage, step, deviance, int(live.any(axis=0).sum()), int(live.sum()))
-        )
+        n_units, n_links = int(live.any(axis=0).sum()), int(live.sum())
+        self.history.append(HistoryRow(stage, step, deviance, n_units, n_links))

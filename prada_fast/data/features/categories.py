@@ -1,9 +1,7 @@
 """Encodes a column of labels."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -26,7 +24,7 @@ class CategoryFeature(LevelFeature):
     shares: list[float]
 
     @classmethod
-    def fit(cls, name: str, column: Column, weight: Array | None) -> CategoryFeature:
+    def fit(cls, name: str, column: Column, weight: Array | None) -> Self:
         levels = sorted_levels(column, name)
         totals = np.bincount(level_codes(column, name, levels), weight)
         return cls(name, levels, (totals / totals.sum()).tolist())

@@ -1,9 +1,7 @@
 """Encodes a column of dates as time itself, plus its place in each cycle that the data cover."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -42,7 +40,7 @@ class DateFeature(Feature):
     parts: list[NumberCoding]  # each is named for its part; the first is "day", from 1970
 
     @classmethod
-    def fit(cls, name: str, column: Column, weight: Array | None) -> DateFeature:
+    def fit(cls, name: str, column: Column, weight: Array | None) -> Self:
         zone = getattr(column.dtype, "tz", None)
         zone = None if zone is None else _zone_name(zone)
         dates = as_dates(column, name, zone)

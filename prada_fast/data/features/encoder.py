@@ -97,9 +97,8 @@ class Encoder:
         columns, (plain, settings, targets) = self.match(table).columns, self._plain
         sources = [as_floats(columns[place], self.names[place]) for place in plain]
         # Missing and infinite values take the general way, which fills them in or refuses them.
-        done = set(
-            plain if _native.scale_columns(sources, settings, targets, encoded, threads) else ()
-        )
+        all_finite = _native.scale_columns(sources, settings, targets, encoded, threads)
+        done = set(plain if all_finite else ())
         for place, feature in enumerate(self.features):
             if place not in done:
                 first = int(np.searchsorted(self.layout.feature_of, place))

@@ -1,9 +1,8 @@
 """Which feature each encoded column belongs to, and how a network may use it."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Sequence
 from enum import Enum
+from typing import Self
 
 import numpy as np
 
@@ -36,11 +35,11 @@ class Layout:
         self.is_flag: Array = roles == Role.FLAG
 
     @classmethod
-    def plain(cls, n_columns: int) -> Layout:
+    def plain(cls, n_columns: int) -> Self:
         return cls([[Role.NUMBER]] * n_columns)
 
-    def of_features(self, features: Collection[int]) -> Layout:
-        return Layout([self._roles_by_feature[feature] for feature in sorted(features)])
+    def of_features(self, features: Collection[int]) -> Self:
+        return type(self)([self._roles_by_feature[feature] for feature in sorted(features)])
 
     def feature_sizes(self, weights: Array) -> Array:
         """Return each feature's largest absolute weight: (columns, units) to (features, units)."""

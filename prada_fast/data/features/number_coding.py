@@ -81,9 +81,8 @@ class NumberCoding:
         scaled = language.scaled(language.clipped(values, *self.bounds, self.fill), self.scale)
         columns = [scaled] * (self.low < self.high)
         if warp := self.warp:
-            inner = language.scaled(
-                language.clipped(values, self.low, self.high, self.fill), warp.inner
-            )
+            inside = language.clipped(values, self.low, self.high, self.fill)
+            inner = language.scaled(inside, warp.inner)
             columns.append(language.scaled(language.asinh(inner), warp.outer))
         flag = language.missing_flag(values, self.missing_share)
         return columns + [flag] * (0 < self.missing_share < 1)

@@ -1,8 +1,7 @@
 """Centring and scaling that survive large offsets and extreme magnitudes."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -19,7 +18,7 @@ class Scale:
     spread: float = 1.0
 
     @classmethod
-    def fit(cls, values: Array, weight: Array | None = None) -> Scale:
+    def fit(cls, values: Array, weight: Array | None = None) -> Self:
         low, high = float(values.min()), float(values.max())
         if low == high:  # a mean of equal numbers can round to a different one
             return cls(low, 1.0)

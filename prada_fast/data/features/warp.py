@@ -1,8 +1,7 @@
 """Pulls in the tails of a skewed column, so that a few far values do not squash the rest."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from scipy.special import ndtri
@@ -22,7 +21,7 @@ class Warp:
     outer: Scale
 
     @classmethod
-    def fit(cls, values: Array) -> Warp | None:
+    def fit(cls, values: Array) -> Self | None:
         """Return the warp that makes the values most nearly normal, or None if they need none."""
         extremes = [values.min(), values.max()]
         sample = np.sort(np.concatenate([values[:: 1 + len(values) // SAMPLE_ROWS], extremes]))

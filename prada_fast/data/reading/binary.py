@@ -74,9 +74,8 @@ def read_r(path: Path, keep: Keep) -> Iterator[pd.DataFrame]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about R classes that it leaves as plain vectors
         try:
-            content = (
-                rdata.read_rds(path) if path.suffix.lower() == ".rds" else rdata.read_rda(path)
-            )
+            read = rdata.read_rds if path.suffix.lower() == ".rds" else rdata.read_rda
+            content = read(path)
         except (NotImplementedError, ValueError, EOFError) as error:
             raise ValueError(f"{path} is not an R file that can be read: {error}") from None
     objects = list(content.values()) if isinstance(content, dict) else [content]

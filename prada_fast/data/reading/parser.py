@@ -100,9 +100,8 @@ class ColumnParser:
         if known in ("category", "date"):
             return self._forms.setdefault(name, known)
         sample = tidy(raw, MISSING | self._declared).drop_null()
-        sample = sample.take(
-            pa.array(range(0, len(sample), 1 + len(sample) // SAMPLE_CELLS), pa.int64())
-        )
+        step = 1 + len(sample) // SAMPLE_CELLS
+        sample = sample.take(pa.array(range(0, len(sample), step), pa.int64()))
         if not len(sample):
             return None
         form = "number"

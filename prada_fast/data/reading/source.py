@@ -1,7 +1,5 @@
 """A table that is read in batches."""
 
-from __future__ import annotations
-
 import copy
 import glob
 import os
@@ -9,7 +7,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -84,7 +82,7 @@ class Source:
     def is_cheap_to_reread(self) -> bool:
         return bool(self.files) and all(path.suffix in _BINARY_SUFFIXES for path in self.files)
 
-    def share(self, rank: int, size: int) -> Source | None:
+    def share(self, rank: int, size: int) -> Self | None:
         """Deal out the files, largest first, each to the rank that has least so far."""
         loads, own = [0] * size, set()
         for place, path in sorted(enumerate(self.files), key=lambda item: -item[1].stat().st_size):
@@ -178,9 +176,8 @@ def _find_files(data: Any) -> list[Path]:
         elif path.exists() and not path.is_file():
             raise ValueError(f"{item} is a pipe or a device; save the data to a file first")
         else:
-            found = (
-                [path] if path.exists() else sorted(map(Path, glob.glob(str(path), recursive=True)))
-            )
+            matches = [str(path)] if path.exists() else glob.glob(str(path), recursive=True)
+            found = sorted(map(Path, matches))
         if not found:
             raise FileNotFoundError(2, "No such file, or no data files in it", str(item))
         files += found

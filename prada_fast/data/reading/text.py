@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import reduce
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -119,14 +118,16 @@ def _aligned_blocks(path: Path, dialect: Dialect) -> Iterator[list[pa.Array]]:
     with open_text(path, dialect.encoding) as lines:
         for _ in islice(lines, dialect.skip_lines):
             pass
-        settings: dict[str, Any] = {
-            "sep": r"\s+",
-            "header": None,
-            "dtype": object,
-            "na_filter": False,
-        }
+
         try:
-            frames = pd.read_csv(lines, chunksize=1 + BLOCK_CELLS // width, **settings)
+            frames = pd.read_csv(
+                lines,
+                sep=r"\s+",
+                header=None,
+                dtype=object,
+                na_filter=False,
+                chunksize=1 + BLOCK_CELLS // width,
+            )
         except pd.errors.EmptyDataError:
             return
         for frame in frames:

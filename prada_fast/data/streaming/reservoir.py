@@ -4,10 +4,9 @@ It keeps a uniform sample, and *witnesses*: the rows that first show a level, a 
 new extreme. An encoder learnt from both knows every level and range, whatever the rows' order.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -53,12 +52,10 @@ class _Seen:
             self.levels.update(labels[code] for code in present)
             check_limit(f"levels in {name!r}", len(self.levels), MAX_LEVELS)
             return rows
-        is_date = self.kind == "date"
-        values = (
-            date_part(as_dates(column, name, None), "day")
-            if is_date
-            else as_numbers(column, name, first_row)
-        )
+        if self.kind == "date":
+            values = date_part(as_dates(column, name, None), "day")
+        else:
+            values = as_numbers(column, name, first_row)
         least, most = (np.nanargmin, np.nanargmax) if missing.any() else (np.argmin, np.argmax)
         low, high = int(least(values)), int(most(values))
         rows += [low] * bool(values[low] < self.low) + [high] * bool(values[high] > self.high)
@@ -78,7 +75,7 @@ class Reservoir:
     @classmethod
     def of(
         cls, batches: Iterable[LabeledTable], categories: Collection[str], rng: np.random.Generator
-    ) -> Reservoir:
+    ) -> Self:
         reservoir, categories = cls(), set(map(plain_name, categories))
         for batch in batches:
             if len(batch):
@@ -89,9 +86,8 @@ class Reservoir:
         is_witness = np.zeros(len(batch), bool)
         for name, column in zip(batch.table.names, batch.table.columns, strict=True):
             seen = self._seen.setdefault(name, _Seen())
-            is_witness[
-                seen.witnesses(name, column, plain_name(name) in categories, self.n_rows)
-            ] = True
+            as_category = plain_name(name) in categories
+            is_witness[seen.witnesses(name, column, as_category, self.n_rows)] = True
         kept = is_witness | (keys < self._bar)
         if kept.any():
             self._parts.append((batch.take(kept), keys[kept], is_witness[kept]))
@@ -111,8 +107,8 @@ class Reservoir:
         kept = is_witness | (keys < self._bar)
         self._parts = [(LabeledTable.joined(parts).take(kept), keys[kept], is_witness[kept])]
 
-    def absorb(self, other: Reservoir) -> None:
-        """Add the survey of another machine's rows."""
+    def absorb(self, other: Self) -> None:
+        """Add the reservoir of another machine's rows."""
         if self._seen and other._seen and list(self._seen) != list(other._seen):
             raise ValueError("the files do not all have the same columns in the same order")
         for name, seen in other._seen.items():

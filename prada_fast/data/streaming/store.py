@@ -1,10 +1,8 @@
 """Encoded rows, in memory or in a spool."""
 
-from __future__ import annotations
-
 import zlib
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -27,7 +25,7 @@ class EncodedRows(NamedTuple):
     @classmethod
     def of(
         cls, examples: LabeledTable, x: Array, encoder: Encoder, loss: Loss, mean_weight: float
-    ) -> EncodedRows:
+    ) -> Self:
         loss.check_targets(examples.y, examples.target_name)
         columns = dict(zip(encoder.names, examples.table.columns, strict=True))
         site, runs = encoder.site, encoder.runs
@@ -40,7 +38,7 @@ class EncodedRows(NamedTuple):
         )
 
     @classmethod
-    def joined(cls, chunks: list[EncodedRows]) -> EncodedRows:
+    def joined(cls, chunks: list[Self]) -> Self:
         if len(chunks) == 1:
             return chunks[0]
         fields = zip(*chunks, strict=True)
@@ -48,8 +46,8 @@ class EncodedRows(NamedTuple):
             None if f[0] is None else np.concatenate([a.T for a in f], -1).T for f in fields
         )
 
-    def take(self, rows: Array | slice) -> EncodedRows:
-        return EncodedRows._make(None if values is None else _take(values, rows) for values in self)
+    def take(self, rows: Array | slice) -> Self:
+        return type(self)._make(None if values is None else _take(values, rows) for values in self)
 
     def checksum(self, so_far: int) -> int:
         for values in self:
@@ -100,10 +98,8 @@ class RowStore:
         if self._mixed is None:
             spool, rng = Spool(), np.random.default_rng(seed)
             shuffled = (chunk.take(rng.permutation(len(chunk.y))) for chunk in self)
-            self._mixed = (
-                spool,
-                [[None if f is None else spool.put(f) for f in c] for c in shuffled],
-            )
+            stored = [[None if f is None else spool.put(f) for f in chunk] for chunk in shuffled]
+            self._mixed = spool, stored
         return read_ahead(self._mix(*self._mixed, seed))
 
     @staticmethod
@@ -113,8 +109,7 @@ class RowStore:
 
         rng = np.random.default_rng(seed)
         for part in range(len(stored)):
-            chunk = EncodedRows.joined(
-                [EncodedRows._make(f and piece(f, part) for f in c) for c in stored]
-            )
+            pieces = [EncodedRows._make(f and piece(f, part) for f in c) for c in stored]
+            chunk = EncodedRows.joined(pieces)
             if len(chunk.y):
                 yield chunk.take(rng.permutation(len(chunk.y)))

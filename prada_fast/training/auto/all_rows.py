@@ -36,9 +36,8 @@ def _draw(
     chance = np.minimum(rate * odds, 1)
     rng = np.random.default_rng([seed, chunk.take(slice(64)).checksum(0)])
     weight = (1 if rows.weight is None else rows.weight) / chance
-    return EncodedRows(rows.x, rows.target, weight).take(
-        np.flatnonzero(rng.random(len(rows)) < chance)
-    )
+    drawn = np.flatnonzero(rng.random(len(rows)) < chance)
+    return EncodedRows(rows.x, rows.target, weight).take(drawn)
 
 
 def _deviances(
@@ -57,10 +56,8 @@ def sharpen(
     count = min(MAX_DRAWN, DRAWN_CELLS // layout.n_columns, stream.n_rows)
     if count < 1.5 * len(rounds.comparison.search.rows):
         return network
-    deviance, seed = (
-        engine.deviance(network, rounds.comparison.search.rows),
-        int(problem.rng.integers(2**63)),
-    )
+    deviance = engine.deviance(network, rounds.comparison.search.rows)
+    seed = int(problem.rng.integers(2**63))
     drawn = EncodedRows.joined(stream.each(_draw, network, deviance, count / stream.n_rows, seed))
     drawn = drawn.take(problem.rng.permutation(len(drawn.y)))
     assert drawn.weight is not None

@@ -46,16 +46,13 @@ def draw_units(
     features = np.concatenate(feature_sets)
     w1 = np.zeros((layout.n_columns, count))
     for feature in np.unique(features):
-        own, on = (
-            np.flatnonzero(layout.for_units & (layout.feature_of == feature)),
-            units[features == feature],
-        )
+        own = np.flatnonzero(layout.for_units & (layout.feature_of == feature))
+        on = units[features == feature]
         # Of a feature's columns take a number, or the level that the centre's row has.
         preference = rng.random((len(on), len(own)))
         preference += np.where(layout.is_flag[own], centres[np.ix_(on, own)] > 0, 0.9)
-        w1[own[preference.argmax(axis=1)], on] = rng.normal(size=len(on)) * np.exp(
-            rng.normal(0, TILT, len(on))
-        )
+        weights = rng.normal(size=len(on)) * np.exp(rng.normal(0, TILT, len(on)))
+        w1[own[preference.argmax(axis=1)], on] = weights
     steepest = np.where(np.count_nonzero(w1, axis=0) == 1, STEP_SLOPE, SLOPES[1])
     slopes = np.exp(rng.uniform(math.log(SLOPES[0]), np.log(steepest)))
     w1 *= slopes / np.maximum(np.linalg.norm(w1, axis=0), 1e-9)

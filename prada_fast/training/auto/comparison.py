@@ -1,7 +1,5 @@
 """Estimates which of two networks will predict new rows better."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple

@@ -4,12 +4,11 @@ All three are on the scale of a chi-squared statistic, so a parameter that fits 
 about 1.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import combinations
+from typing import Self
 
 import numpy as np
 
@@ -52,14 +51,14 @@ class Search:
     sparsity: float = 1.0  # scales every penalty
 
     @classmethod
-    def on(cls, engine: Engine, rows: DeviceRows, layout: Layout) -> Search:
+    def on(cls, engine: Engine, rows: DeviceRows, layout: Layout) -> Self:
         n = float(len(rows))
         if rows.weight is not None:  # Kish's effective sample size
             n = float(rows.weight.sum(dtype=float) / rows.mean(rows.weight))
         return cls(engine, rows, layout, n)
 
     @classmethod
-    def of(cls, problem: Problem, rows: DeviceRows, regularizer: Regularizer = SPARSE) -> Search:
+    def of(cls, problem: Problem, rows: DeviceRows, regularizer: Regularizer = SPARSE) -> Self:
         """On some of a problem's rows, which count for less if their errors are correlated."""
         search = cls.on(problem.engine, rows, problem.layout)
         return replace(search, n=search.n / problem.inflation(len(rows)), regularizer=regularizer)
@@ -74,9 +73,8 @@ class Search:
     @property
     def parameter_penalty(self) -> float:
         """The penalty for one parameter."""
-        return self.sparsity * (
-            self.regularizer.parameter_penalty or math.log(min(max(self.n, 50), 10_000))
-        )
+        bic = math.log(min(max(self.n, 50), 10_000))
+        return self.sparsity * (self.regularizer.parameter_penalty or bic)
 
     def structure_penalty(self, components: Iterable[FeatureSet]) -> float:
         """A feature, a pair and an interaction each cost extra, since each is the best of many
@@ -101,10 +99,8 @@ class Search:
 
 class Prior:
     def __init__(self, network: Network, regularizer: Regularizer) -> None:
-        (w1_strength, w1_width), (w2_strength, w2_width) = (
-            regularizer.w1_prior,
-            regularizer.w2_prior,
-        )
+        w1_strength, w1_width = regularizer.w1_prior
+        w2_strength, w2_width = regularizer.w2_prior
         self._strengths = network.flatten(w1_strength, 1.0, w2_strength, 1.0)
         self._squared_widths = network.flatten(w1_width, 30.0, w2_width, 1.0) ** 2
         self._strengths[-1], self._squared_widths[-1] = 1.0, 1e6  # the intercept is all but free

@@ -123,12 +123,12 @@ def _diverse_best(worth: Array, features: list[FeatureSet]) -> Array:
     return np.argsort(-discounted)[:KEPT]
 
 
-def _select(search: Search, pool: _Pool, live: set[FeatureSet], most_units: int) -> Array:
+def _select(search: Search, pool: _Pool, live: set[FeatureSet], max_units: int) -> Array:
     """Forward selection: take the best, project it out of the rest, repeat."""
     chosen = np.zeros(len(pool.pull), bool)
     penalties = pool.penalties(search, live)
     is_unit = np.arange(len(chosen)) < pool.terms.n_units
-    while chosen[is_unit].sum() < most_units and not chosen.all():
+    while chosen[is_unit].sum() < max_units and not chosen.all():
         profit = np.where(chosen, -np.inf, pool.gains - OPTIMISM * penalties)
         best = int(profit.argmax())
         if profit[best] <= 0:

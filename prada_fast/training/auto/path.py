@@ -35,7 +35,7 @@ def axis_start(rows: DeviceRows, layout: Layout, n_units: int, rng: np.random.Ge
     w1[columns, units] = slopes
     b1[units] = -slopes * rows.x[rng.integers(len(rows), size=len(units)), columns]
     mask = np.broadcast_to(layout.for_units[:, None], w1.shape)
-    return Network.of(w1, b1, np.zeros(n_units), 0.0, None, mask, layout.for_lines)
+    return Network.of(w1, b1, np.zeros(n_units), 0.0, mask=mask, slope_mask=layout.for_lines)
 
 
 def adaptive_weights(network: Network, layout: Layout) -> Array:

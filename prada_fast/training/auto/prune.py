@@ -55,13 +55,12 @@ def prune(search: Search, fitted: PenalizedFit, effort: Effort) -> PenalizedFit:
 
 def _ranked(wald: WaldModel, moves: list[Move], reach: float) -> list[Move]:
     savings = ((wald.saving(move), move) for move in moves)
-    priced = [
+    costed = [
         (wald.cost(m), saving, m) for saving, m in savings if wald.min_cost(m) < reach * saving
     ]
-    hopeful = [(cost - saving, move) for cost, saving, move in priced if cost < reach * saving]
-    return [
-        move for _, move in sorted((loss + RANK_CAUTION * wald.strain(m), m) for loss, m in hopeful)
-    ]
+    hopeful = [(cost - saving, move) for cost, saving, move in costed if cost < reach * saving]
+    cautious = ((loss + RANK_CAUTION * wald.strain(move), move) for loss, move in hopeful)
+    return [move for _, move in sorted(cautious)]
 
 
 def _make_batch(wald: WaldModel, ranked: list[Move], most: int) -> tuple[int, float]:

@@ -34,9 +34,8 @@ class Rounds:
     checkpoint: Checkpoint
 
     def _search(self, regularizer: Regularizer, network: Network) -> Search:
-        return with_robust_weights(
-            replace(self.comparison.search, regularizer=regularizer), network
-        )
+        search = replace(self.comparison.search, regularizer=regularizer)
+        return with_robust_weights(search, network)
 
     def _settle(
         self, search: Search, network: Network, effort: Effort = QUICK, grown: bool = False
@@ -56,12 +55,12 @@ class Rounds:
         self.report(stage, scored)
         return scored
 
-    def sparse(self, start: Network, most_rounds: int = MAX_ROUNDS) -> ScoredFit:
+    def sparse(self, start: Network, max_rounds: int = MAX_ROUNDS) -> ScoredFit:
         """Follow the criterion, for as long as the held-out rows allow."""
         search = self._search(SPARSE, start)
         best = now = self._scored("refit", self._settle(search, start))
         idle = 0
-        for _ in range(most_rounds):
+        for _ in range(max_rounds):
             if idle == IDLE_ROUNDS or not self._has_room(now.fitted):
                 break
             search = self._search(SPARSE, now.fitted.network)

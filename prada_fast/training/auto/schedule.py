@@ -47,7 +47,7 @@ class AutoSchedule(BaseEstimator):
     @one_blas_thread()
     def run(self, problem: Problem) -> FitResult:
         layout = problem.layout
-        train, held = problem.split(HELD_SHARE, most_rows=SEARCH_ROWS)
+        train, held = problem.split(HELD_SHARE, max_rows=SEARCH_ROWS)
         order = AUTO_ORDER if isinstance(problem.max_order, str) else problem.max_order
         order = order or layout.n_features
         fit = FitResult(Network.constant(layout.n_columns, 0.0))
@@ -107,9 +107,8 @@ def _final_network(
     """Fit the chosen network to all the rows. Return it with its mean deviance."""
     network, stream = chosen.fitted.network, problem.all_rows
     if stream.n_rows > SEARCH_ROWS / (1 - HELD_SHARE) or stream.cluster.size > 1:
-        network, deviance = refit_on_stream(
-            problem, regularizer, sharpen(problem, rounds, regularizer, network)
-        )
+        network = sharpen(problem, rounds, regularizer, network)
+        network, deviance = refit_on_stream(problem, regularizer, network)
         return network.compact(), deviance
     search = Search.of(problem, problem.rows, regularizer)
     fitted = refit(search, network, FINAL_ROUNDS, gram=chosen.fitted.gram)
@@ -139,7 +138,6 @@ def _submodels(
     for scored in fits:
         if scored is not chosen and scored.n_components != size:
             fitted = refit(search, scored.fitted.network, 1, gram=scored.fitted.gram)
-            found.append(
-                Submodel(fitted.network.compact(), scored.training_deviance, scored.held_deviance)
-            )
+            errors = scored.training_deviance, scored.held_deviance
+            found.append(Submodel(fitted.network.compact(), *errors))
     return sorted(found, key=lambda other: -len(problem.layout.components(other.network)))

@@ -63,9 +63,8 @@ def _shift(fit: FitResult, amount: float) -> None:
 
 def _plus(first: Network, second: Network) -> Network:
     both = first.joined(second)
-    return Network.of(
-        both.w1, both.b1, both.w2, first.b2 + second.b2, first.slopes + second.slopes
-    ).compact()
+    slopes = first.slopes + second.slopes
+    return Network.of(both.w1, both.b1, both.w2, first.b2 + second.b2, slopes).compact()
 
 
 @dataclass(frozen=True)
@@ -115,10 +114,7 @@ class _Sites:
         spare_rows = len(x) - np.count_nonzero(sizes)
         if spare_rows < len(x) / 2:  # with so few repeats, nearly anything would look steady
             return means, np.zeros(layout.n_features)
-        within = [
-            np.sum((column - mean[self.site]) ** 2)
-            for column, mean in zip(x.T, means.T, strict=True)
-        ]
+        within = [np.sum((c - mean[self.site]) ** 2) for c, mean in zip(x.T, means.T, strict=True)]
         parts = np.array(within) / spare_rows, x.var(axis=0, dtype=float)
         inside, whole = (np.bincount(layout.feature_of, part, layout.n_features) for part in parts)
         return means, np.where(whole > 0, 1 - inside / np.maximum(whole, 1e-30), 0)
@@ -129,7 +125,7 @@ class _Sites:
         columns = zip(sample.x.T, self.problem.layout.feature_of.tolist(), strict=True)
         codes = [bin_codes(column) for column, feature in columns if feature not in steady]
         scores = np.full(len(sample.y), loss.best_constant(sample.y, sample.weight))
-        weight = loss.curvature(sample.y, scores) * (1 if sample.weight is None else sample.weight)
+        weight = loss.working_weights(sample.y, scores, sample.weight)
         response = loss.working_response(sample.y, scores).astype(float)
         offsets = partial_residuals([*codes, self.site], response, weight)[1][-1]
         return np.pad(offsets, (0, self.count - len(offsets)))
@@ -142,9 +138,8 @@ class _Sites:
             if turn:
                 offsets = estimate_effects(in_rows, network, self.count, 0.0).offsets
                 shifted = self.less(offsets, rho, rows).rows
-                network = refit(
-                    Search.on(problem.engine, shifted, problem.layout), network, 2
-                ).network
+                search = Search.on(problem.engine, shifted, problem.layout)
+                network = refit(search, network, 2).network
             effects = estimate_effects(in_rows, network, self.count, 0.0)
             network = prune_under_sites(problem.engine, network, rows, effects, inflation)
         return network
@@ -155,9 +150,7 @@ class _Sites:
         columns = np.isin(problem.layout.feature_of, features)
         weight = 1 / (effects.variance + effects.mean_variances[sites])
         y = effects.means[sites] - effects.center
-        engine = problem.engine.with_loss(
-            SquaredError()
-        )  # means are about normal, whatever the loss
+        engine = problem.engine.with_loss(SquaredError())  # means are about normal
         spread = float(np.sqrt(np.average(y**2, weights=weight))) or 1.0
         rows = engine.load(means[sites][:, columns], y / spread, weight / weight.mean())
         alone = replace(problem, stream=None, validation=None, rho=None, max_components=None)

@@ -33,9 +33,7 @@ def _site_sums(
     scores = engine.predict(network, rows)
     r = engine.loss.working_residuals(rows.target, scores)
     site = np.zeros(len(r), int) if chunk.site is None else chunk.site
-    weight = engine.loss.curvature(rows.target, scores) * (
-        1 if rows.weight is None else rows.weight
-    )
+    weight = engine.loss.working_weights(rows.target, scores, rows.weight)
     later = np.zeros(0, int) if chunk.follows is None else np.flatnonzero(chunk.follows[1:]) + 1
     later = later[site[later] == site[later - 1]]
     a, b = r[later - 1], r[later]
@@ -48,9 +46,8 @@ def estimate_effects(
     stream: RowStream, network: Network, n_sites: int, rho: float | None = None
 ) -> SiteEffects:
     """`stream` must have no offsets taken off. A given `rho` is used instead of an estimate."""
-    count, weight, total, squares, pairs, a, b, aa, ab = stream.total(
-        _site_sums, (9, n_sites), network, n_sites
-    )
+    sums = stream.total(_site_sums, (9, n_sites), network, n_sites)
+    count, weight, total, squares, pairs, a, b, aa, ab = sums
     seen = weight > 0
     means = total / np.where(seen, weight, 1)
     spare_rows = count.sum() - seen.sum()

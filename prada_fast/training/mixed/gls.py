@@ -31,9 +31,7 @@ def prune_under_sites(
     rows = engine.load(sample.x)
     terms = engine.group_outputs(network, rows, *groups, count)
     scores = engine.predict(network, rows)
-    weight = engine.loss.curvature(sample.y, scores) * (
-        1 if sample.weight is None else sample.weight
-    )
+    weight = engine.loss.working_weights(sample.y, scores, sample.weight)
     columns = np.vstack([terms, engine.loss.working_response(sample.y, scores)])
     products = _products(columns, weight, sample.site, effects, inflation)
     gram, pull = products[:-1, :-1] + RIDGE * np.eye(count), products[:-1, -1]

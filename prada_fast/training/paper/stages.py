@@ -88,9 +88,8 @@ def run_stage(
     with problem.progress.stage(name, None if epochs == "converge" else epochs):
         for segment in segments:
             runs = [run for _, run in active]
-            states = problem.checkpoint.step(
-                name, partial(_train, problem, runs, optimizer, segment)
-            )
+            work = partial(_train, problem, runs, optimizer, segment)
+            states = problem.checkpoint.step(name, work)
             for run, state in zip(runs, states, strict=True):
                 run.state = state
             for fit, run in active:
