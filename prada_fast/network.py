@@ -104,6 +104,17 @@ class Network:
         slopes[self.slope_mask] = vector[links + 2 * units : -1]
         return replace(self, w1=w1, b1=b1, w2=w2, b2=float(vector[-1]), slopes=slopes)
 
+    @property
+    def output_weights(self) -> Array:
+        """Return w2 and then the slopes: the parameters in which the network is linear."""
+        return np.concatenate([self.w2, self.slopes[self.slope_mask]])
+
+    def with_output_weights(self, weights: Array, b2: float) -> Self:
+        slopes = np.zeros_like(self.slopes)
+        slopes[self.slope_mask] = weights[self.n_units :]
+        w2 = weights[: self.n_units].astype(np.float32)
+        return replace(self, w2=w2, slopes=slopes, b2=float(np.float32(b2)))
+
     def take_units(self, units: Array) -> Self:
         """Keep the units given by an index array or a boolean mask, and every linear term."""
         w1, mask = self.w1[:, units], self.mask[:, units]

@@ -12,6 +12,12 @@ class Text(str):
         return str(self)
 
 
+def amount(value: float, digits: int = 3) -> str:
+    rounded = float(f"{value:.{digits}g}")
+    text = f"{rounded:,.10g}" if 1e-4 <= abs(rounded) < 1e10 else f"{rounded:.{digits}g}"
+    return text.replace("-", "−")
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 

@@ -12,6 +12,7 @@ from prada_fast.network import Network
 from prada_fast.training.auto.comparison import ModelComparison, ScoredFit
 from prada_fast.training.auto.criterion import Search
 from prada_fast.training.auto.grow import grow
+from prada_fast.training.auto.leverage import jacobian
 from prada_fast.training.auto.lines import offer_lines
 from prada_fast.training.auto.path import lasso_path
 from prada_fast.training.auto.prune import THOROUGH, prune
@@ -37,12 +38,9 @@ SEARCH = search_on(TRUTH)
 
 def test_the_path_finds_the_inputs_that_matter():
     problem = Problem(ENGINE, SEARCH.rows, LAYOUT, np.random.default_rng(0), 20)
-    small, large = lasso_path(
-        problem, search_on(TRUTH, 1).rows, 2, FitResult(Network.constant(4, 0))
-    )
+    small = lasso_path(problem, search_on(TRUTH, 1).rows, 2, FitResult(Network.constant(4, 0)))
     assert {(0,), (1, 2)} <= set(LAYOUT.components(small))
     assert not small.mask[3].any()
-    assert small.n_parameters <= large.n_parameters
 
 
 def test_the_refit_reaches_the_least_squares_optimum():
@@ -63,6 +61,13 @@ def test_the_predicted_cost_of_a_removal_is_the_real_one():
     assert rise > 10
     line = Move(lines=(fitted.network.n_parameters - 2,))
     assert WaldModel(search, fitted).cost(line) == pytest.approx(rise, rel=0.2)
+
+
+def test_the_jacobian_is_the_kernels():
+    network = replace(TRUTH, slope_mask=np.arange(4) == 3)
+    columns = jacobian(network, SEARCH.rows.x).astype(float)
+    expected = ENGINE.normal_equations(network, SEARCH.rows)[:-1, :-1]
+    np.testing.assert_allclose(columns.T @ columns / len(columns), expected, atol=1e-5)
 
 
 def test_pruning_removes_idle_links_and_units_and_nothing_else():
@@ -123,6 +128,6 @@ def test_only_many_held_rows_can_contradict_a_large_gain(held_rows, keeps_the_ef
     engine, squares = make_engine("cpu"), np.resize([0.6, 1.4], held_rows)
     rows, held = (engine.load(np.zeros((n, 1)), np.zeros(n)) for n in (54, held_rows))
     comparison = ModelComparison(Search.on(engine, rows, Layout.plain(1)), held, held_decides=False)
-    with_effect = ScoredFit(None, 2, 1.0, 2.0, 2 * squares, degrees_of_freedom=3)
-    without = ScoredFit(None, 1, 2.3, 1.0, squares, degrees_of_freedom=2)
+    with_effect = ScoredFit(2, 1.0, 2.0, 2 * squares, degrees_of_freedom=3, fitted=None)
+    without = ScoredFit(1, 2.3, 1.0, squares, degrees_of_freedom=2, fitted=None)
     assert (comparison.compare(with_effect, without).difference < 0) == keeps_the_effect

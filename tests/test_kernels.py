@@ -1,6 +1,8 @@
 """Every back end against float64 torch."""
 
 import math
+import os
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -8,7 +10,9 @@ import torch
 from hypothesis import example, given
 from hypothesis import strategies as st
 
+from prada_fast import _native
 from prada_fast.engine import Optimizer, Rule
+from prada_fast.engine.host import write_outputs
 from prada_fast.network import Network
 from tests.support.cases import assert_close, cases, make_case
 from tests.support.reference import Adam, Twin, batches, shrink_, tensor
@@ -45,6 +49,17 @@ def test_prediction_and_input_gradients(engine, case):
     assert_close(engine.predict(case.network, rows), expected.detach())
     (slopes,) = torch.autograd.grad(expected.sum(), x)
     assert_close(engine.input_gradients(case.network, rows), slopes.T)
+
+
+@pytest.mark.parametrize("instruction_set", _native.instruction_sets())
+@given(case=cases)
+def test_weighted_outputs(instruction_set, case):
+    network, x, factors = case.network, case.x.astype(float), case.y
+    expected = np.hstack([np.tanh(x @ network.w1 + network.b1), x[:, network.slope_mask]])
+    outputs = np.full(expected.T.shape, np.nan, np.float32)
+    with mock.patch.dict(os.environ, PRADA_FAST_ISA=instruction_set):
+        write_outputs(network, case.x.T, factors, outputs)
+    assert_close(outputs, expected.T * factors)
 
 
 @given(cases)

@@ -38,7 +38,7 @@ def test_a_loaded_model_is_the_saved_one(fitted, tmp_path):
 def test_the_file_is_versioned_json_without_a_device(fitted, tmp_path):
     fitted[0].save(tmp_path / "model.json")
     text = (tmp_path / "model.json").read_text()
-    assert json.loads(text)["version"] == 1
+    assert json.loads(text)["version"] == 2
     assert "device" not in text
     assert "n_jobs" not in text
 
@@ -62,8 +62,8 @@ def test_a_failed_save_keeps_the_old_file(fitted, tmp_path, monkeypatch):
         (lambda text: text[:-50], "cut short"),
         (lambda text: '{"a":' * 100_000, "not a model file"),
         (lambda text: "[1]", "not a prada_fast model"),
-        (lambda text: text.replace('"version": 1', '"version": 99'), "upgrade"),
-        (lambda text: text.replace('"n_rows": 300', '"n_rows": 301'), "edited or damaged"),
+        (lambda text: text.replace('"version":2', '"version":99'), "upgrade"),
+        (lambda text: text.replace('"n_rows":300', '"n_rows":301'), "edited or damaged"),
     ],
 )
 def test_bad_files_are_refused(fitted, tmp_path, damage, message):
@@ -75,7 +75,8 @@ def test_bad_files_are_refused(fitted, tmp_path, damage, message):
 
 
 FIXTURES = Path(__file__).parent / "fixtures"
-FORMAT_1 = (FIXTURES / "format-1.json").read_text()
+FORMAT_1, FORMAT_2 = ((FIXTURES / f"format-{n}.json").read_text() for n in (1, 2))
+FORMATS = st.sampled_from([1, 2]).map({1: FORMAT_1, 2: FORMAT_2}.get)
 
 
 def fixture_rows():
@@ -98,21 +99,48 @@ def test_a_model_of_format_1_loads_whole(tmp_path):
 
 
 def test_a_file_passes_through_each_later_migration_in_order(tmp_path, monkeypatch):
+    real = migrations.STEPS
     steps = [lambda body: body | {"n_rows": 7}, lambda body: body | {"n_rows": 2 * body["n_rows"]}]
-    monkeypatch.setattr(migrations, "STEPS", steps[:1])
+    monkeypatch.setattr(migrations, "STEPS", real + steps[:1])
     load(FIXTURES / "format-1.json").save(tmp_path / "two.json")
-    monkeypatch.setattr(migrations, "STEPS", steps)
+    monkeypatch.setattr(migrations, "STEPS", real + steps)
     load(FIXTURES / "format-1.json").save(tmp_path / "three.json")
-    assert json.loads((tmp_path / "three.json").read_text())["version"] == 3
+    assert json.loads((tmp_path / "three.json").read_text())["version"] == len(real) + 3
     for path in FIXTURES / "format-1.json", tmp_path / "two.json", tmp_path / "three.json":
         assert "fitted to 14 rows" in load(path).summary()
 
 
+def test_a_model_of_format_2_loads_whole(tmp_path):
+    """Never write these two files again either."""
+    model, rows = load(FIXTURES / "format-2.json"), pd.read_csv(FIXTURES / "format-2.csv")
+    expected = rows.pop("prediction")
+    np.testing.assert_allclose(model.predict(rows), expected, atol=1e-4)
+    total = model.contributions(rows).sum(axis=1) + model.intercept_
+    np.testing.assert_allclose(total, expected, atol=1e-4)
+    assert "f(net), f(gross) partly cancel" in model.summary()
+    assert len(model.smaller(1).components_) == 1
+    model.report(tmp_path / "report.html")
+    assert "joint effect</text>" in (tmp_path / "report.html").read_text()
+
+
 def test_saving_again_changes_nothing_in_the_file(tmp_path):
+    load(FIXTURES / "format-2.json").save(tmp_path / "again.json")
+    again = json.loads((tmp_path / "again.json").read_text())
+    assert again["model"] == json.loads(FORMAT_2)["model"]
+
+
+def test_migration_keeps_every_size_and_importance(tmp_path):
     load(FIXTURES / "format-1.json").save(tmp_path / "again.json")
-    assert (
-        json.loads((tmp_path / "again.json").read_text())["model"] == json.loads(FORMAT_1)["model"]
-    )
+    model = load(tmp_path / "again.json").model_
+    for old, terms in zip(
+        json.loads(FORMAT_1)["model"]["sizes"], model.submodel_terms, strict=True
+    ):
+        units = old["network"]["units"]
+        assert terms.network.w2.tolist() == [unit["w2"] for unit in units]
+        links = np.float32([weight for unit in units for weight in unit["w1"]])
+        assert np.array_equal(terms.network.vector()[: len(links)], links)
+        assert terms.variances.tolist() == old["variances"]
+        assert not terms.cancelling
 
 
 def test_a_wrong_type_is_refused_with_its_place(tmp_path):
@@ -137,9 +165,9 @@ def test_any_truncation_is_refused(scratch, length):
         load(scratch)
 
 
-def mutate(choose, value):
+def mutate(text, choose, value):
     """Replace one random node of the model, and return the document and whether it changed."""
-    document = json.loads(FORMAT_1)
+    document = json.loads(text)
     parent, key = document, "model"
     while isinstance(node := parent[key], dict | list) and node and choose.random() < 0.9:
         parent, key = (
@@ -155,19 +183,19 @@ ODD_VALUES = st.sampled_from(
 )
 
 
-@given(st.integers().map(random.Random), ODD_VALUES)
-def test_any_edit_is_refused(scratch, choose, value):
-    document, changed = mutate(choose, value)
+@given(FORMATS, st.integers().map(random.Random), ODD_VALUES)
+def test_any_edit_is_refused(scratch, text, choose, value):
+    document, changed = mutate(text, choose, value)
     scratch.write_text(json.dumps(document))
     if changed:
         with pytest.raises(ValueError, match="checksum"):
             load(scratch)
 
 
-@settings(max_examples=100)
-@given(st.integers().map(random.Random), ODD_VALUES)
-def test_an_edit_with_a_mended_checksum_is_refused_or_harmless(scratch, choose, value):
-    document, _ = mutate(choose, value)
+@settings(max_examples=120)
+@given(FORMATS, st.integers().map(random.Random), ODD_VALUES)
+def test_an_edit_with_a_mended_checksum_is_refused_or_harmless(scratch, text, choose, value):
+    document, _ = mutate(text, choose, value)
     scratch.write_text(json.dumps(document | {"sha256": checksum(document["model"])}))
     tracemalloc.start()
     try:
@@ -178,4 +206,4 @@ def test_an_edit_with_a_mended_checksum_is_refused_or_harmless(scratch, choose, 
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
     assert "component" in outcome or "not a valid model file" in outcome
-    assert peak < 100 * len(FORMAT_1)
+    assert peak < 100 * len(text)

@@ -156,6 +156,16 @@ bool scale_columns(const std::vector<py::object>& sources, py::handle settings, 
   return finite;
 }
 
+void weighted_outputs(const std::string& instruction_set, py::handle x, py::handle weight,
+                      py::handle packed, py::handle out) {
+  Arrays arrays;
+  const Rows rows = arrays.rows(x, py::none(), weight);
+  const Net net = arrays.net(packed, rows.columns);
+  float* to = arrays.vector<float>(out, "out", (net.units + net.linears) * rows.count, true);
+  interruptibly(
+      [&](Watch& watch) { cpu::weighted_outputs(instruction_set, rows, net, to, watch); });
+}
+
 // Otherwise `Backend.__new__(Backend)` would give an object with nothing behind it.
 void forbid_new(PyHeapTypeObject* type) {
   type->ht_type.tp_new = [](PyTypeObject*, PyObject*, PyObject*) -> PyObject* {
@@ -178,6 +188,7 @@ PYBIND11_MODULE(_native, module) {
       .def("candidate_products", &candidate_products);
   module.def("instruction_sets", &cpu::instruction_sets);
   module.def("scale_columns", &scale_columns);
+  module.def("weighted_outputs", &weighted_outputs);
   module.def("cpu_backend", &cpu::make_backend);
 
   py::register_exception<DeviceError>(module, "DeviceError", PyExc_RuntimeError);

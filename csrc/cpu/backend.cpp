@@ -183,6 +183,16 @@ std::vector<const Kernels*> runnable_kernels() {
   return found;
 }
 
+const Kernels& kernels_for(const std::string& instruction_set) {
+  std::string choices;
+  for (const Kernels* kernels : runnable_kernels()) {
+    if (kernels->name == instruction_set) return *kernels;
+    choices += std::string(choices.empty() ? "" : ", ") + kernels->name;
+  }
+  throw std::invalid_argument("this processor cannot run the instruction set '" + instruction_set +
+                              "'; choose from " + choices);
+}
+
 }  // namespace
 
 std::vector<std::string> instruction_sets() {
@@ -193,13 +203,22 @@ std::vector<std::string> instruction_sets() {
 
 std::unique_ptr<Backend> make_backend(const std::string& instruction_set, int threads) {
   if (threads < 1) throw std::invalid_argument("the thread count must be at least 1");
-  std::string choices;
-  for (const Kernels* kernels : runnable_kernels()) {
-    if (kernels->name == instruction_set) return std::make_unique<CpuBackend>(*kernels, threads);
-    choices += std::string(choices.empty() ? "" : ", ") + kernels->name;
-  }
-  throw std::invalid_argument("this processor cannot run the instruction set '" + instruction_set +
-                              "'; choose from " + choices);
+  return std::make_unique<CpuBackend>(kernels_for(instruction_set), threads);
+}
+
+void weighted_outputs(const std::string& instruction_set, const Rows& rows, const Net& net,
+                      float* out, Watch& watch) {
+  const Kernels& kernels = kernels_for(instruction_set);
+  const Plan plan(net, rows.columns, kPitch);
+  const int64_t outputs = net.units + net.linears;
+  Team alone(1, watch);
+  Pass pass(kernels, plan, rows, {forward_cost(net) + outputs, outputs, 0}, alone);
+  pass.for_each_chunk({0, rows.count}, [&](const Chunk& chunk, int64_t row, int real, int64_t) {
+    kernels.term_columns(plan.program(), chunk, chunk.weight, chunk.scratch);
+    for (int64_t k = 0; k < outputs; ++k) {
+      std::copy_n(chunk.scratch + k * kPitch, real, out + k * rows.count + row);
+    }
+  });
 }
 
 }  // namespace prada::cpu

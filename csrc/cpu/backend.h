@@ -14,4 +14,9 @@ std::vector<std::string> instruction_sets();
 // Throws std::invalid_argument for a set that is not among them.
 std::unique_ptr<Backend> make_backend(const std::string& instruction_set, int threads);
 
+// Writes to out (units + linears, rows) each unit's tanh and each linear term's input, times the
+// row's weight. It is for the host's own matrix products, and runs on the calling thread.
+void weighted_outputs(const std::string& instruction_set, const Rows& rows, const Net& net,
+                      float* out, Watch& watch);
+
 }  // namespace prada::cpu

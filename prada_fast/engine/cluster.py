@@ -5,8 +5,9 @@ because their floating point differs.
 """
 
 import os
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 from typing import Any
 
@@ -97,6 +98,10 @@ def _contact() -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
+        # Left to the interpreter's exit, the group's threads can abort the process.
+        if (distributed := sys.modules["torch.distributed"]).is_initialized():
+            with suppress(RuntimeError):
+                distributed.destroy_process_group()
         cause = str(error).splitlines()[0][:200]
         raise ConnectionError(
             f"lost contact with another rank ({cause}); start the job again"

@@ -246,7 +246,7 @@ class BasePrada(BaseEstimator):
             encoding=EncodingOptions(
                 categorical=self.categorical,
                 standardize=self.standardize or auto,
-                warp=auto,
+                robust=auto,
                 random_effect=self.random_effect,
                 ar_start=self.ar_start,
             ),

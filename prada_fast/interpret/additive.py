@@ -1,7 +1,7 @@
 """Everything that a fit learns: the model, read as a sum of terms."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Protocol, Self
 
 import numpy as np
@@ -12,9 +12,10 @@ from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.streaming.store import EncodedRows
 from prada_fast.data.table import Table
 from prada_fast.engine import DeviceRows, Engine
+from prada_fast.interpret.cancelling import JointEffect
 from prada_fast.interpret.components import Component, by_importance, describe_terms
 from prada_fast.interpret.evaluation import Evaluation, linear_baseline
-from prada_fast.interpret.profile import Profile
+from prada_fast.interpret.profile import Profile, profiled_rows
 from prada_fast.interpret.purification import Purifier, Terms
 from prada_fast.losses import Loss
 from prada_fast.model import Model
@@ -50,19 +51,19 @@ class AdditiveModel:
         fit: FitResult,
         sample: EncodedRows,
         data: TrainingData,
-    ) -> Self:
+    ) -> "AdditiveModel":
         layout, sample = encoder.layout, sample.take(slice(DESCRIBED_ROWS))
         rows = engine.load(sample.x, sample.y, sample.weight)
         purifier = Purifier(engine, rows, layout)
         submodels = fit.submodels or [Submodel(fit.network, engine.deviance(fit.network, rows))]
-        all_terms = [purifier.terms(submodel.network) for submodel in submodels]
+        all_terms = [purifier.terms(size.network, size.main_parts) for size in submodels]
         components = (features for terms in all_terms for features in terms.feature_sets(layout))
         baseline, undo = linear_baseline(engine, rows, layout), encoder.target_scale.undo
         ours, linear = (undo(engine.predict(network, rows)) for network in (fit.network, baseline))
         if encoder.site:
             ours += np.array(encoder.site.offsets)[sample.site]
         y = undo(sample.y.astype(float))
-        return cls(
+        model = cls(
             encoder=encoder,
             loss=engine.loss,
             submodels=submodels,
@@ -76,6 +77,7 @@ class AdditiveModel:
             history=fit.history,
             lam=fit.lam,
         )
+        return _with_joint_effects(model, engine, data.examples.table)
 
     @cached_property
     def predictor(self) -> Model:
@@ -169,6 +171,25 @@ class AdditiveModel:
         spread = self.encoder.target_scale.spread
         with np.errstate(over="ignore"):
             return np.array(errors, float) * spread * spread
+
+
+def _with_joint_effects(model: AdditiveModel, engine: Engine, table: Table) -> AdditiveModel:
+    """Only for the chosen size, since each is a picture."""
+    if not model.terms.cancelling:
+        return model
+    table, layout = profiled_rows(table), model.encoder.layout
+    sets = model.terms.feature_sets(layout)
+    parts = np.array_split(np.arange(table.n_rows), 1 + table.n_rows // DESCRIBED_ROWS)
+    blocks = (engine.load(model.encoder.encode(table.take(part))) for part in parts)
+    wanted = [term for group in model.terms.cancelling for term in group.terms]
+    evaluate = partial(model.terms.values, layout=layout, knots=model.knots, purify=True)
+    values = np.hstack([evaluate(engine, rows)[wanted] for rows in blocks])
+    groups, all_terms = [], list(model.submodel_terms)
+    for group in model.terms.cancelling:
+        own = {sets[term]: values[wanted.index(term)] for term in group.terms}
+        groups.append(replace(group, joint=JointEffect.of(model.encoder, table, own)))
+    all_terms[model.chosen] = replace(model.terms, cancelling=groups)
+    return replace(model, submodel_terms=all_terms)
 
 
 class HasModel(Protocol):

@@ -1,11 +1,14 @@
 """Groups units by the features that they read."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from prada_fast.data.features.encoder import Encoder
+from prada_fast.interpret.cancelling import net_variances
 from prada_fast.interpret.purification import Terms
 from prada_fast.network import Network
+
+TINY = 5e-4  # a smaller importance would print as 0.0%
 
 
 def term_name(features: Iterable[str]) -> str:
@@ -22,15 +25,19 @@ class Component:
     n_units : int
     importance : float
         Its purified term's share of the summed variance of all terms, on the training rows.
+        Terms that cancel share only the variance of their sum.
     slope : float or None
         For a straight line, the change in the target for one unit of the feature (for a date,
         one day). If the feature is in an interaction too, that adds to its effect.
+    cancels_with : tuple of str
+        The names of the terms that partly undo this one, and must be read with it.
     """
 
     features: tuple[str, ...]
     n_units: int
     importance: float
     slope: float | None = None
+    cancels_with: tuple[str, ...] = ()
 
     @property
     def is_linear(self) -> bool:
@@ -44,7 +51,8 @@ class Component:
 def describe_terms(terms: Terms, encoder: Encoder) -> list[Component]:
     """Return one entry for each of `terms.feature_sets`: the components, then the rest."""
     unit_features = encoder.layout.unit_features(terms.network)
-    shares = (terms.variances / (terms.variances.sum() or 1.0)).tolist()
+    variances = net_variances(terms.variances, terms.cancelling)
+    shares = (variances / (variances.sum() or 1.0)).tolist()
     found = []
     for features, share in zip(terms.feature_sets(encoder.layout), shares, strict=True):
         n_units = unit_features.count(features)
@@ -52,11 +60,22 @@ def describe_terms(terms: Terms, encoder: Encoder) -> list[Component]:
         is_line = not n_units and len(features) == 1
         slope = _slope(terms.network, encoder, features[0]) if is_line else None
         found.append(Component(names, n_units, share, slope))
+    for group in terms.cancelling:
+        for place in group.terms:
+            others = tuple(found[other].name for other in group.terms if other != place)
+            found[place] = replace(found[place], cancels_with=others)
     return found
 
 
 def by_importance(terms: Iterable[Component]) -> list[Component]:
     return sorted(terms, key=lambda term: -term.importance)
+
+
+def visible_and_tiny(terms: Iterable[Component]) -> tuple[list[Component], list[Component]]:
+    """Each by importance."""
+    ranked = by_importance(terms)
+    tiny = [term for term in ranked if term.importance < TINY and not term.cancels_with]
+    return [term for term in ranked if term not in tiny], tiny
 
 
 def _slope(network: Network, encoder: Encoder, position: int) -> float | None:

@@ -15,6 +15,12 @@ from prada_fast.network import Array
 SLICES = 3
 
 
+def profiled_rows(table: Table) -> Table:
+    if table.n_rows <= MAX_SAMPLE:
+        return table
+    return table.take(np.random.default_rng(0).choice(table.n_rows, MAX_SAMPLE, replace=False))
+
+
 @dataclass(frozen=True, eq=False)
 class Axis:
     """A feature cut into cells. A cell is a number, a day since 1970, or a level's place."""
@@ -31,10 +37,7 @@ class Profile:
 
     @classmethod
     def of(cls, encoder: Encoder, table: Table, components: Iterable[FeatureSet]) -> Self:
-        components = set(components)
-        if table.n_rows > MAX_SAMPLE:
-            rng = np.random.default_rng(0)
-            table = table.take(rng.choice(table.n_rows, MAX_SAMPLE, replace=False))
+        components, table = set(components), profiled_rows(table)
         columns, axes, cells = encoder.match(table).columns, {}, {}
         for place in sorted({feature for component in components for feature in component}):
             centers, cells[place], discrete = encoder.features[place].cells(columns[place])

@@ -5,7 +5,7 @@ functions of its features' columns. The fitted functions are subtracted from it 
 main effects, so the sum never changes.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import NamedTuple
 
@@ -14,8 +14,10 @@ from scipy import sparse
 
 from prada_fast.data.features.layout import FeatureSet, Layout
 from prada_fast.engine import DeviceRows, Engine
-from prada_fast.interpret.shared_pairs import PairTransfer, shared_pair_transfers
+from prada_fast.interpret.cancelling import CancellingGroup, cancelling_groups
+from prada_fast.interpret.shared_pairs import MovedPart, shared_pair_parts
 from prada_fast.network import Array, Network
+from prada_fast.training.problem import MainPart
 
 ROWS_FOR_A_KNOT, MIN_KNOTS, MAX_KNOTS = 200, 6, 32
 RIDGE = 1e-4  # of the hats' mean square: shares a function evenly between near-copies of a column
@@ -35,9 +37,10 @@ class Terms:
 
     network: Network
     raw_means: Array  # of the components
-    pair_transfers: list[PairTransfer]
+    parts: list[MovedPart]
     transfers: list[Transfer]  # each has mean zero
     variances: Array  # of the purified terms
+    cancelling: list[CancellingGroup] = field(default_factory=list)
 
     @property
     def n_components(self) -> int:
@@ -50,7 +53,7 @@ class Terms:
     def feature_sets(self, layout: Layout, purify: bool = True) -> list[FeatureSet]:
         """The components, then the terms that purification adds."""
         components = layout.components(self.network)
-        added = {moved.pair(layout) for moved in self.pair_transfers}
+        added = {moved.term(layout) for moved in self.parts}
         added.update((feature,) for component in components for feature in component)
         return components + sorted(added - set(components)) * purify
 
@@ -69,10 +72,10 @@ class Terms:
         values[: len(self.raw_means)] -= self.raw_means[:, None]
         if not purify:
             return values
-        for pair_transfer in self.pair_transfers:
-            moved = engine.predict(pair_transfer.network, rows)
-            values[pair_transfer.component] -= moved
-            values[terms.index(pair_transfer.pair(layout))] += moved
+        for part in self.parts:
+            moved = engine.predict(part.network, rows)
+            values[part.component] -= moved
+            values[terms.index(part.term(layout))] += moved
         for transfer in self.transfers:
             moved = np.interp(rows.x[:, transfer.column], knots[transfer.column], transfer.values)
             values[transfer.term] -= moved
@@ -109,14 +112,24 @@ class Purifier:
             return self._block(second, first).T
         return (self._hats(first).T @ (self._hats(second) * self._shares[:, None])).toarray()
 
-    def terms(self, network: Network) -> Terms:
+    def terms(self, network: Network, main_parts: list[MainPart] | None = None) -> Terms:
+        """With `main_parts`, the fit has purified the interactions, and they are all that moves."""
         engine, rows, layout = self._engine, self._rows, self._layout
         components, nothing = layout.components(network), np.zeros(0)
         groups = layout.groups(network, components)
         raw = engine.group_outputs(network, rows, *groups, len(components))
         means = raw @ self._shares
         raw -= means[:, None]
-        pairs = list(shared_pair_transfers(engine, rows, layout, network, raw))
+        if main_parts is not None:
+            moves = []
+            for interaction, part in main_parts:
+                moved = engine.predict(part, rows)
+                moved -= (mean := moved @ self._shares)
+                raw[place := components.index(interaction)] -= moved
+                raw[components.index(layout.components(part)[0])] += moved
+                moves.append(MovedPart(place, replace(part, b2=float(np.float32(-mean)))))
+            return self._measured(Terms(network, means, moves, [], nothing), raw)
+        pairs = list(shared_pair_parts(engine, rows, layout, network, raw))
         terms = Terms(network, means, pairs, [], nothing)
         sets = terms.feature_sets(layout)
         values = terms.values(engine, rows, layout, {}, purify=True)
@@ -132,7 +145,12 @@ class Purifier:
                 values[place] -= moved - mean
                 values[sets.index((layout.feature_of[column],))] += moved - mean
                 transfers.append(Transfer(place, column, (heights - mean).astype(np.float32)))
-        return replace(terms, transfers=transfers, variances=values**2 @ self._shares)
+        return self._measured(replace(terms, transfers=transfers), values)
+
+    def _measured(self, terms: Terms, values: Array) -> Terms:
+        covariance = (values * self._shares) @ values.T
+        variances = covariance.diagonal().copy()
+        return replace(terms, variances=variances, cancelling=cancelling_groups(covariance))
 
     def _regress(self, values: Array, columns: list[int]) -> list[Array]:
         gram = np.block([[self._block(a, b) for b in columns] for a in columns])

@@ -19,19 +19,19 @@ RIDGE = 1e-3  # of each candidate's variance
 MIN_SHARE = 0.05  # of an interaction's variance: less is not worth another term
 
 
-class PairTransfer(NamedTuple):
-    """A function of two features, with mean zero, taken from a component."""
+class MovedPart(NamedTuple):
+    """A function of some of a component's features, with mean zero, taken from it."""
 
     component: int
     network: Network
 
-    def pair(self, layout: Layout) -> FeatureSet:
-        return layout.unit_features(self.network)[0]
+    def term(self, layout: Layout) -> FeatureSet:
+        return layout.components(self.network)[0]
 
 
-def shared_pair_transfers(
+def shared_pair_parts(
     engine: Engine, rows: DeviceRows, layout: Layout, network: Network, values: Array
-) -> Iterator[PairTransfer]:
+) -> Iterator[MovedPart]:
     """`values` are the components' centred outputs. Each is regressed on copies of its own units
     that see only a shared pair, with their other features at the mean."""
     components = layout.components(network)
@@ -59,4 +59,4 @@ def shared_pair_transfers(
             variance = rows.mean((factors[own] @ outputs[own]) ** 2)
             if variance > MIN_SHARE * rows.mean(values[place] ** 2):
                 w2, b2 = (copy.w2 * factors[own]).astype(np.float32), -factors[own] @ means[own]
-                yield PairTransfer(place, replace(copy, w2=w2, b2=float(np.float32(b2))))
+                yield MovedPart(place, replace(copy, w2=w2, b2=float(np.float32(b2))))

@@ -4,8 +4,9 @@ import math
 
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.interpret.additive import AdditiveModel
-from prada_fast.interpret.components import Component, by_importance
-from prada_fast.text import Text, counted, listed, printable
+from prada_fast.interpret.cancelling import CancellingGroup
+from prada_fast.interpret.components import Component, visible_and_tiny
+from prada_fast.text import Text, amount, counted, listed, printable
 
 FAR = 10  # standard deviations from zero
 
@@ -16,6 +17,8 @@ def unused_features(model: AdditiveModel) -> list[str]:
 
 
 def remark_on(model: AdditiveModel, term: Component) -> str:
+    if term.cancels_with:
+        return "partly cancels: see below"
     if term not in model.described[: model.n_components]:
         return "drawn out of interactions"
     if term.slope is None:
@@ -23,6 +26,25 @@ def remark_on(model: AdditiveModel, term: Component) -> str:
     if sum(term.features[0] in other.features for other in model.described) > 1:
         return "a line, plus a part drawn out of interactions"  # so its slope alone would mislead
     return f"linear, slope {term.slope:.4g}"
+
+
+def cancelling_sentence(model: AdditiveModel, group: CancellingGroup) -> str:
+    names, spread = (
+        [model.described[t].name for t in group.terms],
+        model.encoder.target_scale.spread,
+    )
+    alone = amount(spread * model.terms.variances[group.terms[0]] ** 0.5, 2)
+    sentence = (
+        f"{listed(names)} partly cancel, so read them together. {names[0]} alone is typically "
+        f"±{alone}, and their joint effect ±{amount(spread * group.variance**0.5, 2)}"
+    )
+    if group.joint and group.joint.slopes:
+        pieces = [
+            f"{_signed(spread * slope, 4)}·{model.encoder.names[feature]}"
+            for feature, slope in group.joint.slopes.items()
+        ]
+        sentence += f", roughly a constant {' '.join(pieces)}"
+    return sentence + "."
 
 
 def summarise(model: AdditiveModel) -> Text:
@@ -35,10 +57,16 @@ def summarise(model: AdditiveModel) -> Text:
         if model.described
         else "No feature was selected: the model is a constant.",
     ]
-    for term in by_importance(model.described):
+    visible, tiny = visible_and_tiny(model.described)
+    for term in visible:
         line = f"{term.importance:10.1%}  {term.n_units:5d}  {term.name}  {remark_on(model, term)}"
         lines.append(line.rstrip())
-    closing = []
+    if tiny:
+        share, units = sum(term.importance for term in tiny), sum(term.n_units for term in tiny)
+        lines.append(
+            f"{share:10.2%}  {units:5d}  too small to see: {listed([t.name for t in tiny])}"
+        )
+    closing = [cancelling_sentence(model, group) for group in model.terms.cancelling]
     if site := encoder.site:
         closing.append(f"Offsets for {site.detail()} of {site.name}: sd {site.sd:.4g}")
     if encoder.runs:

@@ -9,6 +9,7 @@ from prada_fast.interpret.additive import ModelLike, as_model
 from prada_fast.report import style
 
 MAX_IN_LEGEND = 10  # as many as there are colours; lesser components are grey
+MAX_CIRCLES = 80  # beyond, one circle stands for all of a component's units
 
 
 def plot_network(model: ModelLike, ax: Axes | None = None) -> Axes:
@@ -20,12 +21,13 @@ def plot_network(model: ModelLike, ax: Axes | None = None) -> Axes:
     inputs = [name for name in names if any(name in c.features for c in model.components)]
     heights = {name: 1 - (i + 0.5) / len(inputs) for i, name in enumerate(inputs)}
     colours = dict(zip(model.components, colormaps["tab10"](range(MAX_IN_LEGEND)), strict=False))
-    nodes = []
+    nodes, is_large = [], model.terms.network.n_units > MAX_CIRCLES
     for component in sorted(
         model.components, key=lambda c: -np.mean([heights[f] for f in c.features])
     ):
         has_line = len(component.features) == 1 and component.features[0] in lined
-        nodes += [(component, marker) for marker in "o" * component.n_units + "s" * has_line]
+        circles = min(component.n_units, 1) if is_large else component.n_units
+        nodes += [(component, marker) for marker in "o" * circles + "s" * has_line]
     size = min(8, 200 / max(len(nodes), 1))
     for number, (component, marker) in enumerate(nodes):
         height, colour = 1 - (number + 0.5) / len(nodes), colours.get(component, style.FAINT)
@@ -33,6 +35,9 @@ def plot_network(model: ModelLike, ax: Axes | None = None) -> Axes:
         for feature in component.features:
             ax.plot([0, 1], [heights[feature], height], **pen)
         ax.plot([1, 2], [height, 0.5], marker=marker, markevery=[0], markersize=size, **pen)
+        if is_large and marker == "o":
+            count = f"×{component.n_units}"
+            ax.annotate(count, (1, height), (6, 1), textcoords="offset points", fontsize="x-small")
     ends = [(0, height, name, "right") for name, height in heights.items()]
     for x, y, name, side in [*ends, (2, 0.5, model.encoder.target_name, "left")]:
         ax.plot(x, y, "o", color="black", zorder=3)

@@ -38,7 +38,8 @@ def plot_term(
         draw_effect(ax, model, stability.bands(described.features[0]))
     else:
         draw_effect(ax, model, grids.term_table(model, term, purify))
-    style.label(ax, title=described.name + f"  {described.importance:.1%}" * purify)
+    remark = f"  {described.importance:.1%}" + ", partly cancelled" * bool(described.cancels_with)
+    style.label(ax, title=described.name + remark * purify)
     return ax
 
 

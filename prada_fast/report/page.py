@@ -15,13 +15,14 @@ from matplotlib.figure import Figure
 
 from prada_fast.files import replacing
 from prada_fast.interpret.additive import AdditiveModel
-from prada_fast.interpret.components import Component, by_importance
+from prada_fast.interpret.components import Component, visible_and_tiny
 from prada_fast.interpret.evaluation import Evaluation
 from prada_fast.interpret.stability import Stability
 from prada_fast.report import diagnostics, style, words
 from prada_fast.report.graph import plot_network
 from prada_fast.report.overview import PANEL, plot_term
-from prada_fast.text import counted, printable
+from prada_fast.report.surfaces import draw_joint_effect
+from prada_fast.text import amount, counted, listed, printable
 from prada_fast.version import __version__
 
 OPEN_TERMS, MAX_TERMS = 12, 80
@@ -46,6 +47,10 @@ _HOW_TO_READ = (
     "rows lie; where they are low, the curve "
     "rests on little. In a heat map red adds, blue subtracts, and grey has no rows. These are "
     "patterns in the data, and need not be causes."
+)
+_JOINT = (
+    "The sum of {}, averaged over the training rows in each cell. Their percentages count only "
+    "this sum."
 )
 
 
@@ -91,7 +96,7 @@ def _accuracy(evaluation: Evaluation) -> Iterator[str]:
         "The mean alone": evaluation.sd,
     }
     rows = [
-        (name, words.amount(e), f"{evaluation.r2(e):.1%}" if evaluation.sd else "–")
+        (name, amount(e), f"{evaluation.r2(e):.1%}" if evaluation.sd else "–")
         for name, e in errors.items()
     ]
     yield "<h2>How well it predicts</h2>"
@@ -109,7 +114,7 @@ def _terms(model: AdditiveModel, stability: Stability[Any] | None) -> Iterator[s
         draw = partial(plot_term, model, term, stability=stability)
         return _figure(draw, caption, wide=len(term.features) > 2)
 
-    terms = by_importance(model.described)
+    terms, tiny = visible_and_tiny(model.described)
     yield f'<h2>The terms, most important first</h2><p class="note">{_text(_HOW_TO_READ)}</p>'
     if stability is not None:
         yield (
@@ -126,6 +131,19 @@ def _terms(model: AdditiveModel, stability: Stability[Any] | None) -> Iterator[s
         if undrawn := terms[MAX_TERMS:]:
             yield _table(["Not drawn", "Share"], [(t.name, f"{t.importance:.2%}") for t in undrawn])
         yield "</details>"
+    if tiny:
+        share, names = sum(term.importance for term in tiny), listed([term.name for term in tiny])
+        yield f'<p class="note">{_text(f"Too small to see, {share:.2%} in all: {names}.")}</p>'
+
+
+def _joint_effects(model: AdditiveModel) -> Iterator[str]:
+    figures = [
+        _figure(partial(draw_joint_effect, model=model, joint=group.joint), _JOINT.format(names))
+        for group in model.terms.cancelling
+        if group.joint and (names := listed([model.described[term].name for term in group.terms]))
+    ]
+    if figures:
+        yield f"<h2>What is left of the terms that cancel</h2>{_grid(figures)}"
 
 
 def _diagnostics(model: AdditiveModel, evaluation: Evaluation | None) -> Iterator[str]:
@@ -167,6 +185,7 @@ def write_report(
         f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>",
         *(f"<p>{_text(sentence)}</p>" for sentence in words.overview(model)),
         *(_accuracy(evaluation) if evaluation else ()),
+        *_joint_effects(model),
         *(_terms(model, stability) if model.components else ()),
         *_diagnostics(model, evaluation),
         f'<p class="note">Made with prada_fast {__version__}.</p></body></html>',

@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from prada_fast.interpret.additive import AdditiveModel
+from prada_fast.interpret.cancelling import JointEffect
 from prada_fast.network import Array
 from prada_fast.report import style
 from prada_fast.report.curves import cell_edges, dress_number_axis
@@ -20,12 +21,10 @@ def draw_interaction(ax: Axes, model: AdditiveModel, table: pd.DataFrame) -> Axe
     places = [model.encoder.names.index(name) for name in names]
     shape = *(len(model.profile.axes[place].centers) for place in places[:2]), -1
     effect = np.where(table.iloc[:, -1], table.iloc[:, -2], np.nan).reshape(shape)
-    # A few extreme cells, which hold few rows, must not wash out the rest.
-    reach = float(np.nanquantile(np.abs(effect), 0.98)) if np.isfinite(effect).any() else 0.0
     panels = [ax] if len(names) == 2 else _panels(ax, effect.shape[2])
     for number, panel in enumerate(panels):
         ticks = 4 if len(panels) > 1 else 6
-        mesh = _heat_map(panel, model, places[:2], effect[:, :, number], reach or 1.0, ticks)
+        mesh = _heat_map(panel, model, places[:2], effect[:, :, number], _reach(effect), ticks)
         if len(names) > 2:
             fixed = zip(places[2:], table.iloc[number, 2:-2], strict=True)
             title = ", ".join(_fixed_at(model, place, value) for place, value in fixed)
@@ -33,6 +32,22 @@ def draw_interaction(ax: Axes, model: AdditiveModel, table: pd.DataFrame) -> Axe
         if number:
             panel.set_ylabel("")
             panel.tick_params(labelleft=False)
+    return _with_colour_bar(ax, model, panels, mesh)
+
+
+def draw_joint_effect(ax: Axes, model: AdditiveModel, joint: JointEffect) -> Axes:
+    effect = joint.means.astype(float) * model.encoder.target_scale.spread
+    mesh = _heat_map(ax, model, list(joint.features), effect, _reach(effect), ticks=6)
+    style.label(ax, title="joint effect")
+    return _with_colour_bar(ax, model, [ax], mesh)
+
+
+def _reach(effect: Array) -> float:
+    """A few extreme cells, which hold few rows, must not wash out the rest."""
+    return (np.isfinite(effect).any() and float(np.nanquantile(np.abs(effect), 0.98))) or 1.0
+
+
+def _with_colour_bar(ax: Axes, model: AdditiveModel, panels: list[Axes], mesh: Any) -> Axes:
     height = panels[0].get_position().height / ax.get_position().height
     strip = ax.inset_axes((1.02, 0, 0.04 / len(panels), height))
     bar = ax.figure.colorbar(mesh, cax=strip, extend="both", format=style.number_format())

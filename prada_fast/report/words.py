@@ -6,18 +6,12 @@ from prada_fast.interpret import grids
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.components import Component
 from prada_fast.interpret.evaluation import Evaluation
-from prada_fast.interpret.summary import unused_features
+from prada_fast.interpret.summary import cancelling_sentence, unused_features
 from prada_fast.network import Array
-from prada_fast.text import counted, listed
+from prada_fast.text import amount, counted, listed
 
 TRIMMED = 0.01  # of the rows at each end of a curve: too few to describe it by
 TURN = 0.15  # of a curve's range: a smaller reversal is a wiggle
-
-
-def amount(value: float, digits: int = 3) -> str:
-    rounded = float(f"{value:.{digits}g}")
-    text = f"{rounded:,.10g}" if 1e-4 <= abs(rounded) < 1e10 else f"{rounded:.{digits}g}"
-    return text.replace("-", "−")
 
 
 def overview(model: AdditiveModel) -> list[str]:
@@ -37,7 +31,8 @@ def overview(model: AdditiveModel) -> list[str]:
             f"{counted(model.n_rows, 'row')}.",
             f"The columns that matter most: {leaders}.",
         ]
-        if _terms_cancel(model):
+        sentences += [cancelling_sentence(model, group) for group in model.terms.cancelling]
+        if not model.terms.cancelling and _terms_cancel(model):
             sentences.append(
                 "Some columns move together, and their terms partly cancel. Read those terms as a "
                 "group: each looks larger alone than it is."
@@ -55,6 +50,7 @@ def overview(model: AdditiveModel) -> list[str]:
 
 
 def _terms_cancel(model: AdditiveModel) -> bool:
+    """A model of format 1 does not know which terms."""
     sd = model.evaluation.sd / model.encoder.target_scale.spread if model.evaluation else 1.0
     return bool(model.terms.variances.sum() > 1.5 * sd**2)
 
@@ -72,6 +68,13 @@ def accuracy(evaluation: Evaluation) -> str:
 
 
 def sentence(model: AdditiveModel, term: Component) -> str:
+    if not term.cancels_with:
+        return _effect(model, term)
+    others = listed(list(term.cancels_with))
+    return f"Do not read this alone: it is partly cancelled by {others}. {_effect(model, term)}"
+
+
+def _effect(model: AdditiveModel, term: Component) -> str:
     if len(term.features) > 1:
         *others, last = term.features
         sd = model.terms.variances[model.described.index(term)] ** 0.5

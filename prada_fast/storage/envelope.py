@@ -25,7 +25,8 @@ def write_model(
 ) -> None:
     body = msgspec.to_builtins(to_schema(model, settings), enc_hook=_plain)
     header = {"format": FORMAT, "version": newest_version(), "written_by": __version__}
-    text = json.dumps({**header, "sha256": checksum(body), "model": body}, allow_nan=False)
+    document = {**header, "sha256": checksum(body), "model": body}
+    text = json.dumps(document, allow_nan=False, separators=(",", ":"))
     check_limit("bytes in the model file", len(text), MAX_MODEL_BYTES)
     with replacing(path) as file:
         file.write(text + "\n")

@@ -1,18 +1,61 @@
 """Brings the JSON of an older model file up to the newest format, one version at a time."""
 
+import base64
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
+Json = dict[str, Any]
+
+
+def _to_format_2(body: Json) -> Json:
+    """Units move into one table, and weights become bytes. No term is marked as cancelling, so
+    the importances stay as they were."""
+    units: list[Json] = []
+
+    def packed(values: list[float]) -> str:
+        with np.errstate(over="ignore"):
+            return base64.b64encode(np.array(values, "<f4").tobytes()).decode()
+
+    def network(old: Json) -> Json:
+        first = len(units)
+        units.extend(old["units"])
+        return {
+            "units": [[first, len(old["units"])]],
+            "w2": packed([unit["w2"] for unit in old["units"]]),
+            "lines": old["lines"]["columns"],
+            "slopes": packed(old["lines"]["slopes"]),
+            "b2": old["b2"],
+        }
+
+    def size(old: Json) -> Json:
+        return {name: old[name] for name in old if name != "pair_transfers"} | {
+            "network": network(old["network"]),
+            "parts": [{**p, "network": network(p["network"])} for p in old["pair_transfers"]],
+            "transfers": [{**t, "values": packed(t["values"])} for t in old["transfers"]],
+            "cancelling": [],
+        }
+
+    sizes, baseline = [size(old) for old in body["sizes"]], network(body["baseline"])
+    table = {
+        "columns": [unit["columns"] for unit in units],
+        "w1": packed([weight for unit in units for weight in unit["w1"]]),
+        "b1": packed([unit["b1"] for unit in units]),
+    }
+    return body | {"sizes": sizes, "baseline": baseline, "units": table}
+
+
 # Step i turns format i + 1 into format i + 2. A step sees plain JSON and no class of ours, so it
 # never needs to change once it is released.
-STEPS: list[Callable[[dict[str, Any]], dict[str, Any]]] = []
+STEPS: list[Callable[[Json], Json]] = [_to_format_2]
 
 
 def newest_version() -> int:
     return len(STEPS) + 1
 
 
-def migrate(body: dict[str, Any], version: int) -> dict[str, Any]:
+def migrate(body: Json, version: int) -> Json:
     for step in STEPS[version - 1 :]:
         body = step(body)
     return body

@@ -15,14 +15,16 @@ from prada_fast.data.features.layout import Layout
 from prada_fast.data.features.scale import Scale
 from prada_fast.data.limits import MAX_FEATURES, MAX_UNITS, MAX_WEIGHTS, check_limit
 from prada_fast.interpret.additive import AdditiveModel
+from prada_fast.interpret.cancelling import CancellingGroup, JointEffect
 from prada_fast.interpret.evaluation import Evaluation
 from prada_fast.interpret.profile import Axis, Profile
 from prada_fast.interpret.purification import Terms, Transfer
-from prada_fast.interpret.shared_pairs import PairTransfer
+from prada_fast.interpret.shared_pairs import MovedPart
 from prada_fast.losses import SquaredError
-from prada_fast.network import Array, Network
+from prada_fast.network import Array
 from prada_fast.storage import schema
 from prada_fast.storage.kinds import FEATURES, SCHEDULES, alike
+from prada_fast.storage.networks import NetworkReader, from_bytes
 from prada_fast.storage.schema import require
 from prada_fast.training.problem import HistoryRow, Submodel
 
@@ -39,14 +41,20 @@ def from_schema(file: schema.Model) -> tuple[AdditiveModel, dict[str, Any]]:
     )
     require(len(set(encoder.names)) == len(file.features) > 0, "the names are not distinct")
     layout = encoder.layout
-    networks = [moved.network for size in file.sizes for moved in size.pair_transfers]
+    networks = [moved.network for size in file.sizes for moved in size.parts]
     networks += [file.baseline, *(size.network for size in file.sizes)]
-    units = [len(network.units) for network in networks]
+    units = [sum(count for _, count in network.units) for network in networks]
     check_limit("units", max(units), 2 * MAX_UNITS)
     check_limit("weights", layout.n_columns * (sum(units) + len(units)), 2 * MAX_WEIGHTS)
     knots = {_index(entry.column, layout.n_columns): _floats(entry.at) for entry in file.knots}
-    all_terms = [_terms(size, layout, knots) for size in file.sizes]
-    sizes = zip(all_terms, file.sizes, strict=True)
+    reader = NetworkReader(file.units, layout.n_columns)
+    all_terms = [_terms(size, reader, layout, knots) for size in file.sizes]
+    sizes, profile = (
+        list(zip(all_terms, file.sizes, strict=True)),
+        _profile(file, encoder, all_terms),
+    )
+    for terms, size in sizes:
+        terms.cancelling.extend(_group(entry, terms, profile) for entry in size.cancelling)
     model = AdditiveModel(
         encoder=encoder,
         loss=SquaredError(),
@@ -54,8 +62,8 @@ def from_schema(file: schema.Model) -> tuple[AdditiveModel, dict[str, Any]]:
         submodel_terms=all_terms,
         chosen=_index(file.chosen, len(all_terms)),
         knots=knots,
-        profile=_profile(file, encoder, all_terms),
-        baseline=_network(file.baseline, layout.n_columns),
+        profile=profile,
+        baseline=reader.read(file.baseline),
         evaluation=alike(file.evaluation, Evaluation | None),
         n_rows=file.n_rows,
         history=[HistoryRow(*row) for row in file.history],
@@ -64,9 +72,9 @@ def from_schema(file: schema.Model) -> tuple[AdditiveModel, dict[str, Any]]:
     return model, {**file.settings, "schedule": _schedule(file.settings["schedule"])}
 
 
-def _floats(values: list[float], length: int | None = None, dtype: type = float) -> Array:
+def _floats(values: list[float], length: int | None = None) -> Array:
     require(length in (None, len(values)), "a list has the wrong length")
-    return np.array(values, dtype)
+    return np.array(values, float)
 
 
 def _index(value: int, limit: int) -> int:
@@ -82,34 +90,36 @@ def _schedule(entry: object) -> Any:
     return kind(**{name: tuple(v) if isinstance(v, list) else v for name, v in settings.items()})
 
 
-def _network(entry: schema.Network, n_columns: int) -> Network:
-    def spread_out(columns: list[int], values: list[float]) -> Array:
-        dense = np.zeros(n_columns, np.float32)
-        dense[[_index(column, n_columns) for column in columns]] = _floats(values, len(columns))
-        return dense
-
-    units, slopes = entry.units, spread_out(entry.lines.columns, entry.lines.slopes)
-    w1 = np.reshape([spread_out(u.columns, u.w1) for u in units], (len(units), n_columns)).T
-    require(w1.any(axis=0).all(), "a unit has no input")
-    return Network.of(w1, [u.b1 for u in units], [u.w2 for u in units], entry.b2, slopes)
-
-
-def _terms(size: schema.Size, layout: Layout, knots: dict[int, Array]) -> Terms:
-    network = _network(size.network, layout.n_columns)
-    count = len(layout.components(network))
-    terms = Terms(network, _floats(size.raw_means, count), [], [], _floats(size.variances))
-    for pair in size.pair_transfers:
-        part = _network(pair.network, layout.n_columns)
-        require(list(map(len, layout.components(part))) == [2], "a pair is not one")
-        terms.pair_transfers.append(PairTransfer(_index(pair.component, count), part))
+def _terms(
+    size: schema.Size, reader: NetworkReader, layout: Layout, knots: dict[int, Array]
+) -> Terms:
+    network = reader.read(size.network)
+    components = layout.components(network)
+    terms = Terms(
+        network, _floats(size.raw_means, len(components)), [], [], _floats(size.variances)
+    )
+    for entry in size.parts:
+        (features,) = layout.components(part := reader.read(entry.network))
+        require(set(features) < set(components[entry.component]), "a part is misplaced")
+        terms.parts.append(MovedPart(entry.component, part))
     sets = terms.feature_sets(layout)
     for moved in size.transfers:
         column = moved.column
         require(column in knots and (layout.feature_of[column],) in sets, "a transfer is misplaced")
-        values = _floats(moved.values, len(knots[column]), np.float32)
+        values = from_bytes(moved.values, len(knots[column]))
         terms.transfers.append(Transfer(_index(moved.term, len(sets)), column, values))
     require(len(terms.variances) == len(sets), "the variances are wrong")
     return terms
+
+
+def _group(entry: schema.CancellingGroup, terms: Terms, profile: Profile) -> CancellingGroup:
+    places, joint = tuple(_index(term, len(terms.variances)) for term in entry.terms), None
+    if saved := entry.joint:
+        shape = [len(profile.axes[feature].centers) for feature in saved.features]
+        means = from_bytes(saved.means, math.prod(shape), allow_nan=True).reshape(shape)
+        require(all(feature in profile.axes for feature, _ in saved.slopes), "a slope is misplaced")
+        joint = JointEffect(saved.features, means, dict(saved.slopes))
+    return CancellingGroup(places, entry.variance, joint)
 
 
 def _profile(file: schema.Model, encoder: Encoder, all_terms: list[Terms]) -> Profile:

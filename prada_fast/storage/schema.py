@@ -16,6 +16,7 @@ from prada_fast.data.features.dates import CYCLE_DAYS
 
 Finite = Annotated[float, Meta(ge=-sys.float_info.max, le=sys.float_info.max)]
 Positive = Annotated[float, Meta(gt=0, le=sys.float_info.max)]
+Variance = Annotated[float, Meta(ge=0, le=sys.float_info.max)]
 Weight = Annotated[float, Meta(ge=-3.4028235e38, le=3.4028235e38)]  # fits a float32
 Index = Annotated[int, Meta(ge=0)]
 
@@ -95,25 +96,21 @@ class Runs(Struct, tag_field="kind", tag="runs"):
     rho: Finite
 
 
-class Unit(Struct):
-    columns: list[Index]
-    w1: list[Weight]
-    b1: Weight
-    w2: Weight
-
-
-class Lines(Struct):
-    columns: list[Index]
-    slopes: list[Weight]
+class Units(Struct):
+    columns: list[list[Index]]
+    w1: bytes
+    b1: bytes
 
 
 class Network(Struct):
-    units: list[Unit]
-    lines: Lines
+    units: list[tuple[Index, Index]]  # runs in the table of units: the first, and how many
+    w2: bytes
+    lines: list[Index]
+    slopes: bytes
     b2: Weight
 
 
-class PairTransfer(Struct):
+class MovedPart(Struct):
     component: Index
     network: Network
 
@@ -121,15 +118,28 @@ class PairTransfer(Struct):
 class Transfer(Struct):
     term: Index
     column: Index
-    values: list[Weight]
+    values: bytes
+
+
+class JointEffect(Struct):
+    features: tuple[Index, Index]
+    means: bytes
+    slopes: list[tuple[Index, Finite]]
+
+
+class CancellingGroup(Struct):
+    terms: Annotated[list[Index], Meta(min_length=2)]
+    variance: Variance
+    joint: JointEffect | None
 
 
 class Size(Struct):
     network: Network
     raw_means: list[Finite]
-    pair_transfers: list[PairTransfer]
+    parts: list[MovedPart]
     transfers: list[Transfer]
-    variances: list[Annotated[float, Meta(ge=0, le=sys.float_info.max)]]
+    variances: list[Variance]
+    cancelling: list[CancellingGroup]
     training_mse: Finite
     held_mse: Finite | None
 
@@ -173,6 +183,7 @@ class Model(Struct):
     na_values: list[str]
     headerless_widths: list[int]
     features: list[Number | Category | Scored | Date | Site | Runs]
+    units: Units
     sizes: Annotated[list[Size], Meta(min_length=1)]
     chosen: Index
     knots: list[Knots]

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from prada_fast.data.features.encoder import Encoder
+from prada_fast.data.features.layout import Layout
 from prada_fast.data.features.learning import EncodingOptions, learn_encoder
 from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.reading.options import ReadingNotes
@@ -72,8 +73,9 @@ class TrainingData:
 
     def encode(
         self, engine: Engine, options: EncodingOptions, rng: np.random.Generator
-    ) -> tuple[Encoder, EncodedRows, RowStream]:
-        """Return the encoder, the sample in random order, and a stream of all the rows."""
+    ) -> tuple[Encoder, Layout, EncodedRows, RowStream]:
+        """Return the encoder, how a fit may use its columns, the sample in random order, and a
+        stream of all the rows."""
         examples, mean_weight = self.examples, 1.0
         if (weight := examples.weight) is not None:
             mean_weight = float(np.mean(weight / weight.max()) * weight.max())
@@ -97,4 +99,5 @@ class TrainingData:
             _, block = np.unique(examples.position[order] // RUN_BLOCK, return_inverse=True)
             early = rng.random(block.max() + 1)[block] < BLOCKED_SHARE
             order = order[np.argsort(~early, kind="stable")]
-        return encoder, chunk.take(order), stream
+        layout = encoder.layout.supported_by(x) if options.robust else encoder.layout
+        return encoder, layout, chunk.take(order), stream

@@ -91,12 +91,12 @@ def prepare(
     rng = np.random.default_rng(np.random.SeedSequence(settings.seed, spawn_key=[2**31]))
     engine, checkpoint = settings.engine, settings.checkpoint
     with settings.progress.stage("encode", None):
-        encoder, sample, stream = dataset.encode(engine, settings.encoding, rng)
+        encoder, layout, sample, stream = dataset.encode(engine, settings.encoding, rng)
     n_weights = encoder.layout.n_columns * settings.n_hidden
     check_limit("weights (encoded columns × n_hidden)", n_weights, MAX_WEIGHTS)
     held: DeviceRows | None = None
     if validation is not None:
-        y = encoder.target_scale.apply(validation.y)
+        y = encoder.encode_target(validation.y)
         held = engine.load(encoder.encode(validation.table), y)
     if checkpoint.is_kept:
         checksums = stream.cluster.gather(stream.shard, "checksum")
@@ -106,7 +106,7 @@ def prepare(
     problem = Problem(
         engine,
         engine.load(sample.x, sample.y, sample.weight),
-        layout=encoder.layout,
+        layout=layout,
         rng=rng,
         n_hidden=settings.n_hidden,
         validation=held,
@@ -128,7 +128,7 @@ def run_fit(
 
     def schedule(task: Problem) -> FitResult:
         rows = task.rows
-        if task.layout.n_columns and rows.target.min() < rows.target.max():
+        if task.layout.for_units.any() and rows.target.min() < rows.target.max():
             return settings.schedule(task)
         constant = task.engine.loss.best_constant(rows.target, rows.weight)
         return FitResult(Network.constant(task.layout.n_columns, constant))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prada_fast.data.features.layout import Layout
+from prada_fast.data.features.layout import FeatureSet, Layout
 from prada_fast.data.streaming.store import EncodedRows
 from prada_fast.engine import DeviceRows, Engine
 from prada_fast.engine.stream import RowStream
@@ -29,6 +29,7 @@ class Problem:
     stream: RowStream | None = None  # all the rows, of which `rows` may be only a sample
     rho: float | None = None  # the AR(1) correlation of neighbouring rows' errors
     n_total: int | None = None  # the rows that `rows` were drawn from, if there is no stream
+    is_pilot: bool = False  # the network only serves another fit, and must be small
 
     @property
     def all_rows(self) -> RowStream:
@@ -68,12 +69,20 @@ class HistoryRow(NamedTuple):
     n_links: int
 
 
+class MainPart(NamedTuple):
+    """What one feature explains, by itself, of an interaction's units."""
+
+    interaction: FeatureSet
+    network: Network
+
+
 class Submodel(NamedTuple):
-    """A model that the fit walked through. Its errors date from before the final refit."""
+    """A model that the fit walked through. Its errors may date from before the final refit."""
 
     network: Network
     training_deviance: float
     held_deviance: float | None = None
+    main_parts: list[MainPart] | None = None  # if the fit has purified the interactions itself
 
 
 @dataclass

@@ -9,6 +9,7 @@ from prada_fast.data.features.base import Binning
 from prada_fast.data.features.language import Language
 from prada_fast.data.features.layout import FLAG_SCALE, Role
 from prada_fast.data.features.levels import LevelFeature, level_codes, sorted_levels
+from prada_fast.data.features.outliers import stray
 from prada_fast.data.table import Column
 from prada_fast.network import Array
 
@@ -17,16 +18,19 @@ MAX_FLAGS = 32  # a category with more levels is encoded as a score
 
 @dataclass(frozen=True)
 class CategoryFeature(LevelFeature):
-    """A centred flag for each level, so that all zeros, an unseen level, is the average one."""
+    """A centred flag for each level, so that all zeros, an unseen level, is the average one.
+    A level with a share of 0 was too rare to learn, and counts as average too."""
 
     is_ordered = False
 
     shares: list[float]
 
     @classmethod
-    def fit(cls, name: str, column: Column, weight: Array | None) -> Self:
+    def fit(cls, name: str, column: Column, weight: Array | None, robust: bool) -> Self:
         levels = sorted_levels(column, name)
-        totals = np.bincount(level_codes(column, name, levels), weight)
+        codes = level_codes(column, name, levels)
+        totals, common = np.bincount(codes, weight), np.bincount(codes) > stray(len(codes))
+        totals = totals * common if robust and common.any() else totals
         return cls(name, levels, (totals / totals.sum()).tolist())
 
     @property
@@ -40,12 +44,23 @@ class CategoryFeature(LevelFeature):
 
     def encode(self, column: Column) -> list[Array]:
         codes = self.codes(column)
-        seen = np.float32(FLAG_SCALE) * (codes >= 0)
+        seen = np.float32(FLAG_SCALE) * (np.append(self.shares, 0) > 0)[codes]
         return [seen * ((codes == i) - np.float32(self.shares[i])) for i in self.flagged]
+
+    def disguised(self, column: Column, x: Array) -> Array:
+        """Give the training rows of too rare levels the commonest level's flags. With zeros of
+        their own, a unit could still tell them from the rest."""
+        codes, shares = self.codes(column), np.array(self.shares)
+        return np.where(shares[codes, None] > 0, x, x[np.argmax(codes == shares.argmax())])
 
     def expressions(self, language: Language) -> list[Any]:
         flags = FLAG_SCALE * (np.eye(len(self.levels)) - np.array(self.shares)[:, None])
+        flags *= np.array(self.shares) > 0
         return [self.lookup_expression(language, flags[i].tolist()) for i in self.flagged]
+
+    def detail(self) -> str:
+        rare = self.shares.count(0)
+        return super().detail() + f", {rare} too rare to tell from the average" * bool(rare)
 
     def cells(self, column: Column) -> Binning:
         return Binning(np.arange(len(self.levels)), self.codes(column), discrete=True)

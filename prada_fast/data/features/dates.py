@@ -10,6 +10,7 @@ from prada_fast.data.features.base import CELLS, Binning, Feature
 from prada_fast.data.features.language import Language
 from prada_fast.data.features.layout import Role
 from prada_fast.data.features.number_coding import NumberCoding
+from prada_fast.data.features.outliers import tamed
 from prada_fast.data.features.shrinkage import bin_codes
 from prada_fast.data.table import Column
 from prada_fast.data.values import as_dates
@@ -40,17 +41,20 @@ class DateFeature(Feature):
     parts: list[NumberCoding]  # each is named for its part; the first is "day", from 1970
 
     @classmethod
-    def fit(cls, name: str, column: Column, weight: Array | None) -> Self:
+    def fit(cls, name: str, column: Column, weight: Array | None, robust: bool) -> Self:
         zone = getattr(column.dtype, "tz", None)
         zone = None if zone is None else _zone_name(zone)
         dates = as_dates(column, name, zone)
-        time = NumberCoding.fit("day", date_part(dates, "day"), weight)
-        known = np.asarray(dates.notna())
+        days, known = date_part(dates, "day"), np.asarray(dates.notna())
+        if robust and known.any():
+            days = days.copy()
+            days[known] = tamed(days[known], name, _day_as_text)
+        time = NumberCoding.fit("day", days, weight)
         weight = None if weight is None else weight[known]
         cycles = [
             NumberCoding.fit(part, date_part(dates[known], part), weight)
-            for part, days in CYCLE_DAYS.items()
-            if time.high - time.low >= MIN_CYCLES * days
+            for part, length in CYCLE_DAYS.items()
+            if time.high - time.low >= MIN_CYCLES * length
         ]
         return cls(name, zone, [time, *(cycle for cycle in cycles if cycle.roles)])
 
@@ -91,7 +95,7 @@ class DateFeature(Feature):
         # Keep to one weekday, or else one hour, so that the calendar draws no stripes.
         if period := next((days for days in (7, 1) if centers[1] - centers[0] >= days), None):
             centers = low + np.floor((centers - low) / period) * period
-        return Binning.of_numbers(self._days(column), centers)
+        return Binning.of_numbers(self._days(column).clip(low, self.number.high), centers)
 
     def grid(self, count: int, every_cycle: bool = False) -> Array:
         points = self.number.spaced(np.linspace(0, 1, CYCLE_POINTS if every_cycle else count))
@@ -103,6 +107,10 @@ class DateFeature(Feature):
 
     def values_at(self, points: Array) -> pd.Series:
         return pd.Series(pd.to_datetime(np.round(points * 86_400), unit="s"))
+
+
+def _day_as_text(day: float) -> str:
+    return str(np.datetime64(int(day // 1), "D"))
 
 
 def _zone_name(zone: object) -> str:

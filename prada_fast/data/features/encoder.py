@@ -27,6 +27,7 @@ class Encoder:
     named: bool  # whether the user named the columns
     target_name: str
     target_scale: Scale
+    target_range: tuple[float, float] = (-np.inf, np.inf)  # keeps wild targets from the fit
     # How the training source was read, which holds for later data too.
     na_values: list[str] = field(default_factory=list)
     headerless_widths: list[int] = field(default_factory=list)
@@ -90,6 +91,9 @@ class Encoder:
         }
         columns = np.searchsorted(self.layout.feature_of, list(plain)).astype(np.int32)
         return list(plain), np.array(list(plain.values()), float).ravel(), columns
+
+    def encode_target(self, y: Array) -> Array:
+        return self.target_scale.apply(y.clip(*self.target_range))
 
     def encode(self, table: Table, threads: int = 1) -> Array:
         """Return an array of shape (rows, encoded columns) in Fortran order."""

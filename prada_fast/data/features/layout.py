@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from prada_fast.data.features.outliers import HANDFUL, handful, stray
 from prada_fast.network import Array, Network
 
 # A flag is centred and doubled, so an even one is +-1 like a standardised number. Dividing by its
@@ -20,6 +21,8 @@ class Role(Enum):
     LINE = "line"  # a skewed number as it is: only a linear term may read it
     CURVE = "curve"  # a warped number or a place in a cycle: only units may read it
     FLAG = "flag"  # two values: a level of a category, or "missing"
+    RARE = "rare"  # a flag that a handful of rows have: only a linear term may read it
+    STRAY = "stray"  # a column that is constant but for too few rows: nothing may read it
 
 
 class Layout:
@@ -30,9 +33,11 @@ class Layout:
         self.n_columns = sum(widths)
         self.feature_of = np.repeat(np.arange(len(widths)), widths)
         roles = np.array([role for roles in roles_by_feature for role in roles], dtype=object)
-        self.for_units: Array = roles != Role.LINE
-        self.for_lines: Array = roles != Role.CURVE
-        self.is_flag: Array = roles == Role.FLAG
+        self.is_flag: Array = (roles == Role.FLAG) | (roles == Role.RARE)
+        self.for_units: Array = (
+            (roles == Role.NUMBER) | (roles == Role.CURVE) | (roles == Role.FLAG)
+        )
+        self.for_lines: Array = (roles != Role.CURVE) & (roles != Role.STRAY)
 
     @classmethod
     def plain(cls, n_columns: int) -> Self:
@@ -40,6 +45,23 @@ class Layout:
 
     def of_features(self, features: Collection[int]) -> Self:
         return type(self)([self._roles_by_feature[feature] for feature in sorted(features)])
+
+    def supported_by(self, x: Array) -> Self:
+        """Keep a fit away from the columns that only a few of these rows tell apart."""
+        columns, n = iter(x.T), len(x)
+
+        def supported(role: Role) -> Role:
+            column = next(columns)
+            if role is Role.FLAG:  # its rows of no level are neither here nor there
+                others = min(np.count_nonzero(column > 0), np.count_nonzero(column < 0))
+                if stray(n) < others <= handful(n):
+                    return Role.RARE
+            else:
+                others = np.count_nonzero(column != np.median(column[: 2 * HANDFUL + 1]))
+            return role if others > handful(n) or not handful(n) else Role.STRAY
+
+        layout = type(self)([list(map(supported, roles)) for roles in self._roles_by_feature])
+        return self if layout.for_lines.any() and not layout.for_units.any() else layout
 
     def feature_sizes(self, weights: Array) -> Array:
         """Return each feature's largest absolute weight: (columns, units) to (features, units)."""

@@ -11,6 +11,7 @@ from prada_fast.data.features.dates import DateFeature
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.levels import sorted_levels
 from prada_fast.data.features.numbers import NumberFeature
+from prada_fast.data.features.outliers import tamed
 from prada_fast.data.features.runs import RunFeature
 from prada_fast.data.features.scale import Scale
 from prada_fast.data.features.scores import ScoredFeature, fit_scores
@@ -29,7 +30,7 @@ class EncodingOptions:
 
     categorical: Sequence[str | int] | None = None
     standardize: bool = True
-    warp: bool = True
+    robust: bool = True  # against long tails, wild values and rare levels
     random_effect: str | int | None = None
     ar_start: str | int | None = None
 
@@ -56,14 +57,24 @@ def learn_encoder(
         _learn_feature(name, column, weight, options, roles.get(name))
         for name, column in zip(table.names, table.columns, strict=True)
     ]
+    target_range = -np.inf, np.inf
+    if options.robust:
+        y = tamed(y, examples.target_name)
+        target_range = target_range if y is examples.y else (float(y.min()), float(y.max()))
+        # Folds that follow the seed would make the scores, and so the terms, follow it too.
+        rng = np.random.default_rng(np.random.SeedSequence(0, spawn_key=[2**31]))
     target_scale = Scale.fit(y, weight)
     out_of_fold = _score_large_categories(features, table, target_scale.apply(y), weight, rng)
-    encoder = Encoder(features, table.named, examples.target_name, target_scale)
+    encoder = Encoder(features, table.named, examples.target_name, target_scale, target_range)
     if not options.standardize:
         encoder = replace(encoder, target_scale=Scale())
     x = encoder.encode(table)
     for position, scores in out_of_fold.items():
         x[:, encoder.layout.feature_of == position] = scores[:, None]
+    for position, feature in enumerate(features):
+        if isinstance(feature, CategoryFeature) and not all(feature.shares):
+            own = encoder.layout.feature_of == position
+            x[:, own] = feature.disguised(table.columns[position], x[:, own])
     return encoder, x
 
 
@@ -79,11 +90,11 @@ def _learn_feature(
     if role is None:
         check_column(name, column, kind)
     if kind == "category":
-        return CategoryFeature.fit(name, column, weight)
+        return CategoryFeature.fit(name, column, weight, options.robust)
     if kind == "date":
-        return DateFeature.fit(name, column, weight)
+        return DateFeature.fit(name, column, weight, options.robust)
     values = as_numbers(column, name)
-    return NumberFeature.fit(name, values, weight, options.standardize, options.warp)
+    return NumberFeature.fit(name, values, weight, options.standardize, options.robust)
 
 
 def _score_large_categories(

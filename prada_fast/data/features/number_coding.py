@@ -8,6 +8,7 @@ import numpy as np
 
 from prada_fast.data.features.language import Language
 from prada_fast.data.features.layout import FLAG_SCALE, Role
+from prada_fast.data.features.outliers import tamed
 from prada_fast.data.features.scale import Scale
 from prada_fast.data.features.warp import Warp
 from prada_fast.data.notices import DataWarning
@@ -35,17 +36,19 @@ class NumberCoding:
         values: Array,
         weight: Array | None,
         standardize: bool = True,
-        warp: bool = False,
+        robust: bool = False,
     ) -> Self:
+        """A robust coding draws in wild values, and warps a long tail."""
         known = ~np.isnan(values)
         if not known.any():
             return cls(name, low=0.0, high=0.0, scale=Scale(), fill=0.0, missing_share=1.0)
         missing_share = 1 - float(known.mean())
         if missing_share:
             values, weight = values[known], None if weight is None else weight[known]
+        values = tamed(values, name) if robust else values
         low, high = float(values.min()), float(values.max())
         scale = Scale.fit(values, weight) if standardize else Scale()
-        warped = Warp.fit(values) if warp and low < high else None
+        warped = Warp.fit(values) if robust and low < high else None
         fill = float(np.median(values))
         return cls(name, low, high, scale, fill=fill, missing_share=missing_share, warp=warped)
 

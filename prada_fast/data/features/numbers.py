@@ -40,7 +40,8 @@ class NumberFeature(NumberCoding, Feature):
         return bin_codes(as_numbers(column, self.name))
 
     def cells(self, column: Column) -> Binning:
-        values, count = as_numbers(column, self.name), self.high - self.low + 1
+        values = as_numbers(column, self.name).clip(self.low, self.high)
+        count = self.high - self.low + 1
         centers = self.spaced((np.arange(CELLS) + 0.5) / CELLS)
         if self.warp is None and count < CELLS**2 and not (values % 1 > 0).any():
             step = np.ceil(count / CELLS)  # equally many whole numbers in each cell draw no stripes

@@ -1,9 +1,11 @@
 """One pass over batches that keeps enough of them to learn an encoder and search a structure.
 
-It keeps a uniform sample, and *witnesses*: the rows that first show a level, a missing value or a
-new extreme. An encoder learnt from both knows every level and range, whatever the rows' order.
+It keeps a uniform sample, and *witnesses*: the first few rows that show a level, a missing value or
+a new extreme. An encoder learnt from both knows every level and range, and which are oddities,
+whatever the rows' order.
 """
 
+from collections import Counter
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Self
@@ -11,7 +13,9 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from prada_fast.data.features.categories import MAX_FLAGS
 from prada_fast.data.features.dates import date_part
+from prada_fast.data.features.outliers import HANDFUL
 from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.limits import MAX_LEVELS, check_limit
 from prada_fast.data.table import Column, plain_name
@@ -19,15 +23,17 @@ from prada_fast.data.values import Kind, as_dates, as_labels, as_numbers, kind_o
 from prada_fast.network import Array
 
 SAMPLE_CELLS, MIN_SAMPLE, MAX_SAMPLE = 6_000_000, 60_000, 300_000
+WIDE = 300  # with more columns, each extreme gets one witness, or they would outnumber the sample
 
 
 @dataclass
 class _Seen:
     kind: Kind | None = None
-    low: float = np.inf
-    high: float = -np.inf
-    missing: bool = False
-    levels: set[str | None] = field(default_factory=set)
+    repeats: int = HANDFUL + 1  # so many witnesses show that a level or an extreme is no oddity
+    lows: Array = field(default_factory=lambda: np.zeros(0))  # negated
+    highs: Array = field(default_factory=lambda: np.zeros(0))
+    missing: int = 0
+    levels: Counter[str | None] = field(default_factory=Counter)
 
     def agree(self, name: str, kind: Kind | None) -> None:
         if kind and self.kind and kind != self.kind:
@@ -38,29 +44,40 @@ class _Seen:
 
     def witnesses(self, name: str, column: Column, as_category: bool, first_row: int) -> list[int]:
         missing = np.asarray(pd.isna(column))
-        rows = [int(missing.argmax())] if missing.any() and not self.missing else []
-        self.missing |= bool(rows)
+        rows = np.flatnonzero(missing)[: HANDFUL + 1 - self.missing].tolist()
+        self.missing += len(rows)
         if missing.all():
             return rows
         self.agree(name, "category" if as_category else kind_of(column))
         if self.kind == "category":
-            codes, labels = as_labels(column, name)
-            present, firsts = np.unique(codes, return_index=True)
-            rows += [
-                row for c, row in zip(present, firsts, strict=True) if labels[c] not in self.levels
-            ]
-            self.levels.update(labels[code] for code in present)
-            check_limit(f"levels in {name!r}", len(self.levels), MAX_LEVELS)
-            return rows
+            return rows + self._new_levels(name, column)
         if self.kind == "date":
             values = date_part(as_dates(column, name, None), "day")
         else:
             values = as_numbers(column, name, first_row)
-        least, most = (np.nanargmin, np.nanargmax) if missing.any() else (np.argmin, np.argmax)
-        low, high = int(least(values)), int(most(values))
-        rows += [low] * bool(values[low] < self.low) + [high] * bool(values[high] > self.high)
-        self.low, self.high = min(self.low, values[low]), max(self.high, values[high])
+        lowest, self.lows = self._new_highs(-values, self.lows)
+        highest, self.highs = self._new_highs(values, self.highs)
+        return rows + lowest + highest
+
+    def _new_levels(self, name: str, column: Column) -> list[int]:
+        codes, labels = as_labels(column, name)
+        present, firsts = np.unique(codes, return_index=True)
+        rows: list[int] = []
+        for code, first in zip(present.tolist(), firsts.tolist(), strict=True):
+            # Levels beyond those that get flags are shrunk in their scores, however rare.
+            wanted = HANDFUL + 1 if max(len(self.levels), len(present)) <= MAX_FLAGS else 1
+            if (wanted := wanted - self.levels[labels[code]]) > 0:
+                own = np.flatnonzero(codes == code)[:wanted].tolist() if wanted > 1 else [first]
+                self.levels[labels[code]] += len(own)
+                rows += own
+        check_limit(f"levels in {name!r}", len(self.levels), MAX_LEVELS)
         return rows
+
+    def _new_highs(self, values: Array, known: Array) -> tuple[list[int], Array]:
+        rows = np.flatnonzero(values > (known[0] if len(known) == self.repeats else -np.inf))
+        if len(rows) > self.repeats:
+            rows = rows[np.argpartition(values[rows], -self.repeats)[-self.repeats :]]
+        return rows.tolist(), np.sort(np.append(known, values[rows]))[-self.repeats :]
 
 
 class Reservoir:
@@ -70,6 +87,7 @@ class Reservoir:
         self.n_rows = 0
         self._parts: list[tuple[LabeledTable, Array, Array]] = []  # rows, keys, whether witnesses
         self._seen: dict[str, _Seen] = {}
+        self._target = _Seen()
         self._bar = 1.0
 
     @classmethod
@@ -84,10 +102,12 @@ class Reservoir:
 
     def _add(self, batch: LabeledTable, categories: Collection[str], keys: Array) -> None:
         is_witness = np.zeros(len(batch), bool)
+        repeats = HANDFUL + 1 if len(batch.table.names) <= WIDE else 1
         for name, column in zip(batch.table.names, batch.table.columns, strict=True):
-            seen = self._seen.setdefault(name, _Seen())
+            seen = self._seen.setdefault(name, _Seen(repeats=repeats))
             as_category = plain_name(name) in categories
             is_witness[seen.witnesses(name, column, as_category, self.n_rows)] = True
+        is_witness[self._target.witnesses(batch.target_name, batch.y, False, self.n_rows)] = True
         kept = is_witness | (keys < self._bar)
         if kept.any():
             self._parts.append((batch.take(kept), keys[kept], is_witness[kept]))

@@ -31,7 +31,7 @@ class EncodedRows(NamedTuple):
         site, runs = encoder.site, encoder.runs
         return cls(
             x,
-            encoder.target_scale.apply(examples.y).astype(np.float32),
+            encoder.encode_target(examples.y).astype(np.float32),
             None if examples.weight is None else (examples.weight / mean_weight).astype(np.float32),
             site=site.codes(columns[site.name]).astype(np.int32) if site else None,
             follows=runs.follows(columns[runs.name], examples.position) if runs else None,

@@ -10,7 +10,7 @@ from prada_fast.engine import DeviceRows, Engine
 from prada_fast.engine.stream import RowStream
 from prada_fast.network import Array, Network
 from prada_fast.training.auto.comparison import COMPONENT_COST
-from prada_fast.training.auto.criterion import Regularizer, Search
+from prada_fast.training.auto.criterion import Search
 from prada_fast.training.auto.refit import QUASI_NEWTON_STEPS, PenalizedFit, refit
 from prada_fast.training.auto.rounds import MAX_PARAMETERS, Rounds
 from prada_fast.training.problem import Problem
@@ -47,9 +47,7 @@ def _deviances(
     return np.array([np.sum(weight * engine.row_deviances(net, rows)) for net in networks])
 
 
-def sharpen(
-    problem: Problem, rounds: Rounds, regularizer: Regularizer, network: Network
-) -> Network:
+def sharpen(problem: Problem, rounds: Rounds, network: Network) -> Network:
     """Search on, over rows drawn by residual from the whole set, where rare regions show up.
     The result stands only if all the rows confirm it."""
     engine, layout, stream = problem.engine, problem.layout, problem.all_rows
@@ -63,7 +61,7 @@ def sharpen(
     assert drawn.weight is not None
     rows = engine.load(drawn.x, drawn.y, drawn.weight / drawn.weight.mean())
     search = replace(Search.of(problem, rows), sparsity=rounds.comparison.search.sparsity)
-    work = partial(refit, replace(search, regularizer=regularizer), network, 3)
+    work = partial(refit, search, network, 3)
     kept = problem.checkpoint.step("refit", work, PenalizedFit).network
     if kept.n_parameters >= MAX_PARAMETERS:
         return kept
@@ -82,12 +80,10 @@ def sharpen(
     return sharper if allowed and gain > cost else kept
 
 
-def refit_on_stream(
-    problem: Problem, regularizer: Regularizer, network: Network
-) -> tuple[Network, float]:
-    """Return the network and its deviance. Near the optimum J'J hardly changes, so one serves."""
+def refit_on_stream(problem: Problem, network: Network) -> Network:
+    """Near the optimum J'J hardly changes, so one serves."""
     stream: RowStream = problem.all_rows
-    search = Search.of(problem, problem.rows, regularizer)
+    search = Search.of(problem, problem.rows)
     search = replace(search, n=search.n * stream.n_rows / len(problem.rows))
     gram = stream.normal_equations(network)[:-1, :-1]
     tolerance = max(1.0, QUASI_NEWTON_STEPS * FULL_TOLERANCE * search.n)
@@ -95,4 +91,4 @@ def refit_on_stream(
         fitted = refit(search, network, 1, gram=gram, over=stream, tolerance=tolerance)
         network = fitted.network
         problem.progress.advance(1, f"loss {fitted.deviance:.5g}")
-    return network, fitted.deviance
+    return network

@@ -24,10 +24,9 @@ COMPONENT_COST = 4e-4  # a component must lower the error by this share to be wo
 
 
 @dataclass(frozen=True, eq=False)
-class ScoredFit:
-    """A fitted network with the evidence about it."""
+class Evidence:
+    """What is known of how well a network predicts."""
 
-    fitted: PenalizedFit
     n_components: int
     training_deviance: float
     held_deviance: float
@@ -35,8 +34,13 @@ class ScoredFit:
     degrees_of_freedom: float
 
 
+@dataclass(frozen=True, eq=False)
+class ScoredFit(Evidence):
+    fitted: PenalizedFit
+
+
 class Contrast(NamedTuple):
-    """A difference in the loss's criterion, with size allowed for. Below zero, the first wins."""
+    """A difference in the loss's criterion. Below zero, the first wins."""
 
     difference: float
     standard_error: float
@@ -72,7 +76,7 @@ class ModelComparison:
             kept_share = network.n_parameters / cut_from.fitted.network.n_parameters
             degrees_of_freedom = cut_from.degrees_of_freedom * (1 - REFUND * (1 - kept_share))
         return ScoredFit(
-            fitted,
+            fitted=fitted,
             n_components=len(self.search.layout.components(network)),
             training_deviance=float(rows.mean(loss.deviance(rows.target, scores))),
             held_deviance=float(self.held.mean(held)),
@@ -96,7 +100,7 @@ class ModelComparison:
         covariance = replace(fitted, gram=even).covariance(0.0)
         return count * max(1.0, float(np.sum(covariance * noisy) / np.sum(covariance * even)))
 
-    def _held_contrast(self, first: ScoredFit, second: ScoredFit) -> Contrast:
+    def held_contrast(self, first: Evidence, second: Evidence) -> Contrast:
         loss = self.search.engine.loss
         ours, theirs = (
             s.held_deviances / loss.dispersion(s.held_deviance) for s in (first, second)
@@ -113,9 +117,9 @@ class ModelComparison:
         """A standard error from a few rows is itself unsure, so use Student's quantile."""
         return float(special.stdtrit(max(len(self.held) - 1, 1), special.ndtr(deviations)))
 
-    def compare(self, first: ScoredFit, second: ScoredFit) -> Contrast:
-        n, sparsity = self.search.n, self.search.sparsity
-        difference, standard_error = self._held_contrast(first, second)
+    def by_accuracy(self, first: Evidence, second: Evidence) -> Contrast:
+        n = self.search.n
+        difference, standard_error = self.held_contrast(first, second)
         if not self.held_decides:
             extra = abs(first.degrees_of_freedom - second.degrees_of_freedom)
             variance = (OPTIMISM_SD / n) ** 2 * (extra**2 + 10 * extra + 10)
@@ -128,21 +132,18 @@ class ModelComparison:
             share = variance / (variance + standard_error**2)
             difference = share * difference + (1 - share) * expected
             standard_error *= math.sqrt(share)
+        return Contrast(difference, standard_error)
+
+    def compare(self, first: ScoredFit, second: ScoredFit) -> Contrast:
+        """Allow for size too."""
+        n, sparsity = self.search.n, self.search.sparsity
+        difference, standard_error = self.by_accuracy(first, second)
         size = sparsity * COMPONENT_COST * (first.n_components - second.n_components)
         if sparsity > 1:  # the user asks for more than accuracy alone would
             penalties = [self.search.penalty(scored.fitted.network) for scored in (first, second)]
             size += (1 - 1 / sparsity) * (penalties[0] - penalties[1]) / n
         return Contrast(difference + size, standard_error)
 
-    def overturns(self, diffuse: ScoredFit, sparse: ScoredFit) -> bool:
-        """Noise flatters a search more than `OPTIMISM` allows for, so also rule that out: a gain
-        in training that came from noise would largely be a loss on the held-out rows."""
-        before, after = sparse.training_deviance, diffuse.training_deviance
-        gain = (before - after) / self.search.engine.loss.dispersion(before)
-        held = self._held_contrast(diffuse, sparse)
-        not_noise = held.difference + self._widened(2) * held.standard_error < gain / 2
-        return self.compare(diffuse, sparse).clearly_better and not_noise
-
-    def _expected(self, scored: ScoredFit) -> float:
+    def _expected(self, scored: Evidence) -> float:
         optimism = OPTIMISM * scored.degrees_of_freedom / self.search.n
         return self.search.engine.loss.criterion(scored.training_deviance) + optimism

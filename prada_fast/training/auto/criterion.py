@@ -17,26 +17,9 @@ from prada_fast.engine import DeviceRows, Engine
 from prada_fast.network import Array, Network
 from prada_fast.training.problem import Problem
 
-
-@dataclass(frozen=True)
-class Regularizer:
-    """A belief about the truth. A layer's prior is strength * log(1 + (weight / width) ** 2): a
-    ridge on small weights that still lets the data ask for a sharp step."""
-
-    name: str
-    w1_prior: tuple[float, float]  # strength, width
-    w2_prior: tuple[float, float]
-    parameter_penalty: float | None = None  # None is log(rows), as in BIC
-    structure_share: float = 1.0  # scales the penalties for features, pairs and interactions
-    evens_noise: bool = False  # whether noisy regions weigh less in the search
-
-
-# A few strong effects, and everything else exactly zero.
-SPARSE = Regularizer("sparse", w1_prior=(1.0, 4.0), w2_prior=(1.0, 0.5), evens_noise=True)
-# Many weak effects, which shrinking serves better than selecting.
-DIFFUSE = Regularizer(
-    "diffuse", w1_prior=(4.0, 6.0), w2_prior=(8.0, 0.35), parameter_penalty=0.3, structure_share=0.5
-)
+# A layer's prior is log(1 + (weight / width) ** 2): a ridge on small weights that still lets the
+# data ask for a sharp step.
+W1_WIDTH, B1_WIDTH, W2_WIDTH, SLOPE_WIDTH = 4.0, 30.0, 0.5, 1.0
 
 
 @dataclass(frozen=True)
@@ -47,7 +30,6 @@ class Search:
     rows: DeviceRows
     layout: Layout
     n: float  # the effective number of rows
-    regularizer: Regularizer = SPARSE
     sparsity: float = 1.0  # scales every penalty
 
     @classmethod
@@ -58,10 +40,10 @@ class Search:
         return cls(engine, rows, layout, n)
 
     @classmethod
-    def of(cls, problem: Problem, rows: DeviceRows, regularizer: Regularizer = SPARSE) -> Self:
+    def of(cls, problem: Problem, rows: DeviceRows) -> Self:
         """On some of a problem's rows, which count for less if their errors are correlated."""
         search = cls.on(problem.engine, rows, problem.layout)
-        return replace(search, n=search.n / problem.inflation(len(rows)), regularizer=regularizer)
+        return replace(search, n=search.n / problem.inflation(len(rows)))
 
     def misfit(self, deviance: float) -> float:
         return self.n * self.engine.loss.criterion(deviance)
@@ -72,9 +54,8 @@ class Search:
 
     @property
     def parameter_penalty(self) -> float:
-        """The penalty for one parameter."""
-        bic = math.log(min(max(self.n, 50), 10_000))
-        return self.sparsity * (self.regularizer.parameter_penalty or bic)
+        """The penalty for one parameter, as in BIC."""
+        return self.sparsity * math.log(min(max(self.n, 50), 10_000))
 
     def structure_penalty(self, components: Iterable[FeatureSet]) -> float:
         """A feature, a pair and an interaction each cost extra, since each is the best of many
@@ -84,8 +65,7 @@ class Search:
         pairs = len({pair for component in components for pair in combinations(component, 2)})
         interactions = sum(len(component) > 1 for component in components)
         choice = self.sparsity * 2 * math.log(max(self.layout.n_features, 2))
-        penalty = choice * (features + pairs) + self.parameter_penalty * (pairs + interactions / 2)
-        return self.regularizer.structure_share * penalty
+        return choice * (features + pairs) + self.parameter_penalty * (pairs + interactions / 2)
 
     def penalty(self, network: Network) -> float:
         structure = self.structure_penalty(self.layout.components(network))
@@ -93,21 +73,18 @@ class Search:
 
     def score(self, network: Network) -> float:
         deviance = self.engine.loss_and_gradient(network, self.rows)[0]
-        prior = Prior(network, self.regularizer).value(network.vector().astype(float))
+        prior = Prior(network).value(network.vector().astype(float))
         return self.misfit(deviance) + prior + self.penalty(network)
 
 
 class Prior:
-    def __init__(self, network: Network, regularizer: Regularizer) -> None:
-        w1_strength, w1_width = regularizer.w1_prior
-        w2_strength, w2_width = regularizer.w2_prior
-        self._strengths = network.flatten(w1_strength, 1.0, w2_strength, 1.0)
-        self._squared_widths = network.flatten(w1_width, 30.0, w2_width, 1.0) ** 2
-        self._strengths[-1], self._squared_widths[-1] = 1.0, 1e6  # the intercept is all but free
+    def __init__(self, network: Network) -> None:
+        self._squared_widths = network.flatten(W1_WIDTH, B1_WIDTH, W2_WIDTH, SLOPE_WIDTH) ** 2
+        self._squared_widths[-1] = 1e6  # the intercept is all but free
 
     def value(self, theta: Array) -> float:
-        return float(self._strengths @ np.log1p(theta * theta / self._squared_widths))
+        return float(np.log1p(theta * theta / self._squared_widths).sum())
 
     def ridge(self, theta: Array) -> Array:
         """Return r such that sum(r * theta ** 2) has the prior's gradient at theta."""
-        return self._strengths / (self._squared_widths + theta * theta)
+        return 1 / (self._squared_widths + theta * theta)

@@ -8,7 +8,7 @@ from scipy.linalg import solve_triangular
 from prada_fast.data.features.layout import FeatureSet
 from prada_fast.network import Array, Network
 from prada_fast.training.auto.candidates import draw_feature_sets, draw_units, vary_units
-from prada_fast.training.auto.criterion import Search
+from prada_fast.training.auto.criterion import W2_WIDTH, Search
 from prada_fast.training.auto.refit import PenalizedFit, refit
 
 DRAWN, COPIED, KEPT, VARIED = 500, 100, 50, 150
@@ -47,8 +47,7 @@ def _project(
     precision = fitted.precision
     shared = solve_triangular(factor, precision * cross[:, :-1].T, lower=True, check_finite=False)
     own = precision * own
-    strength, width = search.regularizer.w2_prior
-    ridge = strength / width**2 + 1e-5 * (own.diagonal() if pairs else own)
+    ridge = 1 / W2_WIDTH**2 + 1e-5 * (own.diagonal() if pairs else own)
     explained = shared.T @ shared - np.diag(ridge) if pairs else np.sum(shared**2, axis=0) - ridge
     # The refit stops short of the optimum; what it could still gain is not a candidate's doing.
     left = solve_triangular(factor, fitted.gradient, lower=True, check_finite=False)

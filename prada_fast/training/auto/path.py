@@ -8,18 +8,20 @@ import numpy as np
 from prada_fast.data.features.layout import Layout
 from prada_fast.engine import DeviceRows, Optimizer, Rule
 from prada_fast.network import Array, Network
+from prada_fast.training.auto.robust_weights import ignoring_gross_errors
 from prada_fast.training.limits import cap_order
 from prada_fast.training.problem import FitResult, Problem
 
 BATCH = 256
 DENSE_STEPS, DENSE_CHECKS, DENSE_RATES = 4000, 10, (2e-2, 2e-3)
+GROSS_EVERY = 3  # checks between looks for gross errors
 DENSE_L1 = 1.5  # in units of held-out deviance / rows, as are the lambdas
 PATH_STEPS, PATH_RATES = 400, (1e-2, 2e-3)
 FIRST_LAM, LAM_FACTOR, MAX_LAMS = 0.2, 1.7, 40
 UNCAPPED_LAMS = 1  # weights need this long to show which of a unit's inputs matter
 SIDE_LINK_FACTOR = 4.0  # on all but a unit's strongest feature: this removes false interactions
 MAX_PARAMETERS = 500
-SMALL_PENALTY, LARGE_PENALTY = 3.0, -0.5  # of a parameter, in choosing the two networks
+PARAMETER_PENALTY = 3.0  # in choosing a network from the path
 
 
 def axis_start(rows: DeviceRows, layout: Layout, n_units: int, rng: np.random.Generator) -> Network:
@@ -45,10 +47,8 @@ def adaptive_weights(network: Network, layout: Layout) -> Array:
     return factors / (np.abs(network.vector()) + 0.02)
 
 
-def lasso_path(
-    problem: Problem, held: DeviceRows, max_order: int, fit: FitResult
-) -> tuple[Network, Network]:
-    """Return a small and a large network that do well on `held`. `fit` starts as a constant.
+def lasso_path(problem: Problem, held: DeviceRows, max_order: int, fit: FitResult) -> Network:
+    """Return a small network that does well on `held`. `fit` starts as a constant.
 
     Penalties are scaled by the held-out error, which does not collapse when the network
     memorises its rows.
@@ -56,11 +56,11 @@ def lasso_path(
     engine, n = problem.engine, len(problem.rows)
     network = axis_start(problem.rows, problem.layout, problem.n_hidden, problem.rng)
     noise = engine.deviance(fit.network, held)
-    walked = [(fit.network, noise)]
+    walked, rows = [(fit.network, noise)], problem.rows
 
     def train(stage: str, steps: int, rates: tuple[float, float], penalty: Array) -> Network:
         optimizer = Optimizer(Rule.PROXIMAL_ADAM, _even_batch(n), *rates, steps, beta2=0.99)
-        run = engine.start(network, problem.rows, optimizer, penalty)
+        run = engine.start(network, rows, optimizer, penalty)
         engine.train([run], steps)
         fit.network = run.network
         fit.record(stage, steps, run.loss)
@@ -75,6 +75,8 @@ def lasso_path(
         for check in range(DENSE_CHECKS):
             strength = DENSE_L1 * (min(noise, 2.0) + 1e-3) / n * (1 if check else 0.1)
             penalty = network.flatten(w1=strength, w2=strength, slopes=strength)
+            if check % GROSS_EVERY == 0:
+                rows = ignoring_gross_errors(engine, problem.rows, network)
             network = train("dense", steps, (rates[check], rates[check + 1]), penalty)
             noise = engine.deviance(network, held)
 
@@ -95,11 +97,8 @@ def lasso_path(
             if network.n_parameters == 1 or (len(walked) > 1 and error > 2 * noise):
                 break
 
-    def best(penalty: float) -> Network:
-        scores = [engine.loss.criterion(e) + penalty * net.n_parameters / n for net, e in walked]
-        return walked[int(np.argmin(scores))][0]
-
-    return best(SMALL_PENALTY), best(LARGE_PENALTY)
+    cost = PARAMETER_PENALTY / n
+    return min(walked, key=lambda w: engine.loss.criterion(w[1]) + cost * w[0].n_parameters)[0]
 
 
 def _even_batch(n_rows: int) -> int:

@@ -69,7 +69,7 @@ class _Descent:
         self, search: Search, network: Network, over: RowStream | None, tolerance: float
     ) -> None:
         self.search, self.start, self.tolerance = search, network, tolerance
-        self.prior = Prior(network, search.regularizer)
+        self.prior = Prior(network)
         in_memory = partial(search.engine.loss_function, rows=search.rows)
         self.loss_at = over.loss_function(network) if over else in_memory(network)
         self.theta = network.vector().astype(float)

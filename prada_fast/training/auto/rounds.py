@@ -6,10 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from prada_fast.data.features.layout import FeatureSet
+from prada_fast.data.features.outliers import FAR
 from prada_fast.network import Network
 from prada_fast.training.auto.comparison import ModelComparison, ScoredFit
-from prada_fast.training.auto.criterion import DIFFUSE, SPARSE, Regularizer, Search
+from prada_fast.training.auto.criterion import Search
 from prada_fast.training.auto.grow import grow
+from prada_fast.training.auto.leverage import self_predicting_rows
 from prada_fast.training.auto.lines import offer_lines
 from prada_fast.training.auto.prune import QUICK, THOROUGH, Effort, prune
 from prada_fast.training.auto.refit import PenalizedFit, refit
@@ -22,7 +24,11 @@ ROOM = 0.55  # parameters for each row
 REFIT_ROUNDS = 5
 IDLE_ROUNDS = 2  # in a row, before the search ends
 MIN_GAIN = 4e-3  # a round that lowers the error by a smaller share is idle
-LEVEL, MODEST = 0.02, 0.2  # differences in the criterion; of two level models the sparser wins
+PACE_ROUNDS = 8  # a search that lags a rival must be able to catch up in so many rounds,
+SMALL_TRUTH = 350  # and in fewer as it nears so many parameters
+LEAD = 0.05  # past them it goes on only while it is this far ahead
+SMALL, CLOSE = 250, 0.1  # parameters; the held-out error, over the target's variance
+QUICK_PACE = 0.2  # a small network that gains this much in a round is not yet judged
 
 
 @dataclass(frozen=True)
@@ -33,9 +39,8 @@ class Rounds:
     report: Callable[[str, ScoredFit], None]
     checkpoint: Checkpoint
 
-    def _search(self, regularizer: Regularizer, network: Network) -> Search:
-        search = replace(self.comparison.search, regularizer=regularizer)
-        return with_robust_weights(search, network)
+    def _search(self, network: Network) -> Search:
+        return with_robust_weights(self.comparison.search, network)
 
     def _settle(
         self, search: Search, network: Network, effort: Effort = QUICK, grown: bool = False
@@ -55,17 +60,28 @@ class Rounds:
         self.report(stage, scored)
         return scored
 
-    def sparse(self, start: Network, max_rounds: int = MAX_ROUNDS) -> ScoredFit:
-        """Follow the criterion, for as long as the held-out rows allow."""
-        search = self._search(SPARSE, start)
+    def sparse(
+        self,
+        start: Network,
+        max_rounds: int = MAX_ROUNDS,
+        lag: Callable[[ScoredFit], float] | None = None,
+    ) -> ScoredFit:
+        """Follow the criterion, for as long as the held-out rows allow. `lag` says how far a fit
+        is behind a rival; the search gives up if it cannot catch up at its present pace."""
+        search = self._search(start)
         best = now = self._scored("refit", self._settle(search, start))
-        idle = 0
+        idle, gains = 0, [np.inf]
         for _ in range(max_rounds):
             if idle == IDLE_ROUNDS or not self._has_room(now.fitted):
                 break
-            search = self._search(SPARSE, now.fitted.network)
+            pace = max(gains[-2:])
+            is_promising = is_small_and_close(now) or (pace > QUICK_PACE and _is_small(now))
+            if lag and not is_promising and _is_hopeless(lag(now), pace, now.fitted.network):
+                break
+            search = self._search(now.fitted.network)
             fitted = self._settle(search, now.fitted.network, grown=True)
             gain = search.score(now.fitted.network) - search.score(fitted.network)
+            gains.append(gain / search.n)
             scored = self._scored("grow", fitted)
             if gain <= 0 or self.comparison.compare(scored, best).clearly_worse:
                 idle += 1
@@ -75,52 +91,27 @@ class Rounds:
             best = now if self.comparison.compare(now, best).difference < 0 else best
         return now
 
-    def best(self, small: Network, large: Network) -> tuple[Regularizer, ScoredFit]:
-        """Take the sparse model unless the diffuse one is clearly better."""
-        sparse = self.sparse(small)
-        diffuse = self.diffuse(sparse, large)
-        if not self.comparison.overturns(diffuse, sparse):
-            return SPARSE, self.pruned(sparse)
-        size = sparse.fitted.network.n_parameters
-        lead = -self.comparison.compare(diffuse, sparse).difference
-        if size < MAX_PARAMETERS / 3 and lead < MODEST:
-            # A modest lead may come from one real effect that the sparse search missed.
-            distilled = self.pruned(diffuse)
-            level = self.comparison.compare(diffuse, distilled).difference > -LEVEL
-            if level and distilled.fitted.network.n_parameters < 1.5 * size:
-                return SPARSE, self.pruned(distilled)
-        return DIFFUSE, diffuse
+    def supported(self, scored: ScoredFit) -> ScoredFit:
+        """Fit again without the rows of highest leverage, if that moves their predictions far."""
+        network, search = scored.fitted.network, self._search(scored.fitted.network)
+        if not _is_small(scored) or not len(odd := self_predicting_rows(search, scored.fitted)):
+            return scored
+        engine, rows = search.engine, search.rows
+        others = replace(search, rows=engine.take(rows, np.delete(np.arange(len(rows)), odd)))
+        fitted, own = self._settle(others, network), engine.take(rows, odd)
+        shifts = engine.predict(fitted.network, own) - engine.predict(network, own)
+        return self._scored("prune", fitted) if np.abs(shifts).max() > FAR else scored
 
     def pruned(self, scored: ScoredFit) -> ScoredFit:
         # Converge first, or the progress of a trial's refit would be credited to its removal.
-        search = self._search(SPARSE, scored.fitted.network)
+        search = self._search(scored.fitted.network)
         network = refit(search, scored.fitted.network, 2 * REFIT_ROUNDS).network
         return self._scored("prune", self._settle(search, network, THOROUGH))
 
-    def diffuse(self, rival: ScoredFit, large: Network) -> ScoredFit:
-        """Add shrunken units almost freely, and keep the round that compares best."""
-        starts = rival.fitted.network, large
-        search = self._search(DIFFUSE, starts[0])
-        start = min((refit(search, network, 2).network for network in starts), key=search.score)
-        best = now = self._scored("shrink", self._settle(search, start))
-        idle = 0
-        for _ in range(MAX_ROUNDS):
-            promising = self.comparison.compare(now, rival).clearly_better
-            if idle >= IDLE_ROUNDS + promising or not self._has_room(now.fitted):
-                break
-            search = self._search(DIFFUSE, now.fitted.network)
-            now = self._scored("shrink", self._settle(search, now.fitted.network, grown=True))
-            difference = self.comparison.compare(now, best).difference
-            idle = idle + 1 if difference > -MIN_GAIN else 0
-            best = now if difference < 0 else best
-        return best
-
-    def within(
-        self, scored: ScoredFit, regularizer: Regularizer, allowed: list[FeatureSet]
-    ) -> ScoredFit:
+    def within(self, scored: ScoredFit, allowed: list[FeatureSet]) -> ScoredFit:
         """Let these components take over what they can of others that were dropped."""
         while allowed and self._has_room(scored.fitted):
-            search = self._search(regularizer, scored.fitted.network)
+            search = self._search(scored.fitted.network)
             grown = grow(search, scored.fitted.network, self.max_order, self.rng, allowed)
             if grown is None:
                 break
@@ -129,3 +120,18 @@ class Rounds:
                 break
             scored = trial
         return scored
+
+
+def _is_small(scored: ScoredFit) -> bool:
+    return scored.fitted.network.n_parameters < SMALL
+
+
+def is_small_and_close(scored: ScoredFit) -> bool:
+    """Such a network may be the truth itself, and then it needs no rival."""
+    return _is_small(scored) and scored.held_deviance < CLOSE
+
+
+def _is_hopeless(lag: float, pace: float, network: Network) -> bool:
+    """The truths that suit this search are small, so a large network gets fewer rounds."""
+    rounds_left = PACE_ROUNDS * max(1 - network.n_parameters / SMALL_TRUTH, 0)
+    return lag > rounds_left * min(pace, 1e3) if rounds_left else lag > -LEAD

@@ -1,29 +1,28 @@
 """Composes the steps of the auto schedule."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import ClassVar
 
 import numpy as np
 from sklearn.base import BaseEstimator
 
 from prada_fast.network import Network
-from prada_fast.training.auto.all_rows import refit_on_stream, sharpen
+from prada_fast.training.auto.basis.readout import Readout
+from prada_fast.training.auto.basis.search import BasisFit, leaves_noise, search_basis
+from prada_fast.training.auto.choice import LEVEL
 from prada_fast.training.auto.comparison import ModelComparison, ScoredFit
-from prada_fast.training.auto.criterion import DIFFUSE, Regularizer, Search
-from prada_fast.training.auto.grow import grow
+from prada_fast.training.auto.criterion import Search
+from prada_fast.training.auto.finishing import HELD_SHARE, SEARCH_ROWS, finish_sparse, walk_down
 from prada_fast.training.auto.path import lasso_path
-from prada_fast.training.auto.refit import refit
-from prada_fast.training.auto.rounds import MAX_PARAMETERS, Rounds
-from prada_fast.training.auto.tradeoff import smaller_models
+from prada_fast.training.auto.rival import Rival
+from prada_fast.training.auto.rounds import Rounds, is_small_and_close
 from prada_fast.training.blas import one_blas_thread
 from prada_fast.training.checks import POSITIVE
-from prada_fast.training.problem import FitResult, HistoryRow, Problem, Submodel
+from prada_fast.training.problem import FitResult, HistoryRow, Problem
 
 AUTO_ORDER = 3
-HELD_SHARE = 0.1
-SEARCH_ROWS = 50_000
-FINAL_ROUNDS = 6
+MIN_EXACT_ROWS = 1500  # the residuals of fewer show too little, and their basis search is quick
 
 
 class AutoSchedule(BaseEstimator):
@@ -46,98 +45,55 @@ class AutoSchedule(BaseEstimator):
 
     @one_blas_thread()
     def run(self, problem: Problem) -> FitResult:
-        layout = problem.layout
+        layout, checkpoint = problem.layout, problem.checkpoint
         train, held = problem.split(HELD_SHARE, max_rows=SEARCH_ROWS)
         order = AUTO_ORDER if isinstance(problem.max_order, str) else problem.max_order
         order = order or layout.n_features
         fit = FitResult(Network.constant(layout.n_columns, 0.0))
         on_train = replace(problem, rows=train)
-        (small, large), fit.history = problem.checkpoint.step(
+        start, fit.history = checkpoint.step(
             "path", lambda: (lasso_path(on_train, held, order, fit), fit.history), HistoryRow
         )
-
         search = replace(Search.of(problem, train), sparsity=self.sparsity)
         comparison = ModelComparison(search, held, held_decides=problem.validation is not None)
-        report = partial(_report, problem, fit)
-        rounds = Rounds(comparison, order, problem.rng, report, problem.checkpoint)
+        rounds = Rounds(comparison, order, problem.rng, partial(_report, problem, fit), checkpoint)
+
+        @cache
+        def rival() -> Rival | None:
+            """The basis search runs only once it is needed."""
+            if problem.is_pilot:
+                return None
+            work = partial(search_basis, problem, order, self.sparsity)
+            basis = checkpoint.step("basis", work, BasisFit, Readout)
+            return Rival(problem, comparison, basis) if basis else None
+
+        def lag(scored: ScoredFit) -> float:
+            return other.lag_of(scored) if (other := rival()) else -np.inf
+
         with problem.progress.stage("grow and prune", None):
-            regularizer, top = rounds.best(small, large)
-            fits = _walk_down(rounds, regularizer, top, problem.max_components)
-        chosen = _choose(comparison, fits, problem)
+            top = rounds.supported(rounds.sparse(start, lag=lag))
+            other = None if _is_exact(problem, top, order) else rival()
+            contends = other is None or other.lag_of(top) < 2 * LEVEL
+            fits, chosen = walk_down(problem, rounds, rounds.pruned(top)) if contends else ([], top)
         with problem.progress.stage("final refit", None):
-            fit.network, deviance = _final_network(problem, rounds, regularizer, chosen)
-            fit.record("final", 1, deviance)
-            fit.submodels = _submodels(problem, regularizer, fits, chosen, fit.network)
+            if other is None or (contends and other.loses_to(chosen)):
+                fit.submodels, final = finish_sparse(problem, rounds, fits, chosen)
+            else:
+                fit.submodels, final = other.finish()
+            fit.network = final.network
+            fit.record("final", 1, final.training_deviance)
         return fit
+
+
+def _is_exact(problem: Problem, sparse: ScoredFit, max_order: int) -> bool:
+    """Whether a small network explains all but noise, so that no rival is needed."""
+    if problem.is_pilot or len(problem.rows) < MIN_EXACT_ROWS or not is_small_and_close(sparse):
+        return False
+    work = partial(leaves_noise, problem, sparse.fitted.network, max_order)
+    return problem.checkpoint.step("residuals", work)
 
 
 def _report(problem: Problem, fit: FitResult, stage: str, scored: ScoredFit) -> None:
     fit.network = scored.fitted.network
     fit.record(stage, 1, scored.training_deviance)
     problem.progress.advance(1, f"{scored.n_components} components, {fit.network.n_units} units")
-
-
-def _walk_down(
-    rounds: Rounds, regularizer: Regularizer, top: ScoredFit, limit: int | None
-) -> list[ScoredFit]:
-    """Return fits from `top` down to a constant."""
-    search = replace(rounds.comparison.search, regularizer=regularizer)
-    fits = [top]
-    for fitted in smaller_models(search, top.fitted, limit):
-        fits.append(rounds.comparison.score(fitted, cut_from=top))
-        if limit is not None and fits[-1].n_components <= limit < fits[-2].n_components:
-            components = search.layout.components(fitted.network)
-            fits[-1] = rounds.within(fits[-1], regularizer, components)
-    return fits
-
-
-def _choose(comparison: ModelComparison, fits: list[ScoredFit], problem: Problem) -> ScoredFit:
-    limit = np.inf if problem.max_components is None else problem.max_components
-    allowed = [scored for scored in fits if scored.n_components <= limit]
-    best = allowed[0]
-    for scored in allowed[1:]:
-        if comparison.compare(scored, best).difference < 0:
-            best = scored
-    return best
-
-
-def _final_network(
-    problem: Problem, rounds: Rounds, regularizer: Regularizer, chosen: ScoredFit
-) -> tuple[Network, float]:
-    """Fit the chosen network to all the rows. Return it with its mean deviance."""
-    network, stream = chosen.fitted.network, problem.all_rows
-    if stream.n_rows > SEARCH_ROWS / (1 - HELD_SHARE) or stream.cluster.size > 1:
-        network = sharpen(problem, rounds, regularizer, network)
-        network, deviance = refit_on_stream(problem, regularizer, network)
-        return network.compact(), deviance
-    search = Search.of(problem, problem.rows, regularizer)
-    fitted = refit(search, network, FINAL_ROUNDS, gram=chosen.fitted.gram)
-    has_room = 1 < network.n_parameters < MAX_PARAMETERS
-    if regularizer is DIFFUSE and problem.validation is None and has_room:
-        # Let the rows that were held out shape the components too, without adding any.
-        components = search.layout.components(network)
-        if grown := grow(search, fitted.network, rounds.max_order, problem.rng, components):
-            fitted = refit(search, grown, FINAL_ROUNDS)
-    return fitted.network.compact(), fitted.deviance
-
-
-def _submodels(
-    problem: Problem,
-    regularizer: Regularizer,
-    fits: list[ScoredFit],
-    chosen: ScoredFit,
-    final: Network,
-) -> list[Submodel]:
-    """Give the other sizes one quick refit with the held-out rows."""
-    rows = problem.rows
-    if len(rows) > 2 * SEARCH_ROWS:
-        rows = problem.engine.take(rows, np.arange(2 * SEARCH_ROWS))
-    search = Search.of(problem, rows, regularizer)
-    size = len(problem.layout.components(final))
-    found = [Submodel(final, chosen.training_deviance, chosen.held_deviance)]
-    for scored in fits:
-        if scored is not chosen and scored.n_components != size:
-            fitted = refit(search, scored.fitted.network, 1, gram=scored.fitted.gram)
-            errors = scored.training_deviance, scored.held_deviance
-            found.append(Submodel(fitted.network.compact(), *errors))
-    return sorted(found, key=lambda other: -len(problem.layout.components(other.network)))

@@ -11,14 +11,18 @@ from prada_fast.training.auto.removal import WaldModel
 EVERY_SIZE_UP_TO = 16  # larger models shrink by about an eighth at a step
 
 
+def next_size(size: int, visit: int | None) -> int:
+    """No step passes over the size `visit`."""
+    wanted = size - (1 if size <= EVERY_SIZE_UP_TO else size // 8)
+    return visit if visit is not None and wanted < visit < size else wanted
+
+
 def smaller_models(
     search: Search, fitted: PenalizedFit, visit: int | None = None
 ) -> Iterator[PenalizedFit]:
-    """Yield ever smaller refitted networks. No step passes over the size `visit`."""
+    """Yield ever smaller refitted networks."""
     while size := len(search.layout.components(fitted.network)):
-        wanted = size - (1 if size <= EVERY_SIZE_UP_TO else size // 8)
-        if visit is not None and wanted < visit < size:
-            wanted = visit
+        wanted = next_size(size, visit)
         wald = WaldModel(search, fitted)
         while (now := wald.n_components) > wanted:
             moves = [m for m in wald.component_moves() if len(wald.components_after(m)) < now]

@@ -54,7 +54,7 @@ def fit_dependent(
 
 def _shift(fit: FitResult, amount: float) -> None:
     chosen = fit.network
-    fit.network = _plus(chosen, Network.constant(chosen.n_columns, amount))
+    fit.network = replace(chosen, b2=float(np.float32(chosen.b2 + amount)))
     fit.submodels = [
         other._replace(network=fit.network) if other.network is chosen else other
         for other in fit.submodels
@@ -93,7 +93,7 @@ class _Sites:
         rho = 0.0 if self.problem.rho is None else PILOT_RHO
         first = self.less(self._first_offsets(steady), rho, rows)
         first = replace(first, stream=None, n_total=stream.n_rows, max_components=None)
-        pilot = self.schedule(first).network
+        pilot = self.schedule(replace(first, is_pilot=True)).network
         if self.count == 1:
             return pilot
         varying = [c for c in layout.components(pilot) if not steady.issuperset(c)]
@@ -155,7 +155,8 @@ class _Sites:
         rows = engine.load(means[sites][:, columns], y / spread, weight / weight.mean())
         alone = replace(problem, stream=None, validation=None, rho=None, max_components=None)
         layout = problem.layout.of_features(features)
-        found = self.schedule(replace(alone, engine=engine, rows=rows, layout=layout)).network
+        alone = replace(alone, engine=engine, rows=rows, layout=layout, is_pilot=True)
+        found = self.schedule(alone).network
         w1, slopes = np.zeros((len(columns), found.n_units)), np.zeros(len(columns))
         w1[columns], slopes[columns] = found.w1, found.slopes * spread
         return Network.of(w1, found.b1, found.w2 * spread, found.b2 * spread, slopes)

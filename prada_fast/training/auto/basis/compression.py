@@ -1,0 +1,122 @@
+"""Rewrites each term with as few of its units as match it to within its own uncertainty."""
+
+from collections import defaultdict
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from prada_fast.data.features.layout import FeatureSet
+from prada_fast.network import Array, Network
+from prada_fast.training.auto.basis.dictionary import Key
+from prada_fast.training.auto.basis.posterior import spans, with_ridge
+from prada_fast.training.auto.basis.regression import Regression
+
+UNCERTAINTY = 0.15  # a term may move by this share of its posterior variance
+MAX_LOSS = 0.004  # and all together by this share of the noise's
+RESTRAINT = 0.02  # of a block's ridge: keeps the match from straying where there are no rows
+ROUNDING = 1e-5  # of float32 products, with a wide margin: a closer match needs float64
+IDLE_VARIANCE = 0.01  # the prior's, for units that only offset an interaction
+
+
+class Compressed(NamedTuple):
+    """An interaction's units have main effects too. Its term is those units less the units and
+    lines that `offsets` gives for them. Places run over the units, then the linear terms."""
+
+    network: Network  # with the weights of the terms, so before any offset
+    offsets: Array  # (places of main effects, places of interactions), in a square
+    ridge: Array
+
+
+class _Match(NamedTuple):
+    keys: list[Key]
+    kept: Array  # which of the keys' units
+    weights: Array
+    ridge: Array
+    offsets: dict[int, Array]
+
+
+def compress(fit: Regression, weights: Array) -> Compressed:
+    design, dictionary = fit.design, fit.design.dictionary
+    wanted: dict[FeatureSet, dict[Key, Array]] = defaultdict(dict)
+    for key, span in fit.block_spans().items():
+        turn = fit.members[key].block.mixture[: dictionary.units(key).size]
+        wanted[key.term][key] = turn @ weights[span]
+    interacting = sorted({feature for term in wanted if len(term) > 1 for feature in term})
+    anchors = {key for feature in interacting for key in dictionary.anchor_keys(feature)}
+    for key in sorted(anchors):
+        wanted[key.term].setdefault(key, np.zeros(dictionary.units(key).size))
+    freedoms = {term: fit.posterior.freedom[span].sum() for term, span in fit.term_spans().items()}
+    share = min(UNCERTAINTY, MAX_LOSS * fit.effective_rows / max(fit.freedom, 1))
+    ridges = dict.fromkeys(anchors, fit.noise / IDLE_VARIANCE)
+    ridges.update({key: member.ridge for key, member in fit.members.items()})
+
+    def match(term: FeatureSet) -> _Match:
+        keys = sorted(wanted[term])
+        pure, widths = design.purified(keys), [len(wanted[term][key]) for key in keys]
+        columns = (pure.mixture.T.astype("f") @ pure.outputs)[:, : design.n]
+        ridge = np.repeat([ridges[key] for key in keys], widths)
+        forced = np.repeat([key.level == 0 or key in anchors for key in keys], widths)
+        tolerance = fit.noise * share * (freedoms.get(term, 0) + 2)
+        full = np.concatenate([wanted[term][key] for key in keys])
+        if ROUNDING * (pure.gram.diagonal() @ full**2) < tolerance:
+            metric = with_ridge(design.product(columns, columns), RESTRAINT * ridge)
+        else:
+            parts = (part.astype(float) for part in np.array_split(columns, 8, axis=1))
+            metric = sum((part @ part.T for part in parts), np.diag(RESTRAINT * ridge))
+        kept = _fewest(metric, full, forced, tolerance)
+        few = np.zeros(len(full))
+        few[kept] = np.linalg.solve(metric[np.ix_(kept, kept)], metric[kept] @ full)
+        return _Match(keys, kept, few, ridge, pure.offsets)
+
+    return _assembled(fit, design.each(match, sorted(wanted)))
+
+
+def _fewest(metric: Array, full: Array, forced: Array, tolerance: float) -> Array:
+    """Forward selection, until (w - full)' metric (w - full) can be within the tolerance."""
+    pull, own = metric @ full, metric.diagonal().copy()
+    left, least = float(full @ pull), 1e-8 * own
+    factor, kept = np.zeros(metric.shape), np.zeros(len(full), bool)
+    for step in range(len(full)):
+        free = ~kept & (own > least)
+        if (free & forced).any():
+            free &= forced
+        elif not free.any() or (left <= tolerance and kept.any()):
+            break
+        gains = np.where(free, pull**2 / np.maximum(own, least), -1)
+        best = int(gains.argmax())
+        factor[step] = (metric[best] - factor[:step, best] @ factor[:step]) / np.sqrt(own[best])
+        pull -= factor[step] * pull[best] / np.sqrt(own[best])
+        own -= factor[step] ** 2
+        left, kept[best] = left - gains[best], True
+    return kept | forced
+
+
+def _assembled(fit: Regression, matches: list[_Match]) -> Compressed:
+    dictionary, n_columns = fit.design.dictionary, fit.design.layout.n_columns
+    network, pieces = Network.constant(n_columns, 0.0), []
+    for match in matches:
+        blocks = [dictionary.units(key) for key in match.keys]
+        for key, units, span in zip(
+            match.keys, blocks, spans([u.size for u in blocks]), strict=True
+        ):
+            pieces.append((key, units, match, span[match.kept[span]], match.kept[span]))
+    lines = np.zeros(n_columns, bool)
+    places: dict[Key, Array] = {}
+    for key, units, _, _, kept in pieces:
+        if key.level:
+            places[key] = network.n_units + np.arange(kept.sum())
+            network = network.joined(units.widened(n_columns).take_units(kept))
+        else:
+            lines[units.columns] = True
+    line_places = network.n_units + np.cumsum(lines) - 1
+    places |= {key: line_places[units.columns] for key, units, *_ in pieces if not key.level}
+    size = network.n_units + int(lines.sum())
+    weights, ridge, offsets = np.zeros(size), np.zeros(size), np.zeros((size, size))
+    for key, _, match, span, _ in pieces:
+        weights[places[key]], ridge[places[key]] = match.weights[span], match.ridge[span]
+        for feature, offset in match.offsets.items():
+            anchors = [place for own in dictionary.anchor_keys(feature) for place in places[own]]
+            offsets[np.ix_(anchors, places[key])] = offset[:, span]
+    network = replace(network, slope_mask=lines)
+    return Compressed(network.with_output_weights(weights, 0.0), offsets, ridge)

@@ -1,0 +1,160 @@
+"""The blocks chosen so far, and their fit."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from prada_fast.data.features.layout import FeatureSet
+from prada_fast.data.features.outliers import FAR, handful
+from prada_fast.losses import NOISE_FLOOR
+from prada_fast.network import Array
+from prada_fast.training.auto.basis.design import PIECE, Block, Design
+from prada_fast.training.auto.basis.dictionary import Key
+from prada_fast.training.auto.basis.posterior import Posterior, spans
+
+CAPACITY = 2600  # columns, with those of blocks that were dropped again
+MAX_WEIGHT = 3.0  # the widest prior's deviation: larger weights lose digits as they cancel
+OUTLIER_SIGMAS = 4.0
+MAX_INFLUENCE = 3.0  # how far a row may pull its own prediction, in the noise's deviations
+SKETCH, EXACT_ROWS = 32, 400  # for leverages
+
+
+@dataclass(eq=False)
+class Member:
+    block: Block
+    places: Array  # among the stored columns
+    ridge: float
+
+
+class Regression:
+    def __init__(self, design: Design, effective_rows: float) -> None:
+        self.design, self.effective_rows = design, effective_rows
+        self.members: dict[Key, Member] = {}
+        self.stored = 0
+        self._columns = np.empty((CAPACITY, len(design.y)), np.float32)
+        self._gram = np.zeros((CAPACITY, CAPACITY))
+        self.target = design.y[: design.n].copy()
+        self.refit()
+
+    @property
+    def columns(self) -> Array:
+        return self._columns[: self.stored]
+
+    @property
+    def places(self) -> Array:
+        return np.concatenate([np.zeros(0, int), *(m.places for m in self.members.values())])
+
+    @property
+    def gram(self) -> Array:
+        """A copy, for the members' columns."""
+        places = self.places
+        return self._gram[places].take(places, axis=1)
+
+    @property
+    def least_ridge(self) -> float:
+        return self.noise / MAX_WEIGHT**2
+
+    def block_spans(self) -> dict[Key, Array]:
+        """Return each member's places among the members' columns."""
+        widths = [member.block.width for member in self.members.values()]
+        return dict(zip(self.members, spans(widths), strict=True))
+
+    def term_spans(self) -> dict[FeatureSet, Array]:
+        found: dict[FeatureSet, list[Array]] = {}
+        for key, span in self.block_spans().items():
+            found.setdefault(key.term, []).append(span)
+        return {term: np.concatenate(own) for term, own in found.items()}
+
+    def add(self, block: Block, columns: Array, cross: Array, ridge: float) -> None:
+        """`cross` holds the products with all the stored columns."""
+        start, end = self.stored, self.stored + block.width
+        self._columns[start:end] = columns
+        self._gram[:start, start:end], self._gram[start:end, :start] = cross, cross.T
+        self._gram[start:end, start:end] = block.gram
+        self.members[block.key] = Member(block, np.arange(start, end), ridge)
+        self.stored = end
+
+    def copy_of_members(self) -> dict[Key, Member]:
+        return {key: replace(member) for key, member in self.members.items()}
+
+    def drop(self, keys: Collection[Key]) -> None:
+        self.members = {key: member for key, member in self.members.items() if key not in keys}
+
+    def refit(self) -> None:
+        ridges = [member.ridge for member in self.members.values()]
+        widths = [member.block.width for member in self.members.values()]
+        self.posterior = Posterior.of(self.gram, np.repeat(ridges, np.array(widths, int)))
+        self._solve()
+
+    def _solve(self) -> None:
+        n = self.design.n
+        self.pull = self.design.shared_product(self.columns, self.target)[self.places]
+        self.weights = self.posterior.weights(self.pull)
+        self.fitted = self.predict(self.weights)
+        self.residuals = self.target - self.fitted[:n]
+        self.freedom = float(self.posterior.freedom.sum())
+        self.squares = float(np.sum(self.residuals**2, dtype=float))
+        self.variance = self.squares / max(n - 1 - self.freedom, 0.05 * n) + NOISE_FLOOR
+        # Unequal weights and correlated errors act like more noise.
+        self.noise = self.variance * n / self.effective_rows
+
+    def predict(self, weights: Array) -> Array:
+        spread_out = np.zeros(self.stored, np.float32)
+        spread_out[self.places] = weights
+        return spread_out @ self.columns
+
+    def update_ridges(self) -> None:
+        """One of MacKay's steps toward the greatest evidence."""
+        for member, span in zip(self.members.values(), self.block_spans().values(), strict=True):
+            freedom = max(float(self.posterior.freedom[span].sum()), 1e-6)
+            wanted = self.noise * freedom / (float(np.sum(self.weights[span] ** 2)) + 1e-30)
+            member.ridge = min(max(wanted, self.least_ridge), 1e3 * float(member.block.sizes[0]))
+
+    def limit_outliers(self) -> None:
+        """Draw the few largest residuals in to the next, so that they cannot pay for a block."""
+        n = self.design.n
+        residuals = self.design.y[:n] - self.fitted[:n]
+        next_largest = np.partition(np.abs(residuals), n - 1 - handful(n))[n - 1 - handful(n)]
+        bound = max(float(next_largest), OUTLIER_SIGMAS * self.variance**0.5)
+        self.target = self.fitted[:n] + residuals.clip(-bound, bound)
+
+    def leverages(self) -> Array:
+        """Exact where they or their effects are large, and elsewhere within about a quarter."""
+        n, places, root = self.design.n, self.places, self.posterior.root
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (SKETCH, len(places)))
+        probes = np.zeros((SKETCH, self.stored), np.float32)
+        probes[:, places] = signs @ root
+        leverages = np.mean((probes @ self.columns[:, :n]) ** 2, axis=0, dtype=float)
+        stakes = leverages * (self.variance**0.5 + np.abs(self.design.y - self.fitted)[:n])
+        exact = np.argsort(-stakes, kind="stable")[:EXACT_ROWS]
+        exact = np.union1d(exact, np.flatnonzero(leverages > 0.25))
+        whitened = self.posterior.whitened(self.columns[:, exact][places].astype(float))
+        leverages[exact] = np.sum(whitened**2, axis=0)
+        return np.minimum(leverages + 1 / n, 0.999)
+
+    def limit_influence(self, leverages: Array) -> None:
+        """Move each target toward what the other rows predict, until leaving its row out would
+        move the prediction by no more than `MAX_INFLUENCE`, or `FAR` if that is more: with
+        little noise, every row rightly has pull."""
+        bound = max(MAX_INFLUENCE * self.variance**0.5, FAR) / leverages
+        for _ in range(2):
+            left_out = self.residuals / (1 - leverages)
+            excess = left_out - left_out.clip(-bound, bound)
+            if not excess.any():
+                return
+            self.target = (self.target - excess).astype("f")
+            self._solve()
+
+    def own_posterior(self, term: FeatureSet) -> tuple[Array, Posterior]:
+        """Return the stored places of a term's columns, and their posterior if they were all."""
+        own = [member for key, member in self.members.items() if key.term == term]
+        places = np.concatenate([np.zeros(0, int), *(member.places for member in own)])
+        ridge = np.repeat([member.ridge for member in own], [m.block.width for m in own] or 0)
+        return places, Posterior.of(self._gram[np.ix_(places, places)], ridge)
+
+    def extend(self, cross: Array, columns: Array) -> Array:
+        """Bring products with the stored columns up to date."""
+        missing = self.columns[len(cross) :]
+        product = self.design.shared_product if len(missing) > PIECE else self.design.product
+        return np.vstack([cross, product(missing, columns)])

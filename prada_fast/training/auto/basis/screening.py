@@ -1,0 +1,109 @@
+"""Ranks features, pairs and triples by a cheap test on the residuals, before any is tried."""
+
+from collections.abc import Collection, Sequence
+from functools import lru_cache
+from itertools import combinations
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from prada_fast.data.features.layout import FeatureSet
+from prada_fast.network import Array
+from prada_fast.training.auto.basis.design import Design
+
+MAIN_BINS = 24
+DEGREE, MAX_PROBES = 3, 8  # polynomials of a number's rank; probes for one feature
+MAX_PAIRED, MAX_BASES = 64, 24  # features that are paired; pairs that are offered a third feature
+
+
+class Screen:
+    def __init__(self, design: Design) -> None:
+        self._design, n = design, design.n
+        features = range(design.layout.n_features)
+        self.features = [f for f in features if design.dictionary.main_keys(f)]
+        self._root, self._x = design.root[:n], design.x[:, :n]
+        self._probes = lru_cache(2 * MAX_PAIRED)(self._make_probes)
+        self._bins = [self._make_bins(column) for column in self._x]
+
+    @staticmethod
+    def _ranks(values: Array) -> Array:
+        """From 0 to 1, with ties in their middle."""
+        _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+        return ((np.cumsum(counts) - counts / 2) / len(values))[codes]
+
+    def _make_bins(self, values: Array) -> tuple[Array, Array]:
+        codes = (self._ranks(values) * MAIN_BINS).astype(np.uint8)
+        return codes, np.bincount(codes, self._root**2, MAIN_BINS)
+
+    def _make_probes(self, feature: int) -> Array:
+        """Orthogonal functions of the feature, with mean 0 and variance 1."""
+        numbers, flags = self._design.dictionary.inputs(feature)
+        parts = [legvander(2 * self._ranks(self._x[c]) - 1, DEGREE).T[1:] for c in numbers]
+        probes = np.vstack([*parts, self._x[flags]])
+        probes -= probes.mean(axis=1, keepdims=True)
+        sizes, axes = np.linalg.eigh(probes @ probes.T / probes.shape[1])
+        kept = np.flatnonzero(sizes > 1e-3 * sizes[-1])[-MAX_PROBES:]
+        return ((axes[:, kept] / np.sqrt(sizes[kept])).T @ probes).astype("f")
+
+    def mains(self, residuals: Array) -> list[int]:
+        """Return the features, the most promising first."""
+        pulls = (residuals * self._root / (residuals.std() or 1.0)).astype("f")
+        linear = (self._x @ pulls) ** 2 / len(pulls)
+        binned = [
+            np.sum(np.bincount(codes, pulls, MAIN_BINS) ** 2 / np.maximum(totals, 1e-9))
+            - 1.3 * np.count_nonzero(totals)
+            for codes, totals in self._bins
+        ]
+        layout = self._design.layout
+        scores = layout.feature_sizes(np.maximum(linear, binned)[:, None])[:, 0]
+        return sorted(self.features, key=lambda feature: -scores[feature])
+
+    def interactions(
+        self, residuals: Array, order: int, features: Sequence[int], live: Collection[FeatureSet]
+    ) -> tuple[list[FeatureSet], list[FeatureSet]]:
+        """Return pairs and triples of the first of `features`, the most promising first.
+        A triple extends one of the `live` pairs, strongest first, or a promising one."""
+        features = [f for f in features if any(self._design.dictionary.inputs(f))][:MAX_PAIRED]
+        if order < 2 or len(features) < 2:
+            return [], []
+        probes = [self._probes(feature) for feature in features]
+        every, starts = np.vstack(probes), np.cumsum([0, *map(len, probes)])[:-1]
+        squares = every * every
+        pulls = (residuals * self._root).astype("f")
+
+        def scores(base: Array) -> Array:
+            """Of each feature's products with `base`: a chi-squared statistic, less its mean."""
+            pulled = base * pulls
+            spreads = (pulled * pulled) @ squares.T + np.float32(1e-20)
+            excess = ((pulled @ every.T) ** 2 / spreads - 1.5).sum(axis=0)
+            return np.add.reduceat(excess, starts)
+
+        table = self._design.each(scores, probes)
+        places = combinations(range(len(features)), 2)
+        pairs = _ranked({_term(features[i], features[j]): table[i][j] for i, j in places})
+        if order < 3:
+            return pairs, []
+        bases: list[FeatureSet] = [
+            pair for pair in live if len(pair) == 2 and set(pair) <= set(features)
+        ]
+        bases = list(dict.fromkeys(bases[: 2 * MAX_BASES // 3] + pairs))[:MAX_BASES]
+
+        def extended(pair: FeatureSet) -> Array:
+            first, second = (self._probes(feature)[-DEGREE:] for feature in pair)
+            return scores((first[:, None] * second).reshape(-1, len(pulls)))
+
+        triples = {
+            _term(*pair, feature): score
+            for pair, row in zip(bases, self._design.each(extended, bases), strict=True)
+            for feature, score in zip(features, row, strict=True)
+            if feature not in pair
+        }
+        return pairs, _ranked(triples)
+
+
+def _term(*features: int) -> FeatureSet:
+    return tuple(sorted(features))
+
+
+def _ranked(scores: dict[FeatureSet, float]) -> list[FeatureSet]:
+    return sorted(scores, key=lambda term: -scores[term])

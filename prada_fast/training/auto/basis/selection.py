@@ -1,0 +1,144 @@
+"""Adds the blocks that raise the evidence by more than they cost, and drops those that cease to."""
+
+import heapq
+from collections.abc import Callable
+from itertools import groupby
+
+import numpy as np
+
+from prada_fast.network import Array
+from prada_fast.training.auto.basis.candidates import Candidates
+from prada_fast.training.auto.basis.dictionary import Key
+from prada_fast.training.auto.basis.offers import PAIR_ROUNDS, offered_blocks
+from prada_fast.training.auto.basis.posterior import Elimination, best_ridge
+from prada_fast.training.auto.basis.regression import CAPACITY, Regression
+from prada_fast.training.auto.basis.screening import Screen
+from prada_fast.training.auto.basis.trials import RIVALRY, Trial, make_trials
+
+KEEP_TERM, KEEP_BLOCK = 0.7, 0.3  # it stays while it earns this share of its cost
+MAX_COLUMNS, SPARE_COLUMNS = 1500, 300  # a round may overshoot, and then evicts the poorest
+MAX_ROUNDS = 15
+MIN_GAIN = 3e-3  # two rounds in a row that lower the error by a smaller share end the search
+NEGLIGIBLE = 0.02  # a column whose size is under this share of the ridge is left out
+
+
+class Selection:
+    def __init__(self, fit: Regression, max_order: int, sparsity: float) -> None:
+        self.fit, self._max_order, self._sparsity = fit, max_order, sparsity
+        self._screen = Screen(fit.design)
+        self._candidates = Candidates(fit, len(self._screen.features), sparsity)
+
+    def run(self, after_round: Callable[[], bool]) -> None:
+        """`after_round` says whether to go on."""
+        idle = 0
+        for number in range(MAX_ROUNDS):
+            self._candidates.round = number
+            before = self.fit.variance
+            offers = offered_blocks(self.fit, self._candidates, self._screen, self._max_order)
+            if self._add(make_trials(self.fit, self._candidates, offers)):
+                self._settle()
+            is_idle = number >= PAIR_ROUNDS - 1 and self.fit.variance > (1 - MIN_GAIN) * before
+            idle = idle + 1 if is_idle else 0
+            if not after_round() or idle == 2:
+                break
+        self._settle()
+
+    def _profit(self, trial: Trial) -> tuple[float, float]:
+        """Return the gain less the cost, and the ridge."""
+        key = trial.block.key
+        known = self._candidates.known[key]
+        gain, ridge = best_ridge(trial.overlap, trial.pull, self.fit.noise * known.noisiness)
+        gain *= known.noisiness
+        known.squares = max(gain, 0) * self.fit.noise
+        trial.profit = gain - self._candidates.cost(key, trial.block.width, self.fit.members)
+        return trial.profit, max(ridge, self.fit.least_ridge)
+
+    def _add(self, trials: list[Trial]) -> bool:
+        """Lower orders come first, for the same reason that they have a head start."""
+        least = RIVALRY * max([0, *(self._profit(trial)[0] for trial in trials)])
+        added: list[tuple[Trial, Array]] = []
+        for order in sorted({len(trial.block.key.term) for trial in trials}):
+            self._add_best([t for t in trials if len(t.block.key.term) == order], least, added)
+        return bool(added)
+
+    def _add_best(
+        self, trials: list[Trial], least: float, added: list[tuple[Trial, Array]]
+    ) -> None:
+        """Take the best, see what is left for the next, and so on."""
+        fit = self.fit
+        queue = sorted((-trial.profit, place) for place, trial in enumerate(trials))
+        while queue and -queue[0][0] > least:
+            trial = trials[place := heapq.heappop(queue)[1]]
+            self._catch_up(trial, added)
+            profit, ridge = self._profit(trial)
+            if profit <= least:
+                continue
+            if queue and profit < -0.9 * queue[0][0]:
+                heapq.heappush(queue, (-profit, place))
+                continue
+            width = max(int(np.sum(trial.block.sizes > NEGLIGIBLE * ridge)), 1)
+            if width > min(MAX_COLUMNS + SPARE_COLUMNS - len(fit.places), CAPACITY - fit.stored):
+                continue
+            parts = trial.cross[:, :width], trial.whitened[:, :width], trial.pull[:width]
+            kept = Trial(trial.block.first(width), trial.columns[:width], *parts)
+            fit.add(kept.block, kept.columns, kept.cross, ridge)
+            sizes, axes = np.linalg.eigh(kept.overlap)
+            # Where rounding has left a size below zero, it is that uncertain.
+            added.append((kept, (axes / np.sqrt(np.abs(sizes) + ridge)).T))
+
+    def _catch_up(self, trial: Trial, added: list[tuple[Trial, Array]]) -> None:
+        """Extend the Cholesky factor by the members that have joined since."""
+        start = len(trial.cross)
+        trial.cross = self.fit.extend(trial.cross, trial.columns)
+        self._candidates.known[trial.block.key].cross = trial.cross
+        for member, root in added[trial.seen :]:
+            own = trial.cross[start : start + member.block.width]
+            whitened = root @ (own - member.whitened.T @ trial.whitened)
+            trial.pull = trial.pull - (root @ member.pull) @ whitened
+            trial.whitened = np.vstack([trial.whitened, whitened])
+            start += member.block.width
+        trial.seen = len(added)
+
+    def _settle(self) -> None:
+        fit = self.fit
+        fit.refit()
+        fit.update_ridges()
+        fit.limit_outliers()
+        self._prune()
+        fit.refit()
+
+    def _prune(self) -> None:
+        """Drop blocks and whole terms, the least profitable first."""
+        fit = self.fit
+        gaussian, blocks = Elimination(fit.posterior.root, fit.weights), fit.block_spans()
+
+        def profit(keys: tuple[Key, ...]) -> float:
+            places = np.concatenate([blocks[key] for key in keys])
+            rise, log_determinant = gaussian.cost(places)
+            occam = log_determinant + np.log(fit.posterior.ridge[places]).sum()
+            noisiness = min(self._candidates.known[key].noisiness for key in keys)
+            evidence = rise / fit.noise + occam * noisiness
+            others = [key for key in fit.members if key not in keys]
+            keep = KEEP_TERM if all(key.term != keys[0].term for key in others) else KEEP_BLOCK
+            return float(evidence) - keep * self._candidates.cost(keys[0], len(places), others)
+
+        def drop(keys: tuple[Key, ...]) -> None:
+            gaussian.remove(np.concatenate([blocks[key] for key in keys]))
+            fit.drop(keys)
+            for key in keys:
+                known = self._candidates.known[key]
+                known.squares, known.round = 0.0, self._candidates.round
+
+        by_term = groupby(sorted(blocks), lambda key: key.term)
+        groups = sorted({(key,) for key in blocks} | {tuple(keys) for _, keys in by_term})
+        profits = {keys: profit(keys) for keys in groups}
+        for keys in sorted((keys for keys in groups if profits[keys] < 0), key=profits.__getitem__):
+            left = tuple(key for key in keys if key in fit.members)
+            if left and profit(left) < 0:
+                drop(left)
+        yields = {key: profits[key,] / len(blocks[key]) for key in fit.members}
+        poorest = 0.0
+        while len(fit.places) > MAX_COLUMNS:
+            poorest = yields[key := min(fit.members, key=yields.__getitem__)]
+            drop((key,))
+        self._candidates.column_cost += max(poorest, 0) / self._sparsity

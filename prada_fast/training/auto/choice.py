@@ -1,0 +1,87 @@
+"""Chooses between the sparse search's network and the basis search's."""
+
+from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from prada_fast.data.features.layout import FeatureSet
+from prada_fast.network import Array, Network
+from prada_fast.training.auto.basis.design import Design
+from prada_fast.training.auto.basis.search import BasisFit
+from prada_fast.training.auto.comparison import OPTIMISM, Evidence, ModelComparison
+from prada_fast.training.problem import Problem, Submodel
+
+OVERWHELMING, DECISIVE, LEVEL = 0.7, 0.08, 0.03  # differences in the log of the squared error
+CONFIRMED = 2.0  # standard errors of the held-out rows
+SAME_STORY, LIKE_STORY, OTHER_STORY = 0.01, 0.1, 1.0  # of the predictions' variance
+STORY_ROWS = 4000
+
+
+def basis_evidence(
+    problem: Problem, comparison: ModelComparison, basis: BasisFit, network: Network
+) -> Evidence:
+    """Judge the basis fit, or one cut down from it. It has seen the sparse search's held-out rows,
+    so each is predicted as if it had been left out."""
+    engine, held, rows = problem.engine, comparison.held, comparison.search.rows
+    share = network.n_parameters / basis.readout.units.n_parameters
+    shifts = np.zeros(max(len(problem.rows), len(held)))
+    if problem.validation is None:
+        shifts[basis.rows] = share * basis.shifts
+    scores = engine.predict(network, held) - shifts[: len(held)]
+    deviances = engine.loss.deviance(held.target, scores)
+    seen = min(len(basis.rows) / len(problem.rows), 1)
+    return Evidence(
+        n_components=len(problem.layout.components(network)),
+        training_deviance=engine.deviance(network, rows),
+        held_deviance=float(held.mean(deviances)),
+        held_deviances=deviances,
+        degrees_of_freedom=seen * share * basis.optimism * comparison.search.n / OPTIMISM,
+    )
+
+
+def lag(comparison: ModelComparison, sparse: Evidence, basis: Evidence) -> float:
+    """Return how much worse the sparse network is expected to predict."""
+    return comparison.by_accuracy(sparse, basis).difference
+
+
+def tolerated_disagreement(comparison: ModelComparison, sparse: Evidence, basis: Evidence) -> float:
+    """The sparse network is far smaller, but on real data it varies with the seed. So the more
+    its pictures differ, the better it must predict."""
+    behind = lag(comparison, sparse, basis)
+    if behind > LEVEL:
+        return 0.0
+    if behind < -OVERWHELMING or comparison.held_decides:
+        return np.inf
+    if behind > -DECISIVE:
+        return SAME_STORY
+    held = comparison.held_contrast(sparse, basis)
+    return OTHER_STORY if held.difference < -CONFIRMED * held.standard_error else LIKE_STORY
+
+
+def disagreement(problem: Problem, first: Submodel, second: Submodel, rows: Array) -> float:
+    """Return the variance of the differences between purified terms, over the predictions'."""
+    engine, layout = problem.engine, problem.layout
+    sample = engine.take(problem.rows, rows[:STORY_ROWS])
+    with ThreadPoolExecutor(1) as pool:
+        design = Design(sample, None, layout, pool)
+
+    def terms(model: Submodel) -> dict[FeatureSet, Array]:
+        components = layout.components(model.network)
+        groups = layout.groups(model.network, components)
+        outputs = engine.group_outputs(model.network, sample, *groups, len(components))
+        for interaction, part in model.main_parts or ():
+            outputs[components.index(interaction)] -= (moved := engine.predict(part, sample))
+            outputs[components.index(layout.components(part)[0])] += moved
+        found: dict[FeatureSet, Array] = defaultdict(lambda: np.zeros(design.n))
+        for term, values in zip(components, design.centred(outputs * design.root), strict=True):
+            for feature, explained in design.main_parts(term, values).items():
+                found[feature,] += explained
+                values -= explained
+            found[term] += values
+        return found
+
+    ours, theirs = terms(first), terms(second)
+    whole = sum(np.sum(sum(model.values()) ** 2) for model in (ours, theirs))
+    apart = sum(np.sum((ours[term] - theirs[term]) ** 2) for term in sorted({*ours, *theirs}))
+    return float(apart / whole) if whole else 0.0
