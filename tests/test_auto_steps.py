@@ -18,6 +18,7 @@ from prada_fast.training.auto.path import lasso_path
 from prada_fast.training.auto.prune import THOROUGH, prune
 from prada_fast.training.auto.refit import refit
 from prada_fast.training.auto.removal import Move, WaldModel
+from prada_fast.training.auto.residuals import leaves_plain_noise
 from prada_fast.training.auto.robust_weights import with_robust_weights
 from prada_fast.training.auto.tradeoff import smaller_models
 from prada_fast.training.problem import FitResult, Problem
@@ -83,6 +84,18 @@ def test_a_nearly_straight_unit_becomes_a_line():
     line = prune(search, refit(search, offer_lines(unit, LAYOUT), 10), THOROUGH).network
     assert line.n_units == 0
     assert line.slopes == pytest.approx([0.5, 0, 0, 0], abs=0.01)
+
+
+def test_only_even_and_unrelated_residuals_are_plain_noise():
+    def is_plain(extra):
+        rows = ENGINE.load(SEARCH.rows.x, SEARCH.rows.y + extra)
+        return leaves_plain_noise(
+            Problem(ENGINE, rows, LAYOUT, np.random.default_rng(0), 20), TRUTH
+        )
+
+    assert is_plain(0)
+    assert not is_plain(0.1 * np.sin(5 * SEARCH.rows.x[:, 0]))
+    assert not is_plain(np.random.default_rng(1).normal(0, 0.3, 3000) * (SEARCH.rows.x[:, 3] > 1))
 
 
 def test_growth_adds_the_missing_component_within_the_limits():

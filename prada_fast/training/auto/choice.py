@@ -12,7 +12,7 @@ from prada_fast.training.auto.basis.search import BasisFit
 from prada_fast.training.auto.comparison import OPTIMISM, Evidence, ModelComparison
 from prada_fast.training.problem import Problem, Submodel
 
-OVERWHELMING, DECISIVE, LEVEL = 0.7, 0.08, 0.03  # differences in the log of the squared error
+OVERWHELMING, DECISIVE, LEVEL = 1.1, 0.08, 0.03  # differences in the log of the squared error
 CONFIRMED = 2.0  # standard errors of the held-out rows
 SAME_STORY, LIKE_STORY, OTHER_STORY = 0.01, 0.1, 1.0  # of the predictions' variance
 STORY_ROWS = 4000

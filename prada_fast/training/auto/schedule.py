@@ -9,12 +9,13 @@ from sklearn.base import BaseEstimator
 
 from prada_fast.network import Network
 from prada_fast.training.auto.basis.readout import Readout
-from prada_fast.training.auto.basis.search import BasisFit, leaves_noise, search_basis
+from prada_fast.training.auto.basis.search import BasisFit, search_basis
 from prada_fast.training.auto.choice import LEVEL
 from prada_fast.training.auto.comparison import ModelComparison, ScoredFit
 from prada_fast.training.auto.criterion import Search
 from prada_fast.training.auto.finishing import HELD_SHARE, SEARCH_ROWS, finish_sparse, walk_down
 from prada_fast.training.auto.path import lasso_path
+from prada_fast.training.auto.residuals import leaves_plain_noise
 from prada_fast.training.auto.rival import Rival
 from prada_fast.training.auto.rounds import Rounds, is_small_and_close
 from prada_fast.training.blas import one_blas_thread
@@ -22,7 +23,6 @@ from prada_fast.training.checks import POSITIVE
 from prada_fast.training.problem import FitResult, HistoryRow, Problem
 
 AUTO_ORDER = 3
-MIN_EXACT_ROWS = 1500  # the residuals of fewer show too little, and their basis search is quick
 
 
 class AutoSchedule(BaseEstimator):
@@ -72,7 +72,8 @@ class AutoSchedule(BaseEstimator):
 
         with problem.progress.stage("grow and prune", None):
             top = rounds.supported(rounds.sparse(start, lag=lag))
-            other = None if _is_exact(problem, top, order) else rival()
+            is_truth = is_small_and_close(top) and leaves_plain_noise(problem, top.fitted.network)
+            other = None if is_truth else rival()
             contends = other is None or other.lag_of(top) < 2 * LEVEL
             fits, chosen = walk_down(problem, rounds, rounds.pruned(top)) if contends else ([], top)
         with problem.progress.stage("final refit", None):
@@ -83,14 +84,6 @@ class AutoSchedule(BaseEstimator):
             fit.network = final.network
             fit.record("final", 1, final.training_deviance)
         return fit
-
-
-def _is_exact(problem: Problem, sparse: ScoredFit, max_order: int) -> bool:
-    """Whether a small network explains all but noise, so that no rival is needed."""
-    if problem.is_pilot or len(problem.rows) < MIN_EXACT_ROWS or not is_small_and_close(sparse):
-        return False
-    work = partial(leaves_noise, problem, sparse.fitted.network, max_order)
-    return problem.checkpoint.step("residuals", work)
 
 
 def _report(problem: Problem, fit: FitResult, stage: str, scored: ScoredFit) -> None:

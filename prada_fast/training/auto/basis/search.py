@@ -8,7 +8,7 @@ import numpy as np
 
 from prada_fast.engine import DeviceRows
 from prada_fast.losses import NOISE_FLOOR
-from prada_fast.network import Array, Network
+from prada_fast.network import Array
 from prada_fast.training.auto.basis.cancelling import least_cancelling
 from prada_fast.training.auto.basis.compression import Compressed, compress
 from prada_fast.training.auto.basis.design import Design
@@ -20,7 +20,6 @@ from prada_fast.training.problem import Problem
 
 MIN_ROWS, MAX_ROWS = 60, 40_000
 MAX_JUDGED = 20_000
-RESIDUAL_ROWS, LEFT_OVER = 10_000, 0.03  # a share of their variance
 PATIENCE = 3  # rounds that the user's validation rows may fail to confirm
 LUCK = 8.0  # a gain under this, plus that of the best of the features, may be noise
 CHOICE_OPTIMISM = 3.0  # of each block that was chosen and given a prior, in units of 1 / rows
@@ -67,21 +66,6 @@ def search_basis(problem: Problem, max_order: int, sparsity: float) -> BasisFit 
             design, found, charged.charge, float(rows.mean(rows.target)) + drawn_in
         )
     return BasisFit(readout, chosen, shifts / design.root[: design.n], optimism)
-
-
-def leaves_noise(problem: Problem, network: Network, max_order: int) -> bool:
-    """Whether the search finds next to nothing in this network's residuals."""
-    engine = problem.engine
-    rows = engine.take(problem.rows, np.arange(min(len(problem.rows), RESIDUAL_ROWS)))
-    residuals = rows.target - engine.predict(network, rows)
-    rows = engine.load(rows.x, residuals / (residuals.std() or 1.0), rows.weight)
-    with ThreadPoolExecutor(engine.threads) as pool:
-        fit = Regression(Design(rows, None, problem.layout, pool), Search.of(problem, rows).n)
-        fit.limit_outliers()
-        fit.refit()
-        least = (1 - LEFT_OVER) * fit.variance
-        Selection(fit, max_order, 1.0).run(lambda: fit.variance > least)
-    return fit.variance > least
 
 
 def _select(problem: Problem, selection: Selection) -> None:

@@ -1,0 +1,30 @@
+"""Tests whether a network has left nothing but plain noise."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from prada_fast.network import Network
+from prada_fast.training.problem import Problem
+
+MIN_ROWS, MAX_ROWS = 1500, 10_000  # the residuals of fewer show too little
+TRIMMED = 0.001  # at each end
+NORMAL_SIZE = 0.775  # the mean absolute residual over the deviation: 0.798 if they are normal
+ALIKE = 0.03  # the correlation that neighbours may have, beyond two standard errors
+
+
+def leaves_plain_noise(problem: Problem, network: Network) -> bool:
+    """The residuals must be as even as normal ones, and unlike those of the nearest other row.
+    A misfit in places breaks the first, and a shape too fine for the network the second."""
+    if (n := min(len(problem.rows), MAX_ROWS)) < MIN_ROWS:
+        return False
+    rows = problem.engine.take(problem.rows, np.arange(n))
+    residuals = rows.target - problem.engine.predict(network, rows)
+    residuals = residuals.clip(*np.quantile(residuals, [TRIMMED, 1 - TRIMMED]))
+    if not np.abs(residuals).mean() > NORMAL_SIZE * residuals.std():
+        return False
+    x = rows.x[:, network.mask.any(axis=1) | network.slope_mask]
+    if problem.rho or not x.size:  # under AR(1) errors, neighbours are alike anyway
+        return True
+    pairs = KDTree(x).query(x, 2, eps=1)[1]
+    nearest = np.where(pairs[:, 0] == np.arange(n), pairs[:, 1], pairs[:, 0])
+    return bool(np.corrcoef(residuals, residuals[nearest])[0, 1] < ALIKE + 2 / n**0.5)
