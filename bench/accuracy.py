@@ -1,4 +1,4 @@
-"""The default fit on generated and real data, on one core.
+"""The default fit on generated data, and its time beside EBM's, on one core.
 
 python -m bench.accuracy --data FOLDER [--ebm airfoil wine]
 """
@@ -12,18 +12,6 @@ import numpy as np
 from bench.yardstick import add_data_argument, load_yardstick, table
 from prada_fast import PradaRegressor
 from prada_fast.datasets import make_legendre
-
-# EBM 0.7.8 with its defaults on the same splits: test RMSE, seconds on one Zen 4 core, terms.
-# Beijing used outer_bags=2 in place of 14.
-EBM = {
-    "concrete": (3.879, 125, 36),
-    "airfoil": (1.671, 100, 15),
-    "wine": (0.6752, 81, 66),
-    "ccpp": (3.047, 413, 10),
-    "housing": (47087, 504, 45),
-    "bike": (50.26, 174, 72),
-    "beijing": (0.4820, 411, 66),
-}
 
 
 class Outcome(NamedTuple):
@@ -74,6 +62,12 @@ def product(order):
     return draw
 
 
+def kinks(n, rng):
+    real = rng.uniform(-1, 1, (n, 3))
+    y = np.abs(real[:, 0]) + (real[:, 1] > 0.2) + np.maximum(real[:, 2], 0)
+    return np.hstack([real, real + rng.normal(0, 0.2, real.shape)]), y + rng.normal(0, 0.1, n)
+
+
 GENERATED = [
     (
         "Legendre",
@@ -91,6 +85,12 @@ GENERATED = [
     ),
     ("x0·x1, 10 columns", (product(2), 2000, 5), "found", lambda o: sets([0, 1]) <= o.terms),
     ("x0·x1·x2, 10 columns", (product(3), 5000, 5), "found", lambda o: sets([0, 1, 2]) <= o.terms),
+    (
+        "kinks and a step, noisy copies",
+        (kinks, 3000, 10),
+        "only the three curves",
+        lambda o: o.terms == sets([0], [1], [2]),
+    ),
 ]
 
 
@@ -108,47 +108,24 @@ def generated_rows(yardstick):
         yield row("smoke teacher", 10_000, outcomes, f"{true:.1f} of 16 true, {false:.1f} false")
 
 
-def ebm_seconds(X, y):
+def ebm_rows(yardstick, names):
     from interpret.glassbox import ExplainableBoostingRegressor
 
-    start = time.perf_counter()
-    ExplainableBoostingRegressor(n_jobs=1).fit(X, y)
-    return time.perf_counter() - start
-
-
-def compare_on_real_sets(yardstick, timed_sets, seed):
-    outcomes = {name: measure(*yardstick.real(name), seed) for name in EBM}
-    ratios = {name: o.mse**0.5 / EBM[name][0] for name, o in outcomes.items()}
-    rows = [
-        (n, f"{o.mse**0.5:.5g}", f"{ratios[n]:.3f}", len(o.terms), EBM[n][2], f"{o.seconds:.1f}")
-        for n, o in outcomes.items()
-    ]
-    mean_ratio = np.exp(np.mean(np.log(list(ratios.values()))))
-    terms = sum(len(outcome.terms) for outcome in outcomes.values())
-    seconds = sum(outcome.seconds for outcome in outcomes.values())
-    _, recorded_seconds, ebm_terms = np.sum(list(EBM.values()), axis=0)
-    rows.append(("all", "", f"{mean_ratio:.3f}", terms, f"{ebm_terms:.0f}", f"{seconds:.1f}"))
-    table(["set", "test RMSE", "over EBM's", "components", "EBM's terms", "seconds"], rows)
-    if timed_sets:
-        here = {name: ebm_seconds(*yardstick.real(name)[:2]) for name in timed_sets}
-        for name, taken in here.items():
-            print(f"EBM on {name}: {taken:.0f} s, {taken / outcomes[name].seconds:.0f} times ours")
-        slowdown = sum(here.values()) / sum(EBM[name][1] for name in here)
-        print(
-            f"EBM takes {slowdown:.2f} times its recorded time here; scaled so, all seven sets "
-            f"take it {slowdown * recorded_seconds / seconds:.1f} times as long as ours"
-        )
+    for name in names:
+        X, y, X_test, y_test = yardstick.table(name)
+        ours, start = measure(X, y, X_test, y_test, seed=0), time.perf_counter()
+        ebm = ExplainableBoostingRegressor(n_jobs=1).fit(X, y)
+        seconds, mse = time.perf_counter() - start, np.mean((ebm.predict(X_test) - y_test) ** 2)
+        yield name, f"{(ours.mse / mse) ** 0.5:.3f}", f"{seconds / ours.seconds:.0f}"
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     add_data_argument(parser)
-    parser.add_argument("--ebm", nargs="*", default=[], choices=EBM, help="sets to time EBM on")
-    parser.add_argument("--only", choices=["generated", "real"])
-    parser.add_argument("--seed", type=int, default=0, help="for the fits to the real sets")
+    parser.add_argument("--ebm", nargs="*", default=[], help="real tables to time EBM on")
     arguments = parser.parse_args()
     yardstick = load_yardstick(arguments.data)
-    if arguments.only != "real":
-        table(["data", "rows", "test MSE", "structure", "seconds"], generated_rows(yardstick))
-    if yardstick and arguments.only != "generated":
-        compare_on_real_sets(yardstick, arguments.ebm, arguments.seed)
+    table(["data", "rows", "test MSE", "structure", "seconds"], generated_rows(yardstick))
+    if yardstick and arguments.ebm:
+        header = ["table", "RMSE over EBM's", "EBM's time over ours"]
+        table(header, ebm_rows(yardstick, arguments.ebm))
