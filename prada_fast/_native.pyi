@@ -15,7 +15,15 @@ class LoadedRows: ...
 
 class Backend:
     def load(
-        self, x: _Floats, y: _Floats | None, weight: _Floats | None, loss: str, /
+        self,
+        x: _Floats,
+        y: _Floats | None,
+        weight: _Floats | None,
+        loss: str,
+        shape: float = 0,
+        width: float = 0,
+        offset: _Floats | None = None,
+        /,
     ) -> LoadedRows: ...
     def train(self, jobs: Sequence[object], /) -> list[float]: ...
     def gradient(self, rows: LoadedRows, net: _Net, /) -> _Doubles: ...

@@ -1,6 +1,7 @@
 // prada_fast._native. Each call checks its arguments, releases the GIL and runs a back end.
 #include <pybind11/stl.h>
 
+#include <algorithm>
 #include <optional>
 
 #include "bindings/arrays.h"
@@ -26,13 +27,19 @@ const Table& table_of(const Backend& backend, const LoadedRows& rows, bool needs
 }
 
 const Table& curved_table_of(const Backend& backend, const LoadedRows& rows) {
-  require(rows.table->rows.loss != Loss::kLinear, "the linear loss has no normal equations");
+  require(rows.table->rows.loss.kind != Loss::kLinear, "the linear loss has no normal equations");
   return table_of(backend, rows, true);
 }
 
-Loss loss_named(const std::string& name) {
-  require(name == "squared_error" || name == "linear", "the kernels have no loss of this name");
-  return name == "linear" ? Loss::kLinear : Loss::kSquared;
+Loss loss_named(const std::string& name, float shape, float width) {
+  const char* names[] = {"squared_error", "linear", "logistic", "tweedie", "quantile"};
+  const auto found = std::find(std::begin(names), std::end(names), name);
+  require(found != std::end(names), "the kernels have no loss of this name");
+  const auto kind = Loss::Kind(found - names);
+  require(kind != Loss::kTweedie || (shape >= 1 && shape <= 2), "the power is out of range");
+  require(kind != Loss::kQuantile || (shape >= 0 && shape <= 1 && width >= 1e-30f && width < 1e30f),
+          "the quantile or its width is out of range");
+  return {kind, shape, width};
 }
 
 // Runs body(watch) without the GIL, while Python's signal handlers still get their turn.
@@ -55,12 +62,14 @@ void interruptibly(Body body) {
 }
 
 std::unique_ptr<LoadedRows> load(const Backend& backend, py::handle x, py::handle y,
-                                 py::handle weight, const std::string& loss) {
+                                 py::handle weight, const std::string& loss, float shape,
+                                 float width, py::handle offset) {
   auto loaded = std::make_unique<LoadedRows>();
   loaded->backend = &backend;
   Rows rows = loaded->arrays.rows(x, y, weight);
-  rows.loss = loss_named(loss);
-  require(rows.loss != Loss::kLinear || rows.y, "the linear loss needs y");
+  rows.loss = loss_named(loss, shape, width);
+  if (!offset.is_none()) rows.offset = loaded->arrays.vector<float>(offset, "offset", rows.count);
+  require(rows.loss.kind != Loss::kLinear || rows.y, "the linear loss needs y");
   interruptibly([&](Watch&) { loaded->table = backend.load(rows); });
   return loaded;
 }
@@ -179,7 +188,8 @@ void forbid_new(PyHeapTypeObject* type) {
 PYBIND11_MODULE(_native, module) {
   py::class_<LoadedRows>(module, "LoadedRows", py::is_final(), py::custom_type_setup(forbid_new));
   py::class_<Backend>(module, "Backend", py::is_final(), py::custom_type_setup(forbid_new))
-      .def("load", &load, py::keep_alive<0, 1>())
+      .def("load", &load, py::keep_alive<0, 1>(), py::arg(), py::arg(), py::arg(), py::arg(),
+           py::arg() = 0.0f, py::arg() = 0.0f, py::arg() = py::none())
       .def("train", &train)
       .def("gradient", &gradient)
       .def("predict", &predict)

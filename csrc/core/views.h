@@ -12,7 +12,8 @@ struct Rows {
   const float* y;       // (count,), or null when only predicting
   const float* weight;  // (count,), or null for equal weights
   int64_t count, columns, row_stride, column_stride;
-  Loss loss = Loss::kSquared;
+  Loss loss = {};
+  const float* offset = nullptr;  // (count,), or null: the loss adds it to f(x)
 };
 
 // f(x) = b2 + sum_k slope[k] * x[linear_input[k]]

@@ -78,7 +78,7 @@ class CpuBackend : public Backend {
           const float* from = chunk.scratch + k * kPitch;
           float* to = out + used[k] * rows.count + row;
           for (int i = 0; i < real; ++i)
-            to[i] = rows.loss == Loss::kLinear ? from[i] * chunk.y[i] : from[i];
+            to[i] = rows.loss.kind == Loss::kLinear ? from[i] * chunk.y[i] : from[i];
         }
       });
     });

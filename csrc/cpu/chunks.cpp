@@ -7,7 +7,7 @@ namespace prada::cpu {
 Workspace::Workspace(const Plan& plan, int64_t scratch_columns, int row_multiple)
     : used_(plan.used_columns()),
       row_multiple_(row_multiple),
-      memory_((2 + int64_t(used_.size()) + scratch_columns) * kPitch) {}
+      memory_((3 + int64_t(used_.size()) + scratch_columns) * kPitch) {}
 
 Chunk Workspace::gather(const Rows& rows, int64_t begin, int count) {
   const int padded = (count + row_multiple_ - 1) / row_multiple_ * row_multiple_;
@@ -30,9 +30,10 @@ Chunk Workspace::gather(const Rows& rows, int64_t begin, int count) {
   for (const int32_t column : used_) {
     copy_column(rows.x + column * rows.column_stride, rows.row_stride, 0.0f);
   }
-  float* y = memory_.data();
-  return {y + 2 * kPitch, y,         y + kPitch,       to,
-          padded,         rows.loss, upcoming_.data(), int(upcoming_.size())};
+  const float *y = memory_.data(), *offset = rows.offset ? to : nullptr;
+  if (offset) copy_column(rows.offset, 1, 0.0f);
+  return {y + 2 * kPitch,       y, y + kPitch, offset, to, padded, rows.loss, upcoming_.data(),
+          int(upcoming_.size())};
 }
 
 }  // namespace prada::cpu

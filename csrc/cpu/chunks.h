@@ -38,7 +38,7 @@ class Workspace {
   const std::vector<int32_t>& used_;
   int row_multiple_;
   std::vector<uintptr_t> upcoming_;
-  Buffer<float> memory_;  // y, weight, the used columns, the scratch
+  Buffer<float> memory_;  // y, weight, the used columns, any offset, the scratch
 };
 
 }  // namespace prada::cpu

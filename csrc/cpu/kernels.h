@@ -16,6 +16,7 @@ struct Chunk {
   const float* x;       // (used columns, kPitch)
   const float* y;       // (kPitch,)
   const float* weight;  // (kPitch,)
+  const float* offset;  // (kPitch,), or null
   float* scratch;       // (as many columns as the kernel states, kPitch)
   int count;            // a multiple of Kernels::row_multiple
   Loss loss;

@@ -37,7 +37,7 @@ __global__ void __launch_bounds__(kThreads)
 __global__ void __launch_bounds__(kThreads) input_gradients_kernel(Net net, Rows rows, float* out) {
   const int64_t row = grid_thread();
   if (row >= rows.count) return;
-  const float outer = rows.loss == Loss::kLinear ? rows.y[row] : 1.0f;
+  const float outer = rows.loss.kind == Loss::kLinear ? rows.y[row] : 1.0f;
   for (int k = 0; k < net.linears; ++k) {
     out[net.linear_input[k] * rows.count + row] += outer * net.theta[net.slope_at() + k];
   }

@@ -47,8 +47,10 @@ __global__ void __launch_bounds__(kThreads, 2)
       const int64_t row = begin + lane;
       const bool real = row < rows.count;
       const float weight = real && rows.weight ? rows.weight[row] : 1.0f;
+      const float offset = real && rows.offset ? rows.offset[row] : 0.0f;
       const auto [root, residual] =
-          real ? working_row(rows.loss, prediction[row], rows.y[row], weight) : WorkingRow{};
+          real ? working_row(rows.loss, prediction[row] + offset, rows.y[row], weight)
+               : WorkingRow{};
       for (int c = threadIdx.x / kWarp; c < 2 * kPanel; c += kWarps) {
         const Column column =
             products.columns[c < kPanel ? pair.left + c : pair.right + c - kPanel];

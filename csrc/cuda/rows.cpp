@@ -1,25 +1,32 @@
 #include "cuda/rows.cuh"
 
+#include <utility>
+
 namespace prada::cuda {
 namespace {
 
 constexpr size_t kSlabBytes = 32 << 20;
 
-int64_t floats_in_a_row(const Rows& rows) { return rows.columns + !!rows.y + !!rows.weight; }
+int64_t floats_in_a_row(const Rows& rows) {
+  return rows.columns + !!rows.y + !!rows.weight + !!rows.offset;
+}
 
-// `count` rows packed at `data`: the columns of x, then y and the weights if `like` has them.
+// `count` rows packed at `data`: the columns of x, then those of y, the weights and the offsets
+// that `like` has.
 Rows packed_view(const Rows& like, const float* data, int64_t count) {
-  const float* y = data + like.columns * count;
-  const float* weight = like.y ? y + count : y;
-  return {
-      data,     like.y ? y : nullptr, like.weight ? weight : nullptr, count, like.columns, 1, count,
-      like.loss};
+  const float* next = data + like.columns * count;
+  const auto place = [&](const float* own) {
+    return own ? std::exchange(next, next + count) : own;
+  };
+  const float *y = place(like.y), *weight = place(like.weight), *offset = place(like.offset);
+  return {data, y, weight, count, like.columns, 1, count, like.loss, offset};
 }
 
 Rows slice(Rows rows, RowRange range) {
   rows.x += range.begin * rows.row_stride;
   if (rows.y) rows.y += range.begin;
   if (rows.weight) rows.weight += range.begin;
+  if (rows.offset) rows.offset += range.begin;
   rows.count = range.end - range.begin;
   return rows;
 }
@@ -30,7 +37,8 @@ void pack(const Rows& rows, float* to) {
     for (int64_t row = 0; row < rows.count; ++row) *to++ = from[row * rows.row_stride];
   }
   if (rows.y) to = std::copy_n(rows.y, rows.count, to);
-  if (rows.weight) std::copy_n(rows.weight, rows.count, to);
+  if (rows.weight) to = std::copy_n(rows.weight, rows.count, to);
+  if (rows.offset) std::copy_n(rows.offset, rows.count, to);
 }
 
 }  // namespace

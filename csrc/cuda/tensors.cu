@@ -84,7 +84,7 @@ void dense_backward(const Queue& queue, const DenseCall& call, float* for_theta,
   const DeviceNet linked = link_densely(call, stream);
   const Net& net = linked.program.net;
   Rows rows = call.rows;
-  rows.loss = Loss::kLinear;
+  rows.loss.kind = Loss::kLinear;
   auto* partials = reinterpret_cast<double*>(static_cast<char*>(call.workspace) + index_bytes(net));
   const int blocks = gradient_blocks(net, rows.count);
   launch_gradient(linked, rows, blocks, false, partials, stream);

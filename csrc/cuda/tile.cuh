@@ -149,7 +149,8 @@ class Tile {
         float prediction = net_.theta[net_.b2_at()];
         for (int part = 0; part < kWarps; ++part) prediction += work_[part * kPitch + row];
         const float weight = rows_->weight ? rows_->weight[begin_ + row] : 1.0f;
-        loss = row_loss(rows_->loss, prediction, rows_->y[begin_ + row], weight);
+        if (rows_->offset) prediction += rows_->offset[begin_ + row];
+        loss = row_loss<Scalar>(rows_->loss, prediction, rows_->y[begin_ + row], weight);
       }
       slope()[row] = loss.slope;
       loss_sum += loss.value;

@@ -63,7 +63,9 @@ class Server {
                     request.whole(),
                     request.whole(),
                     request.whole(),
-                    request.whole()};
+                    request.whole(),
+                    {Loss::Kind(request.whole()), float(request.real()), float(request.real())},
+                    as<float>(request.next())};
     loaded.table = backend_->load(rows);
     loaded.arrays = std::move(request);
   }

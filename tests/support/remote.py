@@ -15,6 +15,7 @@ import pytest
 from prada_fast import _native
 
 ROOT = Path(__file__).parents[2]
+LOSSES = ["squared_error", "linear", "logistic", "tweedie", "quantile"]
 STEP_FIELDS = (
     ["rule", "batch", "first", "count", "horizon"],
     ["rate", "final_rate", "beta1", "beta2", "epsilon"],
@@ -84,12 +85,12 @@ class RemoteBackend:
             raise RuntimeError(f"the server ended with code {self.process.wait()}")
         return int.from_bytes(size, "little")
 
-    def load(self, x, y, weight, loss):
-        assert loss == "squared_error"
+    def load(self, x, y, weight, loss, shape=0.0, width=0.0, offset=None):
         rows = RemoteRows(next(self.keys), *x.shape)
         by_column = x.flags.f_contiguous
         strides = (1, rows.count) if by_column else (rows.columns, 1)
-        self.call("load", rows.key, x.T if by_column else x, y, weight, *x.shape, *strides)
+        arrays, loss = (x.T if by_column else x, y, weight), (LOSSES.index(loss), shape, width)
+        self.call("load", rows.key, *arrays, *x.shape, *strides, *loss, offset)
         return rows
 
     def train(self, jobs):

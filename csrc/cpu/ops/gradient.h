@@ -102,10 +102,13 @@ void gradient(const Program& program, const Chunk& chunk, double* sums) {
   float* activations = column(chunk.scratch, kGradientScratch);
   forward(program, chunk, slope, activations);
 
+  const Loss own_loss = chunk.loss;  // a copy, which no store can alias
   Vec loss_sum{}, slope_sum{};
   for (int row = 0; row < chunk.count; row += kLanes) {
+    const Vec score =
+        chunk.offset ? load(slope + row) + load(chunk.offset + row) : load(slope + row);
     const auto loss =
-        row_loss(chunk.loss, load(slope + row), load(chunk.y + row), load(chunk.weight + row));
+        row_loss<Simd>(own_loss, score, load(chunk.y + row), load(chunk.weight + row));
     store(slope + row, loss.slope);
     loss_sum += loss.value;
     slope_sum += loss.slope;

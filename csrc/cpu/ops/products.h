@@ -19,8 +19,8 @@ void jacobian(const Program& program, const Chunk& chunk, float* out) {
   float* residual = column(out, net.size());
   forward(program, chunk, residual, column(out, net.w2_at()));
   for (int row = 0; row < count; ++row) {
-    const WorkingRow working =
-        working_row(chunk.loss, residual[row], chunk.y[row], chunk.weight[row]);
+    const float score = chunk.offset ? residual[row] + chunk.offset[row] : residual[row];
+    const WorkingRow working = working_row(chunk.loss, score, chunk.y[row], chunk.weight[row]);
     root_weight[row] = working.root_weight;
     residual[row] = working.root_weight * working.residual;
   }
