@@ -2,6 +2,7 @@
 
 python -m bench.scale --data FOLDER --rows 10000000 100000000
 python -m bench.scale --data FOLDER --rows 1000000 --peers
+python -m bench.scale --data FOLDER --binary
 """
 
 import argparse
@@ -16,6 +17,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 from pyarrow import parquet
+from scipy import special
+from sklearn.metrics import log_loss
 
 from bench.yardstick import add_data_argument, load_yardstick, table
 from prada_fast import load
@@ -23,30 +26,41 @@ from prada_fast import load
 FILE_ROWS, TEST_ROWS = 1_000_000, 1_000_000
 FIT = """
 import sys, prada_fast
-prada_fast.PradaRegressor(random_state=0, verbose=True).fit(sys.argv[1], "bs").save(sys.argv[2])
+model = getattr(prada_fast, sys.argv[3])(random_state=0, verbose=True)
+model.fit(sys.argv[1], "bs").save(sys.argv[2])
 """
 
 
-def write_rows(yardstick, rows, folder):
+def as_labels(y, rng):
+    """The target, with its noise, is the log odds of a rare event."""
+    chances = special.expit(2 * (y - y.mean()) - 4)
+    return rng.random(len(y)) < chances, chances
+
+
+def write_rows(yardstick, rows, folder, binary=False):
     rng = np.random.default_rng(0)
     for number, start in enumerate(range(0, rows, FILE_ROWS)):
         X, y = yardstick.smoke(min(FILE_ROWS, rows - start), rng)
-        content = pa.table(X.assign(bs=y.astype("float32")))
+        content = pa.table(X.assign(bs=as_labels(y, rng)[0] if binary else y.astype("float32")))
         parquet.write_table(content, folder / f"{number:04}.parquet", use_dictionary=False)
 
 
-def ours(folder, X_test):
+def ours(folder, X_test, kind="PradaRegressor"):
     """A process of its own, timed from its start, so that its peak memory is the fit's."""
     model = folder / "model.json"
     start = time.perf_counter()
-    process = subprocess.Popen([sys.executable, "-c", FIT, str(folder / "*.parquet"), str(model)])
+    process = subprocess.Popen(
+        [sys.executable, "-c", FIT, str(folder / "*.parquet"), str(model), kind]
+    )
     peak_kb = 0
     while process.poll() is None:
         status = Path(f"/proc/{process.pid}/status").read_text().partition("VmHWM:")[2]
         peak_kb = max(peak_kb, int(status.split()[0]) if status else 0)
         time.sleep(0.05)
     seconds = time.perf_counter() - start
-    return load(model).predict(X_test), seconds, peak_kb / 1e6, load(model).components_
+    fitted = load(model)
+    predictions = getattr(fitted, "predict_proba", fitted.predict)(X_test)
+    return predictions, seconds, peak_kb / 1e6, fitted.components_
 
 
 def lightgbm(rows, X_test):
@@ -92,12 +106,27 @@ def measurements(yardstick, row_counts, with_peers):
                 yield row(count, "mgcv bam", *bam(rows, X_test, truth, folder))
 
 
+def binary_row(yardstick, count):
+    X_test, y_test = yardstick.smoke(TEST_ROWS, rng := np.random.default_rng(1))
+    labels, chances = as_labels(y_test, rng)
+    with tempfile.TemporaryDirectory() as name:
+        write_rows(yardstick, count, Path(name), binary=True)
+        predictions, seconds, gigabytes, _ = ours(Path(name), X_test, "PradaClassifier")
+    errors = (f"{log_loss(labels, own):.4f}" for own in (predictions, chances))
+    return f"{count:,}", f"{labels.mean():.1%}", *errors, f"{seconds:.1f}", f"{gigabytes:.2f}"
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     add_data_argument(parser)
     parser.add_argument("--rows", type=int, nargs="+", default=[10_000_000])
     parser.add_argument("--peers", action="store_true", help="needs lightgbm, and R with mgcv")
+    parser.add_argument("--binary", action="store_true", help="a rare event in place of the target")
     arguments = parser.parse_args()
-    if yardstick := load_yardstick(arguments.data):
+    yardstick = load_yardstick(arguments.data)
+    if yardstick and arguments.binary:
+        header = ["rows", "positive", "log loss", "the generator's", "seconds", "peak GB"]
+        table(header, (binary_row(yardstick, count) for count in arguments.rows))
+    elif yardstick:
         header = ["rows", "method", "test MSE", "seconds", "peak GB", "components"]
         table(header, measurements(yardstick, arguments.rows, arguments.peers))

@@ -9,6 +9,7 @@ from bench import peers
 from bench.conftest import cores
 from prada_fast import _native
 from prada_fast.engine import Optimizer, Rule, make_engine
+from prada_fast.losses import Logistic, Quantile, SquaredError, Tweedie
 from prada_fast.network import Network
 
 SHAPES = [(5, 50, 256), (11, 100, 2048), (11, 100, 8192), (11, 100, 65536)]
@@ -22,8 +23,8 @@ def problem(inputs, units, rows=ROWS):
     return Network.of(w1, np.zeros(units), w2, 0.0), x, np.sin(x[:, 0]) + x[:, 1] ** 2
 
 
-def our_epoch(network, x, y, batch, threads=1, device="cpu"):
-    engine = make_engine(device, threads)
+def our_epoch(network, x, y, batch, threads=1, device="cpu", loss=None):
+    engine = make_engine(device, threads).with_loss(loss or SquaredError())
     rows = engine.load(x, y)
 
     def epoch():
@@ -52,6 +53,24 @@ def test_step(race, report, inputs, units, batch):
     report(work, "million rows a second", ROWS / seconds / 1e6)
     for name, ratio in ratios.items():
         report(work, f"times {name}", ratio)
+
+
+@pytest.mark.parametrize(("inputs", "units", "batch"), SHAPES[:2])
+@pytest.mark.parametrize(
+    "loss", [Logistic(), Tweedie(1.0), Quantile(0.9)], ids=lambda own: own.name
+)
+def test_step_under_another_loss(race, report, loss, inputs, units, batch):
+    network, x, y = problem(inputs, units)
+    data = network, x, (y > 1).astype("f"), batch
+    with cores(1):
+        ours, engine = our_epoch(*data, loss=loss), make_engine("cpu", 1).with_loss(loss)
+        assert ours() < engine.deviance(network, engine.load(*data[1:3]))
+        _, ratios = race(ours, {"squared": [our_epoch(*data)]})
+    report(
+        f"{loss.name} step, {inputs} inputs, {units} units",
+        "times the squared step's rate",
+        ratios["squared"],
+    )
 
 
 @pytest.mark.parametrize(("inputs", "units", "batch"), SHAPES)

@@ -13,8 +13,10 @@ if TYPE_CHECKING:
     from prada_fast.data.reading.source import Source
     from prada_fast.engine import show_config
     from prada_fast.engine.cluster import join_cluster
+    from prada_fast.estimators.classifier import PradaClassifier
     from prada_fast.estimators.dgr import DGRRegressor
-    from prada_fast.estimators.regressor import PradaRegressor, load
+    from prada_fast.estimators.loading import load
+    from prada_fast.estimators.regressor import PradaRegressor
     from prada_fast.studies.holdout import fit_and_evaluate
     from prada_fast.studies.lambdas import find_lambda, select_lambda
     from prada_fast.studies.resampling import stability
@@ -26,6 +28,7 @@ __all__ = [
     "DGRRegressor",
     "DeviceError",
     "PaperSchedule",
+    "PradaClassifier",
     "PradaRegressor",
     "ReadingNotes",
     "Source",
@@ -46,13 +49,14 @@ _HOMES = {
     "DGRRegressor": "estimators.dgr",
     "DeviceError": "_native",
     "PaperSchedule": "training.paper.schedule",
+    "PradaClassifier": "estimators.classifier",
     "PradaRegressor": "estimators.regressor",
     "ReadingNotes": "data.reading.options",
     "Source": "data.reading.source",
     "find_lambda": "studies.lambdas",
     "fit_and_evaluate": "studies.holdout",
     "join_cluster": "engine.cluster",
-    "load": "estimators.regressor",
+    "load": "estimators.loading",
     "prada": "compat",
     "select_lambda": "studies.lambdas",
     "show_config": "engine",

@@ -1,4 +1,4 @@
-"""Features, a network and a loss: all that a prediction needs."""
+"""Features, a loss and networks: all that a prediction needs."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,33 +9,41 @@ from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.table import Table
 from prada_fast.engine import Engine
 from prada_fast.engine.packing import PackedNet, pack
-from prada_fast.losses import Loss
 from prada_fast.network import Array, Network
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
     encoder: Encoder
-    network: Network
-    loss: Loss
+    networks: list[Network]  # one for each of the loss's outputs
 
     @cached_property
-    def _packed(self) -> PackedNet:
-        return pack(self.network)
+    def _packed(self) -> list[PackedNet]:
+        return [pack(network) for network in self.networks]
 
     def offsets(self, table: Table) -> Array | None:
+        """Return the sites', with shape (outputs, rows)."""
         if (site := self.encoder.site) is None:
             return None
-        return site.look_up(self.encoder.columns_of(table)[site.name], site.offsets)
+        return site.offsets_of(self.encoder.columns_of(table)[site.name])
 
     def scores(self, engine: Engine, table: Table) -> Array:
-        """Return the predictions on the link's scale."""
-        blocks = self.encoder.encode_in_blocks(table, engine.threads)
-        parts = [engine.predict(self._packed, engine.load(block)) for block in blocks]
-        output = parts[0] if len(parts) == 1 else np.concatenate(parts)
-        output *= self.encoder.target_scale.spread
-        output += self.encoder.target_scale.center
-        return output if (offsets := self.offsets(table)) is None else output + offsets
+        """Return the sum of the terms, on the link's scale: shape (rows,) or (outputs, rows)."""
+        parts = []
+        for block in self.encoder.encode_in_blocks(table, engine.threads):
+            rows = engine.load(block)
+            outputs = [engine.predict(network, rows) for network in self._packed]
+            parts.append(outputs[0] if len(outputs) == 1 else np.array(outputs))
+        output = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
+        output *= self.encoder.target.scale.spread
+        output += self.encoder.target.scale.center
+        if (offsets := self.offsets(table)) is not None:
+            output += offsets.reshape(output.shape)
+        return output
 
     def predict(self, engine: Engine, table: Table) -> Array:
-        return self.loss.inverse_link(self.scores(engine, table))
+        """Return means, quantiles or probabilities, in the shape of the scores."""
+        values = self.encoder.target.loss.inverse_link(self.scores(engine, table))
+        if exposure := self.encoder.exposure:
+            values *= exposure.values(self.encoder.columns_of(table)[exposure.name])
+        return values

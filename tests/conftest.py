@@ -1,3 +1,5 @@
+import sys
+
 import matplotlib
 import pytest
 from hypothesis import settings
@@ -14,3 +16,10 @@ settings.load_profile("seeded")
 def engine(request):
     with backends.open_backend(request.param) as backend:
         yield Engine(backend)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

@@ -9,7 +9,7 @@ from prada_fast import AutoSchedule, PradaRegressor, load
 from prada_fast.data.features.layout import Layout
 from prada_fast.engine import make_engine
 from prada_fast.training.auto import rival
-from prada_fast.training.auto.basis import search
+from prada_fast.training.auto.basis import result, search
 from prada_fast.training.auto.basis.posterior import Elimination, Posterior, best_ridge
 from prada_fast.training.problem import Problem
 
@@ -47,7 +47,7 @@ def basis_error(x, y):
     problem = Problem(ENGINE, rows, layout, np.random.default_rng(0), 10)
     if (found := search.search_basis(problem, 2, 1.0)) is None:
         return None
-    return ENGINE.deviance(next(found.readout.sizes(layout, None)).network, rows) ** 0.5
+    return ENGINE.deviance(next(found.readouts[0].sizes(layout, None)).network, rows) ** 0.5
 
 
 def test_noise_gives_no_fit():
@@ -149,7 +149,7 @@ def test_a_checkpoint_gives_the_same_model_without_searching(model, tmp_path, mo
 
 
 def test_a_wide_model_keeps_fewer_sizes(model, monkeypatch):
-    monkeypatch.setattr(rival, "KEPT_WEIGHTS", 0)
+    monkeypatch.setattr(result, "KEPT_WEIGHTS", 0)
     sizes = PradaRegressor(random_state=0).fit(ROWS, TARGET).tradeoff_
     assert sizes.n_components[0] == len(model.components_)
     assert len(sizes) < len(model.tradeoff_)

@@ -15,6 +15,7 @@ import pytest
 from prada_fast import load
 from prada_fast.datasets import make_legendre
 from tests.support.cases import quick_paper
+from tests.support.targets import make, miss
 from tests.test_auto_schedule import fit, mse
 
 X, Y = make_legendre(70_000, random_state=0)
@@ -127,6 +128,19 @@ def test_two_ranks_under_torchrun(folder):
     command = [sys.executable, *torchrun, f"--master-port={free_port()}", *FIT, "--out", "two.json"]
     subprocess.run(command, cwd=folder, env=os.environ | LOOPBACK, check=True, timeout=PATIENCE)
     assert_as_good_as_alone(folder, "two")
+
+
+def test_two_ranks_fit_a_softmax_although_each_lacks_a_class(tmp_path):
+    rows, y, best = make("multiclass", 9000)
+    (tmp_path / "rows").mkdir()
+    for name, part in (("a", slice(5000)), ("b", slice(5000, None))):
+        rows.assign(y=y).sort_values("y")[part].to_csv(
+            tmp_path / "rows" / f"{name}.csv", index=False
+        )
+    env = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port(), **LOOPBACK}
+    ranks = [start(tmp_path, "two", RANK=str(rank), **env) for rank in range(2)]
+    assert [finish(rank)[1] for rank in ranks] == [0, 0]
+    assert miss(load(tmp_path / "two.json"), rows, best) < 0.1
 
 
 def test_a_killed_rank_fails_the_others_and_a_restart_resumes(folder):

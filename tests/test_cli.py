@@ -10,6 +10,7 @@ import pytest
 
 from prada_fast import PradaRegressor, load
 from prada_fast.cli import main
+from tests.support.targets import make
 
 
 @pytest.fixture(scope="module")
@@ -107,3 +108,58 @@ def test_demo_and_info(capsys):
     assert main(["demo"]) == main(["info"]) == 0
     out = capsys.readouterr().out
     assert all(text in out for text in ("f(x1)", "f(x4)", "Not used: x5", "instruction set"))
+
+
+def run_on(kind, capsys, *flags, change=lambda y: y):
+    X, y, _ = make(kind, 500)
+    X.assign(y=change(y)).to_csv("other.csv", index=False)
+    code = main(["fit", "other.csv", "--target", "y", "--out", "other.json", *flags])
+    return code, "".join(capsys.readouterr()), X
+
+
+@pytest.mark.parametrize(
+    ("kind", "change", "labels"),
+    [
+        (
+            "multiclass",
+            lambda y: y.replace({"low": "=1+1", "mid": "a;@b"}),
+            {"'=1+1", "a;'@b", "high"},
+        ),
+        ("binary", lambda y: y == "low", {False, True}),
+    ],
+)
+def test_text_or_booleans_make_a_classifier(capsys, kind, change, labels):
+    code, said, X = run_on(kind, capsys, change=change)
+    assert (code, "is a classifier" in said, "Held-out log loss" in said) == (0, True, True)
+    assert main(["predict", "other.json", "other.csv", "--contributions"]) == 0
+    found = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    assert set(found["prediction"]) <= labels
+    assert found["prediction"].nunique() > 1
+    assert all(name[0].isalpha() for name in found)
+    np.testing.assert_allclose(
+        found.filter(regex="^probability"), load("other.json").predict_proba(X), atol=1e-6
+    )
+    assert main(["report", "other.json", "other.csv"]) == 0
+
+
+def test_zeros_and_ones_stay_a_regression_with_a_hint(capsys):
+    _, said, _ = run_on("binary", capsys, change=lambda y: (y == "low") * 1)
+    assert ("add --loss log_loss" in said, type(load("other.json"))) == (True, PradaRegressor)
+    run_on("binary", capsys, "--loss", "log_loss", change=lambda y: (y == "low") * 1)
+    assert load("other.json").classes_.tolist() == [0, 1]
+
+
+def test_a_stray_word_does_not_make_a_classifier(capsys):
+    code, said, _ = run_on(
+        "poisson", capsys, change=lambda y: y.astype(object).mask(y.index == 3, "two")
+    )
+    assert (code, "'two'" in said) == (2, True)
+
+
+def test_losses_and_their_flags(capsys):
+    code, said, _ = run_on("poisson", capsys, "--loss", "poisson", "--exposure", "years")
+    assert (code, "Exposure: years" in said, "Held-out Poisson deviance" in said) == (0, True, True)
+    assert "pinball" in run_on("quantile", capsys, "--loss", "quantile", "--quantile", "0.8")[1]
+    assert load("other.json").quantile == 0.8
+    code, said, _ = run_on("poisson", capsys, "--exposure", "years")
+    assert (code, "--exposure needs --loss poisson" in said) == (2, True)

@@ -18,12 +18,6 @@ NAMES, LEVELS = [SCRIPT, "$x_{", "größe $\\oops$", "温度"], ["</svg><b>", "$
 pytestmark = pytest.mark.filterwarnings("ignore:Glyph")
 
 
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    pyplot.close("all")
-
-
 @pytest.fixture(scope="module")
 def data():
     rng = np.random.default_rng(0)

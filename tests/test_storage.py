@@ -38,7 +38,7 @@ def test_a_loaded_model_is_the_saved_one(fitted, tmp_path):
 def test_the_file_is_versioned_json_without_a_device(fitted, tmp_path):
     fitted[0].save(tmp_path / "model.json")
     text = (tmp_path / "model.json").read_text()
-    assert json.loads(text)["version"] == 2
+    assert json.loads(text)["version"] == 3
     assert "device" not in text
     assert "n_jobs" not in text
 
@@ -62,7 +62,7 @@ def test_a_failed_save_keeps_the_old_file(fitted, tmp_path, monkeypatch):
         (lambda text: text[:-50], "cut short"),
         (lambda text: '{"a":' * 100_000, "not a model file"),
         (lambda text: "[1]", "not a prada_fast model"),
-        (lambda text: text.replace('"version":2', '"version":99'), "upgrade"),
+        (lambda text: text.replace('"version":3', '"version":99'), "upgrade"),
         (lambda text: text.replace('"n_rows":300', '"n_rows":301'), "edited or damaged"),
     ],
 )
@@ -75,8 +75,8 @@ def test_bad_files_are_refused(fitted, tmp_path, damage, message):
 
 
 FIXTURES = Path(__file__).parent / "fixtures"
-FORMAT_1, FORMAT_2 = ((FIXTURES / f"format-{n}.json").read_text() for n in (1, 2))
-FORMATS = st.sampled_from([1, 2]).map({1: FORMAT_1, 2: FORMAT_2}.get)
+FORMAT_1, FORMAT_2, FORMAT_3 = ((FIXTURES / f"format-{n}.json").read_text() for n in (1, 2, 3))
+FORMATS = st.sampled_from([1, 2, 3]).map({1: FORMAT_1, 2: FORMAT_2, 3: FORMAT_3}.get)
 
 
 def fixture_rows():
@@ -124,16 +124,25 @@ def test_a_model_of_format_2_loads_whole(tmp_path):
 
 
 def test_saving_again_changes_nothing_in_the_file(tmp_path):
-    load(FIXTURES / "format-2.json").save(tmp_path / "again.json")
+    load(FIXTURES / "format-3.json").save(tmp_path / "again.json")
     again = json.loads((tmp_path / "again.json").read_text())
-    assert again["model"] == json.loads(FORMAT_2)["model"]
+    assert again["model"] == json.loads(FORMAT_3)["model"]
+
+
+def test_models_of_format_3_load_whole():
+    """Nor these three."""
+    rows = pd.read_csv(FIXTURES / "format-3.csv")
+    classes, counts = load(FIXTURES / "format-3.json"), load(FIXTURES / "format-3-counts.json")
+    np.testing.assert_allclose(classes.predict_proba(rows), rows[classes.classes_], atol=1e-4)
+    np.testing.assert_allclose(counts.predict(rows), rows["prediction"], rtol=1e-4)
+    assert classes.random_effects_.shape == (12, 3)
 
 
 def test_migration_keeps_every_size_and_importance(tmp_path):
     load(FIXTURES / "format-1.json").save(tmp_path / "again.json")
     model = load(tmp_path / "again.json").model_
     for old, terms in zip(
-        json.loads(FORMAT_1)["model"]["sizes"], model.submodel_terms, strict=True
+        json.loads(FORMAT_1)["model"]["sizes"], (size.terms[0] for size in model.sizes), strict=True
     ):
         units = old["network"]["units"]
         assert terms.network.w2.tolist() == [unit["w2"] for unit in units]

@@ -6,6 +6,8 @@ from typing import Any, NoReturn
 from prada_fast import __version__
 
 _LIST: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
+_LOSSES = ["squared_error", "log_loss", "poisson", "gamma", "tweedie", "quantile"]
+_LOSS_HELP = f"{', '.join(_LOSSES)}; default: log_loss for text or booleans, else squared_error"
 _DATA_HELP = "files, globs or folders: CSV and other text, Parquet, Arrow, .npy, xlsx, .RData"
 
 
@@ -24,7 +26,7 @@ def parser() -> argparse.ArgumentParser:
 
     _add_fit(commands.add_parser("fit", help="fit a model, print its components and save it"))
 
-    predict = commands.add_parser("predict", help='write a CSV with the column "prediction"')
+    predict = commands.add_parser("predict", help="write a CSV of predictions and probabilities")
     predict.add_argument("model", metavar="MODEL", help="a file that `fit` saved")
     predict.add_argument("data", nargs="+", metavar="DATA", help=_DATA_HELP)
     predict.add_argument("--out", metavar="FILE", help="default: stdout")
@@ -55,6 +57,11 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--checkpoint", metavar="FOLDER", help="save progress there, and resume from it")
 
     add = fit.add_argument_group("the model").add_argument
+    add("--loss", choices=_LOSSES, metavar="NAME", help=_LOSS_HELP)
+    add("--exposure", metavar="COL", help="multiplies the mean, for poisson, gamma and tweedie")
+    add("--power", type=float, metavar="P", help="of the tweedie loss, from 1 to 2 (default: 1.5)")
+    add("--quantile", type=float, metavar="Q", help="of the quantile loss (default: 0.5)")
+    add("--class-weight", choices=["balanced"], help="give each class the same total weight")
     add("--categorical", metavar="COL", help="number-coded columns that are categories", **_LIST)
     add("--weight", metavar="COL", help="the column of sample weights")
     add("--random-effect", metavar="COL", help="give each level of it a shrunken offset")

@@ -2,12 +2,20 @@
 
 from argparse import Namespace
 
-from prada_fast import PradaRegressor, fit_and_evaluate, join_cluster, stability
+from prada_fast import (
+    PradaClassifier,
+    PradaRegressor,
+    Source,
+    fit_and_evaluate,
+    join_cluster,
+    stability,
+)
 from prada_fast.cli.common import check_outputs, say, say_what_was_read, source_of
 
 
 def run(arguments: Namespace) -> None:
-    source, model = source_of(arguments), _model(arguments)
+    source = source_of(arguments)
+    model = _model(arguments, source)
     if arguments.stability is not None and arguments.stability < 2:
         raise ValueError(f"--stability must be at least 2, not {arguments.stability}")
     cluster = join_cluster(arguments.device)
@@ -17,6 +25,13 @@ def run(arguments: Namespace) -> None:
     check_outputs([arguments.out, arguments.report], source.files)
     data = model.read(source, arguments.target, arguments.weight, cluster)
     say_what_was_read(data.n_rows, data.notes)
+    if arguments.loss is None and isinstance(model, PradaClassifier):
+        say(f"{arguments.target} holds labels, so the model is a classifier")
+    elif arguments.loss is None and data.is_zero_or_one:
+        say(
+            f"{arguments.target} is 0 or 1, and is fitted as a number; "
+            "for a classifier, add --loss log_loss"
+        )
     evaluation = fit_and_evaluate(model, data, arguments.seed)
     cluster.dismiss()
     for line in model.describe_features():
@@ -25,7 +40,8 @@ def run(arguments: Namespace) -> None:
     print(model.summary())
     say(f"Saved {arguments.out}")
     if evaluation is None:
-        print("\nHeld-out R²: too few rows to hold any out")
+        measure = "R²" if getattr(model, "loss", None) == "squared_error" else "error"
+        print(f"\nHeld-out {measure}: too few rows to hold any out")
     study = None
     if count := arguments.stability:
         study = stability(
@@ -37,8 +53,25 @@ def run(arguments: Namespace) -> None:
         say(f"Wrote {arguments.report}")
 
 
-def _model(arguments: Namespace) -> PradaRegressor:
-    model = PradaRegressor(
+def _estimator(arguments: Namespace, source: Source) -> PradaRegressor | PradaClassifier:
+    loss = arguments.loss or (
+        "log_loss" if source.holds_labels(arguments.target) else "squared_error"
+    )
+    owners = {
+        "power": ["tweedie"],
+        "quantile": ["quantile"],
+        "class_weight": ["log_loss"],
+        "exposure": ["poisson", "gamma", "tweedie"],
+    }
+    given = {name: value for name in owners if (value := getattr(arguments, name)) is not None}
+    for name in given:
+        if loss not in owners[name]:
+            raise ValueError(f"--{name.replace('_', '-')} needs --loss {' or '.join(owners[name])}")
+    return PradaClassifier(**given) if loss == "log_loss" else PradaRegressor(loss=loss, **given)
+
+
+def _model(arguments: Namespace, source: Source) -> PradaRegressor | PradaClassifier:
+    model = _estimator(arguments, source).set_params(
         schedule=arguments.schedule,
         max_order="auto" if arguments.max_order is None else arguments.max_order,
         max_components=arguments.max_components,

@@ -1,5 +1,6 @@
 """prada-fast predict"""
 
+import re
 import sys
 from argparse import Namespace
 from contextlib import nullcontext
@@ -28,4 +29,14 @@ def _csv(frame: pd.DataFrame, header: bool) -> str:
     """A term's name begins with a letter, so a spreadsheet takes it for text. Semicolons, tabs and
     line ends inside it are spelled out, since some spreadsheets would start a new cell there."""
     names = [printable(name).replace(";", r"\x3b") for name in frame.columns]
+    if frame["prediction"].dtype.kind in "OU":
+        labels = frame["prediction"].astype(str)
+        frame = frame.assign(prediction=labels.map({own: _as_text(own) for own in labels.unique()}))
     return frame.to_csv(index=False, header=header and names, lineterminator="\n")
+
+
+def _as_text(label: str) -> str:
+    """Put an apostrophe before whatever a spreadsheet would run as a formula."""
+    if re.fullmatch(r"[+-][\d.]*", label):
+        return label
+    return re.sub(r"(^|;)(?=[\s\"]*[=+@-])", r"\1'", printable(label))

@@ -12,7 +12,13 @@ from prada_fast.data.reading.options import ColumnHints, ReadingNotes
 from prada_fast.data.reading.source import Source
 from prada_fast.data.streaming.spool import Spool, Stored, read_ahead
 from prada_fast.data.table import Table, as_table, find_name
-from prada_fast.data.target import as_target, as_weights, check_weights, name_of_target
+from prada_fast.data.target import (
+    as_class_labels,
+    as_target,
+    as_weights,
+    check_weights,
+    name_of_target,
+)
 from prada_fast.data.values import Kind, as_numbers
 from prada_fast.network import Array
 
@@ -20,16 +26,16 @@ from prada_fast.network import Array
 @dataclass(frozen=True, eq=False)
 class LabeledTable:
     table: Table
-    y: Array
+    y: Array  # numbers, or the labels of classes
     weight: Array | None  # all positive
     position: Array  # in the source, so that gaps show
     target_name: str
 
     @classmethod
-    def of(cls, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def of(cls, X: Any, y: Any, sample_weight: Any = None, as_classes: bool = False) -> Self:
         table = as_table(X)
         weight = as_weights(sample_weight, table.n_rows)
-        target = as_target(y, weight, table.n_rows)
+        target = as_target(y, weight, table.n_rows, as_classes)
         examples = cls(table, target, weight, np.arange(len(target)), name_of_target(y))
         return examples if weight is None else examples.take(np.flatnonzero(weight))
 
@@ -62,12 +68,20 @@ class LabeledReader:
     What is costly to read, or may not come the same way twice, is kept in a spool.
     """
 
-    def __init__(self, source: Source, target: object, weight: object, hints: ColumnHints) -> None:
+    def __init__(
+        self,
+        source: Source,
+        target: object,
+        weight: object,
+        hints: ColumnHints,
+        as_classes: bool = False,
+    ) -> None:
         if not isinstance(target, str) or not isinstance(weight, str | None):
             raise ValueError("with files or batches, y and sample_weight must be names of columns")
         self.source, self._target, self._weight = source, target, weight
-        numbers: dict[str, Kind] = {name: "number" for name in (target, weight) if name}
-        self._hints = replace(hints, kinds={**hints.kinds, **numbers})
+        kinds: dict[str, Kind] = {name: "number" for name in (target, weight) if name}
+        self._as_classes, kinds[target] = as_classes, "category" if as_classes else "number"
+        self._hints = replace(hints, kinds={**hints.kinds, **kinds})
         self.notes = ReadingNotes()
         self.first_position = 0
         self._spooled: tuple[Spool, list[Stored]] | None = None
@@ -99,14 +113,17 @@ class LabeledReader:
         names = list(frame.columns)
         target = find_name(self._target, names)
         weights = [find_name(self._weight, names)] if self._weight else []
-        y = as_numbers(frame[target], target, done)
+        if self._as_classes:
+            y = as_class_labels(frame[target], target)
+        else:
+            y = as_numbers(frame[target], target, done)
         weight = None
         if weights:
             weight = check_weights(as_numbers(frame[weights[0]], weights[0], done), done)
         features = frame.drop(columns=[target, *weights])
         if not features.shape[1]:
             raise ValueError(f"the data have no column besides the target {target!r}")
-        usable = ~np.isnan(y)
+        usable = ~pd.isna(y)
         notes.left_out["had no target"] += int(np.sum(~usable))
         if weight is not None:
             notes.left_out["had weight zero"] += int(np.sum(usable & (weight == 0)))

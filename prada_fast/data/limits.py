@@ -2,6 +2,7 @@
 
 MAX_FEATURES = 20_000
 MAX_LEVELS = 2_000_000  # of one category
+MAX_CLASSES = 200
 MAX_UNITS = 10_000
 MAX_WEIGHTS = 50_000_000  # encoded columns times units
 MAX_LINE_BYTES = 4 << 20

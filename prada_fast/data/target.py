@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import column_or_1d
 
-from prada_fast.data.table import from_torch
+from prada_fast.data.table import Column, from_torch
 from prada_fast.data.values import as_numbers
 from prada_fast.network import Array
 
@@ -16,24 +16,39 @@ def name_of_target(y: Any) -> str:
     return names[0] if len(names) == 1 and isinstance(names[0], str) and names[0] else "y"
 
 
-def _one_per_row(values: Any, n_rows: int, name: str) -> Array:
+def _one_per_row(values: Any, n_rows: int, name: str) -> Column:
     values = from_torch(values)
     if isinstance(values, np.ma.MaskedArray):
-        values = np.ma.filled(values.astype(float), np.nan)
+        values = (
+            pd.Series(values.data).mask(np.ma.getmaskarray(values))
+            if values.ndim == 1
+            else np.ma.filled(values.astype(float), np.nan)
+        )
+    if isinstance(values, list | tuple) and pd.isna(np.array(values, object)).any():
+        values = np.array(values, object)  # or NumPy would turn NaN among text into "nan"
     if not isinstance(values, pd.Series):
         values = column_or_1d(np.asarray(values), warn=True)
     if len(values) != n_rows:
         raise ValueError(f"X has {n_rows} rows but {name} has {len(values)}")
-    return as_numbers(values, name)
+    return values
 
 
-def as_target(y: Any, weight: Array | None, n_rows: int) -> Array:
+def as_class_labels(column: Column, name: str) -> Array:
+    """Return them in the user's type. Whole numbers stay so where some are missing."""
+    if column.dtype.kind in "fc":
+        as_numbers(column, name)  # refuses infinite and complex ones
+    if isinstance(column.dtype, np.dtype) or not column.isna().any():
+        return np.asarray(column)
+    return column.astype(object).to_numpy()
+
+
+def as_target(y: Any, weight: Array | None, n_rows: int, as_classes: bool) -> Array:
     """A row of weight zero may lack its target."""
     if y is None:
         raise ValueError("fit requires y to be passed, but the target y is None")
     name = name_of_target(y)
-    values = _one_per_row(y, n_rows, name)
-    missing = np.isnan(values) if weight is None else np.isnan(values) & (weight > 0)
+    values = (as_class_labels if as_classes else as_numbers)(_one_per_row(y, n_rows, name), name)
+    missing = pd.isna(values) if weight is None else pd.isna(values) & (weight > 0)
     if missing.any():
         raise ValueError(
             f"the target {name!r} is missing (NaN) in {missing.sum()} of {n_rows} rows, first in "
@@ -50,7 +65,8 @@ def as_weights(sample_weight: Any, n_rows: int) -> Array | None:
         raise ValueError("sample_weight must be one-dimensional")
     if dimensions == 0:
         sample_weight = np.full(n_rows, sample_weight)
-    weight = check_weights(_one_per_row(sample_weight, n_rows, "sample_weight"))
+    name = "sample_weight"
+    weight = check_weights(as_numbers(_one_per_row(sample_weight, n_rows, name), name))
     if not weight.any():
         raise ValueError("every sample weight is zero; at least one must be non-zero")
     return weight

@@ -12,6 +12,8 @@ from prada_fast.engine.runs import Optimizer, Run
 from prada_fast.losses import Loss, SquaredError
 from prada_fast.network import Array, Network
 
+Networks = Network | Sequence[Network]  # one, or one for each of a loss's outputs
+
 
 @dataclass(frozen=True, eq=False)
 class DeviceRows:
@@ -21,6 +23,7 @@ class DeviceRows:
     y: Array | None
     weight: Array | None
     loaded: LoadedRows
+    offset: Array | None = None  # added to the scores: (rows,) or (outputs, rows)
 
     def __len__(self) -> int:
         return len(self.x)
@@ -56,16 +59,26 @@ class Engine:
         offset: Array | None = None,
     ) -> DeviceRows:
         """A fit to these rows has `offset` added to its scores."""
-        if y is not None and offset is not None:
-            y, weight = self.loss.absorb_offset(y, weight, offset)
+        if y is not None and offset is not None and self.loss.is_least_squares:
+            y, offset = y - offset, None
         x = x if x.dtype == np.float32 and x.flags.aligned else np.require(x, np.float32, "A")
-        y, weight = (None if v is None else _vector(v) for v in (y, weight))
-        return DeviceRows(x, y, weight, self._backend.load(x, y, weight, self.loss.name))
+        y, weight, offset = (None if v is None else _vector(v) for v in (y, weight, offset))
+        # Several outputs reach the kernels one at a time, in `deviance_and_gradients`.
+        fitted = (y, offset) if self.loss.n_outputs == 1 else (None, None)
+        loaded = self._backend.load(x, fitted[0], weight, *self.loss.kernel, fitted[1])
+        return DeviceRows(x, y, weight, loaded, offset)
+
+    def reloaded(self, rows: DeviceRows, factors: Array | None = None) -> DeviceRows:
+        """Load the rows for this engine's loss, with their weights times the factors."""
+        weight = rows.weight
+        if factors is not None:
+            weight = factors * (1.0 if weight is None else weight)
+        return self.load(rows.x, rows.y, weight, rows.offset)
 
     def take(self, rows: DeviceRows, index: Array) -> DeviceRows:
         """Load a copy of some of the rows."""
-        y, weight = (None if values is None else values[index] for values in (rows.y, rows.weight))
-        return self.load(rows.x.T.take(index, axis=1).T, y, weight)
+        others = (None if v is None else v[..., index] for v in (rows.y, rows.weight, rows.offset))
+        return self.load(rows.x.T.take(index, axis=1).T, *others)
 
     def start(
         self, network: Network, rows: DeviceRows, optimizer: Optimizer, penalty: Array | None = None
@@ -104,10 +117,34 @@ class Engine:
         net = pack(network) if isinstance(network, Network) else network
         return self._backend.predict(rows.loaded, net, None, 1)[0]
 
-    def row_deviances(self, network: Network, rows: DeviceRows) -> Array:
-        return self.loss.deviance(rows.target, self.predict(network, rows))
+    def scores(self, networks: Networks, rows: DeviceRows) -> Array:
+        """Return the predictions plus the rows' offsets. A list gives shape (outputs, rows)."""
+        if isinstance(networks, Network):
+            scores = self.predict(networks, rows)
+        else:
+            scores = np.array([self.predict(network, rows) for network in networks])
+        return scores if rows.offset is None else scores + rows.offset
 
-    def deviance(self, network: Network, rows: DeviceRows) -> float:
+    def deviance_and_gradients(
+        self, networks: Sequence[Network], rows: DeviceRows
+    ) -> tuple[float, list[Array]]:
+        """As `loss_and_gradient`, for a network for each of the loss's outputs."""
+        if len(networks) == 1:
+            deviance, gradient = self.loss_and_gradient(networks[0], rows)
+            return deviance, [gradient]
+        scores, gradients = self.scores(networks, rows), []
+        for output, network in enumerate(networks):
+            loss, y, offset = self.loss.margin(rows.target, scores, output)
+            offset = offset + (0 if rows.offset is None else rows.offset[output])
+            own = self.with_loss(loss).load(rows.x, y, rows.weight, np.asarray(offset))
+            gradients.append(self.loss_and_gradient(network, own)[1])
+        deviances = self.loss.deviance(rows.target, scores)
+        return float(np.mean(deviances * (1 if rows.weight is None else rows.weight))), gradients
+
+    def row_deviances(self, network: Networks, rows: DeviceRows) -> Array:
+        return self.loss.deviance(rows.target, self.scores(network, rows)).ravel()
+
+    def deviance(self, network: Networks, rows: DeviceRows) -> float:
         """Return the weighted mean deviance."""
         return float(rows.mean(self.row_deviances(network, rows)))
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,10 +12,26 @@ from prada_fast.data.reading.options import ReadingNotes
 from prada_fast.data.streaming.reservoir import Reservoir
 from prada_fast.data.streaming.store import EncodedRows, RowStore, chunk_rows
 from prada_fast.engine.interface import DeviceRows, Engine
+from prada_fast.losses import Loss
 from prada_fast.network import Array
 
 # A module-level function of (engine, rows, chunk, *arguments), so that it can be sent to others.
 Pass = Callable[..., Any]
+
+
+class View(NamedTuple):
+    """How a pass sees the rows."""
+
+    loss: Loss
+    offsets: Array | None = None  # by site, or by output and site: added to the scores
+    positive: int | None = None  # the class that is set against all the others
+
+    def load(self, engine: Engine, chunk: EncodedRows) -> DeviceRows:
+        offset = chunk.offset
+        if self.offsets is not None:
+            offset = self.offsets[..., chunk.site] + (0 if offset is None else offset)
+        y = chunk.y if self.positive is None else chunk.y == self.positive
+        return engine.with_loss(self.loss).load(chunk.x, y, chunk.weight, offset)
 
 
 class LocalRows:
@@ -30,18 +46,18 @@ class LocalRows:
 
     def reservoir(self, categories: Collection[str], seed: int) -> tuple[Reservoir, ReadingNotes]:
         if self._reader is None:
-            return Reservoir(), ReadingNotes()
+            return Reservoir(self.engine.loss), ReadingNotes()
         self._reader.first_position = self._rank << 48
         rng = np.random.default_rng([seed, self._rank])
-        return Reservoir.of(self._reader.first_pass(), categories, rng), self._reader.notes
+        batches = self._reader.first_pass()
+        return Reservoir.of(batches, categories, rng, self.engine.loss), self._reader.notes
 
     def store(self, encoder: Encoder, left_out: Array, mean_weight: float) -> None:
         """Encode every row whose position is not in `left_out`."""
         if self._reader is not None:
             batches = (b.take(~np.isin(b.position, left_out)) for b in self._reader.again())
-            encode = partial(
-                EncodedRows.of, encoder=encoder, loss=self.engine.loss, mean_weight=mean_weight
-            )
+            batches = (encoder.target.reweighed(batch) for batch in batches)
+            encode = partial(EncodedRows.of, encoder=encoder, mean_weight=mean_weight)
             self._chunks = RowStore(encode(b, encoder.encode(b.table)) for b in batches if len(b))
 
     def checksum(self) -> int:
@@ -50,23 +66,16 @@ class LocalRows:
             so_far = chunk.checksum(so_far)
         return so_far
 
-    def _loaded(self, chunk: EncodedRows, offsets: Array | None) -> DeviceRows:
-        offset = None if offsets is None else offsets[chunk.site]
-        return self.engine.load(chunk.x, chunk.y, chunk.weight, offset)
+    def _results(self, function: Pass, view: View, arguments: Any) -> Iterator[Any]:
+        engine = self.engine.with_loss(view.loss)
+        return (function(engine, view.load(engine, c), c, *arguments) for c in self._chunks)
 
-    def each(self, function: Pass, offsets: Array | None, arguments: Any) -> list[Any]:
-        return [
-            function(self.engine, self._loaded(c, offsets), c, *arguments) for c in self._chunks
-        ]
+    def each(self, function: Pass, view: View, arguments: Any) -> list[Any]:
+        return list(self._results(function, view, arguments))
 
-    def total(
-        self, function: Pass, shape: tuple[int, ...], offsets: Array | None, arguments: Any
-    ) -> Array:
-        total = np.zeros(shape)
-        for chunk in self._chunks:
-            total += function(self.engine, self._loaded(chunk, offsets), chunk, *arguments)
-        return total
+    def total(self, function: Pass, shape: tuple[int, ...], view: View, arguments: Any) -> Array:
+        return sum(self._results(function, view, arguments), np.zeros(shape))
 
-    def mixed(self, seed: int, offsets: Array | None) -> Iterator[DeviceRows]:
+    def mixed(self, seed: int, view: View) -> Iterator[DeviceRows]:
         assert isinstance(self._chunks, RowStore)
-        return (self._loaded(chunk, offsets) for chunk in self._chunks.mixed(seed))
+        return (view.load(self.engine, chunk) for chunk in self._chunks.mixed(seed))

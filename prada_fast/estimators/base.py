@@ -1,7 +1,7 @@
 """What the estimators share: parameters, fitting, and reading the fitted model."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from numbers import Integral
 from typing import Any, ClassVar, Self
@@ -14,15 +14,17 @@ from sklearn.utils.validation import check_is_fitted
 
 from prada_fast.data.features.learning import EncodingOptions
 from prada_fast.data.limits import MAX_UNITS, check_limit
+from prada_fast.data.reading.options import ReadingNotes
 from prada_fast.data.reading.source import Source, as_source
 from prada_fast.data.streaming.batches import map_tables
-from prada_fast.data.table import as_table
+from prada_fast.data.table import Table, as_table
 from prada_fast.engine import Engine, make_engine
 from prada_fast.engine.cluster import Cluster
 from prada_fast.engine.devices import arithmetic
 from prada_fast.export.python import python_source
 from prada_fast.interpret import grids
 from prada_fast.interpret.additive import AdditiveModel
+from prada_fast.interpret.describing import describe_fit
 from prada_fast.interpret.saliency import saliency
 from prada_fast.interpret.summary import describe_features, short_formula, summarise
 from prada_fast.losses import Loss
@@ -46,7 +48,6 @@ _MACHINE_SETTINGS = ("checkpoint", "device", "n_jobs", "verbose")  # not part of
 class BasePrada(BaseEstimator):
     """`PradaRegressor` describes the parameters and attributes."""
 
-    _loss: Loss
     _parameter_constraints: ClassVar = {
         "n_hidden": [at_least(1)],
         "schedule": [StrOptions(set(_SCHEDULES)), *Schedule.__args__],
@@ -130,27 +131,59 @@ class BasePrada(BaseEstimator):
             raise ValueError("validation must be a pair (X, y)")
         held = None if validation is None else settings.read(*validation).sample
         data = settings.read(X, y, sample_weight)
-        self.model_ = AdditiveModel.of(settings.engine, *run_fit(settings, data, held), data)
+        self.model_ = describe_fit(settings.engine, *run_fit(settings, data, held), data)
         return self
+
+    def predict_batches(
+        self, X: Any, contributions: bool = False, notes: ReadingNotes | None = None
+    ) -> Iterator[pd.DataFrame]:
+        """Yield a frame for each batch of X, with the column "prediction", a classifier's
+        probabilities, and perhaps each term. `notes` collects what the reading found."""
+        model, engine = self.model_, self._engine()
+
+        def results(table: Table) -> pd.DataFrame:
+            frame = self._prediction_frame(engine, table)
+            if not contributions:
+                return frame
+            terms = model.contributions(engine, table, True).reset_index(drop=True)
+            if model.has_many_classes:
+                terms.columns = [f"{term} for {label}" for label, term in terms.columns]
+            return frame.join(terms)
+
+        return map_tables(results, X, model.encoder, notes)
+
+    def _prediction_frame(self, engine: Engine, table: Table) -> pd.DataFrame:
+        return pd.DataFrame({"prediction": self.model_.predictor.predict(engine, table)})
+
+    def _by_batch(self, work: Callable[[Engine, Table], Array], X: Any) -> Array:
+        """The results' last axis runs over the rows."""
+        parts = list(map_tables(partial(work, self._engine()), X, self.model_.encoder))
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
 
     def contributions(self, X: Any, purify: bool = True) -> pd.DataFrame:
         """Return a column for each term. A row's sum plus `intercept_` is its prediction.
 
-        Purified, an interaction keeps only what its features cannot explain one by one. With
-        ``purify=False`` the columns are the network's components, centred.
+        That is on the link's scale, and before any exposure. For more than two classes the columns
+        are (class, term). Purified, an interaction keeps only what its features cannot explain one
+        by one. With ``purify=False`` the columns are the network's components, centred.
         """
         work = partial(self.model_.contributions, self._engine(), purify=purify)
         parts = list(map_tables(work, X, self.model_.encoder))
         return parts[0] if as_source(X) is None else pd.concat(parts, ignore_index=True)
 
-    def saliency(self, X: Any) -> pd.Series:
+    def saliency(self, X: Any) -> pd.Series | pd.DataFrame:
         """Return the mean of ``abs(df/dx)`` over X for each feature, in the user's units.
 
         A category or date gets instead the mean absolute change in the prediction when it is
-        replaced by its average.
+        replaced by its average. More than two classes get a column each.
         """
-        encoder = self.model_.encoder
-        return saliency(self._engine(), self.network_, encoder, as_table(X))
+        model, engine, table = self.model_, self._engine(), as_table(X)
+        found = [saliency(engine, terms.network, model.encoder, table) for terms in model.all_terms]
+        return (
+            pd.concat(found, axis=1, keys=model.class_values)
+            if model.has_many_classes
+            else found[0]
+        )
 
     def term_table(
         self, term: grids.TermKey, purify: bool = True, units: bool = False
@@ -158,14 +191,18 @@ class BasePrada(BaseEstimator):
         """Return the numbers behind a term's plot: a column for each feature, then `effect`.
 
         `term` is a name such as "f(a, b)", a feature, or a list of features. An interaction also
-        has `has_data`. With `units`, each of the component's units gets a column.
+        has `has_data`. With `units`, each of the component's units gets a column. On a log scale,
+        `odds_ratio` or `rate_ratio` is exp(effect). More than two classes add the column `class`.
         """
-        return grids.term_table(self.model_, term, purify, units)
+        model = self.model_
+        width = len(model.described[grids.find_term(model, term, purify)].features)
+        return grids.for_users(model, lambda own: grids.term_table(own, term, purify, units), width)
 
     def marginal_effect(self, feature: str, X: Any) -> pd.DataFrame:
-        """Return how the mean prediction over X moves when every row's `feature` is set to each
-        value of a grid. This counts all the terms that read the feature."""
-        return grids.marginal_effect(self.model_, feature, as_table(X))
+        """Return how the mean score over X moves when every row's `feature` is set to each value
+        of a grid. This counts all the terms that read the feature."""
+        work = partial(grids.marginal_effect, name=feature, table=as_table(X))
+        return grids.for_users(self.model_, work, 1)
 
     def summary(self) -> str:
         """Return a table of the terms, most important first."""
@@ -201,7 +238,7 @@ class BasePrada(BaseEstimator):
         model, engine = self.model_, self._engine()
         evaluation = model.evaluation
         if X is not None:
-            target = model.encoder.target_name if y is None else y
+            target = model.encoder.target.name if y is None else y
             rows = rows_to_score(model.encoder, engine, X, target, sample_weight)
             evaluation = model.evaluate(engine, rows, "given")
         write_report(path, model, evaluation, stability)
@@ -225,7 +262,7 @@ class BasePrada(BaseEstimator):
 
     @classmethod
     def saved_parameters(cls) -> list[str]:
-        return [name for name in BasePrada._get_param_names() if name not in _MACHINE_SETTINGS]
+        return [name for name in cls._get_param_names() if name not in _MACHINE_SETTINGS]
 
     def _settings(self) -> dict[str, Any]:
         seed = self.random_state if isinstance(self.random_state, Integral) else None
@@ -240,6 +277,12 @@ class BasePrada(BaseEstimator):
         schedule.check()
         saved_seed = checkpoint.saved_seed()  # refuses another version's before any row is read
         auto = isinstance(schedule, AutoSchedule)
+        loss, target_options = self._loss_and_options()
+        if self.ar_start is not None and not loss.is_least_squares:
+            raise ValueError(
+                "ar_start needs the squared error, since AR(1) errors have no meaning under "
+                f"the loss {loss.name!r}; for rows that come in groups, use random_effect"
+            )
         settings = self._settings() | {"schedule": (type(schedule).__name__, schedule.get_params())}
         return FitSettings(
             schedule=schedule.run,
@@ -249,16 +292,21 @@ class BasePrada(BaseEstimator):
                 robust=auto,
                 random_effect=self.random_effect,
                 ar_start=self.ar_start,
+                **target_options,
             ),
             n_hidden=self.n_hidden,
             max_order=self.max_order,
             max_components=self.max_components,
-            engine=self._engine().with_loss(self._loss),
+            engine=self._engine().with_loss(loss),
             seed=as_seed(saved_seed if self.random_state is None else self.random_state),
             progress=Progress(self.verbose),
             checkpoint=checkpoint,
             description=f"{settings} on {arithmetic(self.device)}",
         )
+
+    def _loss_and_options(self) -> tuple[Loss, dict[str, Any]]:
+        """The options are more of `EncodingOptions`."""
+        raise NotImplementedError
 
     def _engine(self) -> Engine:
         return make_engine(self.device, self.n_jobs)
@@ -277,14 +325,27 @@ class BasePrada(BaseEstimator):
     @model_.setter
     def model_(self, model: AdditiveModel) -> None:
         """Every other fitted attribute follows from it."""
-        encoder, scale = model.encoder, model.encoder.target_scale
-        self.network_, self.components_ = model.terms.network, model.components
+        encoder, scale = model.encoder, model.encoder.target.scale
+        networks, many = model.predictor.networks, model.has_many_classes
+        self.network_: Any = networks if many else networks[0]
+        self.intercept_: Any = (
+            np.array([own.intercept for own in model.by_output]) if many else model.intercept
+        )
+        self.components_, self.lam_ = model.components, model.lam
         self.term_importances_ = model.term_importances()
         self.feature_importances_ = model.feature_importances()
-        self.intercept_, self.lam_ = model.intercept, model.lam
         self.target_offset_, self.target_scale_ = scale.center, scale.spread
         self.history_, self.tradeoff_ = model.history_table(), model.tradeoff()
-        self.random_effects_ = encoder.site.as_series() if encoder.site else None
+        self.random_effects_: Any = None
+        if encoder.site:
+            offsets = encoder.site.as_frame()
+            self.random_effects_ = (
+                offsets.set_axis(model.class_values, axis=1)
+                if many
+                else offsets[0].rename("offset")
+            )
+        if encoder.target.classes:
+            self.classes_ = encoder.target.classes.values
         self.random_effect_sd_ = encoder.site.sd if encoder.site else None
         self.ar_rho_ = encoder.runs.rho if encoder.runs else None
         self.n_features_in_ = len(encoder.names)

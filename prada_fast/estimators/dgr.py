@@ -25,6 +25,7 @@ class DGRRegressor(PradaRegressor):
     """
 
     max_order = max_components = categorical = random_effect = ar_start = checkpoint = None
+    loss, power, quantile, exposure = "squared_error", 1.5, 0.5, None
 
     def __init__(
         self,
@@ -42,6 +43,10 @@ class DGRRegressor(PradaRegressor):
         self.lam, self.epochs, self.gate_steps = lam, epochs, gate_steps
         self.n_hidden, self.standardize, self.random_state = n_hidden, standardize, random_state
         self.device, self.n_jobs, self.verbose = device, n_jobs, verbose
+
+    @classmethod
+    def saved_parameters(cls) -> list[str]:
+        return PradaRegressor.saved_parameters()
 
     @property
     def schedule(self) -> DGRSchedule:  # type: ignore[override]

@@ -1,22 +1,18 @@
-"""PradaRegressor, and loading one."""
+"""PradaRegressor."""
 
 import os
-from collections.abc import Iterator
-from functools import partial
-from typing import Any
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any, ClassVar
 
 import numpy as np
-import pandas as pd
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
+from sklearn.utils._param_validation import Interval, StrOptions
 
-from prada_fast.data.reading.options import ReadingNotes
-from prada_fast.data.streaming.batches import map_tables
-from prada_fast.data.table import Table
-from prada_fast.estimators.base import BasePrada
-from prada_fast.losses import SquaredError
+from prada_fast.estimators.base import BasePrada, Schedule
+from prada_fast.losses import Loss, Quantile, SquaredError, Tweedie
 from prada_fast.network import Array
-from prada_fast.storage import read_model
 from prada_fast.training.fitting import rows_to_score
 
 
@@ -27,6 +23,14 @@ class PradaRegressor(RegressorMixin, BasePrada):
     ----------
     n_hidden : int
         Units in the network that pruning starts from.
+    loss : "squared_error", "poisson", "gamma", "tweedie" or "quantile"
+        The middle three have a log link: the terms add up to the log of the mean.
+    power : float
+        Of "tweedie", from 1 (Poisson) to 2 (gamma). The variance grows as this power of the mean.
+    quantile : float
+        The one that "quantile" predicts.
+    exposure : name, position or None
+        A column of X that multiplies the mean, under a log link. It is never a feature.
     schedule : "auto", "paper" or a schedule object
     max_order : int, "auto" or None
         The most features in one component. "auto" is 3, or no cap in the paper schedule; None is
@@ -41,7 +45,8 @@ class PradaRegressor(RegressorMixin, BasePrada):
     random_effect : name, position or None
         A column of X whose levels each get a shrunken offset. An unseen level gets 0.
     ar_start : name, position or None
-        A column of X that is true where a new run of rows with AR(1) errors begins.
+        A column of X that is true where a new run of rows with AR(1) errors begins. It needs the
+        squared error.
     checkpoint : path or None
         A folder. A stopped fit resumes from it, and ends as it would have without the stop.
     device : "auto", "cpu" or "cuda"
@@ -65,7 +70,7 @@ class PradaRegressor(RegressorMixin, BasePrada):
     intercept_ : float
     network_ : Network
     target_offset_, target_scale_ : float
-        A prediction is ``target_offset_ + target_scale_ * network_(encode(X))``.
+        The terms add up to ``target_offset_ + target_scale_ * network_(encode(X))``.
     history_ : DataFrame
         Training error and size, step by step.
     tradeoff_ : DataFrame
@@ -73,7 +78,7 @@ class PradaRegressor(RegressorMixin, BasePrada):
     lam_ : float or None
         The paper schedule's lambda, as given or as found.
     random_effects_ : Series or None
-        The offsets by level, in the target's units.
+        The offsets by level, on the link's scale.
     random_effect_sd_, ar_rho_ : float or None
         The estimated standard deviation of the offsets, and the errors' AR(1) correlation.
     n_features_in_ : int
@@ -81,41 +86,78 @@ class PradaRegressor(RegressorMixin, BasePrada):
         Present when X had column names.
     """
 
-    _loss = SquaredError()
+    _parameter_constraints: ClassVar = {
+        **BasePrada._parameter_constraints,
+        "loss": [StrOptions({"squared_error", "poisson", "gamma", "tweedie", "quantile"})],
+        "power": [Interval(Real, 1, 2, closed="both")],
+        "quantile": [Interval(Real, 0, 1, closed="neither")],
+    }
+
+    def __init__(
+        self,
+        n_hidden: int = 100,
+        *,
+        loss: str = "squared_error",
+        power: float = 1.5,
+        quantile: float = 0.5,
+        exposure: str | int | None = None,
+        schedule: str | Schedule = "auto",
+        max_order: int | str | None = "auto",
+        max_components: int | None = None,
+        standardize: bool = True,
+        categorical: Sequence[str | int] | None = None,
+        random_effect: str | int | None = None,
+        ar_start: str | int | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        device: str = "auto",
+        n_jobs: int | None = None,
+        random_state: int | np.random.Generator | np.random.RandomState | None = None,
+        verbose: bool | str = "auto",
+    ) -> None:
+        super().__init__(
+            n_hidden,
+            schedule=schedule,
+            max_order=max_order,
+            max_components=max_components,
+            standardize=standardize,
+            categorical=categorical,
+            random_effect=random_effect,
+            ar_start=ar_start,
+            checkpoint=checkpoint,
+            device=device,
+            n_jobs=n_jobs,
+            random_state=random_state,
+            verbose=verbose,
+        )
+        self.loss, self.power, self.quantile, self.exposure = loss, power, quantile, exposure
+
+    def _loss_and_options(self) -> tuple[Loss, dict[str, Any]]:
+        powers = {"poisson": 1.0, "gamma": 2.0, "tweedie": float(self.power)}
+        if self.loss in powers:
+            return Tweedie(powers[self.loss]), {"exposure": self.exposure}
+        if self.exposure is not None:
+            raise ValueError(
+                f"exposure multiplies the mean, so it needs the loss 'poisson', 'gamma' or "
+                f"'tweedie', not {self.loss!r}"
+            )
+        return Quantile(float(self.quantile)) if self.loss == "quantile" else SquaredError(), {}
 
     def predict(self, X: Any) -> Array:
         """Return predictions of shape (rows,). X is as in `fit`; named columns match by name."""
-        model = self.model_.predictor
-        parts = list(map_tables(partial(model.predict, self._engine()), X, model.encoder))
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
-
-    def predict_batches(
-        self, X: Any, contributions: bool = False, notes: ReadingNotes | None = None
-    ) -> Iterator[pd.DataFrame]:
-        """Yield a frame for each batch of X, with the column "prediction" and perhaps each term.
-        `notes` collects what the reading found."""
-        model, engine = self.model_, self._engine()
-
-        def results(table: Table) -> pd.DataFrame:
-            frame = pd.DataFrame({"prediction": model.predictor.predict(engine, table)})
-            if not contributions:
-                return frame
-            return frame.join(model.contributions(engine, table, True).reset_index(drop=True))
-
-        return map_tables(results, X, model.encoder, notes)
+        return self._by_batch(self.model_.predictor.predict, X)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return R². Of a large stream, it takes a random sample of the rows."""
-        model, engine = self.model_.predictor, self._engine()
+        """Return the share of a constant's deviance that the model explains, which for the squared
+        error is R². Of a large stream, it takes a random sample of the rows."""
+        model, engine = self.model_, self._engine()
         rows = rows_to_score(model.encoder, engine, X, y, sample_weight)
-        return float(r2_score(rows.y, model.predict(engine, rows.table), sample_weight=rows.weight))
+        if model.loss.is_least_squares:
+            predictions = model.predictor.predict(engine, rows.table)
+            return float(r2_score(rows.y, predictions, sample_weight=rows.weight))
+        ours, _, constant = model.evaluate(engine, rows).deviances
+        return 1 - ours / constant if constant else float(not ours)
 
-
-def load(path: str | os.PathLike[str]) -> PradaRegressor:
-    """Read a model that `PradaRegressor.save` wrote."""
-    model, settings = read_model(path)
-    if unknown := set(settings).difference(PradaRegressor.saved_parameters()):
-        raise ValueError(f"{path} is not a valid model file: it has the setting {min(unknown)!r}")
-    estimator = PradaRegressor(**settings)
-    estimator.model_ = model
-    return estimator
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = self.loss in ("poisson", "gamma", "tweedie")
+        return tags

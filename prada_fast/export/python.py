@@ -39,6 +39,18 @@ def lookup(column, table):
 
 def predict(X):
     """X is a DataFrame in the original units, with NaN where a value is missing."""'''
+_CLASSIFIER = """
+
+def predict_proba(X):
+    scores = decision_function(X)
+    scores = scores if scores.ndim == 2 else np.column_stack([0 * scores, scores])
+    odds = np.exp(scores - scores.max(axis=1, keepdims=True))
+    return odds / odds.sum(axis=1, keepdims=True)
+
+
+def predict(X):
+    return pd.Series({labels!r}).to_numpy()[predict_proba(X).argmax(axis=1)]
+"""
 _DATE_PARTS = {
     "day": "({0} - pd.Timestamp(0)) / pd.Timedelta(days=1)",
     "day of year": "{0}.dt.day_of_year",
@@ -82,7 +94,7 @@ class _Python:
 
 
 def python_source(model: AdditiveModel) -> str:
-    encoder, layout, network = model.encoder, model.encoder.layout, model.terms.network
+    encoder, layout, network = model.encoder, model.encoder.layout, model.structure.network
     used = network.mask.any(axis=1) | network.slope_mask
     lines = (python := _Python()).lines
     for place, feature in enumerate(encoder.features):
@@ -90,14 +102,30 @@ def python_source(model: AdditiveModel) -> str:
         if used[columns].any():
             expressions = zip(columns, feature.expressions(python), strict=True)
             lines += [f"x{column} = {text}" for column, text in expressions if used[column]]
-    lines.append(f"f = np.full(len(X), {network.b2!r})")
-    for component, features in zip(model.described, layout.components(network), strict=False):
-        lines += [f"# {printable(component.name)}", *_term_lines(layout.part(network, [features]))]
-    scale, site = encoder.target_scale, encoder.site
-    result = f"return {scale.center!r} + {scale.spread!r} * f"
-    if site:
-        result += f" + {site.lookup_expression(python, site.offsets)}"
-    return "\n    ".join([_PREAMBLE, *lines, result]) + "\n"
+    scale, site = encoder.target.scale, encoder.site
+    lines += ["scores = []"] * model.has_many_classes
+    for output, terms in enumerate(model.all_terms):
+        lines.append(f"f = np.full(len(X), {terms.network.b2!r})")
+        for component, features in zip(model.described, layout.components(network), strict=False):
+            lines += [
+                f"# {printable(component.name)}",
+                *_term_lines(layout.part(terms.network, [features])),
+            ]
+        score = f"{scale.center!r} + {scale.spread!r} * f"
+        if site:
+            score += f" + {site.lookup_expression(python, site.offsets[output])}"
+        lines += [f"scores.append({score})"] * model.has_many_classes
+    if classes := encoder.target.classes:
+        lines.append(f"return {'np.transpose(scores)' if model.has_many_classes else score}")
+        head, labels = "decision_function", classes.plain_values
+        tail = _CLASSIFIER.format(labels=labels)
+    else:
+        result = f"np.exp({score})" if model.loss.link_name == "log" else score
+        if encoder.exposure:
+            result += f" * {python.numbers(encoder.exposure.name)}.to_numpy(float)"
+        lines.append(f"return {result}")
+        head, tail = "predict", ""
+    return "\n    ".join([_PREAMBLE.replace("def predict(", f"def {head}("), *lines]) + "\n" + tail
 
 
 def _term_lines(part: Network) -> list[str]:

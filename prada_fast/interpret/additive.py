@@ -1,100 +1,128 @@
 """Everything that a fit learns: the model, read as a sum of terms."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Protocol, Self
+from functools import cached_property
+from typing import Any, Protocol, Self
 
 import numpy as np
 import pandas as pd
 
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.labeled import LabeledTable
-from prada_fast.data.streaming.store import EncodedRows
 from prada_fast.data.table import Table
 from prada_fast.engine import DeviceRows, Engine
-from prada_fast.interpret.cancelling import JointEffect
 from prada_fast.interpret.components import Component, by_importance, describe_terms
-from prada_fast.interpret.evaluation import Evaluation, linear_baseline
-from prada_fast.interpret.profile import Profile, profiled_rows
-from prada_fast.interpret.purification import Purifier, Terms
+from prada_fast.interpret.evaluation import Evaluation, Scored
+from prada_fast.interpret.profile import Profile
+from prada_fast.interpret.purification import Terms
+from prada_fast.interpret.scales import score_name
 from prada_fast.losses import Loss
 from prada_fast.model import Model
 from prada_fast.network import Array, Network
-from prada_fast.training.blas import one_blas_thread
-from prada_fast.training.data import TrainingData
-from prada_fast.training.problem import FitResult, HistoryRow, Submodel
+from prada_fast.training.problem import HistoryRow
 
-DESCRIBED_ROWS = 20_000  # enough for a variance to within about 1%
+
+@dataclass(frozen=True, eq=False)
+class Size:
+    """One model of `tradeoff_`."""
+
+    terms: list[Terms]  # by output
+    training_deviance: float
+    held_deviance: float | None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class AdditiveModel:
+    """A softmax has an output for each class, all with the same terms. Other losses have one."""
+
     encoder: Encoder
-    loss: Loss
-    submodels: list[Submodel]  # largest first
-    submodel_terms: list[Terms]
+    sizes: list[Size]  # largest first
     chosen: int
     knots: dict[int, Array]  # by column, for purification
     profile: Profile
-    baseline: Network
+    baselines: list[Network]
     evaluation: Evaluation | None  # of the chosen size
     n_rows: int
     history: list[HistoryRow]
     lam: float | None
+    output: int | None = None  # in one of `by_output`: which
 
-    @classmethod
-    @one_blas_thread()
-    def of(
-        cls,
-        engine: Engine,
-        encoder: Encoder,
-        fit: FitResult,
-        sample: EncodedRows,
-        data: TrainingData,
-    ) -> "AdditiveModel":
-        layout, sample = encoder.layout, sample.take(slice(DESCRIBED_ROWS))
-        rows = engine.load(sample.x, sample.y, sample.weight)
-        purifier = Purifier(engine, rows, layout)
-        submodels = fit.submodels or [Submodel(fit.network, engine.deviance(fit.network, rows))]
-        all_terms = [purifier.terms(size.network, size.main_parts) for size in submodels]
-        components = (features for terms in all_terms for features in terms.feature_sets(layout))
-        baseline, undo = linear_baseline(engine, rows, layout), encoder.target_scale.undo
-        ours, linear = (undo(engine.predict(network, rows)) for network in (fit.network, baseline))
-        if encoder.site:
-            ours += np.array(encoder.site.offsets)[sample.site]
-        y = undo(sample.y.astype(float))
-        model = cls(
-            encoder=encoder,
-            loss=engine.loss,
-            submodels=submodels,
-            submodel_terms=all_terms,
-            chosen=[submodel.network for submodel in submodels].index(fit.network),
-            knots=purifier.knots,
-            profile=Profile.of(encoder, data.examples.table, components),
-            baseline=baseline,
-            evaluation=Evaluation.of("training", engine.loss, y, sample.weight, ours, linear),
-            n_rows=data.n_rows,
-            history=fit.history,
-            lam=fit.lam,
-        )
-        return _with_joint_effects(model, engine, data.examples.table)
+    @property
+    def loss(self) -> Loss:
+        return self.encoder.target.loss
 
     @cached_property
     def predictor(self) -> Model:
-        return Model(self.encoder, self.terms.network, self.loss)
+        return Model(self.encoder, [terms.network for terms in self.all_terms])
+
+    @property
+    def all_terms(self) -> list[Terms]:
+        return self.sizes[self.chosen].terms
 
     @property
     def terms(self) -> Terms:
-        return self.submodel_terms[self.chosen]
+        """Of a model with one output."""
+        (terms,) = self.all_terms
+        return terms
+
+    @property
+    def structure(self) -> Terms:
+        """For what all outputs share: units, terms and groups, but no weights."""
+        return self.all_terms[0]
+
+    @property
+    def has_many_classes(self) -> bool:
+        return len(self.all_terms) > 1
+
+    @cached_property
+    def by_output(self) -> list[Self]:
+        """Each class's terms, as a model that can be read and drawn, but cannot predict."""
+        if not self.has_many_classes:
+            return [self]
+        sizes = (
+            [replace(size, terms=[size.terms[k]]) for size in self.sizes]
+            for k in range(len(self.all_terms))
+        )
+        return [replace(self, sizes=own, output=output) for output, own in enumerate(sizes)]
+
+    @property
+    def class_values(self) -> list[Any]:
+        assert self.encoder.target.classes
+        return list(pd.Index(self.encoder.target.classes.values))
+
+    @property
+    def class_label(self) -> str:
+        """Of one of `by_output`."""
+        assert self.encoder.target.classes
+        return self.encoder.target.classes.labels[self.output or 0]
+
+    def strongest_output(self, places: Sequence[int]) -> int:
+        """Return the one in which these terms are largest."""
+        return int(np.argmax([terms.variances[list(places)].sum() for terms in self.all_terms]))
+
+    def for_class(self, label: object) -> Self:
+        if not (self.has_many_classes and (classes := self.encoder.target.classes)):
+            raise ValueError("for_class needs a model of more than two classes")
+        return self.by_output[classes.codes(np.array([label], object), "for_class")[0]]
+
+    @property
+    def score_name(self) -> str:
+        return score_name(self.encoder, self.output)
+
+    @property
+    def score_phrase(self) -> str:
+        """The name as a sentence takes it."""
+        return "the " * (self.loss.is_for_classes or self.loss.has_corner) + self.score_name
 
     @cached_property
     def described(self) -> list[Component]:
         """The purified terms; the first `n_components` are the network's components."""
-        return describe_terms(self.terms, self.encoder)
+        return describe_terms(self.all_terms, self.encoder)
 
     @property
     def n_components(self) -> int:
-        return self.terms.n_components
+        return self.structure.n_components
 
     @property
     def components(self) -> list[Component]:
@@ -114,82 +142,90 @@ class AdditiveModel:
 
     @property
     def intercept(self) -> float:
-        scale = self.encoder.target_scale
+        scale = self.encoder.target.scale
         return scale.center + scale.spread * self.terms.intercept
 
     def term_values(self, engine: Engine, rows: DeviceRows, purify: bool) -> Array:
-        """Return shape (terms, rows), in the target's units."""
+        """Return shape (terms, rows), on the link's scale."""
         values = self.terms.values(engine, rows, self.encoder.layout, self.knots, purify)
-        return values * self.encoder.target_scale.spread
+        return values * self.encoder.target.scale.spread
 
     def contributions(self, engine: Engine, table: Table, purify: bool) -> pd.DataFrame:
-        values = self.term_values(engine, engine.load(self.encoder.encode(table)), purify)
-        order = sorted(range(len(values)), key=lambda term: -self.described[term].importance)
-        frame = pd.DataFrame(values[order].T, table.index, [self.described[i].name for i in order])
-        if self.encoder.site:
-            frame[f"offset({self.encoder.site.name})"] = self.predictor.offsets(table)
+        rows, frames = engine.load(self.encoder.encode(table)), []
+        offsets = self.predictor.offsets(table)
+        for output, model in enumerate(self.by_output):
+            values = model.term_values(engine, rows, purify)
+            order = sorted(range(len(values)), key=lambda term: -self.described[term].importance)
+            frames.append(
+                pd.DataFrame(values[order].T, table.index, [self.described[i].name for i in order])
+            )
+            if self.encoder.site and offsets is not None:
+                frames[-1][f"offset({self.encoder.site.name})"] = offsets[output]
+        frame = frames[0]
+        if self.has_many_classes:
+            frame = pd.concat(frames, axis=1, keys=self.class_values, names=["class", "term"])
+        if not self.loss.is_least_squares:
+            frame.attrs["scale"] = self.score_name
         return frame
 
     def evaluate(
         self, engine: Engine, examples: LabeledTable, rows: str = "held-out"
     ) -> Evaluation:
-        linear = engine.predict(self.baseline, engine.load(self.encoder.encode(examples.table)))
-        ours = self.predictor.scores(engine, examples.table)
-        linear = self.encoder.target_scale.undo(linear)
-        return Evaluation.of(rows, self.loss, examples.y, examples.weight, ours, linear)
+        encoder, engine = self.encoder, engine.with_loss(self.loss)
+        y, offset = encoder.target.encode(examples, tame=False), encoder.exposure_offsets(examples)
+        loaded = engine.load(encoder.encode(examples.table), offset=offset)
+        ours, linear = (engine.scores(n, loaded) for n in (self.predictor.networks, self.baselines))
+        if (sites := self.predictor.offsets(examples.table)) is not None:
+            ours += sites / encoder.target.scale.spread
+        return Evaluation.of(rows, encoder.target, Scored(y, examples.weight, offset, ours, linear))
 
     def limited_to(self, max_components: int) -> Self:
         """Choose the largest network within the limit, if the present one is not."""
         if self.n_components <= max_components:
             return self
-        for place in range(self.chosen, len(self.submodels)):
-            if self.submodel_terms[place].n_components <= max_components:
+        for place in range(self.chosen, len(self.sizes)):
+            if self.sizes[place].terms[0].n_components <= max_components:
                 return replace(self, chosen=place, evaluation=None)
         raise ValueError(
             "only the auto schedule keeps smaller models; fit again "
             f"with max_components={max_components}"
         )
 
+    @property
+    def error_column(self) -> str:
+        return "mse" if self.loss.is_least_squares else "deviance"
+
     def tradeoff(self) -> pd.DataFrame:
-        sizes, networks = self.submodels, [size.network for size in self.submodels]
+        sizes, networks = self.sizes, [size.terms[0].network for size in self.sizes]
+        # Each further class adds only output weights.
+        more = len(self.all_terms) - 1
         return pd.DataFrame(
             {
-                "n_components": [terms.n_components for terms in self.submodel_terms],
+                "n_components": [size.terms[0].n_components for size in sizes],
                 "n_units": [network.n_units for network in networks],
-                "n_parameters": [network.n_parameters for network in networks],
-                "training_mse": self._in_target_units([size.training_deviance for size in sizes]),
-                "validation_mse": self._in_target_units([size.held_deviance for size in sizes]),
+                "n_parameters": [
+                    n.n_parameters + more * (len(n.output_weights) + 1) for n in networks
+                ],
+                f"training_{self.error_column}": self._in_target_units(
+                    [s.training_deviance for s in sizes]
+                ),
+                f"validation_{self.error_column}": self._in_target_units(
+                    [s.held_deviance for s in sizes]
+                ),
                 "chosen": np.arange(len(sizes)) == self.chosen,
             }
         )
 
     def history_table(self) -> pd.DataFrame:
-        table = pd.DataFrame(self.history, columns=["stage", "step", "mse", "n_units", "n_links"])
-        return table.assign(mse=self._in_target_units([row.deviance for row in self.history]))
+        columns = ["stage", "step", self.error_column, "n_units", "n_links"]
+        table = pd.DataFrame(self.history, columns=columns)
+        table[self.error_column] = self._in_target_units([row.deviance for row in self.history])
+        return table
 
     def _in_target_units(self, errors: list[float | None]) -> Array:
-        spread = self.encoder.target_scale.spread
+        root = self.loss.deviance_unit(self.encoder.target.unit**0.5)  # its square may overflow
         with np.errstate(over="ignore"):
-            return np.array(errors, float) * spread * spread
-
-
-def _with_joint_effects(model: AdditiveModel, engine: Engine, table: Table) -> AdditiveModel:
-    """Only for the chosen size, since each is a picture."""
-    if not model.terms.cancelling:
-        return model
-    table, layout = profiled_rows(table), model.encoder.layout
-    sets = model.terms.feature_sets(layout)
-    parts = np.array_split(np.arange(table.n_rows), 1 + table.n_rows // DESCRIBED_ROWS)
-    blocks = (engine.load(model.encoder.encode(table.take(part))) for part in parts)
-    wanted = [term for group in model.terms.cancelling for term in group.terms]
-    evaluate = partial(model.terms.values, layout=layout, knots=model.knots, purify=True)
-    values = np.hstack([evaluate(engine, rows)[wanted] for rows in blocks])
-    groups, all_terms = [], list(model.submodel_terms)
-    for group in model.terms.cancelling:
-        own = {sets[term]: values[wanted.index(term)] for term in group.terms}
-        groups.append(replace(group, joint=JointEffect.of(model.encoder, table, own)))
-    all_terms[model.chosen] = replace(model.terms, cancelling=groups)
-    return replace(model, submodel_terms=all_terms)
+            return np.array(errors, float) * root * root
 
 
 class HasModel(Protocol):

@@ -1,7 +1,9 @@
 """Groups units by the features that they read."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+
+import numpy as np
 
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.interpret.cancelling import net_variances
@@ -27,8 +29,9 @@ class Component:
         Its purified term's share of the summed variance of all terms, on the training rows.
         Terms that cancel share only the variance of their sum.
     slope : float or None
-        For a straight line, the change in the target for one unit of the feature (for a date,
-        one day). If the feature is in an interaction too, that adds to its effect.
+        For a straight line, the change on the link's scale for one unit of the feature (for a
+        date, one day). If the feature is in an interaction too, that adds to its effect. It is
+        None for more than two classes, since each has its own.
     cancels_with : tuple of str
         The names of the terms that partly undo this one, and must be read with it.
     """
@@ -48,16 +51,17 @@ class Component:
         return term_name(self.features)
 
 
-def describe_terms(terms: Terms, encoder: Encoder) -> list[Component]:
+def describe_terms(by_output: Sequence[Terms], encoder: Encoder) -> list[Component]:
     """Return one entry for each of `terms.feature_sets`: the components, then the rest."""
+    terms = by_output[0]
     unit_features = encoder.layout.unit_features(terms.network)
-    variances = net_variances(terms.variances, terms.cancelling)
+    variances = np.sum([net_variances(own.variances, own.cancelling) for own in by_output], axis=0)
     shares = (variances / (variances.sum() or 1.0)).tolist()
     found = []
     for features, share in zip(terms.feature_sets(encoder.layout), shares, strict=True):
         n_units = unit_features.count(features)
         names = tuple(encoder.names[feature] for feature in features)
-        is_line = not n_units and len(features) == 1
+        is_line = not n_units and len(features) == 1 and len(by_output) == 1
         slope = _slope(terms.network, encoder, features[0]) if is_line else None
         found.append(Component(names, n_units, share, slope))
     for group in terms.cancelling:
@@ -83,4 +87,4 @@ def _slope(network: Network, encoder: Encoder, position: int) -> float | None:
     if number is None or number.low == number.high:
         return None
     slope = float(network.slopes[encoder.layout.feature_of == position][0])
-    return slope * encoder.target_scale.spread / number.scale.spread if slope else None
+    return slope * encoder.target.scale.spread / number.scale.spread if slope else None

@@ -3,7 +3,7 @@
 Grids are small, so one CPU thread computes them, whatever device the model was fitted on.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +14,7 @@ from prada_fast.data.table import Table, find_name, quoted
 from prada_fast.engine import DeviceRows, Engine, make_engine
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.components import Component
+from prada_fast.interpret.scales import ratio_name
 from prada_fast.network import Array
 
 CURVE_POINTS, MARGINAL_POINTS, MARGINAL_ROWS = 241, 41, 5000
@@ -51,6 +52,24 @@ def _rows_with(
     return engine.load(x)
 
 
+def for_users(
+    model: AdditiveModel, tabulate: Callable[[AdditiveModel], pd.DataFrame], width: int
+) -> pd.DataFrame:
+    """Add what a table of effects needs on a log scale: the ratios, after the features' `width`
+    columns and the effect. Many classes get a block of rows each."""
+    tables = []
+    for output, own in enumerate(model.by_output):
+        tables.append(table := tabulate(own))
+        if ratio := ratio_name(model.encoder):
+            table.insert(width + 1, ratio.replace(" ", "_"), np.exp(table.iloc[:, width]), True)
+        if model.has_many_classes:
+            table.insert(table.shape[1], "class", model.class_values[output], True)
+    table = pd.concat(tables, ignore_index=True)
+    if not model.loss.is_least_squares:
+        table.attrs["scale"] = model.score_name
+    return table
+
+
 def main_effect(model: AdditiveModel, grid: pd.DataFrame) -> Array:
     """Return the purified effect of the grid's one column, or zeros if no term reads it."""
     engine, name = make_engine("cpu", 1), grid.columns[0]
@@ -64,7 +83,7 @@ def term_table(
     model: AdditiveModel, key: TermKey, purify: bool = True, units: bool = False
 ) -> pd.DataFrame:
     engine, place = make_engine("cpu", 1), find_term(model, key, purify)
-    component = model.terms.feature_sets(model.encoder.layout)[place]
+    component = model.structure.feature_sets(model.encoder.layout)[place]
     features = model.profile.plotted_order(component)
     axes, extra = [model.profile.axes[feature] for feature in features], {}
     if len(features) == 1:
@@ -94,7 +113,7 @@ def _unit_columns(
     groups = np.arange(part.n_units), np.full(part.n_columns, part.n_units)
     outputs = engine.group_outputs(part, rows, *groups, part.n_units + 1)
     names = [f"unit {i + 1}" for i in range(part.n_units)] + ["line"] * bool(part.slope_mask.any())
-    scale = model.encoder.target_scale.spread
+    scale = model.encoder.target.scale.spread
     return {
         name: scale * (output - output.mean()) for name, output in zip(names, outputs, strict=False)
     }
@@ -115,5 +134,5 @@ def marginal_effect(model: AdditiveModel, name: str, table: Table) -> pd.DataFra
     for encoded in np.transpose(feature.encode(values)):
         x[:, encoder.layout.feature_of == place] = encoded
         effects.append(engine.predict(network, engine.load(x)).mean() - as_they_are)
-    effect = pd.Series(effects, name="effect") * encoder.target_scale.spread
+    effect = pd.Series(effects, name="effect") * encoder.target.scale.spread
     return pd.concat([values.rename(feature.name), effect], axis=1)

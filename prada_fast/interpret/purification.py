@@ -5,6 +5,7 @@ functions of its features' columns. The fitted functions are subtracted from it 
 main effects, so the sum never changes.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import NamedTuple
@@ -17,7 +18,7 @@ from prada_fast.engine import DeviceRows, Engine
 from prada_fast.interpret.cancelling import CancellingGroup, cancelling_groups
 from prada_fast.interpret.shared_pairs import MovedPart, shared_pair_parts
 from prada_fast.network import Array, Network
-from prada_fast.training.problem import MainPart
+from prada_fast.training.problem import MainPart, Submodel
 
 ROWS_FOR_A_KNOT, MIN_KNOTS, MAX_KNOTS = 200, 6, 32
 RIDGE = 1e-4  # of the hats' mean square: shares a function evenly between near-copies of a column
@@ -114,6 +115,24 @@ class Purifier:
 
     def terms(self, network: Network, main_parts: list[MainPart] | None = None) -> Terms:
         """With `main_parts`, the fit has purified the interactions, and they are all that moves."""
+        return self.of_outputs([Submodel(network, np.nan, main_parts=main_parts)])[0]
+
+    def of_outputs(self, sizes: Sequence[Submodel]) -> list[Terms]:
+        """The networks have the same units, and get the same terms and cancelling groups."""
+        found = [self._purified(s.network, s.main_parts, move_pairs=len(sizes) == 1) for s in sizes]
+        groups = cancelling_groups(np.sum([covariance for _, covariance in found], axis=0))
+
+        def measured(terms: Terms, covariance: Array) -> Terms:
+            sums = (float(covariance[np.ix_(g.terms, g.terms)].sum()) for g in groups)
+            own = [replace(g, variance=max(v, 0.0)) for g, v in zip(groups, sums, strict=True)]
+            return replace(terms, variances=covariance.diagonal().copy(), cancelling=own)
+
+        return [measured(*pair) for pair in found]
+
+    def _purified(
+        self, network: Network, main_parts: list[MainPart] | None, move_pairs: bool
+    ) -> tuple[Terms, Array]:
+        """Also return the terms' covariance."""
         engine, rows, layout = self._engine, self._rows, self._layout
         components, nothing = layout.components(network), np.zeros(0)
         groups = layout.groups(network, components)
@@ -128,8 +147,8 @@ class Purifier:
                 raw[place := components.index(interaction)] -= moved
                 raw[components.index(layout.components(part)[0])] += moved
                 moves.append(MovedPart(place, replace(part, b2=float(np.float32(-mean)))))
-            return self._measured(Terms(network, means, moves, [], nothing), raw)
-        pairs = list(shared_pair_parts(engine, rows, layout, network, raw))
+            return Terms(network, means, moves, [], nothing), (raw * self._shares) @ raw.T
+        pairs = list(shared_pair_parts(engine, rows, layout, network, raw)) if move_pairs else []
         terms = Terms(network, means, pairs, [], nothing)
         sets = terms.feature_sets(layout)
         values = terms.values(engine, rows, layout, {}, purify=True)
@@ -145,12 +164,7 @@ class Purifier:
                 values[place] -= moved - mean
                 values[sets.index((layout.feature_of[column],))] += moved - mean
                 transfers.append(Transfer(place, column, (heights - mean).astype(np.float32)))
-        return self._measured(replace(terms, transfers=transfers), values)
-
-    def _measured(self, terms: Terms, values: Array) -> Terms:
-        covariance = (values * self._shares) @ values.T
-        variances = covariance.diagonal().copy()
-        return replace(terms, variances=variances, cancelling=cancelling_groups(covariance))
+        return replace(terms, transfers=transfers), (values * self._shares) @ values.T
 
     def _regress(self, values: Array, columns: list[int]) -> list[Array]:
         gram = np.block([[self._block(a, b) for b in columns] for a in columns])

@@ -25,5 +25,5 @@ def saliency(engine: Engine, network: Network, encoder: Encoder, table: Table) -
             blind = network.with_mask(network.mask & ~own[:, None]).without_slopes(own)
             reads_it = blind.n_parameters < network.n_parameters
             response = prediction - engine.predict(blind, rows) if reads_it else 0
-        sizes.append(float(np.mean(np.abs(response))) * encoder.target_scale.spread)
+        sizes.append(float(np.mean(np.abs(response))) * encoder.target.scale.spread)
     return pd.Series(sizes, index=encoder.names, name="saliency")

@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from statistics import NormalDist
 from typing import Generic, TypeVar
 
@@ -11,7 +12,7 @@ import pandas as pd
 
 from prada_fast.data.notices import DataWarning
 from prada_fast.interpret import grids
-from prada_fast.interpret.additive import HasModel
+from prada_fast.interpret.additive import AdditiveModel, HasModel
 from prada_fast.network import Array
 from prada_fast.text import Text, printable
 
@@ -24,9 +25,9 @@ class Stability(Generic[E]):
 
     Attributes
     ----------
-    model : PradaRegressor
+    model : estimator
         Fitted to all the rows.
-    refits : list of PradaRegressor
+    refits : list of estimators
     fraction : float
         Of the rows, in each refit.
     """
@@ -68,10 +69,17 @@ class Stability(Generic[E]):
         """
         if not 0 < level < 1:
             raise ValueError(f"level must be between 0 and 1, not {level!r}")
-        table = grids.term_table(self.model.model_, [feature])
+        return grids.for_users(
+            self.model.model_, partial(self.bands_of, feature=feature, level=level), 1
+        )
+
+    def bands_of(self, model: AdditiveModel, feature: str, level: float = 0.95) -> pd.DataFrame:
+        """As `bands`, for one output and with no other columns."""
+        table = grids.term_table(model, [feature])
+        refits = [refit.model_.by_output[model.output or 0] for refit in self.refits]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)  # a refit may have missed a rare level
-            curves = [grids.main_effect(refit.model_, table.iloc[:, :1]) for refit in self.refits]
+            curves = [grids.main_effect(refit, table.iloc[:, :1]) for refit in refits]
         spread = np.std(curves, axis=0, ddof=1) * math.sqrt(self.fraction / (1 - self.fraction))
         reach, effect = NormalDist().inv_cdf(0.5 + level / 2) * spread, table.iloc[:, 1]
         ends = pd.DataFrame({"low": effect - reach, "high": effect + reach})

@@ -6,8 +6,11 @@ from prada_fast.data.features.encoder import Encoder
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.cancelling import CancellingGroup
 from prada_fast.interpret.components import Component, visible_and_tiny
+from prada_fast.interpret.evaluation import Evaluation
+from prada_fast.interpret.scales import error_name, ratio_name
 from prada_fast.text import Text, amount, counted, listed, printable
 
+MAX_EXPONENT = 20
 FAR = 10  # standard deviations from zero
 
 
@@ -25,18 +28,34 @@ def remark_on(model: AdditiveModel, term: Component) -> str:
         return ""
     if sum(term.features[0] in other.features for other in model.described) > 1:
         return "a line, plus a part drawn out of interactions"  # so its slope alone would mislead
+    if ratio := ratio_name(model.encoder):
+        return f"linear, slope {term.slope:.4g}, {ratio} {ratio_text(term.slope)} for each unit"
     return f"linear, slope {term.slope:.4g}"
+
+
+def ratio_text(effect: float) -> str:
+    """Near 1, it has enough digits to show the difference."""
+    if abs(effect) > MAX_EXPONENT:
+        return f"exp({amount(effect)})"
+    return amount(math.exp(effect), 3 + max(-math.floor(math.log10(abs(effect) or 1)) - 1, 0))
+
+
+def cancelling_groups(model: AdditiveModel) -> list[tuple[AdditiveModel, CancellingGroup]]:
+    """Return each group as it is in the output where it is largest."""
+    owners = (model.by_output[model.strongest_output(g.terms)] for g in model.structure.cancelling)
+    return [(own, own.terms.cancelling[place]) for place, own in enumerate(owners)]
 
 
 def cancelling_sentence(model: AdditiveModel, group: CancellingGroup) -> str:
     names, spread = (
         [model.described[t].name for t in group.terms],
-        model.encoder.target_scale.spread,
+        model.encoder.target.scale.spread,
     )
     alone = amount(spread * model.terms.variances[group.terms[0]] ** 0.5, 2)
+    where = "" if model.output is None else f"For {model.class_label}, "
     sentence = (
-        f"{listed(names)} partly cancel, so read them together. {names[0]} alone is typically "
-        f"±{alone}, and their joint effect ±{amount(spread * group.variance**0.5, 2)}"
+        f"{listed(names)} partly cancel, so read them together. {where}{names[0]} alone is "
+        f"typically ±{alone}, and their joint effect ±{amount(spread * group.variance**0.5, 2)}"
     )
     if group.joint and group.joint.slopes:
         pieces = [
@@ -47,11 +66,37 @@ def cancelling_sentence(model: AdditiveModel, group: CancellingGroup) -> str:
     return sentence + "."
 
 
+def scale_sentence(model: AdditiveModel) -> str:
+    sentence, ratio = f"Terms add up to {model.score_phrase}", ratio_name(model.encoder)
+    if model.has_many_classes:
+        sentence += f", for each of {len(model.all_terms)} classes against their average"
+    return sentence + (
+        f"; exp(term) is {'an' if ratio[0] == 'o' else 'a'} {ratio}." if ratio else "."
+    )
+
+
+def _held_out_line(model: AdditiveModel, evaluation: Evaluation) -> str:
+    rows = f"on {evaluation.n_rows:,} rows"
+    if model.loss.is_least_squares:
+        ours, linear = evaluation.r2(evaluation.rmse), evaluation.r2(evaluation.linear_rmse)
+        return f"Held-out R²: {ours:.4f} {rows} (a linear model: {linear:.4f})"
+    name, share = error_name(model.encoder)
+    mine, line, constant = (amount(share * value, 4) for value in evaluation.deviances)
+    text = f"Held-out {name}: {mine} {rows} (a linear model: {line}; a constant: {constant})"
+    if evaluation.aucs:
+        text += f"; AUC {evaluation.aucs[0]:.3f}"
+    if evaluation.coverages:
+        text += f"; {evaluation.coverages[0]:.1%} of them lie at or under the prediction"
+    return text
+
+
 def summarise(model: AdditiveModel) -> Text:
     encoder, evaluation = model.encoder, model.evaluation
     lines = [
-        f"{encoder.target_name}: {counted(model.n_components, 'component')}, "
-        f"{counted(model.terms.network.n_units, 'unit')}, fitted to {counted(model.n_rows, 'row')}",
+        f"{encoder.target.name}: {counted(model.n_components, 'component')}, "
+        f"{counted(model.structure.network.n_units, 'unit')}, "
+        f"fitted to {counted(model.n_rows, 'row')}",
+        *([] if model.loss.is_least_squares else [scale_sentence(model)]),
         "",
         "importance  units  term"
         if model.described
@@ -66,7 +111,7 @@ def summarise(model: AdditiveModel) -> Text:
         lines.append(
             f"{share:10.2%}  {units:5d}  too small to see: {listed([t.name for t in tiny])}"
         )
-    closing = [cancelling_sentence(model, group) for group in model.terms.cancelling]
+    closing = [cancelling_sentence(*pair) for pair in cancelling_groups(model)]
     if site := encoder.site:
         closing.append(f"Offsets for {site.detail()} of {site.name}: sd {site.sd:.4g}")
     if encoder.runs:
@@ -74,14 +119,15 @@ def summarise(model: AdditiveModel) -> Text:
     if model.described and (unused := unused_features(model)):
         closing.append(f"Not used: {listed(unused)}")
     if evaluation and evaluation.rows == "held-out":
-        ours, linear = evaluation.r2(evaluation.rmse), evaluation.r2(evaluation.linear_rmse)
-        closing.append(
-            f"Held-out R²: {ours:.4f} on {evaluation.n_rows:,} rows (a linear model: {linear:.4f})"
-        )
+        closing.append(_held_out_line(model, evaluation))
     return Text("\n".join(map(printable, lines + [""] * bool(closing) + closing)))
 
 
 def short_formula(model: AdditiveModel) -> str:
+    return "\n".join(map(_equation, model.by_output))
+
+
+def _equation(model: AdditiveModel) -> str:
     """The components, with each line's slope. The intercept is that of the lines as written."""
     encoder, pieces, constant = model.encoder, [], model.intercept
     for component in model.components:
@@ -94,12 +140,14 @@ def short_formula(model: AdditiveModel) -> str:
         # Four digits of a slope say little about a year or a timestamp, so count from near it.
         center, spread = number.scale.center, number.scale.spread
         origin = round(center, -math.ceil(math.log10(spread))) if abs(center) > FAR * spread else 0
-        constant += component.slope * (origin - center) - mean * encoder.target_scale.spread
+        constant += component.slope * (origin - center) - mean * encoder.target.scale.spread
         name = f"({feature.name} {_signed(-origin, 15)})" if origin else feature.name
         pieces.append(f" {_signed(component.slope, 4)}·{name}")
     if encoder.site:
         pieces.append(f" + offset({encoder.site.name})")
-    return printable(f"{encoder.target_name} = {constant:.4g}{''.join(pieces)}")
+    left = model.score_name
+    left = f"log odds({left.removeprefix('log odds of ')})" if model.loss.is_for_classes else left
+    return printable(f"{left} = {constant:.4g}{''.join(pieces)}")
 
 
 def _signed(value: float, digits: int) -> str:

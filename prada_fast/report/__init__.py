@@ -1,5 +1,6 @@
 """Pictures of a model. Each function draws on the axis `ax`, or a new one, and returns it."""
 
+from prada_fast.report.calibration import plot_calibration
 from prada_fast.report.curves import plot_marginal, plot_units
 from prada_fast.report.diagnostics import (
     plot_history,
@@ -12,6 +13,7 @@ from prada_fast.report.graph import plot_network
 from prada_fast.report.overview import plot_term
 
 __all__ = [
+    "plot_calibration",
     "plot_history",
     "plot_importances",
     "plot_lambda",

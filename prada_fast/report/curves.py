@@ -11,9 +11,10 @@ from prada_fast.data.features.base import CELLS, Feature
 from prada_fast.data.table import as_table
 from prada_fast.interpret import grids
 from prada_fast.interpret.additive import AdditiveModel, ModelLike, as_model
+from prada_fast.interpret.scales import ratio_name
 from prada_fast.network import Array
 from prada_fast.report import style
-from prada_fast.report.style import ACCENT, FAINT, INK
+from prada_fast.report.style import ACCENT, FAINT
 
 
 def cell_edges(centers: Array) -> Array:
@@ -51,25 +52,40 @@ def _positions(values: pd.Series) -> Array:
     return values.to_numpy(float)
 
 
-def draw_effect(ax: Axes, model: AdditiveModel, table: pd.DataFrame) -> Axes:
-    """`table` has the feature, its effect, and perhaps a band's two ends."""
-    place = model.encoder.names.index(table.columns[0])
+def draw_effect(ax: Axes, model: AdditiveModel, tables: list[pd.DataFrame]) -> Axes:
+    """There is a table for each output, with the feature, its effect, and perhaps a band's ends."""
+    place = model.encoder.names.index(tables[0].columns[0])
     draw = _draw_curve if model.encoder.features[place].number else _draw_levels
-    draw(ax, model, place, table.iloc[:, 0], *table.iloc[:, 1:].to_numpy(float).T)
+    curves = np.array([table.iloc[:, 1:].to_numpy(float).T for table in tables])
+    handles = draw(ax, model, place, tables[0].iloc[:, 0], curves)
+    if model.has_many_classes:
+        names = [own.class_label for own in model.by_output]
+        style.legend(ax, handles, [*names, "when missing"][: len(handles)])
+    if ratio := ratio_name(model.encoder):
+        style.ratio_axis(ax, "right" if draw is _draw_curve else "top", ratio)
     return ax
 
 
 def _draw_curve(
-    ax: Axes, model: AdditiveModel, place: int, values: pd.Series, effect: Array, *band: Array
-) -> None:
+    ax: Axes, model: AdditiveModel, place: int, values: pd.Series, curves: Array
+) -> list[Any]:
     feature, axis, x = model.encoder.features[place], model.profile.axes[place], _positions(values)
     ax.axhline(0, color=FAINT, linewidth=0.8)
-    if band:
-        ax.fill_between(x, band[0], band[1], color=INK, alpha=0.2, linewidth=0)
     marker, width = "o" if axis.discrete else "", 0.7 if len(x) > 500 else 1.8
-    ax.plot(x, effect, color=INK, marker=marker, markersize=3.5, linewidth=width)
-    if np.isnan(x[-1]):
-        ax.axhline(effect[-1], color=ACCENT, linestyle=":", label="when missing")
+    handles, missing = [], []
+    # Classes often share a curve, so each is drawn thinner than the one beneath it.
+    scales = np.geomspace(2.4, 0.6, len(curves)) if len(curves) > 1 else [1.0]
+    for (effect, *band), colour, scale in zip(
+        curves, style.class_colours(len(curves)), scales, strict=True
+    ):
+        if band:
+            ax.fill_between(x, band[0], band[1], color=colour, alpha=0.2, linewidth=0)
+        line = {"markersize": 1.7 + 1.8 * scale, "linewidth": width * scale}
+        handles += ax.plot(x, effect, color=colour, marker=marker, **line)
+        if np.isnan(x[-1]):
+            pen = colour if len(curves) > 1 else ACCENT
+            missing.append(ax.axhline(effect[-1], color=pen, linestyle=":", label="when missing"))
+    if missing:
         ax.legend(frameon=False, fontsize="small")
     dress_number_axis(ax, "x", feature, axis.centers)
     # The data's density, in a strip of its own under the curve.
@@ -84,43 +100,57 @@ def _draw_curve(
             edges, 0, [*heights, 0], step="post", color=FAINT, linewidth=0, transform=strip
         )
     ax.yaxis.set_major_formatter(style.number_format())
-    style.label(ax, feature.name, f"effect on {model.encoder.target_name}")
+    style.label(ax, feature.name, f"effect on {model.score_name}")
+    return handles + missing[:1]
 
 
 def _draw_levels(
-    ax: Axes, model: AdditiveModel, place: int, levels: pd.Series, effect: Array, *band: Array
-) -> None:
+    ax: Axes, model: AdditiveModel, place: int, levels: pd.Series, curves: Array
+) -> list[Any]:
     name, shares = model.encoder.names[place], model.profile.axes[place].shares
-    order = np.argsort(effect, kind="stable")
+    order = np.argsort(curves[curves[:, 0].std(axis=1).argmax(), 0], kind="stable")
     if len(order) == len(shares):
         sizes = 12 + 90 * shares[order] / shares.max()  # a dot's area shows its share of the rows
     else:
         order = order[np.linspace(0, len(order) - 1, 2 * CELLS // 3).round().astype(int)]
         name, sizes = f"{name} ({len(order)} of {len(levels):,} levels)", np.full(len(order), 20)
     ax.axvline(0, color=FAINT, linewidth=0.8)
-    if band:
-        ax.hlines(range(len(order)), band[0][order], band[1][order], color=INK, alpha=0.4)
-    ax.scatter(effect[order], range(len(order)), sizes, color=INK, zorder=3)
+    handles, colours = [], style.class_colours(len(curves))
+    for output, (effect, *band) in enumerate(curves[..., order]):
+        heights = np.arange(len(order)) + 0.7 * ((output + 0.5) / len(curves) - 0.5)
+        if band:
+            ax.hlines(heights, band[0], band[1], color=colours[output], alpha=0.4)
+        handles.append(ax.scatter(effect, heights, sizes, color=colours[output], zorder=3))
     ax.grid(axis="y", color=FAINT, linewidth=0.4)
     ax.margins(x=0.1, y=0.5 / len(order))
     ax.xaxis.set_major_locator(ticker.MaxNLocator(4))
     ax.xaxis.set_major_formatter(style.number_format())
     style.level_ticks(ax.yaxis, levels.iloc[order].tolist())
-    style.label(ax, f"effect on {model.encoder.target_name}", name)
+    style.label(ax, f"effect on {model.score_name}", name)
+    return handles
+
+
+def one_output(model: AdditiveModel, term: grids.TermKey, for_class: object) -> AdditiveModel:
+    if for_class is not None:
+        return model.for_class(for_class)
+    return model.by_output[model.strongest_output([grids.find_term(model, term)])]
 
 
 def plot_marginal(model: ModelLike, feature: str, X: Any, ax: Axes | None = None) -> Axes:
     """Draw `model.marginal_effect`."""
     model = as_model(model)
-    table = grids.marginal_effect(model, feature, as_table(X))
-    ax = draw_effect(style.axis_or_new(ax), model, table)
+    tables = [grids.marginal_effect(own, feature, as_table(X)) for own in model.by_output]
+    ax = draw_effect(style.axis_or_new(ax), model, tables)
     style.label(ax, title=f"marginal effect of {feature}")
     return ax
 
 
-def plot_units(model: ModelLike, term: grids.TermKey, ax: Axes | None = None) -> Axes:
-    """Draw a component of one number, not purified, with each of its units."""
-    model = as_model(model)
+def plot_units(
+    model: ModelLike, term: grids.TermKey, ax: Axes | None = None, *, for_class: object = None
+) -> Axes:
+    """Draw a component of one number, not purified, with each of its units. Of many classes, it
+    is for `for_class`, or the one where it is largest."""
+    model = one_output(as_model(model), term, for_class)
     component = model.described[grids.find_term(model, term, purify=False)]
     feature = model.encoder.features[model.encoder.names.index(component.features[0])]
     if len(component.features) > 1 or not feature.number:
@@ -129,7 +159,7 @@ def plot_units(model: ModelLike, term: grids.TermKey, ax: Axes | None = None) ->
     for number, (name, values) in enumerate(table.iloc[:, 2:].items(), start=1):
         x = _positions(table.iloc[:, 0])
         ax.plot(x, values, "--", color=f"C{number}", linewidth=1, label=name)
-    draw_effect(ax, model, table.iloc[:, :2])
+    draw_effect(ax, model, [table.iloc[:, :2]])
     if table.shape[1] <= 10:
         ax.legend(frameon=False, fontsize="small")
     style.label(ax, title=f"{component.name} and its units")

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 from prada_fast.interpret.additive import ModelLike, as_model
 from prada_fast.interpret.evaluation import Evaluation
+from prada_fast.interpret.scales import error_name
 from prada_fast.report import style
 from prada_fast.report.style import ACCENT, FAINT, INK
 
@@ -30,17 +31,24 @@ def plot_tradeoff(model: ModelLike, ax: Axes | None = None) -> Axes:
     """Draw the error of each size in `tradeoff_`."""
     model = as_model(model)
     ax, table = style.axis_or_new(ax), model.tradeoff()
+    name, share = (
+        ("root mean squared error", 1.0)
+        if model.loss.is_least_squares
+        else error_name(model.encoder)
+    )
     for column, colour in (("training", FAINT), ("validation", INK)):
-        errors = np.sqrt(table[f"{column}_mse"])
+        errors = table[f"{column}_{model.error_column}"]
+        errors = np.sqrt(errors) if model.loss.is_least_squares else share * errors
         if errors.notna().any():
             label = f"{column} rows"
             ax.plot(table["n_components"], errors, "o-", color=colour, markersize=4, label=label)
     ax.axvline(len(model.components), color=ACCENT, linestyle=":", label="this model")
-    ax.set_ylim(bottom=0)
+    if model.loss.is_least_squares:  # much of any other deviance is there whatever the model
+        ax.set_ylim(bottom=0)
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     ax.yaxis.set_major_formatter(style.number_format())
     ax.legend(frameon=False, fontsize="small")
-    style.label(ax, "components", "root mean squared error")
+    style.label(ax, "components", name)
     return ax
 
 
@@ -49,7 +57,7 @@ def plot_history(model: ModelLike, ax: Axes | None = None) -> Axes:
     model = as_model(model)
     ax, history = style.axis_or_new(ax), model.history_table()
     for number, stage in enumerate(history["stage"].unique()):
-        errors = history["mse"].where(history["stage"] == stage)
+        errors = history[model.error_column].where(history["stage"] == stage)
         ax.plot(errors, ".-", color=f"C{number}", markersize=5, label=stage)
     if len(history):
         ax.set_yscale("log")
@@ -61,7 +69,11 @@ def plot_history(model: ModelLike, ax: Axes | None = None) -> Axes:
     ax.set_zorder(1)
     ax.patch.set_visible(False)
     style.label(units, y="units (grey)")
-    style.label(ax, "row of history_", "training MSE")
+    style.label(
+        ax,
+        "row of history_",
+        "training MSE" if model.loss.is_least_squares else "training deviance",
+    )
     return ax
 
 
@@ -107,4 +119,4 @@ def plot_residuals(model: ModelLike, ax: Axes | None = None) -> Axes:
     model = as_model(model)
     if model.evaluation is None:
         raise ValueError("a model from smaller() has no residuals; use report(path, X, y)")
-    return draw_residuals(style.axis_or_new(ax), model.evaluation, model.encoder.target_name)
+    return draw_residuals(style.axis_or_new(ax), model.evaluation, model.encoder.target.name)

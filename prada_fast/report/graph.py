@@ -17,11 +17,11 @@ def plot_network(model: ModelLike, ax: Axes | None = None) -> Axes:
     model = as_model(model)
     ax = style.axis_or_new(ax, (7, 4.5))
     names, layout = model.encoder.names, model.encoder.layout
-    lined = {names[feature] for feature in layout.feature_of[model.terms.network.slope_mask]}
+    lined = {names[feature] for feature in layout.feature_of[model.structure.network.slope_mask]}
     inputs = [name for name in names if any(name in c.features for c in model.components)]
     heights = {name: 1 - (i + 0.5) / len(inputs) for i, name in enumerate(inputs)}
     colours = dict(zip(model.components, colormaps["tab10"](range(MAX_IN_LEGEND)), strict=False))
-    nodes, is_large = [], model.terms.network.n_units > MAX_CIRCLES
+    nodes, is_large = [], model.structure.network.n_units > MAX_CIRCLES
     for component in sorted(
         model.components, key=lambda c: -np.mean([heights[f] for f in c.features])
     ):
@@ -39,7 +39,7 @@ def plot_network(model: ModelLike, ax: Axes | None = None) -> Axes:
             count = f"×{component.n_units}"
             ax.annotate(count, (1, height), (6, 1), textcoords="offset points", fontsize="x-small")
     ends = [(0, height, name, "right") for name, height in heights.items()]
-    for x, y, name, side in [*ends, (2, 0.5, model.encoder.target_name, "left")]:
+    for x, y, name, side in [*ends, (2, 0.5, model.encoder.target.name, "left")]:
         ax.plot(x, y, "o", color="black", zorder=3)
         shift = (-8 if side == "right" else 8), 0
         text = style.wrapped(name, 22, 1)

@@ -7,14 +7,19 @@ from matplotlib.figure import Figure
 
 from prada_fast.interpret import grids
 from prada_fast.interpret.additive import AdditiveModel, ModelLike, as_model
-from prada_fast.interpret.components import by_importance
+from prada_fast.interpret.components import Component, by_importance
 from prada_fast.interpret.stability import Stability
 from prada_fast.report import style
-from prada_fast.report.curves import draw_effect
-from prada_fast.report.surfaces import draw_interaction
+from prada_fast.report.curves import draw_effect, one_output
+from prada_fast.report.surfaces import draw_interaction, draw_pair_by_class
+from prada_fast.report.words import constant_text
 from prada_fast.training.checks import at_least, check_parameter
 
 PANEL = 4.4, 3.2  # inches; slices take two panels
+
+
+def is_wide(model: AdditiveModel, term: Component) -> bool:
+    return len(term.features) + model.has_many_classes > 2
 
 
 def plot_term(
@@ -24,20 +29,31 @@ def plot_term(
     *,
     purify: bool = True,
     stability: Stability[Any] | None = None,
+    for_class: object = None,
 ) -> Axes:
     """Draw a curve over the data's density, a category as points, a pair as a heat map, or three
-    features as slices. Grey cells hold no training rows. `stability` adds bands to main effects."""
-    model = as_model(model)
+    features as slices. Grey cells hold no training rows. `stability` adds bands to main effects.
+
+    Of more than two classes, `for_class` picks one. By default a main effect shows them all, a pair
+    the four in which it is largest, and three features that one class.
+    """
+    whole = as_model(model)
+    model = whole if for_class is None else whole.for_class(for_class)
     described = model.described[grids.find_term(model, term, purify)]
-    ax = style.axis_or_new(ax, (PANEL[0] * (1.15 if len(described.features) < 3 else 2), PANEL[1]))
-    if len(described.features) > 1:
-        draw_interaction(ax, model, grids.term_table(model, term, purify))
+    ax = style.axis_or_new(ax, (PANEL[0] * (2 if is_wide(model, described) else 1.15), PANEL[1]))
+    if len(described.features) == 2 and model.has_many_classes:
+        draw_pair_by_class(ax, model, term, purify)
+    elif len(described.features) > 1:
+        own = one_output(model, term, None)
+        draw_interaction(ax, own, grids.term_table(own, term, purify))
     elif stability is not None and purify:
-        if stability.model.model_.terms is not model.terms:
+        if stability.model.model_.structure is not whole.structure:
             raise ValueError("these bands belong to another model; draw stability.model")
-        draw_effect(ax, model, stability.bands(described.features[0]))
+        draw_effect(
+            ax, model, [stability.bands_of(own, described.features[0]) for own in model.by_output]
+        )
     else:
-        draw_effect(ax, model, grids.term_table(model, term, purify))
+        draw_effect(ax, model, [grids.term_table(own, term, purify) for own in model.by_output])
     remark = f"  {described.importance:.1%}" + ", partly cancelled" * bool(described.cancels_with)
     style.label(ax, title=described.name + remark * purify)
     return ax
@@ -48,7 +64,7 @@ def plot_terms(model: AdditiveModel, most: int, stability: Stability[Any] | None
 
     check_parameter("plot", "most", most, at_least(1))
     terms = by_importance(model.described)[:most]
-    widths = [1 + (len(term.features) > 2) for term in terms]
+    widths = [1 + is_wide(model, term) for term in terms]
     columns = max(sum(widths), 1) if sum(widths) <= 3 else 2 if sum(widths) == 4 else 3
     free: list[int] = []  # in each row
     spots = []
@@ -63,5 +79,5 @@ def plot_terms(model: AdditiveModel, most: int, stability: Stability[Any] | None
     for term, spot in zip(terms, spots, strict=True):
         plot_term(model, term, figure.add_subplot(grid[spot]), stability=stability)
     if not terms:
-        figure.text(0.5, 0.5, f"The model is the constant {model.intercept:.6g}.", ha="center")
+        figure.text(0.5, 0.5, f"The model is {constant_text(model)}.", ha="center")
     return figure

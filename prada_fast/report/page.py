@@ -18,11 +18,13 @@ from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.components import Component, visible_and_tiny
 from prada_fast.interpret.evaluation import Evaluation
 from prada_fast.interpret.stability import Stability
-from prada_fast.report import diagnostics, style, words
+from prada_fast.interpret.summary import cancelling_groups
+from prada_fast.report import diagnostics, measures, style, words
+from prada_fast.report.calibration import draw_calibration
 from prada_fast.report.graph import plot_network
-from prada_fast.report.overview import PANEL, plot_term
+from prada_fast.report.overview import PANEL, is_wide, plot_term
 from prada_fast.report.surfaces import draw_joint_effect
-from prada_fast.text import amount, counted, listed, printable
+from prada_fast.text import counted, listed, printable
 from prada_fast.version import __version__
 
 OPEN_TERMS, MAX_TERMS = 12, 80
@@ -34,6 +36,7 @@ table { border-collapse: collapse } td, th { padding: .2rem 1.4rem .2rem 0; text
 td:first-child, th:first-child { text-align: left } th { border-bottom: 1px solid #d9dce0 }
 .grid { display: grid; grid-template-columns: 1fr 1fr; gap: 1.6rem 2rem; align-items: start;
         grid-auto-flow: dense }
+.grid table { overflow-wrap: break-word } figure { overflow-x: auto }
 figure { margin: 0; break-inside: avoid } .wide { grid-column: 1 / -1 }
 svg { width: 100%; height: auto } figcaption, .note { font-size: .9rem; color: #4a545e }
 summary { margin: 1.5rem 0 1rem; cursor: pointer; color: #1f5c99 }
@@ -41,7 +44,7 @@ summary { margin: 1.5rem 0 1rem; cursor: pointer; color: #1f5c99 }
 """
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 _HOW_TO_READ = (
-    "Each picture shows what one term adds to the prediction, "
+    "Each picture shows what one term adds to {}, "
     "and its percentage is the term's share "
     "of the variation. Grey bars under a curve show where the "
     "rows lie; where they are low, the curve "
@@ -89,19 +92,29 @@ def _grid(figures: Sequence[str]) -> str:
     return f'<div class="grid">{"".join(figures)}</div>'
 
 
-def _accuracy(evaluation: Evaluation) -> Iterator[str]:
-    errors = {
-        "This model": evaluation.rmse,
-        "A linear model": evaluation.linear_rmse,
-        "The mean alone": evaluation.sd,
-    }
-    rows = [
-        (name, amount(e), f"{evaluation.r2(e):.1%}" if evaluation.sd else "–")
-        for name, e in errors.items()
-    ]
+def _accuracy(model: AdditiveModel, evaluation: Evaluation) -> Iterator[str]:
     yield "<h2>How well it predicts</h2>"
-    yield _table(["", "Typical error (RMSE)", "Variance explained (R²)"], rows)
+    yield _table(*measures.measures(model, evaluation))
     yield f'<p class="note">{_text(words.accuracy(evaluation))}</p>'
+    if model.loss.is_least_squares:
+        return
+    draw = partial(draw_calibration, model=model, evaluation=evaluation)
+    parts = [_figure(draw, words.calibration(model), height=_height(model))]
+    if classes := model.encoder.target.classes:
+        table = _table(*measures.confusion(classes.labels, evaluation))
+        wide, caption = (
+            "wide" * (len(classes) > 3),
+            "Confusion table: rows by their likeliest class.",
+        )
+        parts.append(f'<figure class="{wide}">{table}<figcaption>{caption}</figcaption></figure>')
+    elif not model.loss.has_corner:
+        parts.append(_table(*measures.deciles(evaluation)))
+    yield _grid(parts)
+
+
+def _height(model: AdditiveModel) -> float:
+    """Leave room for a legend of the classes."""
+    return PANEL[1] + model.has_many_classes * (0.3 + 0.05 * min(len(model.all_terms), 60))
 
 
 def _terms(model: AdditiveModel, stability: Stability[Any] | None) -> Iterator[str]:
@@ -112,10 +125,13 @@ def _terms(model: AdditiveModel, stability: Stability[Any] | None) -> Iterator[s
         if term.name in presence:
             caption += f" Found in {presence[term.name]:.0%} of the refits."
         draw = partial(plot_term, model, term, stability=stability)
-        return _figure(draw, caption, wide=len(term.features) > 2)
+        return _figure(draw, caption, is_wide(model, term), _height(model))
 
+    how = _HOW_TO_READ.format(
+        "the prediction" if model.loss.is_least_squares else model.score_phrase
+    )
     terms, tiny = visible_and_tiny(model.described)
-    yield f'<h2>The terms, most important first</h2><p class="note">{_text(_HOW_TO_READ)}</p>'
+    yield f'<h2>The terms, most important first</h2><p class="note">{_text(how)}</p>'
     if stability is not None:
         yield (
             '<p class="note">Bands show how far other rows would move a curve (95%, point by '
@@ -138,8 +154,8 @@ def _terms(model: AdditiveModel, stability: Stability[Any] | None) -> Iterator[s
 
 def _joint_effects(model: AdditiveModel) -> Iterator[str]:
     figures = [
-        _figure(partial(draw_joint_effect, model=model, joint=group.joint), _JOINT.format(names))
-        for group in model.terms.cancelling
+        _figure(partial(draw_joint_effect, model=own, joint=group.joint), _JOINT.format(names))
+        for own, group in cancelling_groups(model)
         if group.joint and (names := listed([model.described[term].name for term in group.terms]))
     ]
     if figures:
@@ -148,8 +164,8 @@ def _joint_effects(model: AdditiveModel) -> Iterator[str]:
 
 def _diagnostics(model: AdditiveModel, evaluation: Evaluation | None) -> Iterator[str]:
     figures = []
-    if evaluation is not None:
-        target = model.encoder.target_name
+    if evaluation is not None and model.loss.is_least_squares:
+        target = model.encoder.target.name
         draw = partial(diagnostics.draw_residuals, evaluation=evaluation, target=target)
         caption = (
             "Errors should lie evenly about the line. A funnel means "
@@ -177,14 +193,14 @@ def write_report(
     evaluation: Evaluation | None,
     stability: Stability[Any] | None,
 ) -> None:
-    title = _text(f"A model of {model.encoder.target_name}")
+    title = _text(f"A model of {model.encoder.target.name}")
     parts = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
         f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>",
         *(f"<p>{_text(sentence)}</p>" for sentence in words.overview(model)),
-        *(_accuracy(evaluation) if evaluation else ()),
+        *(_accuracy(model, evaluation) if evaluation else ()),
         *_joint_effects(model),
         *(_terms(model, stability) if model.components else ()),
         *_diagnostics(model, evaluation),

@@ -4,15 +4,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import ticker
 from matplotlib.axes import Axes
 
+from prada_fast.interpret import grids
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.cancelling import JointEffect
+from prada_fast.interpret.scales import ratio_name
+from prada_fast.interpret.summary import ratio_text
 from prada_fast.network import Array
 from prada_fast.report import style
 from prada_fast.report.curves import cell_edges, dress_number_axis
 
 NO_DATA = "#d9dce0"  # grey, since white is an effect of zero
+MAX_CLASS_PANELS = 4
 
 
 def draw_interaction(ax: Axes, model: AdditiveModel, table: pd.DataFrame) -> Axes:
@@ -35,8 +40,29 @@ def draw_interaction(ax: Axes, model: AdditiveModel, table: pd.DataFrame) -> Axe
     return _with_colour_bar(ax, model, panels, mesh)
 
 
+def draw_pair_by_class(ax: Axes, model: AdditiveModel, term: grids.TermKey, purify: bool) -> Axes:
+    """Show the classes in which the pair is largest."""
+    place = grids.find_term(model, term)
+    ranked = sorted(model.by_output, key=lambda own: -own.terms.variances[place])
+    shown = [own for own in model.by_output if own in ranked[:MAX_CLASS_PANELS]]
+    tables = [grids.term_table(own, term, purify) for own in shown]
+    places = [model.encoder.names.index(name) for name in tables[0].columns[:2]]
+    shape = [len(model.profile.axes[place].centers) for place in places]
+    effects = np.array(
+        [np.where(t.iloc[:, -1], t.iloc[:, -2], np.nan).reshape(shape) for t in tables]
+    )
+    panels = _panels(ax, len(shown))
+    for panel, own, effect in zip(panels, shown, effects, strict=True):
+        mesh = _heat_map(panel, model, places, effect, _reach(effects), ticks=3)
+        panel.set_title(style.wrapped(own.class_label, 20, 1), fontsize="small", **style.as_text())
+    for panel in panels[1:]:
+        panel.set_ylabel("")
+        panel.tick_params(labelleft=False)
+    return _with_colour_bar(ax, model, panels, mesh)
+
+
 def draw_joint_effect(ax: Axes, model: AdditiveModel, joint: JointEffect) -> Axes:
-    effect = joint.means.astype(float) * model.encoder.target_scale.spread
+    effect = joint.means.astype(float) * model.encoder.target.scale.spread
     mesh = _heat_map(ax, model, list(joint.features), effect, _reach(effect), ticks=6)
     style.label(ax, title="joint effect")
     return _with_colour_bar(ax, model, [ax], mesh)
@@ -51,7 +77,12 @@ def _with_colour_bar(ax: Axes, model: AdditiveModel, panels: list[Axes], mesh: A
     height = panels[0].get_position().height / ax.get_position().height
     strip = ax.inset_axes((1.02, 0, 0.04 / len(panels), height))
     bar = ax.figure.colorbar(mesh, cax=strip, extend="both", format=style.number_format())
-    bar.set_label(style.wrapped(f"effect on {model.encoder.target_name}", 30), **style.as_text())
+    label = style.wrapped(f"effect on {model.score_name}", 30)
+    if ratio := ratio_name(model.encoder):
+        number, label = style.number_format(), f"{label}\n({ratio})"
+        bar.formatter = ticker.FuncFormatter(lambda at, _: f"{number(at)} (×{ratio_text(at)})")
+        strip.tick_params(labelsize="x-small")
+    bar.set_label(label, **style.as_text())
     return ax
 
 

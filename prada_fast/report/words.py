@@ -6,7 +6,13 @@ from prada_fast.interpret import grids
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.components import Component
 from prada_fast.interpret.evaluation import Evaluation
-from prada_fast.interpret.summary import cancelling_sentence, unused_features
+from prada_fast.interpret.scales import ratio_name
+from prada_fast.interpret.summary import (
+    cancelling_groups,
+    cancelling_sentence,
+    ratio_text,
+    unused_features,
+)
 from prada_fast.network import Array
 from prada_fast.text import amount, counted, listed
 
@@ -15,24 +21,25 @@ TURN = 0.15  # of a curve's range: a smaller reversal is a wiggle
 
 
 def overview(model: AdditiveModel) -> list[str]:
-    encoder, start = model.encoder, amount(model.intercept, 4)
+    encoder = model.encoder
     if not model.described:
-        target = encoder.target_name
+        target = encoder.target.name
         sentences = [
-            f"No column was found to predict {target}, so the model is the constant {start}."
+            f"No column was found to predict {target}, so the model is {constant_text(model)}."
         ]
     else:
         shares = sorted(zip(model.feature_importances(), encoder.names, strict=True))[::-1][:3]
         leaders = ", ".join(f"{name} ({share:.0%})" for share, name in shares if share)
         sentences = [
-            f"The model predicts {encoder.target_name} by starting from {start} and adding "
+            f"The model predicts {model.score_phrase} by starting from {_start(model)} and adding "
             f"{counted(len(model.described), 'term')}, each of "
             "which averages zero. It was fitted to "
             f"{counted(model.n_rows, 'row')}.",
+            *_scale(model),
             f"The columns that matter most: {leaders}.",
         ]
-        sentences += [cancelling_sentence(model, group) for group in model.terms.cancelling]
-        if not model.terms.cancelling and _terms_cancel(model):
+        sentences += [cancelling_sentence(*pair) for pair in cancelling_groups(model)]
+        if model.loss.is_least_squares and not model.terms.cancelling and _terms_cancel(model):
             sentences.append(
                 "Some columns move together, and their terms partly cancel. Read those terms as a "
                 "group: each looks larger alone than it is."
@@ -49,9 +56,52 @@ def overview(model: AdditiveModel) -> list[str]:
     return sentences
 
 
+def _start(model: AdditiveModel) -> str:
+    return "a constant for each class" if model.has_many_classes else amount(model.intercept, 4)
+
+
+def constant_text(model: AdditiveModel) -> str:
+    if model.loss.link_name == "identity":
+        return f"the constant {amount(model.intercept, 4)}"
+    if model.has_many_classes:
+        return "a constant for each class"
+    mean = amount(float(model.loss.inverse_link(np.array(model.intercept))), 4)
+    return f"the constant {'probability ' * model.loss.is_for_classes}{mean}"
+
+
+def _scale(model: AdditiveModel) -> list[str]:
+    if not (ratio := ratio_name(model.encoder)):
+        return []
+    what = "odds" if model.loss.is_for_classes else "rate" if model.encoder.exposure else "mean"
+    sentence = (
+        f"Adding 0.69 on that scale doubles the {what}. The pictures also mark each effect as "
+        f"such a factor, the {ratio}."
+    )
+    if model.has_many_classes:
+        sentence += (
+            " A class's odds are against the geometric mean of all the classes' probabilities."
+        )
+    elif exposure := model.encoder.exposure:
+        sentence += f" A prediction is the rate times {exposure.name}."
+    return [sentence]
+
+
+def calibration(model: AdditiveModel) -> str:
+    if model.loss.is_for_classes:
+        return "Calibration, by tenths of the rows. Sound probabilities lie near the diagonal."
+    if model.loss.has_corner:
+        return "Coverage, by tenths of the rows. It should lie near the line for each."
+    return "Observed against expected, by tenths of the rows. The points should follow the line."
+
+
+def _span(model: AdditiveModel, effect: float) -> str:
+    ratio = ratio_name(model.encoder)
+    return amount(abs(effect)) + (f" ({ratio} {ratio_text(effect)})" if ratio else "")
+
+
 def _terms_cancel(model: AdditiveModel) -> bool:
     """A model of format 1 does not know which terms."""
-    sd = model.evaluation.sd / model.encoder.target_scale.spread if model.evaluation else 1.0
+    sd = model.evaluation.sd / model.encoder.target.scale.spread if model.evaluation else 1.0
     return bool(model.terms.variances.sum() > 1.5 * sd**2)
 
 
@@ -68,17 +118,21 @@ def accuracy(evaluation: Evaluation) -> str:
 
 
 def sentence(model: AdditiveModel, term: Component) -> str:
+    place = model.described.index(term)
+    own = model.by_output[model.strongest_output([place])]
+    effect = _effect(own, own.described[place])
+    effect = effect if own is model else f"Largest for {own.class_label}. {effect}"
     if not term.cancels_with:
-        return _effect(model, term)
+        return effect
     others = listed(list(term.cancels_with))
-    return f"Do not read this alone: it is partly cancelled by {others}. {_effect(model, term)}"
+    return f"Do not read this alone: it is partly cancelled by {others}. {effect}"
 
 
 def _effect(model: AdditiveModel, term: Component) -> str:
     if len(term.features) > 1:
         *others, last = term.features
         sd = model.terms.variances[model.described.index(term)] ** 0.5
-        size = amount(model.encoder.target_scale.spread * sd, 2)
+        size = amount(model.encoder.target.scale.spread * sd, 2)
         return (
             f"{', '.join(others)} and {last} act together, typically by "
             f"±{size} beyond their separate effects."
@@ -89,21 +143,24 @@ def _effect(model: AdditiveModel, term: Component) -> str:
     if not model.encoder.features[place].number:
         ends = values.iloc[[effect.argmin(), effect.argmax()]]
         low, high = ("(missing)" if level is None else level for level in ends)
-        return f"Highest for {high} and lowest for {low}; they differ by {amount(np.ptp(effect))}."
+        span = _span(model, np.ptp(effect))
+        return f"Highest for {high} and lowest for {low}; they differ by {span}."
     if term.slope is not None and sum(name in other.features for other in model.described) == 1:
         step = "day" if values.dtype.kind == "M" else f"unit of {name}"
         way = "more" if term.slope > 0 else "less"
-        return f"A straight line: {amount(abs(term.slope))} {way} for each {step}."
+        ratio = ratio_name(model.encoder)
+        factor = f" ({ratio} {ratio_text(term.slope)})" if ratio else ""
+        return f"A straight line: {amount(abs(term.slope))} {way} for each {step}{factor}."
     axis = model.profile.axes[place]
     if values.dtype.kind == "M" or len(axis.centers) < 2:
-        return f"It varies over a span of {amount(np.ptp(effect))}."
+        return f"It varies over a span of {_span(model, np.ptp(effect))}."
     reached = np.cumsum(axis.shares) / axis.shares.sum()
     low, high = axis.centers[np.searchsorted(reached, [TRIMMED, 1 - TRIMMED])]
     common = values.between(low, high).to_numpy() if low < high else values.notna().to_numpy()
-    return _shape(name, values.to_numpy()[common], effect[common])
+    return _shape(model, name, values.to_numpy()[common], effect[common])
 
 
-def _shape(name: str, values: Array, effect: Array) -> str:
+def _shape(model: AdditiveModel, name: str, values: Array, effect: Array) -> str:
     span = np.ptp(effect)
     falls_back = (np.maximum.accumulate(effect) - effect).max() > TURN * span
     climbs_back = (effect - np.minimum.accumulate(effect)).max() > TURN * span
@@ -112,7 +169,7 @@ def _shape(name: str, values: Array, effect: Array) -> str:
         top, bottom = (amount(end, 4 if abs(end) >= 100 else 3) for end in ends)
         return (
             f"Highest where {name} is near {top} and lowest near "
-            f"{bottom}; they differ by {amount(span)}."
+            f"{bottom}; they differ by {_span(model, span)}."
         )
-    way = "Falls" if falls_back else "Rises"
-    return f"{way} as {name} grows, by {amount(span)} over its usual range."
+    way, change = ("Falls", -span) if falls_back else ("Rises", span)
+    return f"{way} as {name} grows, by {_span(model, change)} over its usual range."

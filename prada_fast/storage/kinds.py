@@ -6,6 +6,7 @@ import msgspec
 
 from prada_fast.data.features.categories import CategoryFeature
 from prada_fast.data.features.dates import DateFeature
+from prada_fast.data.features.exposure import ExposureFeature
 from prada_fast.data.features.numbers import NumberFeature
 from prada_fast.data.features.runs import RunFeature
 from prada_fast.data.features.scores import ScoredFeature
@@ -23,6 +24,7 @@ FEATURES: dict[Any, Any] = {
     schema.Date: DateFeature,
     schema.Site: SiteFeature,
     schema.Runs: RunFeature,
+    schema.Exposure: ExposureFeature,
 }
 
 

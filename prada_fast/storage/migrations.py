@@ -46,9 +46,31 @@ def _to_format_2(body: Json) -> Json:
     return body | {"sizes": sizes, "baseline": baseline, "units": table}
 
 
+def _to_format_3(body: Json) -> Json:
+    """The target gets its loss, and whatever belongs to one output goes into a list."""
+
+    def size(old: Json) -> Json:
+        terms = {name: old[name] for name in old if not name.endswith("_mse")}
+        errors = {"training_deviance": old["training_mse"], "held_deviance": old["held_mse"]}
+        return {"outputs": [terms], **errors}
+
+    def feature(old: Json) -> Json:
+        is_site = old["kind"] == "site"
+        return old | {"offsets": [old["offsets"]], "sds": [old["sd"]]} if is_site else old
+
+    measures = dict.fromkeys(["deviances", "aucs", "coverages", "calibrations", "confusion"], ())
+    return body | {
+        "target": body["target"] | {"loss": "squared_error", "shape": 0.0, "classes": None},
+        "features": [feature(old) for old in body["features"]],
+        "sizes": [size(old) for old in body["sizes"]],
+        "baselines": [body["baseline"]],
+        "evaluation": body["evaluation"] and body["evaluation"] | measures,
+    }
+
+
 # Step i turns format i + 1 into format i + 2. A step sees plain JSON and no class of ours, so it
 # never needs to change once it is released.
-STEPS: list[Callable[[Json], Json]] = [_to_format_2]
+STEPS: list[Callable[[Json], Json]] = [_to_format_2, _to_format_3]
 
 
 def newest_version() -> int:

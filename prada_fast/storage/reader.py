@@ -12,64 +12,81 @@ import numpy as np
 
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.layout import Layout
-from prada_fast.data.features.scale import Scale
 from prada_fast.data.limits import MAX_FEATURES, MAX_UNITS, MAX_WEIGHTS, check_limit
-from prada_fast.interpret.additive import AdditiveModel
+from prada_fast.interpret.additive import AdditiveModel, Size
 from prada_fast.interpret.cancelling import CancellingGroup, JointEffect
 from prada_fast.interpret.evaluation import Evaluation
 from prada_fast.interpret.profile import Axis, Profile
 from prada_fast.interpret.purification import Terms, Transfer
 from prada_fast.interpret.shared_pairs import MovedPart
-from prada_fast.losses import SquaredError
 from prada_fast.network import Array
 from prada_fast.storage import schema
 from prada_fast.storage.kinds import FEATURES, SCHEDULES, alike
 from prada_fast.storage.networks import NetworkReader, from_bytes
 from prada_fast.storage.schema import require
-from prada_fast.training.problem import HistoryRow, Submodel
+from prada_fast.storage.targets import target_from_schema
+from prada_fast.training.problem import HistoryRow
 
 
 def from_schema(file: schema.Model) -> tuple[AdditiveModel, dict[str, Any]]:
     check_limit("features", len(file.features), MAX_FEATURES)
+    exposures = [feature.mean for feature in file.features if type(feature) is schema.Exposure]
     encoder = Encoder(
         features=[alike(feature, FEATURES[type(feature)]) for feature in file.features],
         named=file.named,
-        target_name=file.target.name,
-        target_scale=Scale(file.target.center, file.target.spread),
+        target=target_from_schema(file.target, exposures[0] if exposures else 1.0),
         na_values=file.na_values,
         headerless_widths=file.headerless_widths,
     )
     require(len(set(encoder.names)) == len(file.features) > 0, "the names are not distinct")
     layout = encoder.layout
-    networks = [moved.network for size in file.sizes for moved in size.parts]
-    networks += [file.baseline, *(size.network for size in file.sizes)]
+    _check_outputs(file, encoder)
+    entries = [terms for size in file.sizes for terms in size.outputs]
+    networks = [moved.network for terms in entries for moved in terms.parts]
+    networks += [*file.baselines, *(terms.network for terms in entries)]
     units = [sum(count for _, count in network.units) for network in networks]
     check_limit("units", max(units), 2 * MAX_UNITS)
     check_limit("weights", layout.n_columns * (sum(units) + len(units)), 2 * MAX_WEIGHTS)
     knots = {_index(entry.column, layout.n_columns): _floats(entry.at) for entry in file.knots}
     reader = NetworkReader(file.units, layout.n_columns)
-    all_terms = [_terms(size, reader, layout, knots) for size in file.sizes]
-    sizes, profile = (
-        list(zip(all_terms, file.sizes, strict=True)),
-        _profile(file, encoder, all_terms),
-    )
-    for terms, size in sizes:
-        terms.cancelling.extend(_group(entry, terms, profile) for entry in size.cancelling)
+    by_size = [[_terms(own, reader, layout, knots) for own in size.outputs] for size in file.sizes]
+    all_terms = [terms for by_output in by_size for terms in by_output]
+    profile = _profile(file, encoder, all_terms)
+    for terms, saved in zip(all_terms, entries, strict=True):
+        terms.cancelling.extend(_group(entry, terms, profile) for entry in saved.cancelling)
+    for by_output in by_size:
+        shapes = {(*t.feature_sets(layout), *(g.terms for g in t.cancelling)) for t in by_output}
+        require(len(shapes) == 1, "the classes have different terms")
+    sizes = zip(by_size, file.sizes, strict=True)
     model = AdditiveModel(
         encoder=encoder,
-        loss=SquaredError(),
-        submodels=[Submodel(t.network, size.training_mse, size.held_mse) for t, size in sizes],
-        submodel_terms=all_terms,
-        chosen=_index(file.chosen, len(all_terms)),
+        sizes=[Size(terms, size.training_deviance, size.held_deviance) for terms, size in sizes],
+        chosen=_index(file.chosen, len(by_size)),
         knots=knots,
         profile=profile,
-        baseline=reader.read(file.baseline),
+        baselines=[reader.read(network) for network in file.baselines],
         evaluation=alike(file.evaluation, Evaluation | None),
         n_rows=file.n_rows,
         history=[HistoryRow(*row) for row in file.history],
         lam=file.lam,
     )
-    return model, {**file.settings, "schedule": _schedule(file.settings["schedule"])}
+    settings = {**file.settings, "schedule": _schedule(file.settings["schedule"])}
+    if isinstance(pairs := settings.get("class_weight"), list):
+        settings["class_weight"] = dict(pairs)
+    return model, settings
+
+
+def _check_outputs(file: schema.Model, encoder: Encoder) -> None:
+    target, evaluation = encoder.target, file.evaluation
+    counts = {len(file.baselines), *(len(size.outputs) for size in file.sizes)}
+    counts |= {len(encoder.site.sds)} if encoder.site else set()
+    if evaluation and not target.loss.is_least_squares:
+        counts.add(len(evaluation.calibrations))
+        shape = (len(target.classes),) * 2 if target.classes else (0,)
+        require(
+            evaluation.deviances and np.shape(evaluation.confusion) == shape, "a measure is missing"
+        )
+    require(counts == {target.loss.n_outputs}, "the number of outputs does not suit the loss")
 
 
 def _floats(values: list[float], length: int | None = None) -> Array:
@@ -91,7 +108,7 @@ def _schedule(entry: object) -> Any:
 
 
 def _terms(
-    size: schema.Size, reader: NetworkReader, layout: Layout, knots: dict[int, Array]
+    size: schema.Terms, reader: NetworkReader, layout: Layout, knots: dict[int, Array]
 ) -> Terms:
     network = reader.read(size.network)
     components = layout.components(network)

@@ -13,6 +13,7 @@ from msgspec import Meta, Struct
 from prada_fast.data.features.base import MAX_DISTINCT
 from prada_fast.data.features.categories import MAX_FLAGS
 from prada_fast.data.features.dates import CYCLE_DAYS
+from prada_fast.data.limits import MAX_CLASSES
 
 Finite = Annotated[float, Meta(ge=-sys.float_info.max, le=sys.float_info.max)]
 Positive = Annotated[float, Meta(gt=0, le=sys.float_info.max)]
@@ -31,8 +32,21 @@ class Scale(Struct):
     spread: Positive
 
 
+class Classes(Struct):
+    values: Annotated[list[bool | int | float | str], Meta(min_length=2, max_length=MAX_CLASSES)]
+    dtype: Annotated[str, Meta(pattern=r"^(object|bool|u?int\d+|float\d+|str|datetime64\[\w+\])$")]
+
+
 class Target(Scale):
     name: str
+    loss: Literal["squared_error", "logistic", "tweedie", "quantile"]
+    shape: Finite  # the power, or the quantile
+    classes: Classes | None
+
+    def __post_init__(self) -> None:
+        require((self.loss == "logistic") == bool(self.classes), "the classes do not suit the loss")
+        low, high = {"tweedie": (1, 2), "quantile": (0, 1)}.get(self.loss, (0, 0))
+        require(low <= self.shape <= high, "the loss's parameter is out of range")
 
 
 class Warp(Struct):
@@ -87,8 +101,17 @@ class Scored(_Levels, tag="scored"):
 
 
 class Site(_Levels, tag="site"):
-    offsets: list[Finite]
-    sd: Finite
+    offsets: list[list[Finite]]  # by output
+    sds: list[Finite]
+
+    def __post_init__(self) -> None:
+        shape = len(self.sds), len(self.levels)
+        require(np.shape(self.offsets) == shape, "offsets do not match the levels")
+
+
+class Exposure(Struct, tag_field="kind", tag="exposure"):
+    name: str
+    mean: Positive
 
 
 class Runs(Struct, tag_field="kind", tag="runs"):
@@ -133,15 +156,19 @@ class CancellingGroup(Struct):
     joint: JointEffect | None
 
 
-class Size(Struct):
+class Terms(Struct):
     network: Network
     raw_means: list[Finite]
     parts: list[MovedPart]
     transfers: list[Transfer]
     variances: list[Variance]
     cancelling: list[CancellingGroup]
-    training_mse: Finite
-    held_mse: Finite | None
+
+
+class Size(Struct):
+    outputs: list[Terms]
+    training_deviance: Finite
+    held_deviance: Finite | None
 
 
 class Knots(Struct):
@@ -161,6 +188,18 @@ class Occupied(Struct):
     bits: str
 
 
+class Calibration(Struct):
+    expected: Annotated[list[Finite], Meta(min_length=1)]
+    observed: list[Finite]
+    shares: list[Finite]
+
+    def __post_init__(self) -> None:
+        require(
+            len(self.expected) == len(self.observed) == len(self.shares),
+            "a list has the wrong length",
+        )
+
+
 class Evaluation(Struct):
     rows: Literal["training", "held-out", "given"]
     n_rows: int
@@ -170,10 +209,17 @@ class Evaluation(Struct):
     prediction_edges: list[Finite]
     residual_edges: list[Finite]
     counts: list[list[int]]
+    deviances: list[Finite]
+    aucs: list[Finite]
+    coverages: list[Finite]
+    calibrations: list[Calibration]
+    confusion: list[list[Finite]]
 
     def __post_init__(self) -> None:
         shape = len(self.prediction_edges) - 1, len(self.residual_edges) - 1
         require(np.shape(self.counts) == shape, "the residuals' counts do not match their edges")
+        lengths = set(map(len, (self.deviances, self.aucs, self.coverages)))
+        require(lengths <= {0, 3}, "a list has the wrong length")
 
 
 class Model(Struct):
@@ -182,15 +228,15 @@ class Model(Struct):
     named: bool
     na_values: list[str]
     headerless_widths: list[int]
-    features: list[Number | Category | Scored | Date | Site | Runs]
+    features: list[Number | Category | Scored | Date | Site | Runs | Exposure]
     units: Units
     sizes: Annotated[list[Size], Meta(min_length=1)]
     chosen: Index
     knots: list[Knots]
     axes: list[Axis]
     occupied: list[Occupied]
-    baseline: Network
+    baselines: list[Network]
     evaluation: Evaluation | None
     n_rows: int
     lam: Finite | None
-    history: list[tuple[str, int, Finite, int, int]]  # stage, step, MSE, units, links
+    history: list[tuple[str, int, Finite, int, int]]  # stage, step, deviance, units, links

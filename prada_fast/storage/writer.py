@@ -10,20 +10,26 @@ from prada_fast.interpret.purification import Terms
 from prada_fast.storage import schema
 from prada_fast.storage.kinds import FEATURES, SCHEDULES, alike, kind_in
 from prada_fast.storage.networks import NetworkWriter, as_bytes
-from prada_fast.training.problem import Submodel
+from prada_fast.storage.targets import target_to_schema
 
 
 def to_schema(model: AdditiveModel, settings: dict[str, Any]) -> schema.Model:
     encoder, profile, schedule = model.encoder, model.profile, settings["schedule"]
     if not isinstance(schedule, str):
         schedule = {"kind": kind_in(SCHEDULES, schedule), **schedule.get_params()}
-    scale, networks = encoder.target_scale, NetworkWriter()
-    fitted = zip(model.submodels, model.submodel_terms, strict=True)
-    sizes = [_size(submodel, terms, networks) for submodel, terms in fitted]
-    baseline = networks.write(model.baseline)
+    networks = NetworkWriter()
+    sizes = [
+        schema.Size(
+            [_terms(terms, networks) for terms in size.terms],
+            size.training_deviance,
+            size.held_deviance,
+        )
+        for size in model.sizes
+    ]
+    baselines = [networks.write(network) for network in model.baselines]
     return schema.Model(
         settings={**settings, "schedule": schedule},
-        target=schema.Target(scale.center, scale.spread, encoder.target_name),
+        target=target_to_schema(encoder.target),
         named=encoder.named,
         na_values=encoder.na_values,
         headerless_widths=encoder.headerless_widths,
@@ -40,7 +46,7 @@ def to_schema(model: AdditiveModel, settings: dict[str, Any]) -> schema.Model:
             schema.Occupied(list(features), np.packbits(cells).tobytes().hex())
             for features, cells in profile.occupied.items()
         ],
-        baseline=baseline,
+        baselines=baselines,
         evaluation=alike(model.evaluation, schema.Evaluation | None),
         n_rows=model.n_rows,
         lam=model.lam,
@@ -48,8 +54,8 @@ def to_schema(model: AdditiveModel, settings: dict[str, Any]) -> schema.Model:
     )
 
 
-def _size(submodel: Submodel, terms: Terms, networks: NetworkWriter) -> schema.Size:
-    return schema.Size(
+def _terms(terms: Terms, networks: NetworkWriter) -> schema.Terms:
+    return schema.Terms(
         network=networks.write(terms.network),
         raw_means=terms.raw_means.tolist(),
         parts=[schema.MovedPart(place, networks.write(part)) for place, part in terms.parts],
@@ -59,8 +65,6 @@ def _size(submodel: Submodel, terms: Terms, networks: NetworkWriter) -> schema.S
             schema.CancellingGroup(list(group.terms), group.variance, _joint(group.joint))
             for group in terms.cancelling
         ],
-        training_mse=submodel.training_deviance,
-        held_mse=submodel.held_deviance,
     )
 
 

@@ -9,7 +9,7 @@ from sklearn.base import clone
 
 from prada_fast.data.notices import DataWarning
 from prada_fast.engine import make_engine
-from prada_fast.estimators.regressor import PradaRegressor
+from prada_fast.estimators.base import BasePrada
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.evaluation import Evaluation
 from prada_fast.training.data import TrainingData
@@ -19,7 +19,7 @@ SPARE_SHARE = 0.05  # a model that has missed fewer of the rows is not worth fit
 
 
 def fit_and_evaluate(
-    estimator: PradaRegressor, data: TrainingData, random_state: int = 0
+    estimator: BasePrada, data: TrainingData, random_state: int = 0
 ) -> Evaluation | None:
     """Fit `estimator` to the result of its `read`, and score it, or a twin that missed more rows,
     on held-out rows. `summary` and `report` then show that score. None means too few rows."""

@@ -55,13 +55,19 @@ def _paper_model(estimator: PradaRegressor | None) -> PradaRegressor:
     return model.set_params(checkpoint=None)
 
 
+def _sample_of(data: TrainingData) -> TrainingData:
+    return data.only(data.sample)
+
+
 def _problem(
     model: PradaRegressor, dataset: TrainingData, seed: int
 ) -> tuple[PaperSchedule, Problem, float]:
-    """Also returns the factor from the problem's errors to the target's squared units."""
+    """Also returns the factor from the problem's errors to the target's units."""
     encoder, _, problem = prepare(replace(model.fit_settings(), seed=seed), dataset)
     assert isinstance(model.schedule, PaperSchedule)
-    return model.schedule, problem, encoder.target_scale.spread**2
+    if encoder.target.loss.n_outputs > 1:
+        raise ValueError("a search for lambda needs two classes; with more, leave lam at 'auto'")
+    return model.schedule, problem, encoder.target.loss.deviance_unit(encoder.target.unit)
 
 
 def _one_split(
@@ -106,7 +112,7 @@ def select_lambda(
     if not (len(grid) and grid[0] > 0 and np.isfinite(grid).all() and 0 < test_size <= 0.5):
         raise ValueError("lams must be positive numbers, and test_size above 0 and at most 0.5")
     model = _paper_model(estimator)
-    dataset, verbose = TrainingData.of(model.read(X, y).sample), model.verbose
+    dataset, verbose = _sample_of(model.read(X, y)), model.verbose
     task = partial(_one_split, model.set_params(n_jobs=1, verbose=False), dataset, grid, test_size)
     seeds = seeds_from(random_state, n_splits)
     results = np.array(run_each("splits", task, seeds, n_jobs, verbose))
@@ -139,7 +145,7 @@ def find_lambda(
     ((measure, size),) = wanted.items()
     check_parameter("find_lambda", measure, size, at_least(1))
     model = _paper_model(estimator)
-    dataset = TrainingData.of(model.read(X, y).sample)
+    dataset = _sample_of(model.read(X, y))
     schedule, problem, _ = _problem(model, dataset, seeds_from(random_state, 1)[0])
     starts, grid, tried = schedule.dense_starts(problem, schedule.n_init), SIZE_GRID, {}
     for _ in range(SIZE_REFINEMENTS + 1):

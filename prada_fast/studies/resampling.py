@@ -5,11 +5,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.base import clone
 
 from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.notices import DataWarning
 from prada_fast.data.values import as_labels
+from prada_fast.estimators.base import BasePrada
 from prada_fast.estimators.regressor import PradaRegressor
 from prada_fast.interpret.stability import Stability
 from prada_fast.network import Array
@@ -19,15 +21,19 @@ from prada_fast.training.data import RUN_BLOCK, TrainingData
 
 
 def _refit(
-    template: PradaRegressor, rows: LabeledTable, groups: Array, fraction: float, seed: int
-) -> PradaRegressor:
-    count = groups.max() + 1
-    chosen = np.random.default_rng(seed).permutation(count) < max(1, round(fraction * count))
-    refit: PradaRegressor = clone(template).set_params(random_state=seed)
-    return refit.fit(TrainingData.of(rows.take(chosen[groups])))
+    template: BasePrada, data: TrainingData, groups: Array, fraction: float, seed: int
+) -> BasePrada:
+    rows, count = data.examples, groups.max() + 1
+    ranks = np.random.default_rng(seed).permutation(count)
+    chosen = (ranks < max(1, round(fraction * count)))[groups]
+    if data.has_classes:  # every refit needs every class
+        classes, ranks = pd.Series(as_labels(rows.y, rows.target_name)[0]), pd.Series(ranks[groups])
+        chosen |= (ranks == ranks.groupby(classes).transform("min")).to_numpy()
+    refit: BasePrada = clone(template).set_params(random_state=seed)
+    return refit.fit(data.only(rows.take(chosen)))
 
 
-def _independent_groups(model: PradaRegressor, rows: LabeledTable) -> Array:
+def _independent_groups(model: BasePrada, rows: LabeledTable) -> Array:
     encoder = model.model_.encoder
     if encoder.site:
         groups = as_labels(encoder.columns_of(rows.table)[encoder.site.name], encoder.site.name)[0]
@@ -39,14 +45,14 @@ def _independent_groups(model: PradaRegressor, rows: LabeledTable) -> Array:
 def stability(
     X: Any,
     y: Any = None,
-    estimator: PradaRegressor | None = None,
+    estimator: BasePrada | None = None,
     *,
     n_resamples: int = 20,
     fraction: float = 0.5,
     sample_weight: Any = None,
     n_jobs: int | None = None,
     random_state: Any = None,
-) -> Stability[PradaRegressor]:
+) -> Stability[BasePrada]:
     """Refit on random subsets of the rows.
 
     The subsets are drawn without replacement, because a bootstrap's repeated rows would look like
@@ -56,7 +62,7 @@ def stability(
     ----------
     X, y, sample_weight
         As for `fit`. Of a large stream, the refits use a random sample.
-    estimator : PradaRegressor or None
+    estimator : PradaRegressor, PradaClassifier or None
         A fitted one must have been fitted to these rows, and is not fitted again.
     n_resamples : int
     fraction : float
@@ -74,7 +80,7 @@ def stability(
     rows, model = data.sample, whole if whole is model else whole.fit(data)
     template = clone(model).set_params(n_jobs=1, verbose=False)
     template.checkpoint = None
-    task = partial(_refit, template, rows, _independent_groups(model, rows), fraction)
+    task = partial(_refit, template, data.only(rows), _independent_groups(model, rows), fraction)
     seeds = seeds_from(random_state, n_resamples)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # the first fit has given them

@@ -5,17 +5,22 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
+from prada_fast.data.features.classes import Classes
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.layout import Layout
 from prada_fast.data.features.learning import EncodingOptions, learn_encoder
+from prada_fast.data.features.target_coding import TargetCoding
 from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.reading.options import ReadingNotes
 from prada_fast.data.streaming.store import EncodedRows
+from prada_fast.data.values import as_labels
 from prada_fast.engine import Engine
 from prada_fast.engine.cluster import Cluster
-from prada_fast.engine.local_rows import LocalRows
+from prada_fast.engine.local_rows import LocalRows, View
 from prada_fast.engine.stream import RowStream
+from prada_fast.losses import Loss, Softmax
 from prada_fast.network import Array
 
 RUN_BLOCK, BLOCKED_SHARE = 64, 0.1
@@ -32,6 +37,9 @@ class TrainingData:
     notes: ReadingNotes = field(default_factory=ReadingNotes)
     left_out: Array = field(default_factory=lambda: np.zeros(0, int))  # positions
     na_values: list[str] = field(default_factory=list)
+    shares: Array | None = None  # weights that make a fair sample of more rows than `sampled`
+    from_text: bool = False
+    has_classes: bool = False
 
     @classmethod
     def of(cls, examples: LabeledTable) -> Self:
@@ -47,20 +55,32 @@ class TrainingData:
             reservoir.absorb(other_reservoir)
             notes.remarks |= other_notes.remarks
             notes.left_out += other_notes.left_out
-        examples, sampled, needed = reservoir.result()
+        examples, sampled, needed, shares = reservoir.result()
         if sampled.sum() == reservoir.n_rows and cluster.size == 1:
             return replace(cls.of(examples), notes=notes)
-        data = cls(examples, reservoir.n_rows, sampled, needed)
+        more = None if (shares == sampled).all() else shares
+        data = cls(examples, reservoir.n_rows, sampled, needed, shares=more)
         return replace(data, shard=shard, cluster=cluster, notes=notes)
 
     @property
     def sample(self) -> LabeledTable:
         return self.examples.take(self.sampled)
 
+    @property
+    def is_zero_or_one(self) -> bool:
+        return not self.has_classes and np.unique(self.examples.y).tolist() == [0, 1]
+
+    def only(self, examples: LabeledTable) -> Self:
+        """Return some of the examples, as if they were all that had been read."""
+        return replace(self.of(examples), from_text=self.from_text, has_classes=self.has_classes)
+
     def hold_out(self, count: int, rng: np.random.Generator) -> tuple[Self, LabeledTable]:
-        """Set aside up to `count` random rows."""
-        held = np.zeros(len(self.examples), bool)
-        held[rng.permutation(np.flatnonzero(self.sampled & ~self.needed))[:count]] = True
+        """Set aside up to `count` random rows, but not the first two of a class."""
+        held, free = np.zeros(len(self.examples), bool), self.sampled & ~self.needed
+        if self.has_classes:
+            codes = pd.Series(as_labels(self.examples.y, self.examples.target_name)[0])
+            free &= codes.groupby(codes).cumcount().to_numpy() >= 2
+        held[rng.permutation(np.flatnonzero(free))[:count]] = True
         rest = replace(
             self,
             examples=self.examples.take(~held),
@@ -68,36 +88,70 @@ class TrainingData:
             sampled=self.sampled[~held],
             needed=self.needed[~held],
             left_out=self.examples.position[held],
+            shares=None if self.shares is None else self.shares[~held],
         )
         return rest, self.examples.take(held)
+
+    def _target(self, loss: Loss, options: EncodingOptions, counts: Array | None) -> TargetCoding:
+        y, name = self.examples.y, self.examples.target_name
+        if not loss.is_for_classes:
+            return TargetCoding(name, loss)
+        classes = Classes.of(y, name, self.from_text)
+        weight = _product(self.examples.weight, counts)
+        classes = classes.weighted(options.class_weight, y, weight)
+        return TargetCoding(
+            name, Softmax(len(classes)) if len(classes) > 2 else loss, classes=classes
+        )
 
     def encode(
         self, engine: Engine, options: EncodingOptions, rng: np.random.Generator
     ) -> tuple[Encoder, Layout, EncodedRows, RowStream]:
         """Return the encoder, how a fit may use its columns, the sample in random order, and a
         stream of all the rows."""
-        examples, mean_weight = self.examples, 1.0
+        # How many rows of the source each example stands for, in proportion.
+        counts = (
+            None
+            if self.shares is None
+            else np.where(
+                self.shares > 0, self.shares, self.shares.min(initial=1, where=self.shares > 0)
+            )
+        )
+        counts = None if counts is None else counts / counts.mean()
+        target = self._target(engine.loss, options, counts)
+        examples, mean_weight = target.reweighed(self.examples), 1.0
         if (weight := examples.weight) is not None:
-            mean_weight = float(np.mean(weight / weight.max()) * weight.max())
+            mean_weight = float(np.average(weight / weight.max(), weights=counts) * weight.max())
             if self.shard is None and weight.min() == weight.max():
                 examples = replace(examples, weight=None)
         relative = None if examples.weight is None else examples.weight / mean_weight
-        encoder, x = learn_encoder(examples, relative, options, rng)
+        encoder, x = learn_encoder(examples, _product(relative, counts), target, options, rng)
         widths = []
         if width := self.notes.headerless_width:  # only a last column can go without shifting names
             widths = [width] + [width - 1] * (examples.target_name == f"x{width - 1}")
         encoder = replace(encoder, na_values=self.na_values, headerless_widths=widths)
-        chunk = EncodedRows.of(examples, x, encoder, engine.loss, mean_weight)
+        chunk = EncodedRows.of(examples, x, encoder, mean_weight)
+        chunk = chunk._replace(weight=_product(chunk.weight, counts))
+        loss, scores = target.loss, np.zeros(len(x)) if chunk.offset is None else chunk.offset
+        engine = engine.with_loss(loss.calibrated(chunk.y, scores, chunk.weight))
         if self.shard is None:
             stream = RowStream.over(engine, chunk)
         else:
             self.cluster.gather(self.shard, "store", encoder, self.left_out, mean_weight)
-            stream = RowStream(self.shard, self.cluster, self.n_rows)
-        order = rng.permutation(np.flatnonzero(self.sampled))
+            stream = RowStream(self.shard, self.cluster, self.n_rows, View(engine.loss))
+        order = rng.permutation(
+            np.flatnonzero(self.sampled if self.shares is None else self.shares)
+        )
         if encoder.runs:
             # Schedules hold out the first rows. Neighbours share noise, so they must go together.
             _, block = np.unique(examples.position[order] // RUN_BLOCK, return_inverse=True)
             early = rng.random(block.max() + 1)[block] < BLOCKED_SHARE
             order = order[np.argsort(~early, kind="stable")]
         layout = encoder.layout.supported_by(x) if options.robust else encoder.layout
+        if options.robust and loss.link_name != "identity":
+            layout = layout.without_long_lines()
         return encoder, layout, chunk.take(order), stream
+
+
+def _product(first: Array | None, second: Array | None) -> Array | None:
+    """None stands for ones."""
+    return first if second is None else second if first is None else first * second

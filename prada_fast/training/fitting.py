@@ -18,7 +18,6 @@ from prada_fast.data.table import as_table
 from prada_fast.engine import DeviceRows, Engine
 from prada_fast.engine.cluster import Cluster
 from prada_fast.engine.local_rows import LocalRows
-from prada_fast.network import Network
 from prada_fast.training.checkpoint import Checkpoint
 from prada_fast.training.data import TrainingData
 from prada_fast.training.mixed.dependence import fit_dependent
@@ -45,25 +44,35 @@ class FitSettings:
         self, X: Any, y: Any, weight: Any = None, cluster: Cluster | None = None
     ) -> TrainingData:
         """Take in what `fit` was given. In a cluster, only rank 0 may call this."""
+        has_classes = self.engine.loss.is_for_classes
         if isinstance(X, TrainingData):
             if y is not None or weight is not None:
                 raise ValueError("data from read() hold their own target and weights")
+            if X.has_classes != has_classes:
+                raise ValueError("a classifier and a regressor cannot share data from read()")
             return X
         if (source := _source_of(X, y)) is None:
-            return TrainingData.of(LabeledTable.of(X, y, weight))
-        named = [*source.drop, *self.encoding.label_kinds]
+            examples = LabeledTable.of(X, y, weight, has_classes)
+            return replace(TrainingData.of(examples), has_classes=has_classes)
+        hints = ColumnHints(self.encoding.column_kinds)
+        named = [*source.drop, *hints.kinds]
         if isinstance(y, str) and y in named:
-            raise ValueError(f"{y!r} is the target, so it cannot also be dropped or be a category")
+            raise ValueError(
+                f"{y!r} is the target, so it cannot also be dropped, a category or the exposure"
+            )
         cluster = cluster or Cluster()
         with self.progress.stage("read", None, logged=False):
             shard = self.shard(source, y, weight, cluster)
-            dataset = TrainingData.read(shard, cluster, list(self.encoding.label_kinds), self.seed)
-        return replace(dataset, na_values=list(source.options.na_values))
+            dataset = TrainingData.read(shard, cluster, hints.categories, self.seed)
+        from_text = bool(source.files) and not source.is_cheap_to_reread
+        na_values = list(source.options.na_values)
+        return replace(dataset, na_values=na_values, from_text=from_text, has_classes=has_classes)
 
     def shard(self, source: Source, y: Any, weight: Any, cluster: Cluster) -> LocalRows:
         own = source if cluster.size == 1 else source.share(cluster.rank, cluster.size)
-        hints = ColumnHints(self.encoding.label_kinds)
-        reader = None if own is None else LabeledReader(own, y, weight, hints)
+        hints = ColumnHints(self.encoding.column_kinds)
+        as_classes = self.engine.loss.is_for_classes
+        reader = None if own is None else LabeledReader(own, y, weight, hints, as_classes)
         return LocalRows(self.engine, reader, cluster.rank)
 
 
@@ -76,11 +85,12 @@ def rows_to_score(
     encoder: Encoder, engine: Engine, X: Any, y: Any, weight: Any = None
 ) -> LabeledTable:
     """Return rows to score a fitted model on: all, or a sample of a large source."""
+    loss, hints = encoder.target.loss, encoder.hints
     if (source := _source_of(X, y)) is None:
-        return LabeledTable.of(X, y, weight)
-    reader = LabeledReader(source, y, weight, encoder.hints)
-    labels = [name for name, kind in encoder.hints.kinds.items() if kind == "category"]
-    return TrainingData.read(LocalRows(engine, reader), Cluster(), labels, seed=0).sample
+        return LabeledTable.of(X, y, weight, loss.is_for_classes)
+    reader = LabeledReader(source, y, weight, hints, loss.is_for_classes)
+    shard = LocalRows(engine.with_loss(loss), reader)
+    return TrainingData.read(shard, Cluster(), hints.categories, seed=0).sample
 
 
 def prepare(
@@ -92,20 +102,22 @@ def prepare(
     engine, checkpoint = settings.engine, settings.checkpoint
     with settings.progress.stage("encode", None):
         encoder, layout, sample, stream = dataset.encode(engine, settings.encoding, rng)
+    engine = engine.with_loss(stream.view.loss)
     n_weights = encoder.layout.n_columns * settings.n_hidden
     check_limit("weights (encoded columns × n_hidden)", n_weights, MAX_WEIGHTS)
     held: DeviceRows | None = None
     if validation is not None:
-        y = encoder.encode_target(validation.y)
-        held = engine.load(encoder.encode(validation.table), y)
+        validation = encoder.target.reweighed(validation)
+        x, y = encoder.encode(validation.table), encoder.target.encode(validation)
+        held = engine.load(x, y, validation.weight, encoder.exposure_offsets(validation))
     if checkpoint.is_kept:
         checksums = stream.cluster.gather(stream.shard, "checksum")
-        checksums.append(held and EncodedRows(held.x, held.target).checksum(0))
+        checksums.append(held and EncodedRows(held.x, held.target, offset=held.offset).checksum(0))
         data = hashlib.sha256(repr((encoder, checksums)).encode()).hexdigest()
         checkpoint.open(settings.seed, rng, {"settings": settings.description, "data": data})
     problem = Problem(
         engine,
-        engine.load(sample.x, sample.y, sample.weight),
+        stream.view.load(engine, sample),
         layout=layout,
         rng=rng,
         n_hidden=settings.n_hidden,
@@ -130,8 +142,7 @@ def run_fit(
         rows = task.rows
         if task.layout.for_units.any() and rows.target.min() < rows.target.max():
             return settings.schedule(task)
-        constant = task.engine.loss.best_constant(rows.target, rows.weight)
-        return FitResult(Network.constant(task.layout.n_columns, constant))
+        return FitResult.of_outputs([FitResult(network) for network in task.constants()])
 
     site, runs = encoder.site, encoder.runs
     if site is None and runs is None:
@@ -141,10 +152,10 @@ def run_fit(
         held_sites = site.codes(encoder.columns_of(validation.table)[site.name], warn=False)
     n_sites = len(site.levels) if site else 1
     fit, effects = fit_dependent(schedule, problem, sample, n_sites, held_sites)
-    spread, features = encoder.target_scale.spread, list(encoder.features)
+    spread, features = encoder.target.scale.spread, list(encoder.features)
     if site:
-        offsets, sd = (effects.offsets * spread).tolist(), effects.variance**0.5 * spread
-        features[features.index(site)] = replace(site, offsets=offsets, sd=sd)
+        offsets, sds = (effects.offsets * spread).tolist(), (effects.sds * spread).tolist()
+        features[features.index(site)] = replace(site, offsets=offsets, sds=sds)
     if runs:
         features[features.index(runs)] = replace(runs, rho=effects.rho)
     return replace(encoder, features=features), fit, sample

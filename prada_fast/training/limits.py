@@ -32,7 +32,7 @@ def cap_components(
     outputs = engine.group_outputs(network, rows, *groups, len(components))
     means = rows.mean(outputs)
     outputs -= means[:, None]
-    scores, deviance = engine.predict(network, rows), partial(engine.loss.deviance, rows.target)
+    scores, deviance = engine.scores(network, rows), partial(engine.loss.deviance, rows.target)
     kept = list(range(len(components)))
     while len(kept) > most:
         weakest = min(kept, key=lambda i: float(rows.mean(deviance(scores - outputs[i]))))

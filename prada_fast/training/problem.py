@@ -1,7 +1,7 @@
 """What a schedule is given, and what it gives back."""
 
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from prada_fast.data.features.layout import FeatureSet, Layout
 from prada_fast.data.streaming.store import EncodedRows
 from prada_fast.engine import DeviceRows, Engine
 from prada_fast.engine.stream import RowStream
+from prada_fast.losses import Loss
 from prada_fast.network import Network
 from prada_fast.training.checkpoint import Checkpoint
 from prada_fast.training.progress import Progress
@@ -33,12 +34,37 @@ class Problem:
 
     @property
     def all_rows(self) -> RowStream:
-        rows = EncodedRows(self.rows.x, self.rows.target, self.rows.weight)
+        rows = EncodedRows(self.rows.x, self.rows.target, self.rows.weight, offset=self.rows.offset)
         return self.stream or RowStream.over(self.engine, rows)
 
     @property
     def is_sample(self) -> bool:
         return self.stream is not None and self.stream.n_rows > len(self.rows)
+
+    def constants(self) -> list[Network]:
+        """Return the best network without a feature, for each output."""
+        rows, loss = self.rows, self.engine.loss
+        nothing = [Network.constant(self.layout.n_columns, 0.0)] * loss.n_outputs
+        shifts = loss.best_shift(rows.target, self.engine.scores(nothing, rows), rows.weight)
+        return [Network.constant(self.layout.n_columns, shift) for shift in shifts]
+
+    def with_loss(self, loss: Loss, positive: int | None = None) -> Self:
+        """With `positive`, the problem is to tell that class from all the others."""
+        engine = self.engine.with_loss(loss)
+
+        def reloaded(rows: DeviceRows) -> DeviceRows:
+            if positive is None:
+                return engine.reloaded(rows)
+            offset = None if rows.offset is None else rows.offset[positive]
+            return engine.load(rows.x, rows.target == positive, rows.weight, offset)
+
+        stream = self.stream and self.stream.seen_with(loss=loss, positive=positive)
+        if stream and positive is not None and stream.view.offsets is not None:
+            stream = stream.seen_with(offsets=stream.view.offsets[positive])
+        held = self.validation and reloaded(self.validation)
+        return replace(
+            self, engine=engine, rows=reloaded(self.rows), validation=held, stream=stream
+        )
 
     def inflation(self, n_rows: int) -> float:
         """Return how much correlated errors can swell the variance of a mean over so many random
@@ -93,6 +119,15 @@ class FitResult:
     history: list[HistoryRow] = field(default_factory=list)
     lam: float | None = None
     submodels: list[Submodel] = field(default_factory=list)  # largest first
+    later_classes: list["FitResult"] = field(default_factory=list)  # this is then the first's
+
+    @classmethod
+    def of_outputs(cls, fits: list["FitResult"]) -> "FitResult":
+        return replace(fits[0], later_classes=fits[1:])
+
+    @property
+    def outputs(self) -> list["FitResult"]:
+        return [self, *self.later_classes]
 
     def record(self, stage: str, steps: int, deviance: float) -> None:
         step = steps + (self.history[-1].step if self.history else 0)

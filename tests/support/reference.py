@@ -49,6 +49,22 @@ class Twin:
         return torch.column_stack([links, b1, w2, lines, b2, residual]).numpy()
 
 
+def deviances(name, shape, width, y, score):
+    """Each row's, as the textbooks write them."""
+    if name == "logistic":
+        return 2 * torch.nn.functional.binary_cross_entropy_with_logits(score, y, reduction="none")
+    if name == "quantile":
+        return 2 * (width * torch.logaddexp(0 * y, (score - y) / width) - shape * (score - y))
+    mean, p = score.exp(), shape
+    if p == 1:
+        return 2 * (torch.xlogy(y, y) - y * score - y + mean)
+    if p == 2:
+        return 2 * (score - y.log() + y / mean - 1)
+    return 2 * (
+        y ** (2 - p) / (1 - p) / (2 - p) - y * mean ** (1 - p) / (1 - p) + mean ** (2 - p) / (2 - p)
+    )
+
+
 class Adam:
     """TensorFlow 1's form: epsilon is added to the uncorrected root."""
 

@@ -58,6 +58,14 @@ class Feature(ABC):
     def encode(self, column: Column) -> list[Array]:
         return []
 
+    @property
+    def has_rare_levels(self) -> bool:
+        return False
+
+    def disguised(self, column: Column, x: Array) -> Array:
+        """Return the training rows' encoded columns, such that no unit can find a rare level."""
+        return x
+
     def expressions(self, language: Language) -> list[Any]:
         """Return what `encode` computes, in another language."""
         return []

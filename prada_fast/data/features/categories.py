@@ -47,6 +47,10 @@ class CategoryFeature(LevelFeature):
         seen = np.float32(FLAG_SCALE) * (np.append(self.shares, 0) > 0)[codes]
         return [seen * ((codes == i) - np.float32(self.shares[i])) for i in self.flagged]
 
+    @property
+    def has_rare_levels(self) -> bool:
+        return not all(self.shares)
+
     def disguised(self, column: Column, x: Array) -> Array:
         """Give the training rows of too rare levels the commonest level's flags. With zeros of
         their own, a unit could still tell them from the rest."""

@@ -9,10 +9,12 @@ import numpy as np
 
 from prada_fast import _native
 from prada_fast.data.features.base import Feature
+from prada_fast.data.features.exposure import ExposureFeature
 from prada_fast.data.features.layout import Layout, Role
 from prada_fast.data.features.runs import RunFeature
-from prada_fast.data.features.scale import Scale
 from prada_fast.data.features.sites import SiteFeature
+from prada_fast.data.features.target_coding import TargetCoding
+from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.reading.options import ColumnHints
 from prada_fast.data.table import Column, Table
 from prada_fast.data.values import as_floats, with_missing
@@ -25,9 +27,7 @@ BLOCK_CELLS = 1 << 20
 class Encoder:
     features: list[Feature]
     named: bool  # whether the user named the columns
-    target_name: str
-    target_scale: Scale
-    target_range: tuple[float, float] = (-np.inf, np.inf)  # keeps wild targets from the fit
+    target: TargetCoding
     # How the training source was read, which holds for later data too.
     na_values: list[str] = field(default_factory=list)
     headerless_widths: list[int] = field(default_factory=list)
@@ -51,6 +51,10 @@ class Encoder:
     def runs(self) -> RunFeature | None:
         return self._named_by("ar_start")
 
+    @cached_property
+    def exposure(self) -> ExposureFeature | None:
+        return self._named_by("exposure")
+
     @property
     def hints(self) -> ColumnHints:
         """How a file must be read to suit these features. Other columns may hold anything."""
@@ -72,10 +76,11 @@ class Encoder:
         if table.names == self.names:
             return table
         if (self.named and table.named) or (table.named and set(self.names) <= set(table.names)):
-            return table.select(self.names, optional=[self.runs.name] if self.runs else [])
+            return table.select(self.names, [f.name for f in (self.runs, self.exposure) if f])
         if len(table.columns) != len(self.features):
             raise ValueError(
-                f"X has {len(table.columns)} features, but PradaRegressor is expecting "
+                f"X has {len(table.columns)} features, but "
+                f"Prada{'Classifier' if self.target.classes else 'Regressor'} is expecting "
                 f"{len(self.features)} features as input"
             )
         return table
@@ -92,8 +97,10 @@ class Encoder:
         columns = np.searchsorted(self.layout.feature_of, list(plain)).astype(np.int32)
         return list(plain), np.array(list(plain.values()), float).ravel(), columns
 
-    def encode_target(self, y: Array) -> Array:
-        return self.target_scale.apply(y.clip(*self.target_range))
+    def exposure_offsets(self, examples: LabeledTable) -> Array | None:
+        if (exposure := self.exposure) is None:
+            return None
+        return exposure.offsets(self.columns_of(examples.table)[exposure.name], examples.position)
 
     def encode(self, table: Table, threads: int = 1) -> Array:
         """Return an array of shape (rows, encoded columns) in Fortran order."""

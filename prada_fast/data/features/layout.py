@@ -22,7 +22,7 @@ class Role(Enum):
     CURVE = "curve"  # a warped number or a place in a cycle: only units may read it
     FLAG = "flag"  # two values: a level of a category, or "missing"
     RARE = "rare"  # a flag that a handful of rows have: only a linear term may read it
-    STRAY = "stray"  # a column that is constant but for too few rows: nothing may read it
+    STRAY = "stray"  # nothing may read it, as when it is constant but for too few rows
 
 
 class Layout:
@@ -62,6 +62,16 @@ class Layout:
 
         layout = type(self)([list(map(supported, roles)) for roles in self._roles_by_feature])
         return self if layout.for_lines.any() and not layout.for_units.any() else layout
+
+    def without_long_lines(self) -> Self:
+        """On a log scale, a line in a skewed number gives its far rows absurd odds or rates."""
+        roles = self._roles_by_feature
+        return type(self)(
+            [
+                [Role.STRAY if r is Role.LINE and Role.CURVE in own else r for r in own]
+                for own in roles
+            ]
+        )
 
     def feature_sizes(self, weights: Array) -> Array:
         """Return each feature's largest absolute weight: (columns, units) to (features, units)."""

@@ -38,6 +38,15 @@ class ScoredFeature(LevelFeature):
         return Binning(order[shown], np.searchsorted((shown[1:] + shown[:-1]) / 2, ranks), True)
 
 
+def leading_contrast(codes: Array, partials: Array, weight: Array) -> Array:
+    """One number must serve every class, so mix them in the way that the levels differ most."""
+    if len(partials) == 1:
+        return partials[0]
+    effects = np.array([LevelMeans(codes, partial, weight).effects for partial in partials])
+    axis = np.linalg.eigh(effects * np.bincount(codes, weight) @ effects.T)[1][:, -1]
+    return axis * np.sign(axis[np.abs(axis).argmax()]) @ partials
+
+
 def fit_scores(
     codes: Array, partial: Array, weight: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:

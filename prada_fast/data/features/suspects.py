@@ -25,7 +25,10 @@ def check_column(name: str, column: Column, kind: Kind) -> None:
 
 
 def check_for_target(table: Table, name: str, y: np.ndarray) -> None:
-    if name in table.names and np.array_equal(table.columns[table.names.index(name)], y):
+    if (
+        name in table.names
+        and pd.Series(np.asarray(table.columns[table.names.index(name)])).eq(y).all()
+    ):
         warnings.warn(DataWarning(f"X holds the target {name!r} itself", name), stacklevel=2)
 
 

@@ -37,11 +37,15 @@ class ReadOptions:
 class ColumnHints:
     """What the caller knows of the columns. Names are matched without spaces and letter case."""
 
-    kinds: Mapping[str, Kind] = field(default_factory=dict)
+    kinds: Mapping[str, Kind | None] = field(default_factory=dict)  # None: see for yourself
     only_known: bool = False  # leave out every column that is not in `kinds`
     na_values: Sequence[str] = ()  # besides the source's own
     zoned: Collection[str] = ()  # dates whose offsets from UTC matter
     headerless_widths: Collection[int] = ()  # for a file without a header; empty allows any
+
+    @property
+    def categories(self) -> list[str]:
+        return [name for name, kind in self.kinds.items() if kind == "category"]
 
 
 @dataclass

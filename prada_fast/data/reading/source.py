@@ -20,7 +20,7 @@ from prada_fast.data.reading.options import ColumnHints, ReadingNotes, ReadOptio
 from prada_fast.data.reading.parser import ColumnParser
 from prada_fast.data.reading.text import Cells, read_sheet, read_text
 from prada_fast.data.table import as_table, find_name, plain_name, quoted
-from prada_fast.data.values import with_missing
+from prada_fast.data.values import kind_of, with_missing
 
 _BY_SIGNATURE = {
     b"PAR1": binary.read_parquet,
@@ -81,6 +81,20 @@ class Source:
     @property
     def is_cheap_to_reread(self) -> bool:
         return bool(self.files) and all(path.suffix in _BINARY_SUFFIXES for path in self.files)
+
+    def holds_labels(self, column: str) -> bool:
+        """Return whether a column begins with booleans, or with text that is not mostly numbers."""
+        try:
+            for frame in self.read(ColumnHints({column: None}, only_known=True), ReadingNotes()):
+                values = frame[find_name(column, list(frame.columns))].dropna().astype(object)
+                if len(values):
+                    if pd.api.types.infer_dtype(values) == "boolean":
+                        return True
+                    words = pd.to_numeric(values, errors="coerce").isna()
+                    return kind_of(values) == "category" and bool(words.mean() >= 0.5)
+        except ValueError:  # reading the whole table will say more of the cause
+            pass
+        return False
 
     def share(self, rank: int, size: int) -> Self | None:
         """Deal out the files, largest first, each to the rank that has least so far."""

@@ -1,8 +1,8 @@
 """One pass over batches that keeps enough of them to learn an encoder and search a structure.
 
-It keeps a uniform sample, and *witnesses*: the first few rows that show a level, a missing value or
-a new extreme. An encoder learnt from both knows every level and range, and which are oddities,
-whatever the rows' order.
+It keeps a uniform sample, more rows of any rare class, and *witnesses*: the first few rows that
+show a level, a missing value or a new extreme. An encoder learnt from these knows every level and
+range, and which are oddities, whatever the rows' order.
 """
 
 from collections import Counter
@@ -18,8 +18,10 @@ from prada_fast.data.features.dates import date_part
 from prada_fast.data.features.outliers import HANDFUL
 from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.limits import MAX_LEVELS, check_limit
+from prada_fast.data.streaming.strata import Strata
 from prada_fast.data.table import Column, plain_name
 from prada_fast.data.values import Kind, as_dates, as_labels, as_numbers, kind_of
+from prada_fast.losses import Loss
 from prada_fast.network import Array
 
 SAMPLE_CELLS, MIN_SAMPLE, MAX_SAMPLE = 6_000_000, 60_000, 300_000
@@ -83,8 +85,9 @@ class _Seen:
 class Reservoir:
     """Each row draws a key, and the sample is the rows with the smallest keys."""
 
-    def __init__(self) -> None:
-        self.n_rows = 0
+    def __init__(self, loss: Loss) -> None:
+        self.n_rows, self._loss, self._strata = 0, loss, Strata(loss)
+        self._held = 0  # rows, but for witnesses
         self._parts: list[tuple[LabeledTable, Array, Array]] = []  # rows, keys, whether witnesses
         self._seen: dict[str, _Seen] = {}
         self._target = _Seen()
@@ -92,9 +95,13 @@ class Reservoir:
 
     @classmethod
     def of(
-        cls, batches: Iterable[LabeledTable], categories: Collection[str], rng: np.random.Generator
+        cls,
+        batches: Iterable[LabeledTable],
+        categories: Collection[str],
+        rng: np.random.Generator,
+        loss: Loss,
     ) -> Self:
-        reservoir, categories = cls(), set(map(plain_name, categories))
+        reservoir, categories = cls(loss), set(map(plain_name, categories))
         for batch in batches:
             if len(batch):
                 reservoir._add(batch, categories, rng.random(len(batch)))
@@ -107,13 +114,18 @@ class Reservoir:
             seen = self._seen.setdefault(name, _Seen(repeats=repeats))
             as_category = plain_name(name) in categories
             is_witness[seen.witnesses(name, column, as_category, self.n_rows)] = True
-        is_witness[self._target.witnesses(batch.target_name, batch.y, False, self.n_rows)] = True
-        kept = is_witness | (keys < self._bar)
+        name, is_class = batch.target_name, self._loss.is_for_classes
+        is_witness[self._target.witnesses(name, batch.y, is_class, self.n_rows)] = True
+        drawn = keys < self._bars(batch)
+        kept, self._held = is_witness | drawn, self._held + int(drawn.sum())
         if kept.any():
             self._parts.append((batch.take(kept), keys[kept], is_witness[kept]))
         self.n_rows += len(batch)
-        if sum(np.sum(keys < self._bar) for _, keys, _ in self._parts) > 1.5 * self._capacity:
+        if self._held > 1.5 * self._capacity:
             self._shrink()
+
+    def _bars(self, rows: LabeledTable) -> Array:
+        return np.maximum(self._bar, self._strata.bars(rows))
 
     @property
     def _capacity(self) -> int:
@@ -124,8 +136,10 @@ class Reservoir:
         keys, is_witness = np.concatenate(key_parts), np.concatenate(witness_parts)
         if len(keys) > self._capacity:
             self._bar = min(self._bar, float(np.partition(keys, self._capacity)[self._capacity]))
-        kept = is_witness | (keys < self._bar)
-        self._parts = [(LabeledTable.joined(parts).take(kept), keys[kept], is_witness[kept])]
+        self._strata.lower(rows := LabeledTable.joined(parts), keys, self._capacity)
+        drawn = keys < self._bars(rows)
+        kept, self._held = is_witness | drawn, int(drawn.sum())
+        self._parts = [(rows.take(kept), keys[kept], is_witness[kept])]
 
     def absorb(self, other: Self) -> None:
         """Add the reservoir of another machine's rows."""
@@ -134,13 +148,16 @@ class Reservoir:
         for name, seen in other._seen.items():
             self._seen.setdefault(name, _Seen()).agree(name, seen.kind)
         self._parts += other._parts
+        self._strata.absorb(other._strata)
         self._bar = min(self._bar, other._bar)
         self.n_rows += other.n_rows
 
-    def result(self) -> tuple[LabeledTable, Array, Array]:
-        """Return the kept rows in their order, which are in the sample, and which are witnesses."""
+    def result(self) -> tuple[LabeledTable, Array, Array, Array]:
+        """Return the kept rows in their order, which are in the uniform sample, which are
+        witnesses, and the weights that make a fair sample of all that were drawn."""
         if not self.n_rows:
             raise ValueError("no row has both a target and a weight above zero")
         self._shrink()
         examples, keys, is_witness = self._parts[0]
-        return examples, keys < self._bar, is_witness
+        bars = self._bars(examples)
+        return examples, keys < self._bar, is_witness, (keys < bars) * (self._bar / bars)

@@ -9,7 +9,6 @@ import numpy as np
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.streaming.spool import Spool, Stored, read_ahead
-from prada_fast.losses import Loss
 from prada_fast.network import Array
 
 CHUNK_CELLS, MAX_CHUNK_ROWS = 1 << 22, 1 << 18
@@ -21,20 +20,19 @@ class EncodedRows(NamedTuple):
     weight: Array | None = None
     site: Array | None = None  # the random effect's level
     follows: Array | None = None  # whether a row's error is correlated with the row's before
+    offset: Array | None = None  # from the exposure
 
     @classmethod
-    def of(
-        cls, examples: LabeledTable, x: Array, encoder: Encoder, loss: Loss, mean_weight: float
-    ) -> Self:
-        loss.check_targets(examples.y, examples.target_name)
+    def of(cls, examples: LabeledTable, x: Array, encoder: Encoder, mean_weight: float) -> Self:
         columns = dict(zip(encoder.names, examples.table.columns, strict=True))
-        site, runs = encoder.site, encoder.runs
+        site, runs, offset = encoder.site, encoder.runs, encoder.exposure_offsets(examples)
         return cls(
             x,
-            encoder.encode_target(examples.y).astype(np.float32),
+            encoder.target.encode(examples).astype(np.float32),
             None if examples.weight is None else (examples.weight / mean_weight).astype(np.float32),
             site=site.codes(columns[site.name]).astype(np.int32) if site else None,
             follows=runs.follows(columns[runs.name], examples.position) if runs else None,
+            offset=None if offset is None else offset.astype(np.float32),
         )
 
     @classmethod

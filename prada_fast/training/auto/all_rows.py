@@ -37,7 +37,7 @@ def _draw(
     rng = np.random.default_rng([seed, chunk.take(slice(64)).checksum(0)])
     weight = (1 if rows.weight is None else rows.weight) / chance
     drawn = np.flatnonzero(rng.random(len(rows)) < chance)
-    return EncodedRows(rows.x, rows.target, weight).take(drawn)
+    return EncodedRows(rows.x, rows.target, weight, offset=rows.offset).take(drawn)
 
 
 def _deviances(
@@ -59,7 +59,7 @@ def sharpen(problem: Problem, rounds: Rounds, network: Network) -> Network:
     drawn = EncodedRows.joined(stream.each(_draw, network, deviance, count / stream.n_rows, seed))
     drawn = drawn.take(problem.rng.permutation(len(drawn.y)))
     assert drawn.weight is not None
-    rows = engine.load(drawn.x, drawn.y, drawn.weight / drawn.weight.mean())
+    rows = engine.load(drawn.x, drawn.y, drawn.weight / drawn.weight.mean(), drawn.offset)
     search = replace(Search.of(problem, rows), sparsity=rounds.comparison.search.sparsity)
     work = partial(refit, search, network, 3)
     kept = problem.checkpoint.step("refit", work, PenalizedFit).network

@@ -6,10 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from prada_fast.data.features.layout import FeatureSet
-from prada_fast.network import Array, Network
+from prada_fast.network import Array
 from prada_fast.training.auto.basis.design import Design
-from prada_fast.training.auto.basis.search import BasisFit
-from prada_fast.training.auto.comparison import OPTIMISM, Evidence, ModelComparison
+from prada_fast.training.auto.comparison import Evidence, ModelComparison
 from prada_fast.training.problem import Problem, Submodel
 
 OVERWHELMING, DECISIVE, LEVEL = 1.1, 0.08, 0.03  # differences in the log of the squared error
@@ -18,37 +17,11 @@ SAME_STORY, LIKE_STORY, OTHER_STORY = 0.01, 0.1, 1.0  # of the predictions' vari
 STORY_ROWS = 4000
 
 
-def basis_evidence(
-    problem: Problem, comparison: ModelComparison, basis: BasisFit, network: Network
-) -> Evidence:
-    """Judge the basis fit, or one cut down from it. It has seen the sparse search's held-out rows,
-    so each is predicted as if it had been left out."""
-    engine, held, rows = problem.engine, comparison.held, comparison.search.rows
-    share = network.n_parameters / basis.readout.units.n_parameters
-    shifts = np.zeros(max(len(problem.rows), len(held)))
-    if problem.validation is None:
-        shifts[basis.rows] = share * basis.shifts
-    scores = engine.predict(network, held) - shifts[: len(held)]
-    deviances = engine.loss.deviance(held.target, scores)
-    seen = min(len(basis.rows) / len(problem.rows), 1)
-    return Evidence(
-        n_components=len(problem.layout.components(network)),
-        training_deviance=engine.deviance(network, rows),
-        held_deviance=float(held.mean(deviances)),
-        held_deviances=deviances,
-        degrees_of_freedom=seen * share * basis.optimism * comparison.search.n / OPTIMISM,
-    )
-
-
-def lag(comparison: ModelComparison, sparse: Evidence, basis: Evidence) -> float:
-    """Return how much worse the sparse network is expected to predict."""
-    return comparison.by_accuracy(sparse, basis).difference
-
-
-def tolerated_disagreement(comparison: ModelComparison, sparse: Evidence, basis: Evidence) -> float:
+def tolerated_disagreement(
+    comparison: ModelComparison, sparse: Evidence, basis: Evidence, behind: float
+) -> float:
     """The sparse network is far smaller, but on real data it varies with the seed. So the more
     its pictures differ, the better it must predict."""
-    behind = lag(comparison, sparse, basis)
     if behind > LEVEL:
         return 0.0
     if behind < -OVERWHELMING or comparison.held_decides:

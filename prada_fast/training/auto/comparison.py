@@ -69,7 +69,7 @@ class ModelComparison:
     def score(self, fitted: PenalizedFit, cut_from: ScoredFit | None = None) -> ScoredFit:
         engine, network = self.search.engine, fitted.network
         rows, loss = self.search.rows, engine.loss
-        scores, held = engine.predict(network, rows), engine.row_deviances(network, self.held)
+        scores, held = engine.scores(network, rows), engine.row_deviances(network, self.held)
         if cut_from is None:
             degrees_of_freedom = self._degrees_of_freedom(fitted, scores)
         else:
@@ -93,8 +93,9 @@ class ModelComparison:
         pearson = engine.loss.gradient(y, scores) ** 2 / engine.loss.curvature(y, scores)
         weight = np.ones(len(x)) if rows.weight is None else rows.weight[:NOISE_ROWS]
         noise = (pearson + NOISE_FLOOR) / np.average(pearson + NOISE_FLOOR, weights=weight)
+        offset = None if rows.offset is None else rows.offset[:NOISE_ROWS]
         even, noisy = (
-            engine.normal_equations(fitted.network, engine.load(x, y, w))[:-1, :-1]
+            engine.normal_equations(fitted.network, engine.load(x, y, w, offset))[:-1, :-1]
             for w in (weight, weight * noise)
         )
         covariance = replace(fitted, gram=even).covariance(0.0)

@@ -26,6 +26,9 @@ def self_predicting_rows(search: Search, fitted: PenalizedFit) -> Array:
     starts = range(0, len(rows), BLOCK_ROWS)
     blocks = (jacobian(fitted.network, rows.x[start : start + BLOCK_ROWS]) for start in starts)
     leverages = np.concatenate([np.sum(block @ covariance * block, axis=1) for block in blocks])
+    leverages *= search.engine.loss.curvature(
+        rows.target, search.engine.scores(fitted.network, rows)
+    )
     if rows.weight is not None:
         leverages *= rows.weight / rows.weight.mean()
     highest = np.argsort(-leverages, kind="stable")[: handful(len(rows))]

@@ -55,7 +55,9 @@ def lasso_path(problem: Problem, held: DeviceRows, max_order: int, fit: FitResul
     """
     engine, n = problem.engine, len(problem.rows)
     network = axis_start(problem.rows, problem.layout, problem.n_hidden, problem.rng)
+    network, loss = replace(network, b2=fit.network.b2), engine.loss
     noise = engine.deviance(fit.network, held)
+    most_noise = 2 * max(loss.dispersion(noise), 1)
     walked, rows = [(fit.network, noise)], problem.rows
 
     def train(stage: str, steps: int, rates: tuple[float, float], penalty: Array) -> Network:
@@ -73,7 +75,8 @@ def lasso_path(problem: Problem, held: DeviceRows, max_order: int, fit: FitResul
     steps = round(effort * DENSE_STEPS / DENSE_CHECKS)
     with problem.progress.stage("dense", DENSE_CHECKS):
         for check in range(DENSE_CHECKS):
-            strength = DENSE_L1 * (min(noise, 2.0) + 1e-3) / n * (1 if check else 0.1)
+            strength = DENSE_L1 * (min(loss.dispersion(noise), most_noise) + 1e-3) / n
+            strength *= 1 if check else 0.1
             penalty = network.flatten(w1=strength, w2=strength, slopes=strength)
             if check % GROSS_EVERY == 0:
                 rows = ignoring_gross_errors(engine, problem.rows, network)
@@ -87,18 +90,21 @@ def lasso_path(problem: Problem, held: DeviceRows, max_order: int, fit: FitResul
             if place >= UNCAPPED_LAMS:
                 capped = cap_order(network, problem.layout, max_order)
                 network = replace(capped, slope_mask=network.slope_mask)
-            lam = FIRST_LAM * LAM_FACTOR**place * (min(noise, 2.0) + 1e-4) / n
+            lam = (
+                FIRST_LAM * LAM_FACTOR**place * (min(loss.dispersion(noise), most_noise) + 1e-4) / n
+            )
             penalty = lam * adaptive_weights(network, problem.layout)
             network = train("lasso", steps, PATH_RATES, penalty).compact()
             error = engine.deviance(network, held)
             noise = min(noise, error)
             if place >= UNCAPPED_LAMS and network.n_parameters <= min(MAX_PARAMETERS, n / 2):
                 walked.append((network, error))
-            if network.n_parameters == 1 or (len(walked) > 1 and error > 2 * noise):
+            is_far_worse = loss.criterion(error) - loss.criterion(noise) > math.log(2)
+            if network.n_parameters == 1 or (len(walked) > 1 and is_far_worse):
                 break
 
     cost = PARAMETER_PENALTY / n
-    return min(walked, key=lambda w: engine.loss.criterion(w[1]) + cost * w[0].n_parameters)[0]
+    return min(walked, key=lambda w: loss.criterion(w[1]) + cost * w[0].n_parameters)[0]
 
 
 def _even_batch(n_rows: int) -> int:

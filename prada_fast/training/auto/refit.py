@@ -12,12 +12,11 @@ from scipy.linalg import lapack
 from prada_fast.engine.stream import RowStream
 from prada_fast.network import Array, Network
 from prada_fast.training.auto.criterion import Prior, Search
+from prada_fast.training.descent import Memory, direction
 
 MIN_DAMPING, START_DAMPING, MAX_DAMPING = 1e-8, 1e-4, 1e4
 QUASI_NEWTON_STEPS = 12
 TOLERANCE = 1.0  # of the objective: what one idle parameter would gain
-
-Memory = list[tuple[Array, Array, float]]  # steps, their changes in the gradient, their products
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,15 +132,7 @@ class _Descent:
 
 
 def _direction(factor: Array, gradient: Array, memory: Memory) -> Array:
-    """The L-BFGS two-loop recursion, starting from the factored matrix."""
-    direction, shares = -gradient, []
-    for step, change, product in reversed(memory):
-        shares.append(step @ direction / product)
-        direction -= shares[-1] * change
-    direction = lapack.dpotrs(factor, direction, lower=True)[0]
-    for step, change, product in memory:
-        direction += (shares.pop() - change @ direction / product) * step
-    return direction
+    return direction(lambda pull: lapack.dpotrs(factor, pull, lower=True)[0], gradient, memory)
 
 
 def refit(

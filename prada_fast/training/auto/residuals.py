@@ -15,7 +15,8 @@ ALIKE = 0.03  # the correlation that neighbours may have, beyond two standard er
 def leaves_plain_noise(problem: Problem, network: Network) -> bool:
     """The residuals must be as even as normal ones, and unlike those of the nearest other row.
     A misfit in places breaks the first, and a shape too fine for the network the second."""
-    if (n := min(len(problem.rows), MAX_ROWS)) < MIN_ROWS:
+    n = min(len(problem.rows), MAX_ROWS)
+    if n < MIN_ROWS or not problem.engine.loss.is_least_squares:
         return False
     rows = problem.engine.take(problem.rows, np.arange(n))
     residuals = rows.target - problem.engine.predict(network, rows)

@@ -1,7 +1,8 @@
 """Row weights that keep noisy rows from buying structure.
 
 The criterion assumes one noise level. A far outlier, or a region that is far noisier than the
-rest, would otherwise pay for units that fit nothing but its noise.
+rest, would otherwise pay for units that fit nothing but its noise. Other losses say themselves
+how noisy a row is, and are left alone.
 """
 
 from dataclasses import replace
@@ -22,6 +23,8 @@ TOLERATED_NOISE = 1.3  # times the mean variance
 
 
 def with_robust_weights(search: Search, network: Network) -> Search:
+    if not search.engine.loss.is_least_squares:
+        return search
     rows = search.rows
     prediction = search.engine.predict(network, rows)
     deviances = search.engine.loss.deviance(rows.target, prediction) + NOISE_FLOOR
@@ -48,6 +51,8 @@ def ignoring_gross_errors(engine: Engine, rows: DeviceRows, network: Network) ->
 
 def _gross_error_factors(engine: Engine, rows: DeviceRows, network: Network) -> Array:
     """Return 1, except for a handful of rows whose deviances lie far beyond all the others."""
+    if not engine.loss.is_least_squares:
+        return np.ones(len(rows))
     deviances = engine.row_deviances(network, rows) + NOISE_FLOOR
     others = np.sort(deviances)[: len(rows) - handful(len(rows))]
     most = max(GROSS**2 * others[-1], GROSS_SIGMAS**2 * others.mean())
@@ -55,9 +60,7 @@ def _gross_error_factors(engine: Engine, rows: DeviceRows, network: Network) -> 
 
 
 def _reweighted(engine: Engine, rows: DeviceRows, factors: Array) -> DeviceRows:
-    if factors.min() == 1:
-        return rows
-    return engine.load(rows.x, rows.y, factors * (1.0 if rows.weight is None else rows.weight))
+    return rows if factors.min() == 1 else engine.reloaded(rows, factors)
 
 
 def _relative_noise(rows: DeviceRows, prediction: Array, deviances: Array) -> Array:

@@ -7,8 +7,11 @@ from typing import ClassVar
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from prada_fast.engine import DeviceRows
 from prada_fast.network import Network
 from prada_fast.training.auto.basis.readout import Readout
+from prada_fast.training.auto.basis.result import BasisResult
+from prada_fast.training.auto.basis.sampling import Sample
 from prada_fast.training.auto.basis.search import BasisFit, search_basis
 from prada_fast.training.auto.choice import LEVEL
 from prada_fast.training.auto.comparison import ModelComparison, ScoredFit
@@ -23,6 +26,7 @@ from prada_fast.training.checks import POSITIVE
 from prada_fast.training.problem import FitResult, HistoryRow, Problem
 
 AUTO_ORDER = 3
+MIN_RIVALLED_ROWS = 60
 
 
 class AutoSchedule(BaseEstimator):
@@ -49,7 +53,12 @@ class AutoSchedule(BaseEstimator):
         train, held = problem.split(HELD_SHARE, max_rows=SEARCH_ROWS)
         order = AUTO_ORDER if isinstance(problem.max_order, str) else problem.max_order
         order = order or layout.n_features
-        fit = FitResult(Network.constant(layout.n_columns, 0.0))
+        loss = problem.engine.loss
+        # On real labels and counts the sparse search does not win, and only costs time.
+        if not (loss.is_least_squares or problem.is_pilot):
+            return self._by_basis_alone(problem, order, train, held)
+        zero = Network.constant(layout.n_columns, 0.0)  # a standardised target's best constant
+        fit = FitResult(zero if loss.is_least_squares else problem.constants()[0])
         on_train = replace(problem, rows=train)
         start, fit.history = checkpoint.step(
             "path", lambda: (lasso_path(on_train, held, order, fit), fit.history), HistoryRow
@@ -61,10 +70,9 @@ class AutoSchedule(BaseEstimator):
         @cache
         def rival() -> Rival | None:
             """The basis search runs only once it is needed."""
-            if problem.is_pilot:
+            if problem.is_pilot or len(problem.rows) < MIN_RIVALLED_ROWS:
                 return None
-            work = partial(search_basis, problem, order, self.sparsity)
-            basis = checkpoint.step("basis", work, BasisFit, Readout)
+            basis = self._basis(problem, order)
             return Rival(problem, comparison, basis) if basis else None
 
         def lag(scored: ScoredFit) -> float:
@@ -80,10 +88,29 @@ class AutoSchedule(BaseEstimator):
             if other is None or (contends and other.loses_to(chosen)):
                 fit.submodels, final = finish_sparse(problem, rounds, fits, chosen)
             else:
-                fit.submodels, final = other.finish()
+                sizes, (final,) = other.result.finish()
+                fit.submodels = [size for (size,) in sizes]
             fit.network = final.network
             fit.record("final", 1, final.training_deviance)
         return fit
+
+    def _basis(self, problem: Problem, order: int) -> BasisFit | None:
+        work = partial(search_basis, problem, order, self.sparsity)
+        return problem.checkpoint.step("basis", work, BasisFit, Readout, Sample)
+
+    def _by_basis_alone(
+        self, problem: Problem, order: int, train: DeviceRows, held: DeviceRows
+    ) -> FitResult:
+        with problem.progress.stage("grow and prune", None):
+            basis = self._basis(problem, order)
+        if basis is None:
+            return FitResult.of_outputs([FitResult(network) for network in problem.constants()])
+        with problem.progress.stage("final refit", None):
+            sizes, chosen = BasisResult(problem, basis, train, held).finish()
+        by_output = zip(chosen, zip(*sizes, strict=True), strict=True)
+        fits = [FitResult(final.network, submodels=list(own)) for final, own in by_output]
+        fits[0].record("final", 1, chosen[0].training_deviance)
+        return FitResult.of_outputs(fits)
 
 
 def _report(problem: Problem, fit: FitResult, stage: str, scored: ScoredFit) -> None:

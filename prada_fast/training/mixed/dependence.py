@@ -8,18 +8,19 @@ runs in full on the rows less their offsets.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from prada_fast.data.features.shrinkage import bin_codes, partial_residuals
 from prada_fast.data.streaming.store import EncodedRows
 from prada_fast.engine.stream import RowStream
-from prada_fast.losses import SquaredError
+from prada_fast.losses import Logistic, SquaredError
 from prada_fast.network import Array, Network
 from prada_fast.training.auto.criterion import Search
 from prada_fast.training.auto.refit import refit
 from prada_fast.training.blas import one_blas_thread
-from prada_fast.training.mixed.effects import SiteEffects, estimate_effects
+from prada_fast.training.mixed.effects import SiteEffects, effects_by_output, estimate_effects
 from prada_fast.training.mixed.gls import prune_under_sites
 from prada_fast.training.problem import FitResult, Problem
 
@@ -33,6 +34,12 @@ STEADY, MOSTLY_BETWEEN = 0.999, 0.6
 Schedule = Callable[[Problem], FitResult]
 
 
+class Dependence(NamedTuple):
+    offsets: Array  # (outputs, sites)
+    sds: Array  # of the true offsets, by output
+    rho: float
+
+
 @one_blas_thread()
 def fit_dependent(
     schedule: Schedule,
@@ -40,16 +47,30 @@ def fit_dependent(
     sample: EncodedRows,
     n_sites: int,
     held_sites: Array | None,
-) -> tuple[FitResult, SiteEffects]:
+) -> tuple[FitResult, Dependence]:
     """`sample` is `problem.rows`, with their sites."""
-    site = np.zeros(len(sample.y), int) if sample.site is None else sample.site
+    site, loss = (
+        np.zeros(len(sample.y), int) if sample.site is None else sample.site,
+        problem.engine.loss,
+    )
     sample = sample._replace(site=site, follows=None)
     sites = _Sites(schedule, problem, sample, site, count=n_sites, held_sites=held_sites)
-    effects = estimate_effects(problem.all_rows, sites.pilot(), n_sites)
-    fit = schedule(sites.less(effects.offsets, effects.rho, sites.sample))
-    effects = estimate_effects(problem.all_rows, fit.network, n_sites)
-    _shift(fit, effects.center)
-    return fit, effects
+    first = [own.first_effects() for own in sites.for_pilots()]
+    offsets = _centred(np.array([effects.offsets for effects in first]))
+    if (outputs := loss.n_outputs) > 1:  # each class was set against the rest, which moved too
+        offsets *= 1 - 1 / outputs
+    fit = schedule(sites.less(offsets if outputs > 1 else offsets[0], first[0].rho, sample))
+    if loss.has_corner:  # a site moves every quantile as it moves the mean
+        return fit, Dependence(offsets, np.sqrt([first[0].variance]), 0.0)
+    found = effects_by_output(problem.all_rows, [own.network for own in fit.outputs], offsets)
+    for own, center in zip(fit.outputs, _centred(np.array([e.center for e in found])), strict=True):
+        _shift(own, center)
+    offsets = _centred(np.array([effects.offsets for effects in found]))
+    return fit, Dependence(offsets, np.sqrt([effects.variance for effects in found]), found[0].rho)
+
+
+def _centred(by_output: Array) -> Array:
+    return by_output - by_output.mean(axis=0) if len(by_output) > 1 else by_output
 
 
 def _shift(fit: FitResult, amount: float) -> None:
@@ -80,12 +101,32 @@ class _Sites:
         """Return the problem on these rows, with the offsets added to every score."""
         load, held = self.problem.engine.load, self.problem.validation
         if held is not None and self.held_sites is not None:
-            held = load(held.x, held.target, offset=np.append(offsets, 0)[self.held_sites])
-        stream = replace(self.problem.all_rows, offsets=offsets if self.count > 1 else None)
-        shifted = load(rows.x, rows.y, rows.weight, offsets[rows.site])
+            own = np.where(self.held_sites < 0, 0, offsets[..., self.held_sites])
+            held = load(
+                held.x, held.target, held.weight, own + (0 if held.offset is None else held.offset)
+            )
+        stream = self.problem.all_rows.seen_with(offsets=offsets if self.count > 1 else None)
+        given = 0 if rows.offset is None else rows.offset
+        shifted = load(rows.x, rows.y, rows.weight, offsets[..., rows.site] + given)
         return replace(self.problem, rows=shifted, validation=held, stream=stream, rho=rho)
 
-    def pilot(self) -> Network:
+    def for_pilots(self) -> list[Self]:
+        """A pilot needs one score, and a loss with curvature."""
+        problem, sample, loss = self.problem, self.sample, self.problem.engine.loss
+        if loss.has_corner:
+            return [replace(self, problem=problem.with_loss(SquaredError()))]
+        if loss.n_outputs == 1:
+            return [self]
+        samples = [sample._replace(y=(sample.y == k).astype("f")) for k in range(loss.n_outputs)]
+        return [
+            replace(self, problem=problem.with_loss(Logistic(), k), sample=own)
+            for k, own in enumerate(samples)
+        ]
+
+    def first_effects(self) -> SiteEffects:
+        return estimate_effects(self.problem.all_rows, self._pilot(), self.count)
+
+    def _pilot(self) -> Network:
         layout, stream = self.problem.layout, self.problem.all_rows
         means, shares = self._site_means()
         rows = self.sample.take(slice(PILOT_ROWS))
@@ -124,10 +165,13 @@ class _Sites:
         sample, loss = self.sample, self.problem.engine.loss
         columns = zip(sample.x.T, self.problem.layout.feature_of.tolist(), strict=True)
         codes = [bin_codes(column) for column, feature in columns if feature not in steady]
-        scores = np.full(len(sample.y), loss.best_constant(sample.y, sample.weight))
+        (scores,) = loss.constant_scores(sample.y, sample.weight, sample.offset)
         weight = loss.working_weights(sample.y, scores, sample.weight)
         response = loss.working_response(sample.y, scores).astype(float)
+        response -= 0 if sample.offset is None else sample.offset
         offsets = partial_residuals([*codes, self.site], response, weight)[1][-1]
+        # A linear step far overshoots a large effect on a log scale.
+        offsets = offsets if loss.is_least_squares else np.arcsinh(offsets)
         return np.pad(offsets, (0, self.count - len(offsets)))
 
     def _settled(self, network: Network, rows: EncodedRows) -> Network:

@@ -10,6 +10,7 @@ from prada_fast.engine.stream import RowStream
 from prada_fast.network import Array, Network
 
 MAX_RHO = 0.99
+REWEIGHTINGS, MAX_STEP = 5, 1.0  # for a loss other than least squares
 
 
 @dataclass(frozen=True)
@@ -28,12 +29,18 @@ class SiteEffects:
 
 
 def _site_sums(
-    engine: Engine, rows: DeviceRows, chunk: EncodedRows, network: Network, n_sites: int
+    engine: Engine,
+    rows: DeviceRows,
+    chunk: EncodedRows,
+    networks: list[Network],
+    output: int,
+    offsets: Array,
 ) -> Array:
-    scores = engine.predict(network, rows)
-    r = engine.loss.working_residuals(rows.target, scores)
-    site = np.zeros(len(r), int) if chunk.site is None else chunk.site
-    weight = engine.loss.working_weights(rows.target, scores, rows.weight)
+    """The scores include these offsets, and the residuals get them back."""
+    scores, n_sites = engine.scores(networks, rows), len(offsets)
+    site = np.zeros(len(rows), int) if chunk.site is None else chunk.site
+    r = engine.loss.working_residuals(rows.target, scores)[output] + offsets[site]
+    weight = engine.loss.working_weights(rows.target, scores, rows.weight)[output]
     later = np.zeros(0, int) if chunk.follows is None else np.flatnonzero(chunk.follows[1:]) + 1
     later = later[site[later] == site[later - 1]]
     a, b = r[later - 1], r[later]
@@ -46,12 +53,34 @@ def estimate_effects(
     stream: RowStream, network: Network, n_sites: int, rho: float | None = None
 ) -> SiteEffects:
     """`stream` must have no offsets taken off. A given `rho` is used instead of an estimate."""
-    sums = stream.total(_site_sums, (9, n_sites), network, n_sites)
+    return effects_by_output(stream, [network], np.zeros((1, n_sites)), rho)[0]
+
+
+def effects_by_output(
+    stream: RowStream, networks: list[Network], start: Array, rho: float | None = None
+) -> list[SiteEffects]:
+    """Penalised quasi-likelihood, from offsets of shape (outputs, sites)."""
+    loss, shape = stream.view.loss, (9, start.shape[1])
+    if loss.is_least_squares:
+        return [_from_sums(stream.total(_site_sums, shape, networks, 0, 0 * start[0]), rho, None)]
+    offsets, found = start.copy(), {}
+    for output in list(range(len(networks))) * REWEIGHTINGS:
+        shifted = stream.seen_with(offsets=offsets if len(networks) > 1 else offsets[0])
+        sums = shifted.total(_site_sums, shape, networks, output, offsets[output])
+        effects = found[output] = _from_sums(sums, 0.0, loss.fixed_dispersion)
+        step = effects.offsets + effects.center - offsets[output]
+        offsets[output] += step.clip(-MAX_STEP, MAX_STEP)
+    return list(found.values())
+
+
+def _from_sums(sums: Array, rho: float | None, dispersion: float | None) -> SiteEffects:
     count, weight, total, squares, pairs, a, b, aa, ab = sums
     seen = weight > 0
     means = total / np.where(seen, weight, 1)
     spare_rows = count.sum() - seen.sum()
-    noise = max(float(np.sum(squares - total * means)), 0.0) / max(spare_rows, 1) + 1e-12
+    noise = (
+        dispersion or max(float(np.sum(squares - total * means)), 0.0) / max(spare_rows, 1) + 1e-12
+    )
     if rho is None:
         lagged = float(np.sum(aa - 2 * means * a + pairs * means**2))
         rho = float(np.sum(ab - means * (a + b) + pairs * means**2)) / lagged if lagged > 0 else 0.0

@@ -28,11 +28,11 @@ def prune_under_sites(
     lines = np.flatnonzero(network.slope_mask)
     count = network.n_units + len(lines)
     groups = np.arange(network.n_units), network.n_units + np.cumsum(network.slope_mask) - 1
-    rows = engine.load(sample.x)
+    rows, given = engine.load(sample.x), 0 if sample.offset is None else sample.offset
     terms = engine.group_outputs(network, rows, *groups, count)
-    scores = engine.predict(network, rows)
+    scores = engine.predict(network, rows) + given + (effects.center + effects.offsets[sample.site])
     weight = engine.loss.working_weights(sample.y, scores, sample.weight)
-    columns = np.vstack([terms, engine.loss.working_response(sample.y, scores)])
+    columns = np.vstack([terms, engine.loss.working_response(sample.y, scores) - given])
     products = _products(columns, weight, sample.site, effects, inflation)
     gram, pull = products[:-1, :-1] + RIDGE * np.eye(count), products[:-1, -1]
     penalties = PARAMETER_PENALTY * np.append(network.mask.sum(axis=0) + 2, np.ones(len(lines)))

@@ -14,6 +14,7 @@ from prada_fast.engine import Optimizer, Rule
 from prada_fast.network import Array, Network
 from prada_fast.training.checks import NOT_NEGATIVE, POSITIVE, at_least, check_parameter
 from prada_fast.training.limits import cap_components, cap_order
+from prada_fast.training.paper.by_class import fit_by_class
 from prada_fast.training.paper.lambda_rule import GRID, two_sd_rule
 from prada_fast.training.paper.linear_split import split_linear
 from prada_fast.training.paper.stages import (
@@ -103,6 +104,8 @@ class PaperSchedule(BaseEstimator):
         raise ValueError(f"epochs must be 'converge' or four counts, not {self.epochs!r}")
 
     def run(self, problem: Problem) -> FitResult:
+        if problem.engine.loss.n_outputs > 1:
+            return fit_by_class(problem, self.run)
         lam = self._search_lam(problem) if isinstance(self.lam, str) else float(self.lam)
         fits = [random_start(problem, lam) for _ in range(self.n_init)]
         self.train_dense(problem, fits)

@@ -12,8 +12,7 @@ from prada_fast.training.auto.basis.dictionary import Key
 from prada_fast.training.auto.basis.posterior import spans, with_ridge
 from prada_fast.training.auto.basis.regression import Regression
 
-UNCERTAINTY = 0.15  # a term may move by this share of its posterior variance
-MAX_LOSS = 0.004  # and all together by this share of the noise's
+MAX_LOSS = 0.004  # all the terms together may move by this share of the stake
 RESTRAINT = 0.02  # of a block's ridge: keeps the match from straying where there are no rows
 ROUNDING = 1e-5  # of float32 products, with a wide margin: a closer match needs float64
 IDLE_VARIANCE = 0.01  # the prior's, for units that only offset an interaction
@@ -36,7 +35,7 @@ class _Match(NamedTuple):
     offsets: dict[int, Array]
 
 
-def compress(fit: Regression, weights: Array) -> Compressed:
+def compress(fit: Regression, weights: Array, sparsity: float = 1.0) -> Compressed:
     design, dictionary = fit.design, fit.design.dictionary
     wanted: dict[FeatureSet, dict[Key, Array]] = defaultdict(dict)
     for key, span in fit.block_spans().items():
@@ -47,7 +46,7 @@ def compress(fit: Regression, weights: Array) -> Compressed:
     for key in sorted(anchors):
         wanted[key.term].setdefault(key, np.zeros(dictionary.units(key).size))
     freedoms = {term: fit.posterior.freedom[span].sum() for term, span in fit.term_spans().items()}
-    share = min(UNCERTAINTY, MAX_LOSS * fit.effective_rows / max(fit.freedom, 1))
+    share = sparsity * min(fit.caution.uncertainty, MAX_LOSS * fit.stake / max(fit.freedom, 1))
     ridges = dict.fromkeys(anchors, fit.noise / IDLE_VARIANCE)
     ridges.update({key: member.ridge for key, member in fit.members.items()})
 

@@ -64,6 +64,7 @@ class Design:
         self.x = np.hstack([part.x.T for part in parts])
         weights = [np.ones(len(p)) if p.weight is None else p.weight for p in parts]
         self.root = np.sqrt(np.concatenate([w / w.mean() for w in weights])).astype("f")
+        self.mass = float(self.n)  # the sum of the weights
         self._is_weighted = bool((self.root != 1).any())
         self.y = self.centred(np.concatenate([part.target for part in parts])[None] * self.root)[0]
         self.dictionary = Dictionary(self.x[:, : self.n], layout)
@@ -74,7 +75,7 @@ class Design:
 
     def centred(self, columns: Array) -> Array:
         """In place."""
-        means = (columns[:, : self.n] @ self.root[: self.n])[:, None] / np.float32(self.n)
+        means = (columns[:, : self.n] @ self.root[: self.n])[:, None] / np.float32(self.mass)
         columns -= means * self.root if self._is_weighted else means
         return columns
 
@@ -87,6 +88,19 @@ class Design:
         return np.concatenate(
             self.each(lambda i: self.product(first[i : i + PIECE], second), starts)
         )
+
+    def gram_of(self, columns: Array) -> Array:
+        """As `shared_product` with themselves, in half the time."""
+        gram = np.empty((len(columns), len(columns)))
+
+        def fill(start: int) -> None:
+            own, end = slice(start, start + PIECE), start + PIECE
+            gram[own, own] = self.product(columns[own], columns[own])
+            gram[own, end:] = self.product(columns[own], columns[end:])
+            gram[end:, own] = gram[own, end:].T
+
+        self.each(fill, range(0, len(columns), PIECE))
+        return gram
 
     def outputs(self, keys: Sequence[Key], anchored: FeatureSet = ()) -> Array:
         """Return the columns of the keys' units, and then of these features' anchors."""
@@ -144,13 +158,53 @@ class Design:
         places = spans([len(own) for own in anchors])
         return {f: shares[p] @ every[p] for f, p in zip(term, places, strict=True)}
 
-    def block(self, key: Key, known: Block | None = None) -> tuple[Block, Array]:
-        """Return a block and its columns."""
-        if known is not None:
-            return known, known.mixture.T @ self.outputs([key], key.term * (len(key.term) > 1))
+    def mixed(self, key: Key, mixture: Array | None) -> tuple[Array, Array]:
+        """Return a block's mixture, as given or newly made, and its columns."""
+        if mixture is not None:
+            return mixture, mixture.T @ self.outputs([key], key.term * (len(key.term) > 1))
         pure = self.purified([key])
         sizes, axes = np.linalg.eigh(pure.gram)
         kept = np.flatnonzero(sizes > RESOLUTION * max(sizes[-1], self.n))[::-1]
         mixture = (pure.mixture @ axes[:, kept]).astype("f")
-        columns = mixture.T @ pure.outputs
-        return Block(key, mixture, with_ridge(self.product(columns, columns), 0.0)), columns
+        return mixture, mixture.T @ pure.outputs
+
+    def block(self, key: Key, known: Block | None = None) -> tuple[Block, Array]:
+        """Return a block and its columns."""
+        mixture, columns = self.mixed(key, None if known is None else known.mixture)
+        return known or Block(
+            key, mixture, with_ridge(self.product(columns, columns), 0.0)
+        ), columns
+
+
+class WorkingDesign(Design):
+    """A design whose weights are multiplied by a loss's curvature. Interactions are still purified
+    under the plain weights, since those are what a picture averages over."""
+
+    def __init__(self, plain: Design, curvature: Array) -> None:
+        vars(self).update(vars(plain))
+        self._plain, self._is_weighted = plain, True
+        self._blocks: dict[Key, Block] = {}
+        self.factors = np.sqrt(curvature).astype("f")
+        self.root = plain.root * self.factors
+        self.mass = float(np.sum(self.root[: self.n] ** 2, dtype=float))
+
+    def _reweighted(self, columns: Array) -> Array:
+        columns *= self.factors
+        return self.centred(columns)
+
+    def purified(self, keys: Sequence[Key]) -> Purified:
+        pure = self._plain.purified(keys)
+        outputs = self._reweighted(pure.outputs)
+        return pure._replace(gram=pure.mixture.T @ self.product(outputs, outputs) @ pure.mixture)
+
+    def mixed(self, key: Key, mixture: Array | None) -> tuple[Array, Array]:
+        mixture, columns = self._plain.mixed(key, mixture)
+        return mixture, self._reweighted(columns)
+
+    def block(self, key: Key, known: Block | None = None) -> tuple[Block, Array]:
+        """A known block's products may be those of an earlier curvature."""
+        mixture, columns = self.mixed(key, None if known is None else known.mixture)
+        if (made := self._blocks.get(key)) is None or made.mixture is not mixture:
+            made = Block(key, mixture, with_ridge(self.product(columns, columns), 0.0))
+        self._blocks[key] = made
+        return made, columns

@@ -13,7 +13,8 @@ from prada_fast.training.auto.basis.screening import Screen
 
 MAIN_ROUNDS, PAIR_ROUNDS = 2, 4  # a head start, so that no term takes what a simpler one can hold
 NEW_LINES, NEW_MAINS, NEW_PAIRS, NEW_TRIPLES = 64, 24, 14, 6  # tried in one round
-FINER_COLUMNS = 600  # likewise, of finer blocks for the terms in use
+LIKELIEST = 3  # of those interactions
+FINER_COLUMNS = 600  # tried in one round, of finer blocks for the terms in use
 DEAR_LEVEL, SPENT = 5, 0.45  # so wide a block is tried only once this much of the last is in use
 
 
@@ -24,7 +25,7 @@ def offered_blocks(
     strengths = {t: np.sum(fit.pull[s] * fit.weights[s]) for t, s in fit.term_spans().items()}
     live = sorted(strengths, key=lambda term: -abs(strengths[term]))
     used = list(dict.fromkeys(feature for term in live for feature in term))
-    idle = [feature for feature in screen.mains(fit.residuals) if feature not in used]
+    idle = [feature for feature in screen.mains(fit.pulls) if feature not in used]
     first_keys = ([k for k in dictionary.main_keys(f) if _is_first(k)] for f in idle)
     due_mains = filter(None, (list(candidates.due(keys)) for keys in first_keys))
     offers = [key for keys in islice(due_mains, NEW_MAINS) for key in keys]
@@ -36,10 +37,14 @@ def offered_blocks(
     if candidates.round >= MAIN_ROUNDS:
         finer += [k for t in live if len(t) > 1 for k in next_up(dictionary.ridge_keys(t), 1)]
         order = max_order if candidates.round >= PAIR_ROUNDS else min(max_order, 2)
-        ranked = screen.interactions(fit.residuals, order, used + idle, live)
+        ranked = screen.interactions(fit.pulls, order, used + idle, live)
         for terms, count in zip(ranked, (NEW_PAIRS, NEW_TRIPLES), strict=True):
             new = (Key(term, SEVERAL, 1) for term in terms if term not in live)
-            offers += islice(candidates.due(new), count)
+            due = list(islice(candidates.due(new), count))
+            sharper = range(2, fit.caution.entry_levels + 1)
+            offers += due + [
+                key._replace(level=level) for key in due[:LIKELIEST] for level in sharper
+            ]
     room = FINER_COLUMNS
     for key in sorted(candidates.due(finer), key=lambda key: (-candidates.hope(key), key.level)):
         if room > 0:

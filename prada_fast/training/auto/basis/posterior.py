@@ -4,6 +4,7 @@ A *ridge* is the noise's variance over the prior's. *Evidence* is twice a log ma
 """
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -98,6 +99,12 @@ class Elimination:
         factor = cholesky(self._covariance(places))
         solved = lapack.dtrtrs(factor, self.weights[places], lower=True)[0]
         return float(solved @ solved), 2 * float(np.log(factor.diagonal()).sum())
+
+    def weights_without(self, places: Array) -> Array:
+        other = copy(self)
+        other.weights = self.weights.copy()
+        other.remove(places)
+        return other.weights
 
     def remove(self, places: Array) -> None:
         root = inverse_root(self._covariance(places))

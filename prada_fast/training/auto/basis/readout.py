@@ -1,8 +1,8 @@
 """A network whose units stay as they are, and a quadratic model of its output weights."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -38,70 +38,81 @@ class Readout:
 
     @classmethod
     def of(cls, design: Design, found: Compressed, charge: float, mean: float) -> Self:
-        network, n = found.network, design.n
-        mains, interactions = (np.flatnonzero(found.offsets.any(axis)) for axis in (1, 0))
-        offsets = found.offsets[np.ix_(mains, interactions)].T.astype("f")
-
-        def columns(start: int, factors: Array) -> Array:
-            rows = slice(start, min(start + BLOCK_ROWS, n))
-            outputs = np.empty((len(found.ridge), rows.stop - start), np.float32)
-            write_outputs(network, design.x[:, rows], factors[rows], outputs)
-            outputs[interactions] -= offsets @ outputs[mains]
-            return outputs
-
-        def sums(start: int) -> tuple[Array, Array]:
-            own = columns(start, design.root)
-            root = design.root[start : start + own.shape[1]]
-            own -= np.outer(near, root)
-            return own @ root / n, own @ own.T
-
-        near = columns(0, np.ones(n, "f")).mean(axis=1)  # products about it lose little to rounding
-        shift, gram = np.zeros(len(near)), np.zeros((len(near), len(near)))
-        for total, products in design.each(sums, range(0, n, BLOCK_ROWS)):
-            shift += total
-            gram += products
-        gram -= n * np.outer(shift, shift)
-        weights = network.output_weights.astype(float)
+        network, weights = found.network, found.network.output_weights.astype(float)
+        means, gram = centred_products(
+            network, found.offsets, design.x, design.root[: design.n], design.mass, design.each
+        )
         return cls(
-            network, found.offsets, weights, mean, n, near + shift, gram, found.ridge, charge
+            network, found.offsets, weights, mean, design.n, means, gram, found.ridge, charge
+        )
+
+    @classmethod
+    def free(cls, network: Network, n: int, ridge: float) -> Self:
+        """For a network that the basis search did not make. It has no products yet."""
+        weights = network.output_weights.astype(float)
+        means, square = np.zeros(len(weights)), np.zeros((len(weights), len(weights)))
+        return cls(network, square, weights, network.b2, n, means, square, means + ridge, 0.0)
+
+    @property
+    def intercept(self) -> float:
+        return self.mean - float(self.means @ self.weights)
+
+    @property
+    def network(self) -> Network:
+        return self._network(self.weights, self.mean)
+
+    def without(self, places: Array) -> Self:
+        """The predictions keep their mean."""
+        kept = np.ones(len(self.weights), bool)
+        kept[places], lines = False, np.zeros(self.units.n_columns, bool)
+        lines[self.units.slope_mask] = ~kept[self.units.n_units :]
+        square = np.ix_(kept, kept)
+        return replace(
+            self,
+            units=self.units.take_units(kept[: self.units.n_units]).without_slopes(lines),
+            offsets=self.offsets[square],
+            weights=self.weights[kept],
+            means=self.means[kept],
+            gram=self.gram[square],
+            ridge=self.ridge[kept],
         )
 
     def _network(self, weights: Array, mean: float) -> Network:
         intercept = mean - float(self.means @ weights)
         return self.units.with_output_weights(weights - self.offsets @ weights, intercept)
 
-    def _places(self, layout: Layout) -> dict[FeatureSet, Array]:
+    def places(self, layout: Layout) -> dict[FeatureSet, Array]:
         components = layout.components(self.units)
         of_unit, of_column = layout.groups(self.units, components)
         owners = np.concatenate([of_unit, of_column[self.units.slope_mask]])
         return {term: np.flatnonzero(owners == place) for place, term in enumerate(components)}
 
-    def _charge_matrix(self, layout: Layout) -> Array:
+    def charge_matrix(self, layout: Layout) -> Array:
         matrix = -self.charge * self.gram
-        for places in self._places(layout).values():
+        for places in self.places(layout).values():
             matrix[np.ix_(places, places)] = 0
         return matrix
 
     def sizes(self, layout: Layout, visit: int | None) -> Iterator[Submodel]:
         """Yield the whole model and ever smaller ones, down to a constant, without their errors.
         Each drops the terms that the others can best stand in for."""
-        left = self._places(layout)
-        yield self._submodel(self.weights, left, layout)
-        hessian = self.gram + self._charge_matrix(layout)
+        left = self.places(layout)
+        yield self.submodel(self.weights, left, layout)
+        hessian = self.gram + self.charge_matrix(layout)
         gaussian = Elimination(Posterior.of(hessian, RESTRAINT * self.ridge).root, self.weights)
         while left:
             for _ in range(len(left) - next_size(len(left), visit)):
                 needed = {(feature,) for term in left if len(term) > 1 for feature in term}
                 free = (term for term in left if term not in needed)
                 gaussian.remove(left.pop(min(free, key=lambda t: gaussian.cost(left[t])[0])))
-            yield self._submodel(gaussian.weights, left, layout)
+            yield self.submodel(gaussian.weights, left, layout)
 
-    def _submodel(self, weights: Array, terms: dict[FeatureSet, Array], layout: Layout) -> Submodel:
+    def submodel(self, weights: Array, terms: dict[FeatureSet, Array], layout: Layout) -> Submodel:
         kept, parts = np.zeros(len(weights)), []
         for term, places in terms.items():
             kept[places] = weights[places]
             for feature in term if len(term) > 1 else ():
-                own, offset = terms[feature,], np.zeros(len(weights))
+                own, offset = terms.get((feature,), places[:0]), np.zeros(len(weights))
                 offset[own] = self.offsets[np.ix_(own, places)] @ weights[places]
                 if (part := self.units.with_output_weights(offset, 0.0).compact()).n_parameters > 1:
                     parts.append(MainPart(term, part))
@@ -113,7 +124,7 @@ class Readout:
         """Conjugate gradients, preconditioned by the sample's products. The prior pulls as it did
         in the sample's fit, so a stream of only those rows would change nothing."""
         start, share = np.append(self.weights, self.mean), self.n / stream.n_rows
-        charge, loss_on_all = self._charge_matrix(layout), stream.loss_function(self.units)
+        charge, loss_on_all = self.charge_matrix(layout), stream.loss_function(self.units)
 
         def theta(point: Array) -> Array:
             return self._network(point[:-1], point[-1]).vector()
@@ -146,3 +157,38 @@ class Readout:
             length = -float(direction @ gradient) / curvature
             point, gradient = point + length * direction, gradient + length * change
         return replace(self, weights=point[:-1], mean=float(point[-1]))
+
+
+def centred_products(
+    network: Network,
+    offsets: Array,
+    x: Array,
+    root: Array,
+    mass: float,
+    each: Callable[..., Iterable[Any]] = map,
+) -> tuple[Array, Array]:
+    """Return the means of the terms' columns and their products about them. `x` has shape
+    (columns, rows), and the rows' weights are the squares of `root`, which add up to `mass`."""
+    n, size = len(root), len(offsets)
+    mains, interactions = (np.flatnonzero(offsets.any(axis)) for axis in (1, 0))
+    offsets = offsets[np.ix_(mains, interactions)].T.astype("f")
+
+    def columns(start: int, factors: Array) -> Array:
+        rows = slice(start, min(start + BLOCK_ROWS, n))
+        outputs = np.empty((size, rows.stop - start), np.float32)
+        write_outputs(network, x[:, rows], factors[rows], outputs)
+        outputs[interactions] -= offsets @ outputs[mains]
+        return outputs
+
+    def sums(start: int) -> tuple[Array, Array]:
+        own = columns(start, root)
+        factors = root[start : start + own.shape[1]]
+        own -= np.outer(near, factors)
+        return own @ factors / mass, own @ own.T
+
+    near = columns(0, np.ones(n, "f")).mean(axis=1)  # products about it lose little to rounding
+    shift, gram = np.zeros(size), np.zeros((size, size))
+    for total, products in each(sums, range(0, n, BLOCK_ROWS)):
+        shift += total
+        gram += products
+    return near + shift, gram - mass * np.outer(shift, shift)

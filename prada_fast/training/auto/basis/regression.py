@@ -1,6 +1,8 @@
 """The blocks chosen so far, and their fit."""
 
-from collections.abc import Collection
+import math
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,9 +11,10 @@ from prada_fast.data.features.layout import FeatureSet
 from prada_fast.data.features.outliers import FAR, handful
 from prada_fast.losses import NOISE_FLOOR
 from prada_fast.network import Array
+from prada_fast.training.auto.basis.caution import FOR_MEASUREMENTS
 from prada_fast.training.auto.basis.design import PIECE, Block, Design
 from prada_fast.training.auto.basis.dictionary import Key
-from prada_fast.training.auto.basis.posterior import Posterior, spans
+from prada_fast.training.auto.basis.posterior import Elimination, Posterior, spans
 
 CAPACITY = 2600  # columns, with those of blocks that were dropped again
 MAX_WEIGHT = 3.0  # the widest prior's deviation: larger weights lose digits as they cancel
@@ -25,9 +28,16 @@ class Member:
     block: Block
     places: Array  # among the stored columns
     ridge: float
+    weights: Array | None = None  # where a solver that iterates left them
 
 
 class Regression:
+    """By least squares. A *gain* is in evidence, and `stake` is the gain that counts as all of the
+    error."""
+
+    caution = FOR_MEASUREMENTS
+    epoch = 0  # counts the times that the stored columns have changed
+
     def __init__(self, design: Design, effective_rows: float) -> None:
         self.design, self.effective_rows = design, effective_rows
         self.members: dict[Key, Member] = {}
@@ -51,9 +61,49 @@ class Regression:
         places = self.places
         return self._gram[places].take(places, axis=1)
 
-    @property
-    def least_ridge(self) -> float:
+    def least_ridge(self, key: Key) -> float:
         return self.noise / MAX_WEIGHT**2
+
+    @property
+    def stake(self) -> float:
+        return self.effective_rows
+
+    @property
+    def error(self) -> float:
+        """The expected error on new rows, for `gained_since`."""
+        return self.variance
+
+    @property
+    def pulls(self) -> Array:
+        """How hard each row pulls on its score, over the root of its plain weight."""
+        return self.residuals
+
+    def covariances(self) -> Array:
+        """Return the members' products under the plain weights, on the scale of `gram`."""
+        return self.gram
+
+    def gained_since(self, error: float) -> float:
+        """Return the share of the stake."""
+        return 1 - self.error / error
+
+    def relative_noise(self) -> Array:
+        """Return each row's squared residual, over what is expected of it."""
+        return self.residuals**2 / (np.mean(self.residuals**2) + 1e-30)
+
+    def log_error(self, squares: float, freedom: float) -> float:
+        """Return that of other weights, as a share of the target's variance: by generalised
+        cross-validation."""
+        spare = max(1 - freedom / self.effective_rows, 0.05)
+        return math.log(squares / self.design.n + NOISE_FLOOR) - 2 * math.log(spare)
+
+    def checked_rise(self, gaussian: Elimination, places: Array, rise: float) -> float:
+        """`rise` is what the quadratic model says that removing these weights costs."""
+        return rise
+
+    @contextmanager
+    def turn(self) -> Iterator[None]:
+        """Surrounds work on this fit, where several take turns."""
+        yield
 
     def block_spans(self) -> dict[Key, Array]:
         """Return each member's places among the members' columns."""
@@ -78,14 +128,21 @@ class Regression:
     def copy_of_members(self) -> dict[Key, Member]:
         return {key: replace(member) for key, member in self.members.items()}
 
+    def restore(self, members: dict[Key, Member]) -> None:
+        self.members = members
+        self.refit()
+
     def drop(self, keys: Collection[Key]) -> None:
         self.members = {key: member for key, member in self.members.items() if key not in keys}
 
     def refit(self) -> None:
+        self._factorise()
+        self._solve()
+
+    def _factorise(self) -> None:
         ridges = [member.ridge for member in self.members.values()]
         widths = [member.block.width for member in self.members.values()]
         self.posterior = Posterior.of(self.gram, np.repeat(ridges, np.array(widths, int)))
-        self._solve()
 
     def _solve(self) -> None:
         n = self.design.n
@@ -109,15 +166,21 @@ class Regression:
         for member, span in zip(self.members.values(), self.block_spans().values(), strict=True):
             freedom = max(float(self.posterior.freedom[span].sum()), 1e-6)
             wanted = self.noise * freedom / (float(np.sum(self.weights[span] ** 2)) + 1e-30)
-            member.ridge = min(max(wanted, self.least_ridge), 1e3 * float(member.block.sizes[0]))
+            member.ridge = min(
+                max(wanted, self.least_ridge(member.block.key)), 1e3 * float(member.block.sizes[0])
+            )
 
     def limit_outliers(self) -> None:
         """Draw the few largest residuals in to the next, so that they cannot pay for a block."""
         n = self.design.n
-        residuals = self.design.y[:n] - self.fitted[:n]
+        residuals = self._own_residuals()
         next_largest = np.partition(np.abs(residuals), n - 1 - handful(n))[n - 1 - handful(n)]
         bound = max(float(next_largest), OUTLIER_SIGMAS * self.variance**0.5)
         self.target = self.fitted[:n] + residuals.clip(-bound, bound)
+
+    def _own_residuals(self) -> Array:
+        """Before any is drawn in."""
+        return (self.design.y - self.fitted)[: self.design.n]
 
     def leverages(self) -> Array:
         """Exact where they or their effects are large, and elsewhere within about a quarter."""
@@ -126,7 +189,7 @@ class Regression:
         probes = np.zeros((SKETCH, self.stored), np.float32)
         probes[:, places] = signs @ root
         leverages = np.mean((probes @ self.columns[:, :n]) ** 2, axis=0, dtype=float)
-        stakes = leverages * (self.variance**0.5 + np.abs(self.design.y - self.fitted)[:n])
+        stakes = leverages * (self.variance**0.5 + np.abs(self._own_residuals()))
         exact = np.argsort(-stakes, kind="stable")[:EXACT_ROWS]
         exact = np.union1d(exact, np.flatnonzero(leverages > 0.25))
         whitened = self.posterior.whitened(self.columns[:, exact][places].astype(float))

@@ -1,8 +1,9 @@
 """Adds the blocks that raise the evidence by more than they cost, and drops those that cease to."""
 
 import heapq
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import groupby
+from typing import Self
 
 import numpy as np
 
@@ -22,26 +23,43 @@ MIN_GAIN = 3e-3  # two rounds in a row that lower the error by a smaller share e
 NEGLIGIBLE = 0.02  # a column whose size is under this share of the ridge is left out
 
 
-class Selection:
-    def __init__(self, fit: Regression, max_order: int, sparsity: float) -> None:
-        self.fit, self._max_order, self._sparsity = fit, max_order, sparsity
-        self._screen = Screen(fit.design)
-        self._candidates = Candidates(fit, len(self._screen.features), sparsity)
+def select(
+    fits: Sequence[Regression],
+    screen: Screen,
+    max_order: int,
+    sparsity: float,
+    go_on: Callable[[], bool],
+) -> None:
+    """There is a fit for each output. They take turns, and `go_on` is asked after each round."""
+    selections = [Selection(fit, screen, max_order, sparsity) for fit in fits]
+    for number in range(MAX_ROUNDS):
+        for selection in (s for s in selections if s.idle_rounds < 2):
+            with selection.fit.turn():
+                selection.run_round(
+                    number, [other for other in selections if other is not selection]
+                )
+        if not go_on() or all(selection.idle_rounds == 2 for selection in selections):
+            break
+    for selection in selections:
+        with selection.fit.turn():
+            selection.settle()
 
-    def run(self, after_round: Callable[[], bool]) -> None:
-        """`after_round` says whether to go on."""
-        idle = 0
-        for number in range(MAX_ROUNDS):
-            self._candidates.round = number
-            before = self.fit.variance
-            offers = offered_blocks(self.fit, self._candidates, self._screen, self._max_order)
-            if self._add(make_trials(self.fit, self._candidates, offers)):
-                self._settle()
-            is_idle = number >= PAIR_ROUNDS - 1 and self.fit.variance > (1 - MIN_GAIN) * before
-            idle = idle + 1 if is_idle else 0
-            if not after_round() or idle == 2:
-                break
-        self._settle()
+
+class Selection:
+    def __init__(self, fit: Regression, screen: Screen, max_order: int, sparsity: float) -> None:
+        self.fit, self._screen, self._max_order, self._sparsity = fit, screen, max_order, sparsity
+        self._candidates = Candidates(fit, len(screen.features), sparsity)
+        self.idle_rounds = 0  # in a row
+
+    def run_round(self, number: int, others: Sequence[Self]) -> None:
+        self._candidates.round = number
+        self._candidates.of_other_outputs = [other._candidates for other in others]
+        before = self.fit.error
+        offers = offered_blocks(self.fit, self._candidates, self._screen, self._max_order)
+        if self._add(make_trials(self.fit, self._candidates, offers)):
+            self.settle()
+        is_idle = number >= PAIR_ROUNDS - 1 and self.fit.gained_since(before) < MIN_GAIN
+        self.idle_rounds = self.idle_rounds + 1 if is_idle else 0
 
     def _profit(self, trial: Trial) -> tuple[float, float]:
         """Return the gain less the cost, and the ridge."""
@@ -51,7 +69,7 @@ class Selection:
         gain *= known.noisiness
         known.squares = max(gain, 0) * self.fit.noise
         trial.profit = gain - self._candidates.cost(key, trial.block.width, self.fit.members)
-        return trial.profit, max(ridge, self.fit.least_ridge)
+        return trial.profit, max(ridge, self.fit.least_ridge(key))
 
     def _add(self, trials: list[Trial]) -> bool:
         """Lower orders come first, for the same reason that they have a head start."""
@@ -99,7 +117,7 @@ class Selection:
             start += member.block.width
         trial.seen = len(added)
 
-    def _settle(self) -> None:
+    def settle(self) -> None:
         fit = self.fit
         fit.refit()
         fit.update_ridges()
@@ -112,14 +130,17 @@ class Selection:
         fit = self.fit
         gaussian, blocks = Elimination(fit.posterior.root, fit.weights), fit.block_spans()
 
-        def profit(keys: tuple[Key, ...]) -> float:
+        def profit(keys: tuple[Key, ...], checked: bool = False) -> float:
             places = np.concatenate([blocks[key] for key in keys])
             rise, log_determinant = gaussian.cost(places)
+            rise = fit.checked_rise(gaussian, places, rise) if checked else rise
             occam = log_determinant + np.log(fit.posterior.ridge[places]).sum()
             noisiness = min(self._candidates.known[key].noisiness for key in keys)
             evidence = rise / fit.noise + occam * noisiness
             others = [key for key in fit.members if key not in keys]
-            keep = KEEP_TERM if all(key.term != keys[0].term for key in others) else KEEP_BLOCK
+            if is_whole := all(key.term != keys[0].term for key in others):
+                self._candidates.evidence[keys[0].term] = float(evidence)
+            keep = KEEP_TERM if is_whole else KEEP_BLOCK
             return float(evidence) - keep * self._candidates.cost(keys[0], len(places), others)
 
         def drop(keys: tuple[Key, ...]) -> None:
@@ -134,11 +155,11 @@ class Selection:
         profits = {keys: profit(keys) for keys in groups}
         for keys in sorted((keys for keys in groups if profits[keys] < 0), key=profits.__getitem__):
             left = tuple(key for key in keys if key in fit.members)
-            if left and profit(left) < 0:
+            if left and profit(left, checked=True) < 0:
                 drop(left)
         yields = {key: profits[key,] / len(blocks[key]) for key in fit.members}
         poorest = 0.0
         while len(fit.places) > MAX_COLUMNS:
             poorest = yields[key := min(fit.members, key=yields.__getitem__)]
             drop((key,))
-        self._candidates.column_cost += max(poorest, 0) / self._sparsity
+        self._candidates.crowding += max(poorest, 0) / self._sparsity

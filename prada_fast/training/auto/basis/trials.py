@@ -40,7 +40,8 @@ def make_trials(fit: Regression, candidates: Candidates, keys: list[Key]) -> lis
     known = [candidates.known.setdefault(key, Candidate()) for key in keys]
     built = design.each(lambda i: design.block(keys[i], known[i].block), range(len(keys)))
     for candidate, (block, _) in zip(known, built, strict=True):
-        if candidate.block is None:
+        if candidate.block is None or candidate.epoch != fit.epoch:
+            candidate.epoch = fit.epoch
             candidate.block, candidate.cross = block, np.zeros((0, block.width))
         candidate.round, candidate.squares = candidates.round, 0.0
     usable = _promising(fit, candidates, built)
@@ -72,7 +73,7 @@ def _promising(
     That understates a gain where other terms are correlated."""
     design = fit.design
     own = {term: fit.own_posterior(term) for term in {block.key.term for block, _ in built}}
-    squares = fit.residuals**2 / (np.mean(fit.residuals**2) + 1e-30)
+    squares = fit.relative_noise()
 
     def rough_gain(place: int) -> float:
         block, columns = built[place]

@@ -1,0 +1,18 @@
+"""From a model file to the estimator that saved it."""
+
+import os
+
+from prada_fast.estimators.classifier import PradaClassifier
+from prada_fast.estimators.regressor import PradaRegressor
+from prada_fast.storage import read_model
+
+
+def load(path: str | os.PathLike[str]) -> PradaRegressor | PradaClassifier:
+    """Read a model that `save` wrote."""
+    model, settings = read_model(path)
+    kind = PradaClassifier if model.loss.is_for_classes else PradaRegressor
+    if unknown := set(settings).difference(kind.saved_parameters()):
+        raise ValueError(f"{path} is not a valid model file: it has the setting {min(unknown)!r}")
+    estimator = kind(**settings)
+    estimator.model_ = model
+    return estimator

@@ -1,0 +1,44 @@
+"""The linear model that a fit is shown beside."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from prada_fast.data.features.layout import Layout
+from prada_fast.engine import DeviceRows, Engine
+from prada_fast.network import Network
+from prada_fast.training.auto.basis.readout import Readout
+from prada_fast.training.auto.basis.refitting import Output, Refitter
+from prada_fast.training.auto.basis.sampling import informative_rows
+
+MAX_COLUMNS, MAX_REWEIGHTED_COLUMNS = 3000, 1000
+ROWS, RIDGE, ROUNDS, TOLERANCE = 20_000, 1.0, 5, 1e-4  # where the fit must iterate
+
+
+def linear_baseline(engine: Engine, rows: DeviceRows, layout: Layout) -> list[Network]:
+    """Return a line in every number and level for each output, with very little ridge."""
+    loss = engine.loss
+    most = MAX_COLUMNS if loss.is_least_squares else MAX_REWEIGHTED_COLUMNS
+    columns = layout.for_lines & (np.cumsum(layout.for_lines) <= most)
+    network = Network.of(np.zeros((layout.n_columns, 0)), [], [], 0.0, slope_mask=columns)
+    if loss.is_least_squares:
+        products = engine.normal_equations(network, rows)
+        gram = products[:-1, :-1] + np.diag(1e-5 * products.diagonal()[:-1] + 1e-12)
+        return [network.with_vector(np.linalg.solve(gram, products[:-1, -1])).compact()]
+
+    def centred(networks: list[Network]) -> list[Network]:
+        shifts = loss.best_shift(rows.target, engine.scores(networks, rows), rows.weight)
+        return [
+            replace(n, b2=float(np.float32(n.b2 + s)))
+            for n, s in zip(networks, shifts, strict=True)
+        ]
+
+    networks = centred([network] * loss.n_outputs)
+    sample = informative_rows(engine, rows, ROWS).of(engine, rows)
+    outputs = [Output.about(Readout.free(start, len(sample), RIDGE)) for start in networks]
+    tolerance = TOLERANCE * engine.deviance(networks, rows)
+    for _ in range(ROUNDS if loss.has_corner else 1):  # the corner narrows as the residuals do
+        smooth = engine.with_loss(loss.smoothed(sample.target, engine.scores(networks, sample)))
+        outputs = Refitter(smooth, smooth.reloaded(sample)).fitted(outputs, tolerance, ROUNDS)
+        networks = [output.readout.network for output in outputs]
+    return [network.compact() for network in centred(networks)]

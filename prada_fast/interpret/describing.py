@@ -1,0 +1,91 @@
+"""Turns what a schedule found into an additive model."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from prada_fast.data.features.encoder import Encoder
+from prada_fast.data.streaming.store import EncodedRows
+from prada_fast.data.table import Table
+from prada_fast.engine import Engine
+from prada_fast.interpret.additive import AdditiveModel, Size
+from prada_fast.interpret.baseline import linear_baseline
+from prada_fast.interpret.cancelling import JointEffect
+from prada_fast.interpret.evaluation import Evaluation, Scored
+from prada_fast.interpret.profile import Profile, profiled_rows
+from prada_fast.interpret.purification import Purifier
+from prada_fast.training.blas import one_blas_thread
+from prada_fast.training.data import TrainingData
+from prada_fast.training.problem import FitResult, Submodel
+
+DESCRIBED_ROWS = 20_000  # enough for a variance to within about 1%
+EVALUATED_ROWS = 200_000  # under other losses than least squares, whose events may be rare
+
+
+@one_blas_thread()
+def describe_fit(
+    engine: Engine, encoder: Encoder, fit: FitResult, sample: EncodedRows, data: TrainingData
+) -> AdditiveModel:
+    layout, engine = encoder.layout, engine.with_loss(loss := encoder.target.loss)
+    sample = sample.take(slice(DESCRIBED_ROWS if loss.is_least_squares else EVALUATED_ROWS))
+    rows = engine.load(sample.x, sample.y, sample.weight, sample.offset)
+    described = sample.take(slice(DESCRIBED_ROWS))
+    purifier = Purifier(engine, engine.load(described.x, weight=described.weight), layout)
+    networks = [output.network for output in fit.outputs]
+    by_output = [
+        own.submodels or [Submodel(own.network, engine.deviance(networks, rows))]
+        for own in fit.outputs
+    ]
+    sizes = [
+        Size(purifier.of_outputs(size), size[0].training_deviance, size[0].held_deviance)
+        for size in zip(*by_output, strict=True)
+    ]
+    components = (features for size in sizes for features in size.terms[0].feature_sets(layout))
+    baselines, ours = linear_baseline(engine, rows, layout), engine.scores(networks, rows)
+    if encoder.site:
+        ours += np.array(encoder.site.offsets)[:, sample.site] / encoder.target.scale.spread
+    scored = Scored(
+        sample.y.astype(float), sample.weight, sample.offset, ours, engine.scores(baselines, rows)
+    )
+    model = AdditiveModel(
+        encoder=encoder,
+        sizes=sizes,
+        chosen=[submodel.network for submodel in by_output[0]].index(fit.network),
+        knots=purifier.knots,
+        profile=Profile.of(
+            encoder, (data.examples if data.shares is None else data.sample).table, components
+        ),
+        baselines=baselines,
+        evaluation=Evaluation.of("training", encoder.target, scored),
+        n_rows=data.n_rows,
+        history=fit.history,
+        lam=fit.lam,
+    )
+    return _with_joint_effects(model, engine, data.examples.table)
+
+
+def _with_joint_effects(model: AdditiveModel, engine: Engine, table: Table) -> AdditiveModel:
+    """Only for the chosen size, and the class in which a group is largest: each is a picture."""
+    if not model.structure.cancelling:
+        return model
+    table, layout = profiled_rows(table), model.encoder.layout
+    sets, found = model.structure.feature_sets(layout), []
+    parts = np.array_split(np.arange(table.n_rows), 1 + table.n_rows // DESCRIBED_ROWS)
+    largest = [model.strongest_output(group.terms) for group in model.structure.cancelling]
+    for output, terms in enumerate(model.all_terms):
+        groups = list(terms.cancelling)
+        own = [place for place in range(len(groups)) if largest[place] == output]
+        if wanted := [term for place in own for term in groups[place].terms]:
+            blocks = (engine.load(model.encoder.encode(table.take(part))) for part in parts)
+            evaluate = partial(terms.values, layout=layout, knots=model.knots, purify=True)
+            values = np.hstack([evaluate(engine, rows)[wanted] for rows in blocks])
+        for place in own:
+            members = {sets[term]: values[wanted.index(term)] for term in groups[place].terms}
+            groups[place] = replace(
+                groups[place], joint=JointEffect.of(model.encoder, table, members)
+            )
+        found.append(replace(terms, cancelling=groups))
+    sizes = list(model.sizes)
+    sizes[model.chosen] = replace(sizes[model.chosen], terms=found)
+    return replace(model, sizes=sizes)

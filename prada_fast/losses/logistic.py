@@ -1,0 +1,98 @@
+"""Log loss, for two classes and for many. A target is its class's place, from 0."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize, special
+
+from prada_fast.losses.base import MIN_CURVATURE, Kernel, Loss, Margin, mean_by_output
+from prada_fast.network import Array
+
+MAX_SHIFT = 30.0  # stands for a class that the rows lack
+SCALING_ROUNDS = 200
+
+
+class _LogLoss(Loss):
+    link_name = "logit"
+    fixed_dispersion = 1.0
+    kernel = Kernel("logistic")
+
+    def curvature(self, y: Array, score: Array) -> Array:
+        chance = self.inverse_link(score)
+        return np.maximum(chance * (1 - chance), MIN_CURVATURE)
+
+    def deviance_unit(self, target_unit: float) -> float:
+        return 1.0
+
+    def criterion(self, mean_deviance: float) -> float:
+        return mean_deviance
+
+    def dispersion(self, mean_deviance: float) -> float:
+        return 1.0
+
+
+@dataclass(frozen=True)
+class Logistic(_LogLoss):
+    """The score is the log odds of class 1."""
+
+    name = "logistic"
+
+    def inverse_link(self, score: Array) -> Array:
+        return special.expit(score)
+
+    def deviance(self, y: Array, score: Array) -> Array:
+        return 2 * (np.log1p(np.exp(-np.abs(score))) + ((score > 0) - y) * score)
+
+    def gradient(self, y: Array, score: Array) -> Array:
+        return special.expit(score) - y
+
+    def best_shift(self, y: Array, score: Array, weight: Array | None) -> Array:
+        def slope(shift: float) -> float:
+            return float(mean_by_output(self.gradient(y, score + shift), weight)[0])
+
+        low, high = -MAX_SHIFT - score.max(), MAX_SHIFT - score.min()
+        if slope(low) >= 0 or slope(high) <= 0:
+            return np.array([low if slope(low) >= 0 else high])
+        return np.array([optimize.brentq(slope, low, high)])
+
+
+@dataclass(frozen=True)
+class Softmax(_LogLoss):
+    """Each class has a score. Given the others, it has the logistic loss with an offset, and that
+    is how the kernels compute it."""
+
+    name = "softmax"
+
+    n_classes: int
+
+    @property
+    def n_outputs(self) -> int:
+        return self.n_classes
+
+    def inverse_link(self, score: Array) -> Array:
+        return special.softmax(score, axis=0)
+
+    def deviance(self, y: Array, score: Array) -> Array:
+        score = score - score.max(axis=0)
+        return 2 * (np.log(np.exp(score).sum(axis=0)) - score[y.astype(int), np.arange(len(y))])
+
+    def gradient(self, y: Array, score: Array) -> Array:
+        return self.inverse_link(score) - (y == np.arange(self.n_classes)[:, None])
+
+    def best_shift(self, y: Array, score: Array, weight: Array | None) -> Array:
+        """By iterative proportional fitting. The shifts add up to zero."""
+        seen = np.bincount(y.astype(int), weight, self.n_classes)
+        seen, shift = seen / seen.sum(), np.zeros(self.n_classes)
+        for _ in range(SCALING_ROUNDS):
+            expected = mean_by_output(self.inverse_link(score + shift[:, None]), weight)
+            step = np.log((seen + MIN_CURVATURE) / (expected + MIN_CURVATURE))
+            shift += step
+            if np.abs(step[seen > 0]).max() < 1e-5:
+                break
+        return shift - shift.mean()
+
+    def margin(self, y: Array, scores: Array, output: int) -> Margin:
+        others = np.delete(scores, output, axis=0)
+        top = others.max(axis=0)
+        offset = -top - np.log(np.exp(others - top).sum(axis=0))
+        return Margin(Logistic(), (y == output).astype(np.float32), offset)

@@ -1,0 +1,33 @@
+"""The target's coding, with its loss and classes, to and from the file's schema."""
+
+from typing import Any, cast
+
+import numpy as np
+
+from prada_fast.data.features.classes import Classes
+from prada_fast.data.features.scale import Scale
+from prada_fast.data.features.target_coding import TargetCoding
+from prada_fast.losses import Logistic, Loss, Quantile, Softmax, SquaredError, Tweedie
+from prada_fast.storage import schema
+
+
+def target_to_schema(target: TargetCoding) -> schema.Target:
+    classes, (loss, shape, _) = None, target.loss.kernel
+    if target.classes:
+        dtype = target.classes.values.dtype
+        name = "str" if dtype.kind == "U" else dtype.name if dtype.kind in "biufM" else "object"
+        classes = schema.Classes(target.classes.plain_values, name)
+    scale = target.scale
+    return schema.Target(scale.center, scale.spread, target.name, cast(Any, loss), shape, classes)
+
+
+def target_from_schema(entry: schema.Target, mean_exposure: float) -> TargetCoding:
+    loss: Loss = SquaredError()
+    classes = None
+    if entry.classes:
+        classes = Classes(np.array(entry.classes.values, entry.classes.dtype))
+        schema.require(len(set(classes.labels)) == len(classes), "the classes are not distinct")
+        loss = Softmax(len(classes)) if len(classes) > 2 else Logistic()
+    elif entry.loss != "squared_error":
+        loss = Tweedie(entry.shape) if entry.loss == "tweedie" else Quantile(entry.shape)
+    return TargetCoding(entry.name, loss, Scale(entry.center, entry.spread), classes, mean_exposure)

@@ -1,0 +1,204 @@
+"""Refits the output weights of fixed units, under any loss and for all its outputs at once."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from prada_fast.data.features.layout import FeatureSet, Layout
+from prada_fast.engine import DeviceRows, Engine
+from prada_fast.engine.stream import RowStream
+from prada_fast.network import Array, Network
+from prada_fast.training.auto.basis.posterior import Elimination, Posterior
+from prada_fast.training.auto.basis.readout import Readout, centred_products
+from prada_fast.training.auto.tradeoff import next_size
+from prada_fast.training.descent import Point, descend
+
+LEAST_CURVATURE = 1e-3  # over the mean
+EVALUATIONS, MAX_PASSES = 10, 12
+SIZE_TOLERANCE, PASS_TOLERANCE = 2e-3, 5e-4  # of the stake
+
+Oracle = Callable[
+    [Sequence[Network]], tuple[float, list[Array]]
+]  # the mean deviance, its gradients
+
+
+@dataclass(frozen=True, eq=False)
+class Output:
+    """A readout with its prior, which adds 2 pull'd + d'stiffness d to the mean deviance for a
+    change d from `centre`. The intercept comes last in `centre` and `pull`."""
+
+    readout: Readout
+    centre: Array
+    pull: Array
+    stiffness: Array
+    mass: float = 1.0  # the mean of the working weights
+
+    @classmethod
+    def about(cls, readout: Readout, centre: Array | None = None) -> Self:
+        centre = _point(readout) if centre is None else centre
+        return cls(readout, centre, np.zeros(len(centre)), np.diag(readout.ridge / readout.n))
+
+    def at(self, point: Array) -> Self:
+        mean = float(point[-1] + self.readout.means @ point[:-1])
+        return replace(self, readout=replace(self.readout, weights=point[:-1], mean=mean))
+
+    def without(self, places: Array) -> Self:
+        centre, pull = (np.delete(values, places) for values in (self.centre, self.pull))
+        stiffness = np.delete(np.delete(self.stiffness, places, 0), places, 1)
+        return type(self)(self.readout.without(places), centre, pull, stiffness, self.mass)
+
+    def posterior(self) -> Posterior:
+        """In units of the mean deviance."""
+        return Posterior.of(self.readout.gram / self.readout.n + self.stiffness, np.zeros(1))
+
+
+def _point(readout: Readout) -> Array:
+    return np.append(readout.weights, readout.intercept)
+
+
+def _half_gradient(readout: Readout, of_network: Array) -> Array:
+    own = of_network[-len(readout.weights) - 1 :] / 2
+    return np.append(own[:-1] - own[:-1] @ readout.offsets, own[-1])
+
+
+class _Objective:
+    def __init__(self, outputs: list[Output], oracle: Oracle) -> None:
+        self._outputs, self._oracle = outputs, oracle
+        self._ends = np.cumsum([len(output.centre) for output in outputs])[:-1]
+
+    def outputs_at(self, point: Array) -> list[Output]:
+        return [
+            o.at(own) for o, own in zip(self._outputs, np.split(point, self._ends), strict=True)
+        ]
+
+    def start(self) -> Point:
+        return self.evaluate(np.concatenate([_point(output.readout) for output in self._outputs]))
+
+    def evaluate(self, point: Array) -> Point:
+        outputs, parts = self.outputs_at(point), []
+        value, gradients = self._oracle([output.readout.network for output in outputs])
+        for output, gradient in zip(outputs, gradients, strict=True):
+            change = _point(output.readout) - output.centre
+            spring = np.append(output.stiffness @ change[:-1], 0)
+            value += float((2 * output.pull + spring) @ change)
+            parts.append(_half_gradient(output.readout, gradient) + output.pull + spring)
+        return Point(point, value, np.concatenate(parts))
+
+    def lowered(self, tolerance: float, evaluations: int) -> tuple[list[Output], bool]:
+        posteriors = [output.posterior() for output in self._outputs]
+
+        def solve(gradient: Array) -> Array:
+            steps: list[Array] = []
+            for output, posterior, own in zip(
+                self._outputs, posteriors, np.split(gradient, self._ends), strict=True
+            ):
+                means = output.readout.means
+                step = posterior.weights(own[:-1] - means * own[-1])
+                steps += [step, own[-1:] / output.mass - means @ step]
+            return np.concatenate(steps)
+
+        best, is_done = descend(self.evaluate, solve, self.start(), tolerance, evaluations)
+        return self.outputs_at(best.at), is_done
+
+
+@dataclass(frozen=True)
+class Refitter:
+    engine: Engine
+    rows: DeviceRows  # with weights of mean 1
+
+    @property
+    def _oracle(self) -> Oracle:
+        return partial(self.engine.deviance_and_gradients, rows=self.rows)
+
+    def reweighted(self, outputs: list[Output]) -> list[Output]:
+        """Take the readouts' products anew, under the curvature where they now are."""
+        rows, found = self.rows, []
+        scores = self.engine.scores([output.readout.network for output in outputs], rows)
+        for output, curvature in zip(
+            outputs, self.engine.loss.curvature(rows.target, scores), strict=True
+        ):
+            weight = np.maximum(curvature, LEAST_CURVATURE * rows.mean(curvature))
+            weight *= (1 if rows.weight is None else rows.weight) / len(rows)
+            old, mass = output.readout, float(weight.sum())
+            root = np.sqrt(weight / mass).astype("f")
+            means, gram = centred_products(old.units, old.offsets, rows.x.T, root, 1.0)
+            mean = old.intercept + float(means @ old.weights)
+            readout = replace(old, means=means, gram=gram * mass * old.n, mean=mean)
+            found.append(replace(output, readout=readout, mass=mass))
+        return found
+
+    def fitted(self, outputs: list[Output], tolerance: float, rounds: int) -> list[Output]:
+        for _ in range(rounds):
+            objective = _Objective(self.reweighted(outputs), self._oracle)
+            outputs, is_done = objective.lowered(tolerance, EVALUATIONS)
+            if is_done:
+                break
+        return outputs
+
+    def held(self, readouts: Sequence[Readout]) -> list[Output]:
+        """Return them with the pull that keeps them where they are on these rows."""
+        gradients = self._oracle([readout.network for readout in readouts])[1]
+        pairs = zip(readouts, gradients, strict=True)
+        return [replace(Output.about(r), pull=-_half_gradient(r, slope)) for r, slope in pairs]
+
+    def on_all_rows(
+        self,
+        readouts: Sequence[Readout],
+        layout: Layout,
+        stream: RowStream,
+        share: float,
+        stake: float,
+    ) -> list[Readout]:
+        """The prior pulls as it did on these rows, which hold that `share` of the evidence. The
+        charge for cancelling damps each term's change."""
+        outputs = []
+        for output in self.reweighted(self.held(readouts)):
+            readout = output.readout
+            pull = np.append(share * (output.pull[:-1] - output.pull[-1] * readout.means), 0)
+            within = (readout.charge_matrix(layout) + readout.charge * readout.gram) / readout.n
+            outputs.append(replace(output, pull=pull, stiffness=share * output.stiffness + within))
+        objective = _Objective(
+            outputs, stream.seen_with(loss=self.engine.loss).deviance_and_gradients
+        )
+        return [o.readout for o in objective.lowered(PASS_TOLERANCE * stake, MAX_PASSES)[0]]
+
+    def sizes(
+        self, readouts: Sequence[Readout], layout: Layout, visit: int | None, stake: float
+    ) -> Iterator[list[Readout]]:
+        """Yield the whole model and ever smaller ones, down to a constant. Each drops the terms
+        that the others can best stand in for, and is fitted to imitate the whole."""
+        yield list(readouts)
+        outputs = self.reweighted(self.held(readouts))
+        while count := len({term for o in outputs for term in o.readout.places(layout)}):
+            trials = _without_weakest(outputs, layout, count - next_size(count, visit))
+            outputs = min(trials, key=lambda trial: _Objective(trial, self._oracle).start().value)
+            outputs = self.fitted(outputs, SIZE_TOLERANCE * stake, rounds=3)
+            yield [output.readout for output in outputs]
+
+
+def _without_weakest(outputs: list[Output], layout: Layout, count: int) -> list[list[Output]]:
+    """Return the others' weights as the quadratic model adjusts them, and as they were."""
+    places = [output.readout.places(layout) for output in outputs]
+    gaussians = [Elimination(o.posterior().root, o.readout.weights) for o in outputs]
+    pairs = list(zip(gaussians, places, strict=True))
+    left, gone = sorted({term for own in places for term in own}), [np.zeros(0, int)] * len(outputs)
+
+    def cost(term: FeatureSet) -> float:
+        return sum(gaussian.cost(own[term])[0] for gaussian, own in pairs if term in own)
+
+    for _ in range(count):
+        needed = {(feature,) for term in left if len(term) > 1 for feature in term}
+        left.remove(weakest := min((term for term in left if term not in needed), key=cost))
+        for output, (gaussian, own) in enumerate(pairs):
+            if weakest in own:
+                gaussian.remove(own[weakest])
+                gone[output] = np.append(gone[output], own[weakest])
+    moved = zip(outputs, gaussians, strict=True)
+    adjusted = [replace(o, readout=replace(o.readout, weights=g.weights)) for o, g in moved]
+    return [
+        [o.without(own) for o, own in zip(trial, gone, strict=True)]
+        for trial in (adjusted, outputs)
+    ]

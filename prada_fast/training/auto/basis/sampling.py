@@ -1,0 +1,72 @@
+"""Picks the rows of the basis search. Nothing here is random."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from prada_fast.engine import DeviceRows, Engine
+from prada_fast.network import Array
+
+MAX_GROWTH = 2.5  # of a sample in which few rows tell much
+LEAST_ODDS = 0.3  # of a row, beside the average one's
+
+
+class Sample(NamedTuple):
+    places: Array
+    factors: Array | None = None  # on the rows' weights, which then have mean 1
+
+    def of(self, engine: Engine, rows: DeviceRows) -> DeviceRows:
+        taken = engine.take(rows, self.places)
+        return taken if self.factors is None else engine.reloaded(taken, self.factors)
+
+
+def informative_rows(engine: Engine, rows: DeviceRows, count: int, may_grow: bool = True) -> Sample:
+    """Take a row with a chance in proportion to its pull on a constant, which is Neyman's
+    allocation: nearly all of a rare class or of the claims, and some of the rest."""
+    order, loss = in_fixed_order(rows), engine.loss
+    if loss.is_least_squares:
+        return Sample(order[:count])
+    y, weight = (
+        rows.target[order],
+        np.ones(len(rows)) if rows.weight is None else rows.weight[order],
+    )
+    chances = np.ones(len(rows))
+    if len(rows) > count:
+        offset = None if rows.offset is None else rows.offset[..., order]
+        if loss.is_for_classes:  # a softmax's pulls do not show which classes are rare
+            codes = y.astype(int)
+            odds = weight / np.bincount(codes, weight)[codes]
+        else:
+            odds = weight * np.abs(loss.gradient(y, loss.constant_scores(y, weight, offset))[0])
+        odds = np.maximum(odds / (odds.mean() or 1.0), LEAST_ODDS)
+        growth = min(np.mean(odds**2) / odds.mean() ** 2, MAX_GROWTH) if may_grow else 1
+        chances = _chances(odds, count * growth)
+    # Systematic sampling: a row is taken where the running sum of chances passes a whole number.
+    taken = np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0) > 0
+    factors = 1 / chances[taken]
+    return Sample(order[taken], factors / np.mean(factors * weight[taken]))
+
+
+def _chances(odds: Array, count: float) -> Array:
+    """Return the odds times a factor, but at most 1, such that they add up to about the count."""
+    factor = count / odds.sum()
+    for _ in range(6):
+        factor *= count / np.minimum(factor * odds, 1).sum()
+    return np.minimum(factor * odds, 1)
+
+
+def in_fixed_order(rows: DeviceRows) -> Array:
+    """Return an order that looks random but follows from the rows' values alone."""
+    hashes = np.zeros(len(rows), np.uint64)
+    for column in (*rows.x.T, rows.target, *([] if rows.weight is None else [rows.weight])):
+        hashes = _scrambled(hashes + column.view(np.uint32))
+    order = np.argsort(hashes, kind="stable")
+    hashes = hashes[order]
+    # Equal rows must not stay together, or the first so many would be no fair sample.
+    repeats = np.arange(len(order)) - np.searchsorted(hashes, hashes)
+    return order[np.argsort(_scrambled(hashes + repeats.astype(np.uint64)), kind="stable")]
+
+
+def _scrambled(values: Array) -> Array:
+    values = (values ^ values >> np.uint64(29)) * np.uint64(0x9E3779B97F4A7C15)
+    return (values ^ values >> np.uint64(32)) * np.uint64(0x9E3779B97F4A7C15)

@@ -1,0 +1,61 @@
+"""Gives the networks of a softmax one set of units.
+
+Adding a function to every class's score changes no probability. Taking off the classes' mean
+leaves each class with every unit, and terms that add up to zero over the classes.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
+
+import numpy as np
+
+from prada_fast.data.features.layout import Layout
+from prada_fast.network import Array, Network
+from prada_fast.training.problem import MainPart, Submodel
+
+TINY = 1e-30  # stands for a weight of zero, which would not count as part of the structure
+
+
+def with_shared_units(sizes: Sequence[Submodel], layout: Layout) -> list[Submodel]:
+    """There is a submodel for each class."""
+    if len(sizes) == 1:
+        return list(sizes)
+    networks = _centred([size.network for size in sizes])
+    if sizes[0].main_parts is None:
+        return [size._replace(network=n) for size, n in zip(sizes, networks, strict=True)]
+    nothing = Network.constant(layout.n_columns, 0.0)
+    parts = [
+        {(term, layout.components(part)[0]): part for term, part in size.main_parts or ()}
+        for size in sizes
+    ]
+    shared = {
+        key: _centred([own.get(key, nothing) for own in parts])
+        for key in sorted({key for own in parts for key in own})
+    }
+    return [
+        size._replace(
+            network=networks[output],
+            main_parts=[MainPart(term, own[output]) for (term, _), own in shared.items()],
+        )
+        for output, size in enumerate(sizes)
+    ]
+
+
+def _centred(networks: list[Network]) -> list[Network]:
+    every = reduce(Network.joined, networks)
+    names = [
+        ((w == 0).tobytes(), w.tobytes(), b) for w, b in zip(every.w1.T, every.b1, strict=True)
+    ]
+    firsts = dict(sorted({name: unit for unit, name in enumerate(names)}.items()))
+    place = {name: place for place, name in enumerate(firsts)}
+    owners = np.repeat(np.arange(len(networks)), [network.n_units for network in networks])
+    w2 = np.zeros((len(networks), len(firsts)))
+    np.add.at(w2, (owners, np.array([place[name] for name in names], int)), every.w2)
+    units = every.take_units(np.array(list(firsts.values()), int))
+    units = replace(units, slope_mask=np.any([network.slope_mask for network in networks], axis=0))
+    slopes = np.array([network.slopes[units.slope_mask] for network in networks])
+    weights: Array = np.column_stack([w2, slopes, [network.b2 for network in networks]])
+    weights -= weights.mean(axis=0)
+    weights[np.abs(weights) < TINY] = TINY
+    return [units.with_output_weights(own[:-1], own[-1]) for own in weights]
