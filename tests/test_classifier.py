@@ -9,6 +9,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from prada_fast import PradaClassifier, PradaRegressor, fit_and_evaluate, load, report
 from prada_fast.data.streaming import reservoir
+from prada_fast.datasets import make_legendre
 from tests.support.targets import draw, estimator, features, make, miss, true_score
 from tests.test_estimator import EXPECTED_FAILURES
 
@@ -164,3 +165,9 @@ def test_the_measures_are_scikit_learns(kind):
 def test_data_read_for_a_regressor_are_refused():
     with pytest.raises(ValueError, match="cannot share"):
         PradaClassifier().fit(PradaRegressor().read(X, IS_LOW))
+
+
+@pytest.mark.parametrize("seed", [2, 7, 12])
+def test_a_rare_label_of_noise_buys_no_interaction(seed):
+    rows, _ = make_legendre(20_000, noise=0, random_state=(rng := np.random.default_rng(seed)))
+    assert not estimator("binary").fit(rows, rng.random(20_000) < 0.01).components_

@@ -120,3 +120,14 @@ def test_bad_input_is_named(settings, years, y, message, streamed):
         estimator("poisson").set_params(**settings).fit(
             *(([rows.assign(y=y)], "y") if streamed else (rows, y))
         )
+
+
+def test_equal_counts_over_unequal_exposures_have_unequal_rates():
+    rows = X.assign(years=np.exp(X["a"]))
+    assert_allclose(estimator("poisson").fit(rows, 0 * Y + 1).predict(rows), 1, atol=0.02)
+
+
+@pytest.mark.parametrize("loss", ["squared_error", "poisson"])
+def test_a_weight_that_rounds_to_zero_is_harmless(loss):
+    model = PradaRegressor(loss=loss, random_state=0).fit(X, Y, np.where(X.index < 9, 1e-60, 1))
+    assert miss(model, X, BEST) < 0.4

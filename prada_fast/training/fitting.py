@@ -140,7 +140,8 @@ def run_fit(
 
     def schedule(task: Problem) -> FitResult:
         rows = task.rows
-        if task.layout.for_units.any() and rows.target.min() < rows.target.max():
+        varies = rows.target.min() < rows.target.max() or rows.offset is not None
+        if task.layout.for_units.any() and varies:
             return settings.schedule(task)
         return FitResult.of_outputs([FitResult(network) for network in task.constants()])
 

@@ -36,7 +36,7 @@ class BasisFit:
     readouts: list[Readout]  # one for each output
     sample: Sample  # the problem's rows that it was fitted to
     shifts: Array  # (outputs, rows): how far each of those pulls its own score
-    optimism: float  # of the training error's criterion
+    optimism: float  # of the squared error's log. What follows is for the other losses.
     stake: float = 0.0  # the mean deviance that counts as all of the error
     effective_rows: float = 0.0
 
@@ -89,7 +89,9 @@ class _Search:
         readout = Readout.of(
             design, found, charged.charge, float(rows.mean(rows.target)) + drawn_in
         )
-        return BasisFit([readout], sample, (shifts / design.root[:n])[None], optimism)
+        return BasisFit(
+            [readout], sample, (shifts / np.maximum(design.root[:n], 1e-18))[None], optimism
+        )
 
     def by_likelihood(self, sample: Sample, parts: list[DeviceRows]) -> BasisFit | None:
         """`parts` are the rows to fit, and any to judge by."""
@@ -110,18 +112,16 @@ class _Search:
             fits, lambda: float(parts[-1].mean(loss.deviance(y, scores.total).ravel()[n:]))
         )
         readouts, shifts = zip(*(_finished(fit, self.sparsity) for fit in fits), strict=True)
-        fitted, left_out = deviance(), deviance(np.array(shifts))
-        noise = float(np.mean([fit.noise for fit in fits]))
-        if not (blocks := sum(len(fit.members) for fit in fits)) or self._is_luck(
-            n * (constant - left_out) / noise
-        ):
+        gain = n * (constant - deviance(np.array(shifts))) / np.mean([fit.noise for fit in fits])
+        # Leaving a row out does not undo the choice of an interaction among many.
+        terms = {key.term for fit in fits for key in fit.members}
+        tries = (math.comb(design.layout.n_features, len(term)) for term in terms if len(term) > 1)
+        gain -= sum(2 * math.log(count * fits[0].caution.entry_levels) for count in tries)
+        if not terms or self._is_luck(float(gain)):
             return None
-        optimism = loss.criterion(left_out + CHOICE_OPTIMISM * blocks * noise / n) - loss.criterion(
-            fitted
-        )
         stake = max(fit.stake * fit.noise for fit in fits) / n
         effective_rows = min(fit.effective_rows for fit in fits) * scores.inflation
-        return BasisFit(list(readouts), sample, np.array(shifts), optimism, stake, effective_rows)
+        return BasisFit(list(readouts), sample, np.array(shifts), 0.0, stake, effective_rows)
 
     def _select(self, fits: Sequence[Regression], judged_error: Callable[[], float]) -> None:
         """With validation rows, go back to the round that predicted them best."""
@@ -154,7 +154,8 @@ def _finished(fit: WorkingRegression, sparsity: float) -> tuple[Readout, Array]:
         if fit.drift > FINAL_DRIFT:
             fit.reweigh()
         leverages = fit.leverages()
-        shifts = fit.residuals * leverages / (1 - leverages) / fit.design.root[: fit.design.n]
+        root = np.maximum(fit.design.root[: fit.design.n], 1e-18)  # a weight can round to zero
+        shifts = fit.residuals * leverages / (1 - leverages) / root
         charged = least_cancelling(fit)
         working = fit.design
         fit.flatten(MATCHED_CURVATURE)
