@@ -7,7 +7,7 @@ import numpy as np
 from prada_fast.engine import DeviceRows, Engine
 from prada_fast.network import Array
 
-MAX_GROWTH = 2.5  # of a sample in which few rows tell much
+MAX_GROWTH = 1.25  # of a sample in which few rows tell much
 LEAST_ODDS = 0.3  # of a row, beside the average one's
 
 

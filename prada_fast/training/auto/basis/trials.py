@@ -45,6 +45,8 @@ def make_trials(fit: Regression, candidates: Candidates, keys: list[Key]) -> lis
             candidate.block, candidate.cross = block, np.zeros((0, block.width))
         candidate.round, candidate.squares = candidates.round, 0.0
     usable = _promising(fit, candidates, built)
+    for unused in set(range(len(built))).difference(usable):  # columns are most of the memory
+        built[unused] = built[unused][0], np.zeros(0)
     trials, places = [], fit.places
     explained = fit.posterior.root @ fit.pull
 
