@@ -92,6 +92,12 @@ def test_a_class_of_one_row_is_named_and_kept_in_every_fit():
     assert model.predict_proba(X)[:, 2].max() < 0.05
 
 
+@pytest.mark.parametrize("spelling", ["Low", "low.", " low"])
+def test_classes_that_are_spelled_almost_alike_draw_a_warning(spelling):
+    with pytest.warns(UserWarning, match="count as different classes"):
+        estimator("binary").fit(X, Y.mask(Y.index < 20, spelling))
+
+
 def test_class_weights_are_sample_weights(tmp_path):
     model = estimator("binary", class_weight={"low": 5}).fit(X, Y)
     twin = estimator("binary").fit(X, Y, np.where(IS_LOW, 5, 1))

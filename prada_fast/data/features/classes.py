@@ -1,6 +1,7 @@
 """The classes of a target."""
 
 import re
+import unicodedata
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -35,6 +36,7 @@ class Classes:
         if len(lone := values[counts == 1]):
             message = f"{name!r} has only one row of the class {quoted(lone.tolist())}"
             warnings.warn(DataWarning(f"{message}, too few to learn it from", name), stacklevel=2)
+        _warn_of_respellings(values, name)
         try:
             return cls(np.sort(values))
         except TypeError:
@@ -108,6 +110,15 @@ def _check(values: Array, name: str) -> None:
             f"the target {name!r} has {len(values):,} classes, such as "
             f"{quoted(values[:3].tolist())}, and the limit is {MAX_CLASSES}"
         )
+
+
+def _warn_of_respellings(values: Array, name: str) -> None:
+    seen: dict[str, str] = {}
+    for label in (value for value in values.tolist() if isinstance(value, str)):
+        plain = unicodedata.normalize("NFKC", label).casefold().strip().rstrip(".")
+        if (other := seen.setdefault(plain, label)) != label:
+            message = f"{name!r} has {other!r} and {label!r}, which count as different classes"
+            warnings.warn(DataWarning(message, name), stacklevel=2)
 
 
 def _typed(labels: Array) -> Array:
