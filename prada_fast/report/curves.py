@@ -80,7 +80,7 @@ def _draw_curve(
     ):
         if band:
             ax.fill_between(x, band[0], band[1], color=colour, alpha=0.2, linewidth=0)
-        line = {"markersize": 1.7 + 1.8 * scale, "linewidth": width * scale}
+        line: dict[str, Any] = {"markersize": 1.7 + 1.8 * scale, "linewidth": width * scale}
         handles += ax.plot(x, effect, color=colour, marker=marker, **line)
         if np.isnan(x[-1]):
             pen = colour if len(curves) > 1 else ACCENT
