@@ -24,6 +24,13 @@ RUNS = [(0, {}), (1, {}), (2, {"PRADA_FAST_ISA": "avx2"})]
 DROPPED = 0.02
 
 
+def interval_coverage(model, X, y):
+    """Of 90% intervals: over all the rows, and in each third of the predictions."""
+    low, high = model.predict_interval(X).to_numpy().T
+    inside = ((low <= y) & (y <= high))[np.argsort(model.predict(X), kind="stable")]
+    return {"covered": inside.mean(), "thirds": [own.mean() for own in np.array_split(inside, 3)]}
+
+
 def measure(yardstick, name, threads, runs):
     X, y, X_test, y_test = yardstick.table(name)
 
@@ -47,6 +54,7 @@ def measure(yardstick, name, threads, runs):
         "terms": terms[0].shape[1],
         "units": models[0].network_.n_units,
         "seconds": seconds[0],
+        **interval_coverage(models[0], X_test, y_test),
     }
     if runs > len(RUNS):
         _, others, error, _ = fit(0, {}, np.random.default_rng(1).random(len(y)) > DROPPED)
@@ -61,7 +69,7 @@ def report(results):
     )
     header = ["table", "RMSE over EBM's", "worst seed over best", "cancellation", "disagreement"]
     table(
-        [*header, "without 2% of the rows", "terms", "units", "seconds"],
+        [*header, "without 2% of the rows", "terms", "units", "covered, by third", "seconds"],
         (
             (
                 r.table,
@@ -72,6 +80,7 @@ def report(results):
                 f"{getattr(r, 'fewer_rows', np.nan):.3f}",
                 r.terms,
                 r.units,
+                " ".join(f"{share:.0%}" for share in r.thirds),
                 f"{r.seconds:.1f}",
             )
             for r in results.itertuples()
@@ -84,6 +93,7 @@ def report(results):
     print(f"Cancellation over 2: {heavy.sum()}, of which flagged {results.flagged[heavy].sum()}")
     for name in results.columns.intersection(["disagreement", "fewer_rows"]):
         print(f"{name}: median {results[name].median():.3f}, {sum(results[name] > 0.15)} over 0.15")
+    print(f"90% intervals cover {results.covered.mean():.1%}, at least {results.covered.min():.1%}")
     print(f"{len(results)} tables, {results.terms.sum()} terms, {results.seconds.sum():.0f} s")
 
 

@@ -1,5 +1,6 @@
 """The network as plain arrays."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -125,6 +126,17 @@ class Network:
         names = "w1", "b1", "w2", "mask"
         w1, b1, w2, mask = (np.hstack([getattr(self, n), getattr(other, n)]) for n in names)
         return replace(self, w1=w1, b1=b1, w2=w2, mask=mask)
+
+    @classmethod
+    def summed(cls, networks: Sequence[Self], factors: Sequence[float]) -> Self:
+        """Return the weighted sum, with one unit in place of equal ones."""
+        w1, b1 = (np.hstack([getattr(network, n) for network in networks]) for n in ("w1", "b1"))
+        w2 = np.concatenate([f * n.w2.astype(float) for f, n in zip(factors, networks, strict=True)])
+        places: dict[bytes, int] = {}
+        names = (unit.tobytes() for unit in np.vstack([w1, b1]).T + np.float32(0))  # no -0.0
+        firsts = np.array([places.setdefault(name, i) for i, name in enumerate(names)], int)
+        slopes, b2 = (np.dot(factors, [getattr(n, p) for n in networks]) for p in ("slopes", "b2"))
+        return cls.of(w1, b1, np.bincount(firsts, w2, len(b1)), float(b2), slopes).compact()
 
     def with_mask(self, mask: Array) -> Self:
         return replace(self, w1=np.where(mask, self.w1, np.float32(0)), mask=mask)

@@ -31,6 +31,10 @@ def parser() -> argparse.ArgumentParser:
     predict.add_argument("data", nargs="+", metavar="DATA", help=_DATA_HELP)
     predict.add_argument("--out", metavar="FILE", help="default: stdout")
     predict.add_argument("--contributions", action="store_true", help="add a column for each term")
+    add = predict.add_argument
+    add("--interval", type=float, metavar="LEVEL", help="add low and high, such as for 0.9")
+    add("--reasons", type=int, default=0, metavar="N", help="name each row's N largest terms")
+    add("--keep", metavar="COL", help="columns to carry through, such as an id", **_LIST)
     _add_reading(predict)
     _add_machine(predict)
 
@@ -40,6 +44,8 @@ def parser() -> argparse.ArgumentParser:
     report.add_argument("--out", default="report.html", metavar="FILE", help="default: report.html")
     report.add_argument("--weight", metavar="COL", help="the column of sample weights")
     _add_reading(report)
+
+    _add_export(commands.add_parser("export", help="write a model as SQL, ONNX or Python"))
 
     commands.add_parser("info", help="show the instruction set, the threads and the GPU")
     return top
@@ -66,12 +72,40 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--weight", metavar="COL", help="the column of sample weights")
     add("--random-effect", metavar="COL", help="give each level of it a shrunken offset")
     add("--ar-start", metavar="COL", help="true where a run of AR(1) errors begins")
+    add("--increasing", metavar="COL", help="the prediction never falls as these grow", **_LIST)
+    add("--decreasing", metavar="COL", help="the prediction never rises as these grow", **_LIST)
+    add("--cyclic", type=_cycle, metavar="COL=START:END", help="such as hour=0:24", **_LIST)
+    group = "columns that may share a term; give it once for each group"
+    add("--interactions", nargs="+", action="append", metavar="COL", help=group)
     add("--schedule", choices=["auto", "paper"], default="auto", help="default: auto")
     add("--sparsity", type=float, metavar="S", help="over 1 gives a smaller model (default: 1)")
     add("--max-order", type=int, metavar="N", help="the most features in one component")
     add("--max-components", type=int, metavar="N", help="the most components")
     _add_reading(fit)
     _add_machine(fit)
+
+
+def _cycle(text: str) -> tuple[str, tuple[float, float]]:
+    name, _, ends = text.rpartition("=")
+    try:
+        start, end = map(float, ends.split(":"))
+    except ValueError:
+        name = ""
+    if not name:
+        raise argparse.ArgumentTypeError(f"needs COL=START:END, such as hour=0:24, not {text!r}")
+    return name, (start, end)
+
+
+def _add_export(export: argparse.ArgumentParser) -> None:
+    add = export.add_argument
+    add("model", metavar="MODEL", help="a file that `fit` saved")
+    add("--to", required=True, choices=["sql", "onnx", "python"])
+    add("--out", metavar="FILE", help="default: stdout, or for ONNX the model's name with .onnx")
+    add = export.add_argument_group("SQL").add_argument
+    add("--table", metavar="NAME", help="the table to score (default: data)")
+    add("--dialect", metavar="NAME", help="duckdb (the default), sqlite or postgres")
+    add("--contributions", action="store_true", help="add a column for each term")
+    add("--keep", metavar="COL", help="columns to carry through, such as an id", **_LIST)
 
 
 def _add_reading(command: argparse.ArgumentParser) -> None:

@@ -70,11 +70,20 @@ def _estimator(arguments: Namespace, source: Source) -> PradaRegressor | PradaCl
     return PradaClassifier(**given) if loss == "log_loss" else PradaRegressor(loss=loss, **given)
 
 
+def _signs(arguments: Namespace) -> dict[str, int]:
+    if both := [name for name in arguments.increasing if name in arguments.decreasing]:
+        raise ValueError(f"{both[0]!r} cannot be both --increasing and --decreasing")
+    return dict.fromkeys(arguments.increasing, 1) | dict.fromkeys(arguments.decreasing, -1)
+
+
 def _model(arguments: Namespace, source: Source) -> PradaRegressor | PradaClassifier:
     model = _estimator(arguments, source).set_params(
         schedule=arguments.schedule,
         max_order="auto" if arguments.max_order is None else arguments.max_order,
         max_components=arguments.max_components,
+        monotonic_cst=_signs(arguments) or None,
+        cyclic=dict(arguments.cyclic) or None,
+        interaction_cst=arguments.interactions,
         categorical=arguments.categorical or None,
         random_effect=arguments.random_effect,
         ar_start=arguments.ar_start,

@@ -27,6 +27,7 @@ class Table:
     n_rows: int
     named: bool  # false when the names x0, x1, ... are ours
     index: pd.Index | None = None
+    kept: pd.DataFrame | None = None  # columns that are only carried through to the results
 
     def take(self, rows: Array) -> Self:
         columns = [c.iloc[rows] if isinstance(c, pd.Series) else c[rows] for c in self.columns]
@@ -79,6 +80,10 @@ def plain_name(name: str) -> str:
 def quoted(names: Iterable[object], most: int = 8) -> str:
     shown = [repr(name) for name in dict.fromkeys(names)]
     return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
+
+
+def as_names(names: str | Iterable[str]) -> list[str]:
+    return [names] if isinstance(names, str) else list(dict.fromkeys(names))
 
 
 def find_name(wanted: str, names: Sequence[str]) -> str:

@@ -1,8 +1,9 @@
 """What the estimators share: parameters, fitting, and reading the fitted model."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
+from importlib.util import find_spec
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
@@ -12,24 +13,29 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.utils._param_validation import StrOptions
 from sklearn.utils.validation import check_is_fitted
 
+from prada_fast.data.features.constraints import ORDERS, Cyclic, Interactions, Monotonic
 from prada_fast.data.features.learning import EncodingOptions
 from prada_fast.data.limits import MAX_UNITS, check_limit
 from prada_fast.data.reading.options import ReadingNotes
 from prada_fast.data.reading.source import Source, as_source
 from prada_fast.data.streaming.batches import map_tables
-from prada_fast.data.table import Table, as_table
+from prada_fast.data.table import Table, as_names, as_table
 from prada_fast.engine import Engine, make_engine
 from prada_fast.engine.cluster import Cluster
 from prada_fast.engine.devices import arithmetic
 from prada_fast.export.python import python_source
+from prada_fast.export.sql import sql_query
 from prada_fast.interpret import grids
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.describing import describe_fit
+from prada_fast.interpret.reasons import largest_terms
 from prada_fast.interpret.saliency import saliency
 from prada_fast.interpret.summary import describe_features, short_formula, summarise
+from prada_fast.interpret.uncertainty.intervals import check_interval, prediction_intervals
 from prada_fast.losses import Loss
 from prada_fast.network import Array
 from prada_fast.storage import write_model
+from prada_fast.storage.settings import plain_settings
 from prada_fast.text import Text
 from prada_fast.training.auto import AutoSchedule
 from prada_fast.training.checkpoint import Checkpoint
@@ -53,6 +59,9 @@ class BasePrada(BaseEstimator):
         "schedule": [StrOptions(set(_SCHEDULES)), *Schedule.__args__],
         "max_order": [at_least(1), StrOptions({"auto"}), None],
         "max_components": [at_least(0), None],
+        "monotonic_cst": [Mapping, "array-like", None],
+        "cyclic": [Mapping, None],
+        "interaction_cst": [list, tuple, np.ndarray, StrOptions(set(ORDERS)), None],
         "standardize": ["boolean"],
     }
 
@@ -63,6 +72,9 @@ class BasePrada(BaseEstimator):
         schedule: str | Schedule = "auto",
         max_order: int | str | None = "auto",
         max_components: int | None = None,
+        monotonic_cst: Monotonic = None,
+        cyclic: Cyclic = None,
+        interaction_cst: Interactions = None,
         standardize: bool = True,
         categorical: Sequence[str | int] | None = None,
         random_effect: str | int | None = None,
@@ -77,6 +89,9 @@ class BasePrada(BaseEstimator):
         self.schedule = schedule
         self.max_order = max_order
         self.max_components = max_components
+        self.monotonic_cst = monotonic_cst
+        self.cyclic = cyclic
+        self.interaction_cst = interaction_cst
         self.standardize = standardize
         self.categorical = categorical
         self.random_effect = random_effect
@@ -131,26 +146,60 @@ class BasePrada(BaseEstimator):
             raise ValueError("validation must be a pair (X, y)")
         held = None if validation is None else settings.read(*validation).sample
         data = settings.read(X, y, sample_weight)
-        self.model_ = describe_fit(settings.engine, *run_fit(settings, data, held), data)
+        self.model_ = describe_fit(settings.engine, *run_fit(settings, data, held), data, held)
         return self
 
     def predict_batches(
-        self, X: Any, contributions: bool = False, notes: ReadingNotes | None = None
+        self,
+        X: Any,
+        contributions: bool = False,
+        notes: ReadingNotes | None = None,
+        *,
+        interval: float | None = None,
+        reasons: int = 0,
+        keep: Sequence[str] = (),
     ) -> Iterator[pd.DataFrame]:
-        """Yield a frame for each batch of X, with the column "prediction", a classifier's
-        probabilities, and perhaps each term. `notes` collects what the reading found."""
+        """Yield a frame for each batch of X, with the column "prediction" and a classifier's
+        probabilities.
+
+        Parameters
+        ----------
+        contributions : bool
+            Add a column for each term.
+        notes : ReadingNotes or None
+            Collects what the reading found.
+        interval : float or None
+            Add "low" and "high", as `predict_interval` gives them at this level.
+        reasons : int
+            Add each row's so many largest terms, as "reason_1", "effect_1" and so on. Of more than
+            two classes, they are those of the predicted one.
+        keep : list of str
+            Columns to put first. From a text file they come as text, exactly as written.
+        """
         model, engine = self.model_, self._engine()
+        check_parameter("predict_batches", "reasons", reasons, at_least(0))
+        if interval is not None:
+            check_interval(model, interval)
 
         def results(table: Table) -> pd.DataFrame:
-            frame = self._prediction_frame(engine, table)
-            if not contributions:
-                return frame
-            terms = model.contributions(engine, table, True).reset_index(drop=True)
-            if model.has_many_classes:
-                terms.columns = [f"{term} for {label}" for label, term in terms.columns]
-            return frame.join(terms)
+            frames = [self._prediction_frame(engine, table)]
+            if interval is not None:
+                frames.append(prediction_intervals(model, engine, table, interval))
+            terms = model.contributions(engine, table, True) if contributions or reasons else None
+            if terms is not None and reasons:
+                frames.append(largest_terms(model, terms, reasons))
+            if terms is not None and contributions:
+                if model.has_many_classes:
+                    terms.columns = [f"{term} for {label}" for label, term in terms.columns]
+                frames.append(terms)
+            frames = [table.kept, *frames] if table.kept is not None else frames
+            frame = pd.concat([own.reset_index(drop=True) for own in frames], axis=1)
+            if frame.columns.has_duplicates:
+                name = frame.columns[frame.columns.duplicated()][0]
+                raise ValueError(f"cannot keep {name!r}: the result has a column of that name")
+            return frame
 
-        return map_tables(results, X, model.encoder, notes)
+        return map_tables(results, X, model.encoder, notes, as_names(keep))
 
     def _prediction_frame(self, engine: Engine, table: Table) -> pd.DataFrame:
         return pd.DataFrame({"prediction": self.model_.predictor.predict(engine, table)})
@@ -160,6 +209,10 @@ class BasePrada(BaseEstimator):
         parts = list(map_tables(partial(work, self._engine()), X, self.model_.encoder))
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
 
+    def _frame_by_batch(self, work: Callable[[Table], pd.DataFrame], X: Any) -> pd.DataFrame:
+        parts = list(map_tables(work, X, self.model_.encoder))
+        return parts[0] if as_source(X) is None else pd.concat(parts, ignore_index=True)
+
     def contributions(self, X: Any, purify: bool = True) -> pd.DataFrame:
         """Return a column for each term. A row's sum plus `intercept_` is its prediction.
 
@@ -168,8 +221,7 @@ class BasePrada(BaseEstimator):
         by one. With ``purify=False`` the columns are the network's components, centred.
         """
         work = partial(self.model_.contributions, self._engine(), purify=purify)
-        parts = list(map_tables(work, X, self.model_.encoder))
-        return parts[0] if as_source(X) is None else pd.concat(parts, ignore_index=True)
+        return self._frame_by_batch(work, X)
 
     def saliency(self, X: Any) -> pd.Series | pd.DataFrame:
         """Return the mean of ``abs(df/dx)`` over X for each feature, in the user's units.
@@ -191,12 +243,14 @@ class BasePrada(BaseEstimator):
         """Return the numbers behind a term's plot: a column for each feature, then `effect`.
 
         `term` is a name such as "f(a, b)", a feature, or a list of features. An interaction also
-        has `has_data`. With `units`, each of the component's units gets a column. On a log scale,
-        `odds_ratio` or `rate_ratio` is exp(effect). More than two classes add the column `class`.
+        has `has_data`. `low` and `high` are a pointwise 95% band, which takes the choice of terms
+        as given; with `units`, a column for each of the component's units takes their place. On a
+        log scale, `odds_ratio` or `rate_ratio` is exp(effect). More than two classes add `class`.
         """
         model = self.model_
         width = len(model.described[grids.find_term(model, term, purify)].features)
-        return grids.for_users(model, lambda own: grids.term_table(own, term, purify, units), width)
+        tabulate = partial(grids.term_table, units=True) if units else grids.banded_table
+        return grids.for_users(model, partial(tabulate, key=term, purify=purify), width)
 
     def marginal_effect(self, feature: str, X: Any) -> pd.DataFrame:
         """Return how the mean score over X moves when every row's `feature` is set to each value
@@ -215,6 +269,38 @@ class BasePrada(BaseEstimator):
     def formula(self, full: bool = False) -> str:
         """Return a one-line equation or, with `full`, Python source that defines ``predict(X)``."""
         return Text((python_source if full else short_formula)(self.model_))
+
+    def to_sql(
+        self, table: str, dialect: str = "duckdb", *, terms: bool = False, keep: Sequence[str] = ()
+    ) -> str:
+        """Return one SELECT that predicts each row of a table with the raw columns.
+
+        Parameters
+        ----------
+        table : str
+            Its name, without quotes. A dot parts a schema from it.
+        dialect : "duckdb", "sqlite" or "postgres"
+        terms : bool
+            Add a column for each term, as `contributions` has them.
+        keep : list of str
+            Columns to carry through, such as an id: a database may return rows in any order.
+
+        The result has the column "prediction", and for a classifier "probability(CLASS)".
+        """
+        return Text(sql_query(self.model_, table, dialect, terms, as_names(keep)))
+
+    def to_onnx(self, path: str | os.PathLike[str]) -> None:
+        """Write an ONNX file. It needs the extra `onnx`.
+
+        Each column but `ar_start` is an input of shape (rows,) under its own name: float64 for a
+        number, with NaN if it is missing, and text for a category or an ISO 8601 date, with "".
+        The first output is the prediction; a classifier's second is (rows, classes) probabilities.
+        """
+        if find_spec("onnx") is None:
+            raise ModuleNotFoundError("to_onnx needs the package onnx: pip install onnx", name="onnx")
+        from prada_fast.export.onnx_model import write_onnx
+
+        write_onnx(self.model_, path)
 
     def plot(self, most: int = 12, stability: Any = None) -> Any:
         """Draw the most important terms, and return the matplotlib figure."""
@@ -267,7 +353,13 @@ class BasePrada(BaseEstimator):
     def _settings(self) -> dict[str, Any]:
         seed = self.random_state if isinstance(self.random_state, Integral) else None
         settings = {name: getattr(self, name) for name in self.saved_parameters()}
-        return settings | {"random_state": seed}
+        return plain_settings(settings | {"random_state": seed})
+
+    def _max_order(self) -> int | str | None:
+        if not isinstance(self.interaction_cst, str):
+            return self.max_order
+        most = ORDERS[self.interaction_cst]
+        return most if isinstance(self.max_order, str | None) else min(most, self.max_order)
 
     def fit_settings(self) -> FitSettings:
         """Check the parameters, and return them as the training code takes them."""
@@ -292,10 +384,13 @@ class BasePrada(BaseEstimator):
                 robust=auto,
                 random_effect=self.random_effect,
                 ar_start=self.ar_start,
+                monotonic=_as_mapping(self.monotonic_cst),
+                cyclic=self.cyclic,
+                interactions=self.interaction_cst,
                 **target_options,
             ),
             n_hidden=self.n_hidden,
-            max_order=self.max_order,
+            max_order=self._max_order(),
             max_components=self.max_components,
             engine=self._engine().with_loss(loss),
             seed=as_seed(saved_seed if self.random_state is None else self.random_state),
@@ -360,6 +455,12 @@ class BasePrada(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
+
+
+def _as_mapping(signs: Monotonic) -> Monotonic:
+    """A Series matches by its labels, unless pandas made them up."""
+    is_labelled = isinstance(signs, pd.Series) and not isinstance(signs.index, pd.RangeIndex)
+    return dict(signs) if is_labelled else signs  # type: ignore[arg-type]
 
 
 def _as_schedule(schedule: object) -> Schedule:

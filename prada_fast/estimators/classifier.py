@@ -10,9 +10,10 @@ from scipy import special
 from sklearn.base import ClassifierMixin
 from sklearn.utils._param_validation import StrOptions
 
-from prada_fast.data.features.classes import Classes, ClassWeight, plain_label
+from prada_fast.data.features.classes import Classes, ClassWeight
 from prada_fast.data.table import Table
 from prada_fast.engine import Engine
+from prada_fast.data.features.constraints import Cyclic, Interactions, Monotonic
 from prada_fast.estimators.base import BasePrada, Schedule
 from prada_fast.losses import Logistic, Loss
 from prada_fast.network import Array
@@ -31,8 +32,9 @@ class PradaClassifier(ClassifierMixin, BasePrada):
         Multiplies the rows' weights. The probabilities are then those of the reweighted rows.
     n_hidden, schedule, max_order, max_components, standardize, categorical, random_effect
         As in `PradaRegressor`.
-    checkpoint, device, n_jobs, random_state, verbose
-        Likewise. `ar_start` is refused.
+    monotonic_cst, cyclic, interaction_cst, checkpoint, device, n_jobs, random_state, verbose
+        Likewise. `monotonic_cst` needs two classes, and is about the probability of
+        ``classes_[1]``. `ar_start` is refused.
 
     Attributes
     ----------
@@ -56,6 +58,9 @@ class PradaClassifier(ClassifierMixin, BasePrada):
         schedule: str | Schedule = "auto",
         max_order: int | str | None = "auto",
         max_components: int | None = None,
+        monotonic_cst: Monotonic = None,
+        cyclic: Cyclic = None,
+        interaction_cst: Interactions = None,
         standardize: bool = True,
         categorical: Sequence[str | int] | None = None,
         random_effect: str | int | None = None,
@@ -71,6 +76,9 @@ class PradaClassifier(ClassifierMixin, BasePrada):
             schedule=schedule,
             max_order=max_order,
             max_components=max_components,
+            monotonic_cst=monotonic_cst,
+            cyclic=cyclic,
+            interaction_cst=interaction_cst,
             standardize=standardize,
             categorical=categorical,
             random_effect=random_effect,
@@ -85,16 +93,6 @@ class PradaClassifier(ClassifierMixin, BasePrada):
 
     def _loss_and_options(self) -> tuple[Loss, dict[str, Any]]:
         return Logistic(), {"class_weight": self.class_weight}
-
-    def _settings(self) -> dict[str, Any]:
-        """A file's keys can only be text, so the weights are saved as pairs."""
-        settings = super()._settings()
-        if isinstance(self.class_weight, Mapping):
-            labels = map(plain_label, self.class_weight)
-            settings["class_weight"] = list(
-                zip(labels, map(float, self.class_weight.values()), strict=True)
-            )
-        return settings
 
     def decision_function(self, X: Any) -> Array:
         """Return the log odds of ``classes_[1]``, or for more classes shape (rows, classes)."""

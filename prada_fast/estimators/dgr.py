@@ -25,6 +25,7 @@ class DGRRegressor(PradaRegressor):
     """
 
     max_order = max_components = categorical = random_effect = ar_start = checkpoint = None
+    monotonic_cst = cyclic = interaction_cst = None
     loss, power, quantile, exposure = "squared_error", 1.5, 0.5, None
 
     def __init__(

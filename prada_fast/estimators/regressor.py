@@ -2,15 +2,19 @@
 
 import os
 from collections.abc import Sequence
+from functools import partial
 from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils._param_validation import Interval, StrOptions
 
+from prada_fast.data.features.constraints import Cyclic, Interactions, Monotonic
 from prada_fast.estimators.base import BasePrada, Schedule
+from prada_fast.interpret.uncertainty.intervals import check_interval, prediction_intervals
 from prada_fast.losses import Loss, Quantile, SquaredError, Tweedie
 from prada_fast.network import Array
 from prada_fast.training.fitting import rows_to_score
@@ -37,6 +41,14 @@ class PradaRegressor(RegressorMixin, BasePrada):
         no cap.
     max_components : int or None
         Keep the best model that has at most this many components.
+    monotonic_cst : {name or position: +1 or -1}, one of -1, 0, +1 for each column, or None
+        The prediction never falls (+1) or never rises (-1) as that number, date or boolean grows,
+        whatever the other columns hold.
+    cyclic : {name or position: (start, end)}, or None
+        The start and the end are one point, as in ``{"hour": (0, 24)}``, and the model joins
+        smoothly there. Values outside are wrapped round.
+    interaction_cst : groups of names or positions, "pairwise", "no_interactions" or None
+        A term's features all lie in one group. Those that no group lists make one more group.
     standardize : bool
         Whether the paper schedule centres and scales the columns and the target. The auto
         schedule always does. Results are in the user's units either way.
@@ -104,6 +116,9 @@ class PradaRegressor(RegressorMixin, BasePrada):
         schedule: str | Schedule = "auto",
         max_order: int | str | None = "auto",
         max_components: int | None = None,
+        monotonic_cst: Monotonic = None,
+        cyclic: Cyclic = None,
+        interaction_cst: Interactions = None,
         standardize: bool = True,
         categorical: Sequence[str | int] | None = None,
         random_effect: str | int | None = None,
@@ -119,6 +134,9 @@ class PradaRegressor(RegressorMixin, BasePrada):
             schedule=schedule,
             max_order=max_order,
             max_components=max_components,
+            monotonic_cst=monotonic_cst,
+            cyclic=cyclic,
+            interaction_cst=interaction_cst,
             standardize=standardize,
             categorical=categorical,
             random_effect=random_effect,
@@ -145,6 +163,14 @@ class PradaRegressor(RegressorMixin, BasePrada):
     def predict(self, X: Any) -> Array:
         """Return predictions of shape (rows,). X is as in `fit`; named columns match by name."""
         return self._by_batch(self.model_.predictor.predict, X)
+
+    def predict_interval(self, X: Any, level: float = 0.9) -> pd.DataFrame:
+        """Return the columns `low` and `high`, between which a new observation falls with that
+        chance. They are set by the `validation` rows if there were 200 or more, and else by each
+        training row's error had it been left out of the fit."""
+        check_interval(self.model_, level)
+        work = partial(prediction_intervals, self.model_, self._engine(), level=level)
+        return self._frame_by_batch(work, X)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the share of a constant's deviance that the model explains, which for the squared

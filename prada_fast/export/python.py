@@ -1,17 +1,31 @@
 """The model as Python source that defines predict(X)."""
 
-import numpy as np
+from collections.abc import Mapping, Sequence
 
-from prada_fast.data.features.layout import FLAG_SCALE
-from prada_fast.data.features.scale import Scale
+from prada_fast.data.features.encoder import Encoder
+from prada_fast.data.features.language import Function
+from prada_fast.export.labels import missing_numbers, spelled
+from prada_fast.export.recipe import ModelLanguage, Recipe, finite
 from prada_fast.interpret.additive import AdditiveModel
-from prada_fast.network import Array, Network
+from prada_fast.network import Network
 from prada_fast.text import printable
 
 _PREAMBLE = '''import unicodedata
 
 import numpy as np
 import pandas as pd
+
+COLUMNS = {names!r}
+MISSING = {missing!r}
+
+
+def table(X):
+    if isinstance(X, pd.DataFrame) and {by_name}:
+        return X.rename(columns=str)
+    X = pd.DataFrame(X).infer_objects()
+    if X.shape[1] != len(COLUMNS):
+        raise ValueError(f"X has {{X.shape[1]}} columns, but needs {{COLUMNS}}")
+    return X.set_axis(COLUMNS, axis=1)
 
 
 def label(value):
@@ -24,21 +38,28 @@ def label(value):
     return unicodedata.normalize("NFC", text)
 
 
-def numbers(column):
-    return column.dt.total_seconds() if column.dtype.kind == "m" else column
-
-
-def dates(column):
-    is_period = isinstance(column.dtype, pd.PeriodDtype)
-    return column.dt.to_timestamp() if is_period else pd.to_datetime(column, format="ISO8601")
-
-
 def lookup(column, table):
     return np.array([table.get(label(value), 0.0) for value in column])
 
 
-def predict(X):
-    """X is a DataFrame in the original units, with NaN where a value is missing."""'''
+def numbers(column):
+    column = column.dt.total_seconds() if column.dtype.kind == "m" else column
+    return column.mask(column.isin(MISSING)).to_numpy(float, na_value=np.nan)
+
+
+def dates(column, zone):
+    is_period = isinstance(column.dtype, pd.PeriodDtype)
+    time = column.dt.to_timestamp() if is_period else pd.to_datetime(column, format="ISO8601")
+    return (time.dt.tz_convert(zone) if zone and time.dt.tz else time).dt.tz_localize(None)
+
+
+def filled(values, fill):
+    return np.where(np.isnan(values), fill, values)
+
+
+def {head}(X):
+    """X is a DataFrame or an array in the original units, with NaN where a value is missing."""
+    X = table(X)'''
 _CLASSIFIER = """
 
 def predict_proba(X):
@@ -52,86 +73,88 @@ def predict(X):
     return pd.Series({labels!r}).to_numpy()[predict_proba(X).argmax(axis=1)]
 """
 _DATE_PARTS = {
-    "day": "({0} - pd.Timestamp(0)) / pd.Timedelta(days=1)",
+    "day": '({0} - pd.Timestamp(0).as_unit("s")) / pd.Timedelta(days=1)',
     "day of year": "{0}.dt.day_of_year",
     "day of week": "{0}.dt.day_of_week",
     "hour of day": "({0} - {0}.dt.normalize()) / pd.Timedelta(hours=1)",
 }
+LONGEST_SUM = 8  # in one statement: the compiler recurses into a long one
 
 
-class _Python:
-    """The `Language` of pandas and NumPy. Names and levels appear only as string literals."""
+class _Python(ModelLanguage):
+    """Names and levels appear only as string literals."""
 
-    def __init__(self) -> None:
+    def __init__(self, encoder: Encoder) -> None:
         self.lines: list[str] = []
+        self._na_values, self._count = encoder.na_values, 0
+
+    def named(self, values: str) -> str:
+        if values.isidentifier():
+            return values
+        self._count += 1
+        self.lines.append(f"v{self._count} = {values}")
+        return f"v{self._count}"
 
     def numbers(self, name: str) -> str:
-        return f"numbers(X[{name!r}])"
+        return self.named(f"numbers(X[{name!r}])")
 
     def dates(self, name: str, zone: str | None) -> str:
-        moved = f"time.dt.tz_convert({zone!r})" if zone else "time"
-        self.lines.append(f"time = dates(X[{name!r}])")
-        self.lines.append(f"time = {moved}.dt.tz_localize(None) if time.dt.tz else time")
-        return "time"
+        return self.named(f"dates(X[{name!r}], {zone!r})")
 
     def date_part(self, dates: str, part: str) -> str:
-        return f"({_DATE_PARTS[part].format(dates)})"
+        return self.named(f"({_DATE_PARTS[part].format(dates)}).to_numpy(float, na_value=np.nan)")
 
     def lookup(self, name: str, table: dict[str | None, float]) -> str:
-        return f"lookup(X[{name!r}], {table!r})"
+        gap = {None: table[None]} if table.get(None) else {}
+        return f"lookup(X[{name!r}], { {**spelled(table, self._na_values), **gap}!r})"
 
-    def clipped(self, values: str, low: float, high: float, fill: float) -> str:
-        return f"{values}.to_numpy(float, na_value={fill!r}).clip({low!r}, {high!r})"
+    def filled(self, values: str, fill: object) -> str:
+        return f"filled({values}, {fill})"
 
-    def scaled(self, values: str, scale: Scale) -> str:
-        return f"({values} - {scale.center!r}) / {scale.spread!r}"
+    def is_missing(self, values: str) -> str:
+        return f"np.isnan({values})"
 
-    def asinh(self, values: str) -> str:
-        return f"np.arcsinh({values})"
+    def clipped(self, values: str, low: float, high: float) -> str:
+        return f"np.clip({values}, {finite(low)!r}, {finite(high)!r})"
 
-    def missing_flag(self, values: str, share: float) -> str:
-        return f"{FLAG_SCALE} * ({values}.isna().to_numpy() - {share!r})"
+    def linear(self, terms: Sequence[tuple[float, str]], constant: float = 0.0) -> str:
+        parts = [values if factor == 1 else f"{factor!r} * {values}" for factor, values in terms]
+        parts += [repr(constant)] * bool(constant or not parts)
+        if len(parts) <= LONGEST_SUM:
+            return f"({' + '.join(parts)})"
+        total = self.named(f"0 + {parts[0]}")
+        self.lines += [f"{total} += {part}" for part in parts[1:]]
+        return total
+
+    def apply(self, function: Function, values: str) -> str:
+        return f"np.{function.replace('asinh', 'arcsinh')}({values})"
+
+    def product(self, first: str, second: str) -> str:
+        return f"{first} * {second}"
+
+    def constant(self, value: float) -> str:
+        return f"np.full(len(X), {value!r})"
+
+    def part(self, network: Network, x: Mapping[int, str], title: str) -> str:
+        self.lines.append(f"# {printable(title)}")
+        return super().part(network, x, title)
 
 
 def python_source(model: AdditiveModel) -> str:
-    encoder, layout, network = model.encoder, model.encoder.layout, model.structure.network
-    used = network.mask.any(axis=1) | network.slope_mask
-    lines = (python := _Python()).lines
-    for place, feature in enumerate(encoder.features):
-        columns = np.flatnonzero(layout.feature_of == place)
-        if used[columns].any():
-            expressions = zip(columns, feature.expressions(python), strict=True)
-            lines += [f"x{column} = {text}" for column, text in expressions if used[column]]
-    scale, site = encoder.target.scale, encoder.site
-    lines += ["scores = []"] * model.has_many_classes
-    for output, terms in enumerate(model.all_terms):
-        lines.append(f"f = np.full(len(X), {terms.network.b2!r})")
-        for component, features in zip(model.described, layout.components(network), strict=False):
-            lines += [
-                f"# {printable(component.name)}",
-                *_term_lines(layout.part(terms.network, [features])),
-            ]
-        score = f"{scale.center!r} + {scale.spread!r} * f"
-        if site:
-            score += f" + {site.lookup_expression(python, site.offsets[output])}"
-        lines += [f"scores.append({score})"] * model.has_many_classes
-    if classes := encoder.target.classes:
-        lines.append(f"return {'np.transpose(scores)' if model.has_many_classes else score}")
-        head, labels = "decision_function", classes.plain_values
-        tail = _CLASSIFIER.format(labels=labels)
+    encoder, classes = model.encoder, model.encoder.target.classes
+    recipe = Recipe(model, python := _Python(encoder))
+    if not classes:
+        result = recipe.mean()
     else:
-        result = f"np.exp({score})" if model.loss.link_name == "log" else score
-        if encoder.exposure:
-            result += f" * {python.numbers(encoder.exposure.name)}.to_numpy(float)"
-        lines.append(f"return {result}")
-        head, tail = "predict", ""
-    return "\n    ".join([_PREAMBLE.replace("def predict(", f"def {head}("), *lines]) + "\n" + tail
-
-
-def _term_lines(part: Network) -> list[str]:
-    def weighted(weights: Array) -> str:
-        return " + ".join(f"{float(weights[c])!r} * x{c}" for c in np.flatnonzero(weights))
-
-    units = zip(part.w1.T, part.b1.tolist(), part.w2.tolist(), strict=True)
-    lines = [f"f += {w2!r} * np.tanh({weighted(w1)} + {b1!r})" for w1, b1, w2 in units]
-    return lines + [f"f += {weighted(part.slopes)}"] * bool(part.slope_mask.any())
+        scores = recipe.scores()
+        result = f"np.column_stack([{', '.join(scores)}])" if model.has_many_classes else scores[0]
+    preamble = _PREAMBLE.format(
+        names=encoder.names,
+        missing=[*encoder.na_values, *missing_numbers(encoder.na_values)],
+        by_name="not X.columns.equals(pd.RangeIndex(X.shape[1]))"
+        if encoder.named
+        else "set(COLUMNS) <= set(X.columns)",
+        head="decision_function" if classes else "predict",
+    )
+    tail = _CLASSIFIER.format(labels=classes.plain_values) if classes else ""
+    return "\n    ".join([preamble, *python.lines, f"return {result}"]) + "\n" + tail

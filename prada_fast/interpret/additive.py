@@ -17,6 +17,7 @@ from prada_fast.interpret.evaluation import Evaluation, Scored
 from prada_fast.interpret.profile import Profile
 from prada_fast.interpret.purification import Terms
 from prada_fast.interpret.scales import score_name
+from prada_fast.interpret.uncertainty.noise import Noise
 from prada_fast.losses import Loss
 from prada_fast.model import Model
 from prada_fast.network import Array, Network
@@ -46,6 +47,9 @@ class AdditiveModel:
     n_rows: int
     history: list[HistoryRow]
     lam: float | None
+    # These two are of the size that the fit chose.
+    standard_errors: list[Array] | None = None  # by term: (outputs, points of its grid)
+    noise: Noise | None = None
     output: int | None = None  # in one of `by_output`: which
 
     @property
@@ -185,7 +189,7 @@ class AdditiveModel:
             return self
         for place in range(self.chosen, len(self.sizes)):
             if self.sizes[place].terms[0].n_components <= max_components:
-                return replace(self, chosen=place, evaluation=None)
+                return replace(self, chosen=place, evaluation=None, standard_errors=None, noise=None)
         raise ValueError(
             "only the auto schedule keeps smaller models; fit again "
             f"with max_components={max_components}"

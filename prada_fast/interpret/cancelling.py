@@ -47,7 +47,9 @@ class JointEffect:
 
 def _slopes(encoder: Encoder, table: Table, features: list[int], joint: Array) -> dict[int, float]:
     numbers = [encoder.features[f].number for f in features]
-    if any(encoder.features[f].value_kind != "number" for f in features):
+    if any(encoder.features[f].value_kind != "number" for f in features) or any(
+        number and number.n_rising is None for number in numbers
+    ):
         return {}
     x = encoder.encode(table)[:, np.searchsorted(encoder.layout.feature_of, features)].astype(float)
     x, joint = x - x.mean(axis=0), joint - joint.mean()

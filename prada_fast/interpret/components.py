@@ -84,7 +84,7 @@ def visible_and_tiny(terms: Iterable[Component]) -> tuple[list[Component], list[
 
 def _slope(network: Network, encoder: Encoder, position: int) -> float | None:
     number = encoder.features[position].number
-    if number is None or number.low == number.high:
+    if number is None or not number.n_rising:
         return None
     slope = float(network.slopes[encoder.layout.feature_of == position][0])
     return slope * encoder.target.scale.spread / number.scale.spread if slope else None

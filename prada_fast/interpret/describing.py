@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from prada_fast.data.features.encoder import Encoder
+from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.streaming.store import EncodedRows
 from prada_fast.data.table import Table
 from prada_fast.engine import Engine
@@ -15,6 +16,7 @@ from prada_fast.interpret.cancelling import JointEffect
 from prada_fast.interpret.evaluation import Evaluation, Scored
 from prada_fast.interpret.profile import Profile, profiled_rows
 from prada_fast.interpret.purification import Purifier
+from prada_fast.interpret.uncertainty.estimating import with_uncertainty
 from prada_fast.training.blas import one_blas_thread
 from prada_fast.training.data import TrainingData
 from prada_fast.training.problem import FitResult, Submodel
@@ -25,7 +27,12 @@ EVALUATED_ROWS = 200_000  # under other losses than least squares, whose events 
 
 @one_blas_thread()
 def describe_fit(
-    engine: Engine, encoder: Encoder, fit: FitResult, sample: EncodedRows, data: TrainingData
+    engine: Engine,
+    encoder: Encoder,
+    fit: FitResult,
+    sample: EncodedRows,
+    data: TrainingData,
+    validation: LabeledTable | None = None,
 ) -> AdditiveModel:
     layout, engine = encoder.layout, engine.with_loss(loss := encoder.target.loss)
     sample = sample.take(slice(DESCRIBED_ROWS if loss.is_least_squares else EVALUATED_ROWS))
@@ -62,6 +69,7 @@ def describe_fit(
         history=fit.history,
         lam=fit.lam,
     )
+    model = with_uncertainty(model, engine, sample, fit.has_fixed_units, validation)
     return _with_joint_effects(model, engine, data.examples.table)
 
 

@@ -5,6 +5,7 @@ Grids are small, so one CPU thread computes them, whatever device the model was 
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from prada_fast.interpret.scales import ratio_name
 from prada_fast.network import Array
 
 CURVE_POINTS, MARGINAL_POINTS, MARGINAL_ROWS = 241, 41, 5000
+BAND_REACH = 1.959964  # standard errors, for 95%
 
 TermKey = str | Sequence[str] | Component
 
@@ -40,16 +42,14 @@ def _curve_points(model: AdditiveModel, place: int, count: int = CURVE_POINTS) -
     return np.append(points, [np.nan] * bool(number.missing_share))
 
 
-def _rows_with(
-    model: AdditiveModel, engine: Engine, grid: pd.DataFrame, features: FeatureSet
-) -> DeviceRows:
+def _encoded(model: AdditiveModel, grid: pd.DataFrame, features: FeatureSet) -> Array:
     """Encode a grid of some features. The other columns are zero, and no term on it reads them."""
     layout = model.encoder.layout
     x = np.zeros((len(grid), layout.n_columns), np.float32, order="F")
     for place in features:
         feature = model.encoder.features[place]
         x[:, layout.feature_of == place] = np.transpose(feature.encode(grid[feature.name]))
-    return engine.load(x)
+    return x
 
 
 def for_users(
@@ -75,17 +75,25 @@ def main_effect(model: AdditiveModel, grid: pd.DataFrame) -> Array:
     engine, name = make_engine("cpu", 1), grid.columns[0]
     if not any(name in term.features for term in model.described):
         return np.zeros(len(grid))
-    rows = _rows_with(model, engine, grid, (model.encoder.names.index(name),))
+    rows = engine.load(_encoded(model, grid, (model.encoder.names.index(name),)))
     return model.term_values(engine, rows, purify=True)[find_term(model, [name])]
 
 
-def term_table(
-    model: AdditiveModel, key: TermKey, purify: bool = True, units: bool = False
-) -> pd.DataFrame:
-    engine, place = make_engine("cpu", 1), find_term(model, key, purify)
+class Grid(NamedTuple):
+    values: pd.DataFrame
+    x: Array  # encoded
+    has_data: Array | None  # for an interaction
+
+
+def grid_size(model: AdditiveModel, place: int) -> int:
+    term = model.structure.feature_sets(model.encoder.layout)[place]
+    return len(_curve_points(model, *term)) if len(term) == 1 else model.profile.occupied[term].size
+
+
+def term_grid(model: AdditiveModel, place: int) -> Grid:
     component = model.structure.feature_sets(model.encoder.layout)[place]
     features = model.profile.plotted_order(component)
-    axes, extra = [model.profile.axes[feature] for feature in features], {}
+    axes, has_data = [model.profile.axes[feature] for feature in features], None
     if len(features) == 1:
         points = [_curve_points(model, features[0])]
     else:
@@ -95,12 +103,39 @@ def term_table(
         ranges += [np.array([axis.shares.argmax()]) for axis in axes[3:]]
         cells = [c.ravel() for c in np.meshgrid(*ranges, indexing="ij")]
         points = [axis.centers[c] for axis, c in zip(axes, cells, strict=True)]
-        extra["has_data"] = model.profile.occupied[component].ravel()
+        has_data = model.profile.occupied[component].ravel()
     chosen = [model.encoder.features[feature] for feature in features]
     grid = pd.DataFrame({f.name: f.values_at(p) for f, p in zip(chosen, points, strict=True)})
-    rows = _rows_with(model, engine, grid, features)
-    results = {"effect": model.term_values(engine, rows, purify)[place], **extra}
+    return Grid(grid, _encoded(model, grid, features), has_data)
+
+
+def band(model: AdditiveModel, key: TermKey, effect: Array, purify: bool = True) -> pd.DataFrame:
+    """Return the ends about a term's effect, or NaN where they are not known."""
+    place, errors = find_term(model, key, purify), np.full(len(effect), np.nan)
+    features = set(model.described[place].features)
+    is_pure = purify or sum(not features.isdisjoint(t.features) for t in model.described) == 1
+    if model.standard_errors is not None and is_pure:
+        errors = model.standard_errors[place][model.output or 0].astype(float)
+    reach = BAND_REACH * model.encoder.target.scale.spread * errors
+    return pd.DataFrame({"low": effect - reach, "high": effect + reach})
+
+
+def banded_table(model: AdditiveModel, key: TermKey, purify: bool = True) -> pd.DataFrame:
+    table = term_table(model, key, purify)
+    effect = table.iloc[:, len(model.described[find_term(model, key, purify)].features)]
+    return pd.concat([table, band(model, key, effect.to_numpy(), purify)], axis=1)
+
+
+def term_table(
+    model: AdditiveModel, key: TermKey, purify: bool = True, units: bool = False
+) -> pd.DataFrame:
+    engine, place = make_engine("cpu", 1), find_term(model, key, purify)
+    grid, x, has_data = term_grid(model, place)
+    results = {"effect": model.term_values(engine, rows := engine.load(x), purify)[place]}
+    if has_data is not None:
+        results["has_data"] = has_data
     if units:
+        component = model.structure.feature_sets(model.encoder.layout)[place]
         results |= _unit_columns(model, engine, rows, component)
     # A feature may itself be called "effect", so the table is read by position.
     return pd.concat([grid, pd.DataFrame(results)], axis=1)

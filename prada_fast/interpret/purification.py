@@ -84,6 +84,16 @@ class Terms:
         return values
 
 
+def hats_at(values: Array, knots: Array) -> sparse.csr_array:
+    """Return shape (values, knots): the basis of piecewise-linear functions."""
+    place = np.interp(values, knots, np.arange(len(knots)))
+    left = np.floor(place).astype(int)
+    indices = np.column_stack([left, np.minimum(left + 1, len(knots) - 1)]).ravel()
+    heights = np.column_stack([1 - (place - left), place - left]).ravel()
+    starts = np.arange(0, len(heights) + 1, 2)
+    return sparse.csr_array((heights, indices, starts), (len(values), len(knots)))
+
+
 class Purifier:
     """Serves every network of one fit, since they share most of their regressions."""
 
@@ -101,12 +111,7 @@ class Purifier:
         if len(knots) > min(2 * count, MAX_KNOTS):
             knots = np.unique(np.quantile(values, np.linspace(0, 1, count), method="nearest"))
         self.knots[column] = knots
-        place = np.interp(values, knots, np.arange(len(knots)))
-        left = np.floor(place).astype(int)
-        indices = np.column_stack([left, np.minimum(left + 1, len(knots) - 1)]).ravel()
-        heights = np.column_stack([1 - (place - left), place - left]).ravel()
-        starts = np.arange(0, len(heights) + 1, 2)
-        return sparse.csr_array((heights, indices, starts), (len(values), len(knots)))
+        return hats_at(values, knots)
 
     def _make_block(self, first: int, second: int) -> Array:
         if first > second:
@@ -140,12 +145,13 @@ class Purifier:
         means = raw @ self._shares
         raw -= means[:, None]
         if main_parts is not None:
-            moves = []
+            sets = Terms(network, means, [], [], nothing).feature_sets(layout)
+            raw, moves = np.pad(raw, [(0, len(sets) - len(raw)), (0, 0)]), []
             for interaction, part in main_parts:
                 moved = engine.predict(part, rows)
                 moved -= (mean := moved @ self._shares)
                 raw[place := components.index(interaction)] -= moved
-                raw[components.index(layout.components(part)[0])] += moved
+                raw[sets.index(layout.components(part)[0])] += moved
                 moves.append(MovedPart(place, replace(part, b2=float(np.float32(-mean)))))
             return Terms(network, means, moves, [], nothing), (raw * self._shares) @ raw.T
         pairs = list(shared_pair_parts(engine, rows, layout, network, raw)) if move_pairs else []

@@ -3,6 +3,7 @@
 import math
 
 from prada_fast.data.features.encoder import Encoder
+from prada_fast.data.features.layout import Role
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.cancelling import CancellingGroup
 from prada_fast.interpret.components import Component, visible_and_tiny
@@ -75,6 +76,21 @@ def scale_sentence(model: AdditiveModel) -> str:
     )
 
 
+def constraint_lines(encoder: Encoder) -> list[str]:
+    def names(places: list[int]) -> str:
+        return listed([encoder.names[place] for place in places])
+
+    given = encoder.constraints
+    cycles = [i for i, feature in enumerate(encoder.features) if Role.COSINE in feature.roles]
+    phrases = {
+        "Never falls as these grow": names(given.increasing),
+        "Never rises as these grow": names(given.decreasing),
+        "Joins up at the ends of": names(cycles),
+        "Terms keep within these groups": "; ".join(map(names, given.groups or ())),
+    }
+    return [f"{phrase}: {text}" for phrase, text in phrases.items() if text]
+
+
 def _held_out_line(model: AdditiveModel, evaluation: Evaluation) -> str:
     rows = f"on {evaluation.n_rows:,} rows"
     if model.loss.is_least_squares:
@@ -112,6 +128,7 @@ def summarise(model: AdditiveModel) -> Text:
             f"{share:10.2%}  {units:5d}  too small to see: {listed([t.name for t in tiny])}"
         )
     closing = [cancelling_sentence(*pair) for pair in cancelling_groups(model)]
+    closing += constraint_lines(encoder)
     if site := encoder.site:
         closing.append(f"Offsets for {site.detail()} of {site.name}: sd {site.sd:.4g}")
     if encoder.runs:

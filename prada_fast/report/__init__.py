@@ -11,6 +11,7 @@ from prada_fast.report.diagnostics import (
 )
 from prada_fast.report.graph import plot_network
 from prada_fast.report.overview import plot_term
+from prada_fast.report.waterfall import plot_row
 
 __all__ = [
     "plot_calibration",
@@ -20,6 +21,7 @@ __all__ = [
     "plot_marginal",
     "plot_network",
     "plot_residuals",
+    "plot_row",
     "plot_term",
     "plot_tradeoff",
     "plot_units",

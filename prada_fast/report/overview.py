@@ -32,7 +32,8 @@ def plot_term(
     for_class: object = None,
 ) -> Axes:
     """Draw a curve over the data's density, a category as points, a pair as a heat map, or three
-    features as slices. Grey cells hold no training rows. `stability` adds bands to main effects.
+    features as slices. Grey cells hold no training rows. A main effect has its 95% band, which
+    is that of the refits if `stability` is given.
 
     Of more than two classes, `for_class` picks one. By default a main effect shows them all, a pair
     the four in which it is largest, and three features that one class.
@@ -53,7 +54,7 @@ def plot_term(
             ax, model, [stability.bands_of(own, described.features[0]) for own in model.by_output]
         )
     else:
-        draw_effect(ax, model, [grids.term_table(own, term, purify) for own in model.by_output])
+        draw_effect(ax, model, [grids.banded_table(own, term, purify) for own in model.by_output])
     remark = f"  {described.importance:.1%}" + ", partly cancelled" * bool(described.cancels_with)
     style.label(ax, title=described.name + remark * purify)
     return ax

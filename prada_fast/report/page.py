@@ -137,6 +137,11 @@ def _terms(model: AdditiveModel, stability: Stability[Any] | None) -> Iterator[s
             '<p class="note">Bands show how far other rows would move a curve (95%, point by '
             f"point, from {len(stability.refits)} refits to parts of the data).</p>"
         )
+    elif model.standard_errors is not None:
+        yield (
+            '<p class="note">Bands show how far other rows would move a curve (95%, point by '
+            "point). They take the choice of terms as given.</p>"
+        )
     yield _grid([picture(term) for term in terms[:OPEN_TERMS]])
     if rest := terms[OPEN_TERMS:]:
         share = sum(term.importance for term in rest)

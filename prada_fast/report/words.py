@@ -10,6 +10,7 @@ from prada_fast.interpret.scales import ratio_name
 from prada_fast.interpret.summary import (
     cancelling_groups,
     cancelling_sentence,
+    constraint_lines,
     ratio_text,
     unused_features,
 )
@@ -46,6 +47,7 @@ def overview(model: AdditiveModel) -> list[str]:
             )
         if unused := unused_features(model):
             sentences.append(f"Not used: {listed(unused)}.")
+    sentences += [f"{line}." for line in constraint_lines(encoder)]
     if encoder.site:
         name, sd = encoder.site.name, amount(encoder.site.sd)
         sentences.append(f"Each {name} also has an offset of its own, typically ±{sd}.")

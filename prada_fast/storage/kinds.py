@@ -5,6 +5,7 @@ from typing import Any
 import msgspec
 
 from prada_fast.data.features.categories import CategoryFeature
+from prada_fast.data.features.cycles import CyclicFeature
 from prada_fast.data.features.dates import DateFeature
 from prada_fast.data.features.exposure import ExposureFeature
 from prada_fast.data.features.numbers import NumberFeature
@@ -19,6 +20,7 @@ from prada_fast.training.paper.schedule import PaperSchedule
 SCHEDULES: dict[str, Any] = {"auto": AutoSchedule, "paper": PaperSchedule, "dgr": DGRSchedule}
 FEATURES: dict[Any, Any] = {
     schema.Number: NumberFeature,
+    schema.Cyclic: CyclicFeature,
     schema.Category: CategoryFeature,
     schema.Scored: ScoredFeature,
     schema.Date: DateFeature,

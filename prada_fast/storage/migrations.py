@@ -68,9 +68,15 @@ def _to_format_3(body: Json) -> Json:
     }
 
 
+def _to_format_4(body: Json) -> Json:
+    """The model has no constraints, and knows no bands or intervals."""
+    free: Json = {"increasing": [], "decreasing": [], "groups": None}
+    return body | {"constraints": free, "standard_errors": None, "noise": None}
+
+
 # Step i turns format i + 1 into format i + 2. A step sees plain JSON and no class of ours, so it
 # never needs to change once it is released.
-STEPS: list[Callable[[Json], Json]] = [_to_format_2, _to_format_3]
+STEPS: list[Callable[[Json], Json]] = [_to_format_2, _to_format_3, _to_format_4]
 
 
 def newest_version() -> int:

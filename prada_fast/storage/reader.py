@@ -5,25 +5,29 @@ together, and come before any array whose size the file does not itself spell ou
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
-import msgspec
 import numpy as np
 
+from prada_fast.data.features.constraints import Constraints
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.layout import Layout
 from prada_fast.data.limits import MAX_FEATURES, MAX_UNITS, MAX_WEIGHTS, check_limit
 from prada_fast.interpret.additive import AdditiveModel, Size
 from prada_fast.interpret.cancelling import CancellingGroup, JointEffect
 from prada_fast.interpret.evaluation import Evaluation
+from prada_fast.interpret.grids import grid_size
 from prada_fast.interpret.profile import Axis, Profile
 from prada_fast.interpret.purification import Terms, Transfer
 from prada_fast.interpret.shared_pairs import MovedPart
+from prada_fast.interpret.uncertainty.noise import Noise
 from prada_fast.network import Array
 from prada_fast.storage import schema
-from prada_fast.storage.kinds import FEATURES, SCHEDULES, alike
+from prada_fast.storage.kinds import FEATURES, alike
 from prada_fast.storage.networks import NetworkReader, from_bytes
 from prada_fast.storage.schema import require
+from prada_fast.storage.settings import restored_settings
 from prada_fast.storage.targets import target_from_schema
 from prada_fast.training.problem import HistoryRow
 
@@ -35,10 +39,14 @@ def from_schema(file: schema.Model) -> tuple[AdditiveModel, dict[str, Any]]:
         features=[alike(feature, FEATURES[type(feature)]) for feature in file.features],
         named=file.named,
         target=target_from_schema(file.target, exposures[0] if exposures else 1.0),
+        constraints=alike(file.constraints, Constraints),
         na_values=file.na_values,
         headerless_widths=file.headerless_widths,
     )
     require(len(set(encoder.names)) == len(file.features) > 0, "the names are not distinct")
+    given = file.constraints
+    for places in (given.increasing, given.decreasing, *(given.groups or ())):
+        _index(max(places, default=0), len(file.features))
     layout = encoder.layout
     _check_outputs(file, encoder)
     entries = [terms for size in file.sizes for terms in size.outputs]
@@ -70,10 +78,21 @@ def from_schema(file: schema.Model) -> tuple[AdditiveModel, dict[str, Any]]:
         history=[HistoryRow(*row) for row in file.history],
         lam=file.lam,
     )
-    settings = {**file.settings, "schedule": _schedule(file.settings["schedule"])}
-    if isinstance(pairs := settings.get("class_weight"), list):
-        settings["class_weight"] = dict(pairs)
-    return model, settings
+    return _with_uncertainty(model, file), restored_settings(file.settings)
+
+
+def _with_uncertainty(model: AdditiveModel, file: schema.Model) -> AdditiveModel:
+    for factor in file.noise.factors if file.noise else ():
+        _index(factor.column, model.encoder.layout.n_columns)
+    errors = None
+    if file.standard_errors is not None:
+        require(len(file.standard_errors) == len(model.described), "a term has no band")
+        sizes = (grid_size(model, place) for place in range(len(model.described)))
+        errors = [
+            np.frombuffer(data, "<f2").reshape(model.loss.n_outputs, size)
+            for data, size in zip(file.standard_errors, sizes, strict=True)
+        ]
+    return replace(model, standard_errors=errors, noise=alike(file.noise, Noise | None))
 
 
 def _check_outputs(file: schema.Model, encoder: Encoder) -> None:
@@ -97,14 +116,6 @@ def _floats(values: list[float], length: int | None = None) -> Array:
 def _index(value: int, limit: int) -> int:
     require(value < limit, "an index is out of range")
     return value
-
-
-def _schedule(entry: object) -> Any:
-    if isinstance(entry, str):
-        return entry
-    settings = msgspec.convert(entry, dict[str, Any])
-    kind = SCHEDULES[settings.pop("kind")]
-    return kind(**{name: tuple(v) if isinstance(v, list) else v for name, v in settings.items()})
 
 
 def _terms(

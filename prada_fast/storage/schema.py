@@ -71,6 +71,11 @@ class Number(Coding, tag_field="kind", tag="number"):
     pass
 
 
+class Cyclic(Coding, tag_field="kind", tag="cyclic"):
+    def __post_init__(self) -> None:
+        require(self.low < self.high and not self.warp, "a cycle has no length")
+
+
 class Date(Struct, tag_field="kind", tag="date"):
     name: str
     zone: str | None
@@ -117,6 +122,12 @@ class Exposure(Struct, tag_field="kind", tag="exposure"):
 class Runs(Struct, tag_field="kind", tag="runs"):
     name: str
     rho: Finite
+
+
+class Constraints(Struct):
+    increasing: list[Index]
+    decreasing: list[Index]
+    groups: list[list[Index]] | None
 
 
 class Units(Struct):
@@ -222,13 +233,36 @@ class Evaluation(Struct):
         require(lengths <= {0, 3}, "a list has the wrong length")
 
 
+class Factor(Struct):
+    column: Annotated[int, Meta(ge=-1)]
+    at: Annotated[list[Finite], Meta(min_length=1)]
+    values: list[Positive]
+
+    def __post_init__(self) -> None:
+        require(len(self.at) == len(self.values), "a list has the wrong length")
+
+
+class Noise(Struct):
+    factors: list[Factor]
+    edges: list[Finite]
+    quantiles: list[Annotated[list[Finite], Meta(min_length=73, max_length=73)]]
+    zeros: list[Finite]
+    n_rows: Index
+    has_new_sites: bool
+
+    def __post_init__(self) -> None:
+        groups = {len(self.edges) + 1, len(self.quantiles), len(self.zeros or self.quantiles)}
+        require(len(groups) == 1, "a list has the wrong length")
+
+
 class Model(Struct):
     settings: dict[str, Any]
     target: Target
     named: bool
+    constraints: Constraints
     na_values: list[str]
     headerless_widths: list[int]
-    features: list[Number | Category | Scored | Date | Site | Runs | Exposure]
+    features: list[Number | Cyclic | Category | Scored | Date | Site | Runs | Exposure]
     units: Units
     sizes: Annotated[list[Size], Meta(min_length=1)]
     chosen: Index
@@ -237,6 +271,8 @@ class Model(Struct):
     occupied: list[Occupied]
     baselines: list[Network]
     evaluation: Evaluation | None
+    standard_errors: list[bytes] | None  # by term: float16, by output and point
+    noise: Noise | None
     n_rows: int
     lam: Finite | None
     history: list[tuple[str, int, Finite, int, int]]  # stage, step, deviance, units, links

@@ -8,16 +8,13 @@ from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.cancelling import JointEffect
 from prada_fast.interpret.purification import Terms
 from prada_fast.storage import schema
-from prada_fast.storage.kinds import FEATURES, SCHEDULES, alike, kind_in
+from prada_fast.storage.kinds import FEATURES, alike, kind_in
 from prada_fast.storage.networks import NetworkWriter, as_bytes
 from prada_fast.storage.targets import target_to_schema
 
 
 def to_schema(model: AdditiveModel, settings: dict[str, Any]) -> schema.Model:
-    encoder, profile, schedule = model.encoder, model.profile, settings["schedule"]
-    if not isinstance(schedule, str):
-        schedule = {"kind": kind_in(SCHEDULES, schedule), **schedule.get_params()}
-    networks = NetworkWriter()
+    encoder, profile, networks = model.encoder, model.profile, NetworkWriter()
     sizes = [
         schema.Size(
             [_terms(terms, networks) for terms in size.terms],
@@ -28,9 +25,10 @@ def to_schema(model: AdditiveModel, settings: dict[str, Any]) -> schema.Model:
     ]
     baselines = [networks.write(network) for network in model.baselines]
     return schema.Model(
-        settings={**settings, "schedule": schedule},
+        settings=settings,
         target=target_to_schema(encoder.target),
         named=encoder.named,
+        constraints=alike(encoder.constraints, schema.Constraints),
         na_values=encoder.na_values,
         headerless_widths=encoder.headerless_widths,
         features=[alike(feature, kind_in(FEATURES, feature)) for feature in encoder.features],
@@ -48,6 +46,10 @@ def to_schema(model: AdditiveModel, settings: dict[str, Any]) -> schema.Model:
         ],
         baselines=baselines,
         evaluation=alike(model.evaluation, schema.Evaluation | None),
+        standard_errors=None
+        if model.standard_errors is None
+        else [errors.astype("<f2").tobytes() for errors in model.standard_errors],
+        noise=alike(model.noise, schema.Noise | None),
         n_rows=model.n_rows,
         lam=model.lam,
         history=[(r.stage, r.step, r.deviance, r.n_units, r.n_links) for r in model.history],

@@ -23,6 +23,7 @@ from prada_fast.training.data import TrainingData
 from prada_fast.training.mixed.dependence import fit_dependent
 from prada_fast.training.problem import FitResult, Problem
 from prada_fast.training.progress import Progress
+from prada_fast.training.shapes.enforcing import with_shapes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -142,7 +143,7 @@ def run_fit(
         rows = task.rows
         varies = rows.target.min() < rows.target.max() or rows.offset is not None
         if task.layout.for_units.any() and varies:
-            return settings.schedule(task)
+            return with_shapes(task, settings.schedule(task))
         return FitResult.of_outputs([FitResult(network) for network in task.constants()])
 
     site, runs = encoder.site, encoder.runs

@@ -1,4 +1,4 @@
-"""Cuts a network down to `max_order` and `max_components`."""
+"""Cuts a network down to `max_order`, `interaction_cst` and `max_components`."""
 
 from dataclasses import replace
 from functools import partial
@@ -11,12 +11,21 @@ from prada_fast.network import Network
 
 
 def cap_order(network: Network, layout: Layout, max_order: int) -> Network:
-    """Keep each unit's `max_order` strongest features.
+    """Keep each unit's `max_order` strongest features, of those that may share a term.
 
     A column that loses its last link gets a linear term of slope 0, so that a refit can use it.
     """
-    ranks = np.argsort(-layout.feature_sizes(network.w1), axis=0, kind="stable").argsort(axis=0)
-    mask = network.mask & (ranks < max_order)[layout.feature_of]
+    order = np.argsort(-layout.feature_sizes(network.w1), axis=0, kind="stable")
+    kept = order.argsort(axis=0) < max_order
+    if layout.limits_interactions:
+        kept[:] = False
+        for unit, read in enumerate(layout.unit_features(network)):
+            term: list[int] = []
+            for feature in order[:, unit].tolist():
+                if feature in read and len(term) < max_order and layout.allows([*term, feature]):
+                    term.append(feature)
+            kept[term, unit] = True
+    mask = network.mask & kept[layout.feature_of]
     orphans = network.mask.any(axis=1) & ~mask.any(axis=1)
     return replace(network.with_mask(mask), slope_mask=network.slope_mask | orphans)
 

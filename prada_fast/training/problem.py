@@ -120,6 +120,7 @@ class FitResult:
     lam: float | None = None
     submodels: list[Submodel] = field(default_factory=list)  # largest first
     later_classes: list["FitResult"] = field(default_factory=list)  # this is then the first's
+    has_fixed_units: bool = False  # only the output weights were fitted
 
     @classmethod
     def of_outputs(cls, fits: list["FitResult"]) -> "FitResult":

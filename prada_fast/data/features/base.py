@@ -52,6 +52,12 @@ class Feature(ABC):
         return None
 
     @property
+    def n_rising(self) -> int | None:
+        """Return how many of the first encoded columns rise with the value, if the others do not
+        change with it. Only then can the feature be monotone."""
+        return None
+
+    @property
     def has_zone(self) -> bool:
         return False
 

@@ -42,6 +42,11 @@ class CategoryFeature(LevelFeature):
     def roles(self) -> list[Role]:
         return [Role.FLAG] * len(self.flagged)
 
+    @property
+    def n_rising(self) -> int | None:
+        """Booleans have an order."""
+        return 1 if self.levels in (["False", "True"], ["0", "1"]) else None
+
     def encode(self, column: Column) -> list[Array]:
         codes = self.codes(column)
         seen = np.float32(FLAG_SCALE) * (np.append(self.shares, 0) > 0)[codes]
@@ -58,9 +63,13 @@ class CategoryFeature(LevelFeature):
         return np.where(shares[codes, None] > 0, x, x[np.argmax(codes == shares.argmax())])
 
     def expressions(self, language: Language) -> list[Any]:
-        flags = FLAG_SCALE * (np.eye(len(self.levels)) - np.array(self.shares)[:, None])
-        flags *= np.array(self.shares) > 0
-        return [self.lookup_expression(language, flags[i].tolist()) for i in self.flagged]
+        seen = self.lookup_expression(language, (FLAG_SCALE * (s > 0) for s in self.shares))
+        seen, flags = language.named(seen), []
+        for level in self.flagged:
+            own = (FLAG_SCALE * (i == level and s > 0) for i, s in enumerate(self.shares))
+            terms = (1.0, self.lookup_expression(language, own)), (-self.shares[level], seen)
+            flags.append(language.linear(terms))
+        return flags
 
     def detail(self) -> str:
         rare = self.shares.count(0)

@@ -41,7 +41,9 @@ class DateFeature(Feature):
     parts: list[NumberCoding]  # each is named for its part; the first is "day", from 1970
 
     @classmethod
-    def fit(cls, name: str, column: Column, weight: Array | None, robust: bool) -> Self:
+    def fit(
+        cls, name: str, column: Column, weight: Array | None, robust: bool, with_cycles: bool = True
+    ) -> Self:
         zone = getattr(column.dtype, "tz", None)
         zone = None if zone is None else _zone_name(zone)
         dates = as_dates(column, name, zone)
@@ -54,7 +56,7 @@ class DateFeature(Feature):
         cycles = [
             NumberCoding.fit(part, date_part(dates[known], part), weight)
             for part, length in CYCLE_DAYS.items()
-            if time.high - time.low >= MIN_CYCLES * length
+            if with_cycles and time.high - time.low >= MIN_CYCLES * length
         ]
         return cls(name, zone, [time, *(cycle for cycle in cycles if cycle.roles)])
 
@@ -66,6 +68,10 @@ class DateFeature(Feature):
     @property
     def number(self) -> NumberCoding:
         return self.parts[0]
+
+    @property
+    def n_rising(self) -> int | None:
+        return self.number.n_rising if len(self.parts) == 1 else None
 
     @property
     def has_zone(self) -> bool:

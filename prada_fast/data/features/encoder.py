@@ -9,6 +9,7 @@ import numpy as np
 
 from prada_fast import _native
 from prada_fast.data.features.base import Feature
+from prada_fast.data.features.constraints import Constraints
 from prada_fast.data.features.exposure import ExposureFeature
 from prada_fast.data.features.layout import Layout, Role
 from prada_fast.data.features.runs import RunFeature
@@ -28,6 +29,7 @@ class Encoder:
     features: list[Feature]
     named: bool  # whether the user named the columns
     target: TargetCoding
+    constraints: Constraints = field(default_factory=Constraints)
     # How the training source was read, which holds for later data too.
     na_values: list[str] = field(default_factory=list)
     headerless_widths: list[int] = field(default_factory=list)
@@ -38,7 +40,12 @@ class Encoder:
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout([feature.roles for feature in self.features])
+        signs = [
+            self.constraints.sign(place) * (column < (feature.n_rising or 0))
+            for place, feature in enumerate(self.features)
+            for column in range(len(feature.roles))
+        ]
+        return Layout([feature.roles for feature in self.features], signs, self.constraints.groups)
 
     def _named_by(self, parameter: str) -> Any:
         return next((f for f in self.features if f.parameter == parameter), None)

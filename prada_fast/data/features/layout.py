@@ -20,30 +20,53 @@ class Role(Enum):
     NUMBER = "number"
     LINE = "line"  # a skewed number as it is: only a linear term may read it
     CURVE = "curve"  # a warped number or a place in a cycle: only units may read it
+    COSINE = "cosine"  # of an angle, whose sine is the next column
+    SINE = "sine"
     FLAG = "flag"  # two values: a level of a category, or "missing"
     RARE = "rare"  # a flag that a handful of rows have: only a linear term may read it
     STRAY = "stray"  # nothing may read it, as when it is constant but for too few rows
 
 
 class Layout:
-    def __init__(self, roles_by_feature: Sequence[Sequence[Role]]) -> None:
-        self._roles_by_feature = roles_by_feature
+    def __init__(
+        self,
+        roles_by_feature: Sequence[Sequence[Role]],
+        signs: Sequence[int] | None = None,
+        groups: Sequence[Sequence[int]] | None = None,
+    ) -> None:
+        """The prediction must rise in the columns whose sign is 1, and fall in those with -1. With
+        `groups` of features, a term must lie within one."""
+        self._roles_by_feature, self._groups = roles_by_feature, groups
         widths = [len(roles) for roles in roles_by_feature]
         self.n_features = len(widths)
         self.n_columns = sum(widths)
         self.feature_of = np.repeat(np.arange(len(widths)), widths)
         roles = np.array([role for roles in roles_by_feature for role in roles], dtype=object)
         self.is_flag: Array = (roles == Role.FLAG) | (roles == Role.RARE)
-        self.for_units: Array = (
-            (roles == Role.NUMBER) | (roles == Role.CURVE) | (roles == Role.FLAG)
-        )
+        self.for_units: Array = (roles != Role.LINE) & (roles != Role.RARE) & (roles != Role.STRAY)
         self.for_lines: Array = (roles != Role.CURVE) & (roles != Role.STRAY)
+        self.is_angle: Array = (roles == Role.COSINE) & np.roll(roles == Role.SINE, -1)
+        self.is_sine: Array = np.roll(self.is_angle, 1)
+        self.signs: Array = np.zeros(self.n_columns, int) if signs is None else np.array(signs, int)
+
+    @property
+    def limits_interactions(self) -> bool:
+        return self._groups is not None
+
+    def allows(self, term: Collection[int]) -> bool:
+        if self._groups is None or len(term) < 2:
+            return True
+        return any(all(feature in group for feature in term) for group in self._groups)
+
+    def _with_roles(self, roles_by_feature: Sequence[Sequence[Role]]) -> Self:
+        return type(self)(roles_by_feature, self.signs.tolist(), self._groups)
 
     @classmethod
     def plain(cls, n_columns: int) -> Self:
         return cls([[Role.NUMBER]] * n_columns)
 
     def of_features(self, features: Collection[int]) -> Self:
+        """Without any constraint."""
         return type(self)([self._roles_by_feature[feature] for feature in sorted(features)])
 
     def supported_by(self, x: Array) -> Self:
@@ -60,13 +83,13 @@ class Layout:
                 others = np.count_nonzero(column != np.median(column[: 2 * HANDFUL + 1]))
             return role if others > handful(n) or not handful(n) else Role.STRAY
 
-        layout = type(self)([list(map(supported, roles)) for roles in self._roles_by_feature])
+        layout = self._with_roles([list(map(supported, roles)) for roles in self._roles_by_feature])
         return self if layout.for_lines.any() and not layout.for_units.any() else layout
 
     def without_long_lines(self) -> Self:
         """On a log scale, a line in a skewed number gives its far rows absurd odds or rates."""
         roles = self._roles_by_feature
-        return type(self)(
+        return self._with_roles(
             [
                 [Role.STRAY if r is Role.LINE and Role.CURVE in own else r for r in own]
                 for own in roles

@@ -8,6 +8,17 @@ import numpy as np
 from prada_fast.data.features.base import Feature
 from prada_fast.data.features.categories import MAX_FLAGS, CategoryFeature
 from prada_fast.data.features.classes import ClassWeight
+from prada_fast.data.features.constraints import (
+    Constraints,
+    Cyclic,
+    Interactions,
+    Monotonic,
+    column_name,
+    cycles_by_name,
+    interaction_groups,
+    signs_by_name,
+)
+from prada_fast.data.features.cycles import CyclicFeature
 from prada_fast.data.features.dates import DateFeature
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.exposure import ExposureFeature
@@ -21,7 +32,7 @@ from prada_fast.data.features.sites import SiteFeature
 from prada_fast.data.features.suspects import check_column, check_for_target
 from prada_fast.data.features.target_coding import TargetCoding
 from prada_fast.data.labeled import LabeledTable
-from prada_fast.data.table import Column, Table, find_name
+from prada_fast.data.table import Column, Table
 from prada_fast.data.values import Kind, as_numbers, kind_of
 from prada_fast.network import Array
 
@@ -37,6 +48,9 @@ class EncodingOptions:
     ar_start: str | int | None = None
     exposure: str | int | None = None
     class_weight: ClassWeight = None
+    monotonic: Monotonic = None
+    cyclic: Cyclic = None
+    interactions: Interactions = None
 
     def special_columns(self) -> list[tuple[str, str | int]]:
         """Return pairs of a setting's name and a column in it."""
@@ -66,12 +80,18 @@ def learn_encoder(
     y, table = examples.y, examples.table.select(examples.table.names)  # refuses doubled names
     check_for_target(table, examples.target_name, y)
     roles = _roles(options, table)
-    features = [
-        ExposureFeature.fit(name, column, weight, examples.position)
-        if roles.get(name) == "exposure"
-        else _learn_feature(name, column, weight, options, roles.get(name))
-        for name, column in zip(table.names, table.columns, strict=True)
-    ]
+    signs = signs_by_name(options.monotonic, table.names)
+    cycles = cycles_by_name(options.cyclic, table.names)
+    features: list[Feature] = []
+    for name, column in zip(table.names, table.columns, strict=True):
+        if name in cycles:
+            features.append(_learn_cycle(name, column, roles.get(name), *cycles[name]))
+        elif roles.get(name) == "exposure":
+            features.append(ExposureFeature.fit(name, column, weight, examples.position))
+        else:
+            role = roles.get(name)
+            features.append(_learn_feature(name, column, weight, options, role, name in signs))
+    constraints = _constraints(features, signs, options.interactions, target)
     encoder = Encoder(features, table.named, target)
     if encoder.exposure:
         target = replace(target, mean_exposure=encoder.exposure.mean)
@@ -84,7 +104,7 @@ def learn_encoder(
     )
     if not options.standardize and target.loss.link_name == "identity":
         target = replace(target, scale=Scale())
-    encoder = Encoder(features, table.named, target)
+    encoder = Encoder(features, table.named, target, constraints)
     x = encoder.encode(table)
     for position, scores in out_of_fold.items():
         x[:, encoder.layout.feature_of == position] = scores[:, None]
@@ -95,8 +115,45 @@ def learn_encoder(
     return encoder, x
 
 
+def _constraints(
+    features: list[Feature], signs: dict[str, int], groups: Interactions, target: TargetCoding
+) -> Constraints:
+    if signs and target.loss.n_outputs > 1:
+        raise ValueError(
+            f"monotonic_cst needs two classes, but {target.name!r} has {target.loss.n_outputs}: "
+            "their probabilities add up to 1, so they cannot all rise, and no one of them is the "
+            "prediction; fit one class against the rest"
+        )
+    for feature in features:
+        if feature.name in signs and feature.n_rising is None:
+            reason = "is cyclic, so it must come back to where it began"
+            if feature.parameter:
+                reason = f"is the {feature.parameter}, which no term reads"
+            elif not feature.number:
+                reason = "is a category; give it as numbers in the order that you mean"
+            raise ValueError(f"monotonic_cst cannot hold {feature.name!r}: it {reason}")
+    names = [feature.name for feature in features]
+    up, down = ([i for i, name in enumerate(names) if signs.get(name) == s] for s in (1, -1))
+    unread = [feature.name for feature in features if feature.parameter]
+    return Constraints(up, down, interaction_groups(groups, names, unread))
+
+
+def _learn_cycle(name: str, column: Column, role: str | None, start: float, end: float) -> Feature:
+    if role:
+        raise ValueError(f"{name!r} cannot be both {role} and cyclic")
+    if (kind := kind_of(column)) != "number":
+        advice = "; its cycles are found without asking" * (kind == "date")
+        raise ValueError(f"cyclic needs numbers, but {name!r} is a {kind}{advice}")
+    return CyclicFeature.between(name, as_numbers(column, name), start, end)
+
+
 def _learn_feature(
-    name: str, column: Column, weight: Array | None, options: EncodingOptions, role: str | None
+    name: str,
+    column: Column,
+    weight: Array | None,
+    options: EncodingOptions,
+    role: str | None,
+    is_monotone: bool,
 ) -> Feature:
     if role == "random_effect":
         levels = sorted_levels(column, name)
@@ -109,7 +166,7 @@ def _learn_feature(
     if kind == "category":
         return CategoryFeature.fit(name, column, weight, options.robust)
     if kind == "date":
-        return DateFeature.fit(name, column, weight, options.robust)
+        return DateFeature.fit(name, column, weight, options.robust, with_cycles=not is_monotone)
     values = as_numbers(column, name)
     return NumberFeature.fit(name, values, weight, options.standardize, options.robust)
 
@@ -153,12 +210,7 @@ def _roles(options: EncodingOptions, table: Table) -> dict[str, str]:
     """Return the setting that names each column, for those that one does, by name or position."""
     roles: dict[str, str] = {}
     for setting, item in options.special_columns():
-        if isinstance(item, str):
-            name = find_name(item, table.names)
-        elif np.issubdtype(type(item), np.integer) and 0 <= item < len(table.names):
-            name = table.names[item]
-        else:
-            raise ValueError(f"{setting} must hold a column's name or position, not {item!r}")
+        name = column_name(setting, item, table.names)
         if roles.get(name, setting) != setting and (
             roles[name] != "categorical" or setting == "exposure"
         ):

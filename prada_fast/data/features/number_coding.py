@@ -58,6 +58,10 @@ class NumberCoding:
         return values + [Role.FLAG] * (0 < self.missing_share < 1)
 
     @property
+    def n_rising(self) -> int | None:
+        return len(self.roles) - self.roles.count(Role.FLAG)
+
+    @property
     def bounds(self) -> tuple[float, float]:
         margin = MARGIN * (self.high - self.low)
         return self.low - margin, self.high + margin
@@ -81,14 +85,19 @@ class NumberCoding:
         return columns
 
     def expressions_of(self, language: Language, values: Any) -> list[Any]:
-        scaled = language.scaled(language.clipped(values, *self.bounds, self.fill), self.scale)
+        filled = language.filled(values, self.fill)
+        scaled = language.scaled(language.clipped(filled, *self.bounds), self.scale)
         columns = [scaled] * (self.low < self.high)
         if warp := self.warp:
-            inside = language.clipped(values, self.low, self.high, self.fill)
-            inner = language.scaled(inside, warp.inner)
-            columns.append(language.scaled(language.asinh(inner), warp.outer))
-        flag = language.missing_flag(values, self.missing_share)
-        return columns + [flag] * (0 < self.missing_share < 1)
+            inner = language.scaled(language.clipped(filled, self.low, self.high), warp.inner)
+            columns.append(language.scaled(language.apply("asinh", inner), warp.outer))
+        return columns + self.flag_expressions(language, values)
+
+    def flag_expressions(self, language: Language, values: Any) -> list[Any]:
+        if not 0 < self.missing_share < 1:
+            return []
+        flag = FLAG_SCALE, language.is_missing(values)
+        return [language.linear([flag], -FLAG_SCALE * self.missing_share)]
 
     def detail(self) -> str:
         return f"{self.missing_share:.1%} missing" if self.missing_share else ""

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 
 from prada_fast.data.values import Kind
 
+VERBATIM = "\0"  # before a name: that column of a text file, as it is written
+
 
 @dataclass(frozen=True)
 class ReadOptions:
@@ -42,6 +44,8 @@ class ColumnHints:
     na_values: Sequence[str] = ()  # besides the source's own
     zoned: Collection[str] = ()  # dates whose offsets from UTC matter
     headerless_widths: Collection[int] = ()  # for a file without a header; empty allows any
+
+    verbatim: Collection[str] = ()  # columns that are wanted as they are
 
     @property
     def categories(self) -> list[str]:

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from prada_fast.data.reading import dates
 from prada_fast.data.reading.cells import MISSING, MISSING_LABELS, BadCell, NumberCells, tidy
-from prada_fast.data.reading.options import ReadOptions
+from prada_fast.data.reading.options import VERBATIM, ReadOptions
 from prada_fast.data.table import plain_name
 from prada_fast.data.values import Kind
 
@@ -21,10 +21,10 @@ STRAY_ADVICE = (
 
 class ColumnParser:
     def __init__(
-        self, options: ReadOptions, kind_of: Callable[[str], Kind | None], zoned: Collection[str]
+        self, options: ReadOptions, kind_of: Callable[[str], Kind | None], zoned: Collection[str], verbatim: Collection[str]
     ) -> None:
         self._options = options
-        self._kind_of, self._zoned = kind_of, zoned
+        self._kind_of, self._zoned, self._verbatim = kind_of, zoned, verbatim
         self._forms: dict[str, str] = {}  # a Kind, or "clock"
         self._declared = {str(value).strip().casefold() for value in options.na_values}
         self.start_file(",")
@@ -55,6 +55,8 @@ class ColumnParser:
                     raise BadCell(row, f"{block[name][row].as_py()!r} is infinite{STRAY_ADVICE}")
         except BadCell as bad:
             raise ValueError(f"{place(bad.row)}, column {name!r}: {bad.problem}") from None
+        for name in (name for name in block if plain_name(name) in self._verbatim):
+            columns[VERBATIM + name] = block[name].to_pandas()
         return pd.DataFrame(columns, copy=False)
 
     def _convert(self, name: str, raw: pa.Array) -> object:

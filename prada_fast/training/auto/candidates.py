@@ -33,12 +33,16 @@ def draw_feature_sets(
             features = {*base, first} if len(base) < max_order else {*base}
         else:
             features = {first, second} if kind == "pair" and max_order > 1 else {first}
-        drawn.append(tuple(sorted(features)))
+        drawn.append(tuple(sorted(features)) if layout.allows(features) else base or (first,))
     return drawn
 
 
 def draw_units(
-    layout: Layout, feature_sets: Sequence[FeatureSet], centres: Array, rng: np.random.Generator
+    layout: Layout,
+    feature_sets: Sequence[FeatureSet],
+    centres: Array,
+    rng: np.random.Generator,
+    steepest: float = SLOPES[1],
 ) -> Network:
     """Return a unit on each feature set that crosses zero at the matching row of `centres`."""
     count = len(feature_sets)
@@ -53,8 +57,11 @@ def draw_units(
         preference += np.where(layout.is_flag[own], centres[np.ix_(on, own)] > 0, 0.9)
         weights = rng.normal(size=len(on)) * np.exp(rng.normal(0, TILT, len(on)))
         w1[own[preference.argmax(axis=1)], on] = weights
-    steepest = np.where(np.count_nonzero(w1, axis=0) == 1, STEP_SLOPE, SLOPES[1])
-    slopes = np.exp(rng.uniform(math.log(SLOPES[0]), np.log(steepest)))
+        for angle in own[layout.is_angle[own]]:  # a unit may face any way on a circle
+            sizes, phases = w1[angle, on] + w1[angle + 1, on], rng.uniform(0, math.tau, len(on))
+            w1[angle, on], w1[angle + 1, on] = sizes * np.cos(phases), sizes * np.sin(phases)
+    limits = np.where(np.count_nonzero(w1, axis=0) == 1, STEP_SLOPE, steepest)
+    slopes = np.exp(rng.uniform(math.log(SLOPES[0]), np.log(limits)))
     w1 *= slopes / np.maximum(np.linalg.norm(w1, axis=0), 1e-9)
     return _through(w1, centres, rng)
 

@@ -89,7 +89,7 @@ class AutoSchedule(BaseEstimator):
                 fit.submodels, final = finish_sparse(problem, rounds, fits, chosen)
             else:
                 sizes, (final,) = other.result.finish()
-                fit.submodels = [size for (size,) in sizes]
+                fit.submodels, fit.has_fixed_units = [size for (size,) in sizes], True
             fit.network = final.network
             fit.record("final", 1, final.training_deviance)
         return fit
@@ -110,7 +110,7 @@ class AutoSchedule(BaseEstimator):
         by_output = zip(chosen, zip(*sizes, strict=True), strict=True)
         fits = [FitResult(final.network, submodels=list(own)) for final, own in by_output]
         fits[0].record("final", 1, chosen[0].training_deviance)
-        return FitResult.of_outputs(fits)
+        return replace(FitResult.of_outputs(fits), has_fixed_units=True)
 
 
 def _report(problem: Problem, fit: FitResult, stage: str, scored: ScoredFit) -> None:

@@ -82,12 +82,6 @@ def _shift(fit: FitResult, amount: float) -> None:
     ]
 
 
-def _plus(first: Network, second: Network) -> Network:
-    both = first.joined(second)
-    slopes = first.slopes + second.slopes
-    return Network.of(both.w1, both.b1, both.w2, first.b2 + second.b2, slopes).compact()
-
-
 @dataclass(frozen=True)
 class _Sites:
     schedule: Schedule
@@ -143,7 +137,8 @@ class _Sites:
         # The second turn sees what the first left, with the offsets' variance nearer the truth.
         for _ in range(2 if between and len(np.unique(self.site)) >= MIN_SITES else 0):
             effects = estimate_effects(stream, pilot, self.count)
-            pilot = self._settled(_plus(pilot, self._between_sites(between, means, effects)), rows)
+            parts = pilot, self._between_sites(between, means, effects)
+            pilot = self._settled(Network.summed(parts, (1, 1)), rows)
         return pilot
 
     def _site_means(self) -> tuple[Array, Array]:

@@ -145,6 +145,8 @@ class PaperSchedule(BaseEstimator):
             uncut = network
             if not isinstance(problem.max_order, str | None):
                 network = cap_order(network, layout, problem.max_order)
+            elif layout.limits_interactions:
+                network = cap_order(network, layout, layout.n_features)
             if problem.max_components is not None:
                 network = cap_components(engine, network, rows, layout, problem.max_components)
             fit.network = network

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from prada_fast.data.features.cycles import RADIUS
 from prada_fast.data.features.layout import FLAG_SCALE, FeatureSet, Layout
 from prada_fast.data.features.outliers import handful
 from prada_fast.network import Array, Network
@@ -19,6 +20,8 @@ RIDGE_COUNT, COUNT_GROWTH = 20, 1.8  # an interaction's units at level 1, and fo
 RIDGE_SLOPE, SLOPE_GROWTH = 1.2, 2.3  # likewise, along a direction of variance 1
 RIDGE_LEVELS = 6
 PLACING_ROWS = 3000  # enough to centre and scale an interaction's units
+WIDE_BUMPS, BUMP_LEVELS = 5, 4  # on a circle; narrower bumps would pass MAX_SLOPE
+GOLDEN_ANGLE = np.pi * (3 - 5**0.5)
 SEVERAL = -1
 _PRIMES = 2, 3, 5, 7, 11, 13, 17, 19, 23
 
@@ -61,14 +64,21 @@ class Dictionary:
         self.units, self.main_keys = cache(self._make_units), cache(self._make_main_keys)
         self._distinct, self.inputs = cache(self._count_distinct), cache(self._find_inputs)
 
+    def values(self, column: int) -> Array:
+        """A cosine's column stands for the angle, and its sine's is never named."""
+        if self._layout.is_angle[column]:
+            return np.arctan2(self._x[column + 1], self._x[column])
+        return self._x[column]
+
     def _count_distinct(self, column: int) -> tuple[Array, Array]:
-        return np.unique(self._x[column], return_counts=True)
+        return np.unique(self.values(column), return_counts=True)
 
     def _off_mode(self, column: int) -> int:
         return self._x.shape[1] - int(self._distinct(column)[1].max())
 
     def _own(self, feature: int, wanted: Array) -> list[int]:
-        columns = np.flatnonzero(wanted & (self._layout.feature_of == feature)).tolist()
+        own = (self._layout.feature_of == feature) & ~self._layout.is_sine
+        columns = np.flatnonzero(wanted & own).tolist()
         # The layout has judged the flags, and by more rows than these.
         return [c for c in columns if self._layout.is_flag[c] or self._off_mode(c) > self._few]
 
@@ -90,7 +100,8 @@ class Dictionary:
                 keys.append(Key(term, column, 1))
             coarser = len(WIDE_STEPS) // 2
             for level, count in STEP_COUNTS.items():
-                if coarser < gaps and count * self._few < self._x.shape[1]:
+                is_placeable = level <= BUMP_LEVELS or not layout.is_angle[column]
+                if coarser < gaps and count * self._few < self._x.shape[1] and is_placeable:
                     keys.append(Key(term, column, level))
                 coarser = count
         return keys + list(self.ridge_keys(term) if len(numbers) > 1 else ())
@@ -109,12 +120,14 @@ class Dictionary:
     def _make_units(self, key: Key) -> Units:
         if key.column == SEVERAL:
             return self._ridges(key)
-        columns = np.array([key.column])
+        columns = key.column + np.arange(1 + self._layout.is_angle[key.column])
         if key.level == 0:
             if self._layout.is_flag[key.column]:
                 columns = np.array(self._own(key.term[0], self._layout.is_flag))
             lines = Network.constant(len(columns), 0.0)
             return Units(columns, replace(lines, slope_mask=~lines.slope_mask))
+        if len(columns) == 2:
+            return Units.of(columns, *self._bumps(key))
         centres, slopes = self._wide(key.column) if key.level == 1 else self._steps(key)
         return Units.of(columns, np.ones((1, 1)), centres, slopes)
 
@@ -146,6 +159,20 @@ class Dictionary:
         spacing = np.gradient(centres) if len(centres) > 1 else np.ones(1)
         return centres, np.minimum(1.6 / spacing, MAX_SLOPE)
 
+    def _bumps(self, key: Key) -> tuple[Array, Array, Array]:
+        """On a circle, a unit is high along an arc. Return directions, centres and slopes."""
+        count = STEP_COUNTS.get(key.level, WIDE_BUMPS)
+        angles, counts = self._distinct(key.column)
+        angles = angles.astype(float)
+        if len(angles) > count:
+            ranks = np.cumsum(np.minimum(counts, self._x.shape[1] / count))
+            places = RANK_SHARE * ranks / ranks[-1] + (1 - RANK_SHARE) * (angles / np.pi + 1) / 2
+            angles = np.unique(np.interp((np.arange(count) + 0.5) / count, places, angles))
+        gaps = np.diff(angles, append=angles[0] + 2 * np.pi)
+        spacing = np.clip((gaps + np.roll(gaps, 1)) / 2, 0.03, 1.5)
+        slopes = np.minimum(1.2 / (spacing * np.sin(0.75 * spacing)), MAX_SLOPE)
+        return np.array([np.cos(angles), np.sin(angles)]) / RADIUS, np.cos(0.75 * spacing), slopes
+
     def _ridges(self, key: Key) -> Units:
         """Units across the features, with directions and centres from a Halton sequence."""
         inputs = [self.inputs(feature) for feature in key.term]
@@ -159,19 +186,25 @@ class Dictionary:
         columns, places = np.unique(picked, return_inverse=True)
         places, x = places.reshape(len(inputs), count), self._x[columns, :PLACING_ROWS]
         directions = _directions(points[1:], len(inputs))
-        is_flag = self._layout.is_flag[columns]
-        if len(columns) == len(inputs) and not is_flag.any():
+        angles = np.flatnonzero(self._layout.is_angle[columns])
+        if len(columns) == len(inputs) and not (self._layout.is_flag[columns].any() or len(angles)):
             # The gap between correlated features deserves as many units as their sum.
             sizes, axes = np.linalg.eigh(np.cov(x))
             directions = (axes / np.sqrt(sizes + 0.02)) @ axes.T @ directions
         w1 = np.zeros((len(columns), count), np.float32)
         w1[places, np.arange(count)] = directions
+        if len(angles):  # each unit faces another way on the circle
+            phases = GOLDEN_ANGLE * np.arange(count) * (1 + np.arange(len(angles)))[:, None] ** 0.5
+            w1 = np.vstack([w1, w1[angles] * np.sin(phases)], dtype=np.float32)
+            w1[angles] *= np.cos(phases)
+            columns = np.append(columns, columns[angles] + 1)
+            x = self._x[columns, :PLACING_ROWS]
         sums = np.sort(w1.T @ x, axis=1)
         n, edge = x.shape[1], 4 * self._few
         ranks = (edge + points[0] * max(n - 1 - 2 * edge, 0)).astype(int).clip(0, n - 1)
         centres = sums[np.arange(count), ranks]
         # A rare flag has little variance, but its two values lie as far apart as any flag's.
-        floor = np.abs(w1[is_flag]).sum(axis=0) * FLAG_SCALE / 2
+        floor = np.abs(w1[self._layout.is_flag[columns]]).sum(axis=0) * FLAG_SCALE / 2
         spreads = np.maximum(sums.std(axis=1), floor + 1e-3)
         slopes = RIDGE_SLOPE * SLOPE_GROWTH ** (key.level - 1) / spreads
         return Units.of(columns, w1, centres, slopes)

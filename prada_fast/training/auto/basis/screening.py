@@ -23,7 +23,7 @@ class Screen:
         self.features = [f for f in features if design.dictionary.main_keys(f)]
         self._root, self._x = design.root[:n], design.x[:, :n]
         self._probes = lru_cache(2 * MAX_PAIRED)(self._make_probes)
-        self._bins = [self._make_bins(column) for column in self._x]
+        self._bins = [self._make_bins(design.dictionary.values(c)) for c in range(len(self._x))]
 
     @staticmethod
     def _ranks(values: Array) -> Array:
@@ -38,7 +38,8 @@ class Screen:
     def _make_probes(self, feature: int) -> Array:
         """Orthogonal functions of the feature, with mean 0 and variance 1."""
         numbers, flags = self._design.dictionary.inputs(feature)
-        parts = [legvander(2 * self._ranks(self._x[c]) - 1, DEGREE).T[1:] for c in numbers]
+        ranks = (self._ranks(self._design.dictionary.values(column)) for column in numbers)
+        parts = [legvander(2 * own - 1, DEGREE).T[1:] for own in ranks]
         probes = np.vstack([*parts, self._x[flags]])
         probes -= probes.mean(axis=1, keepdims=True)
         sizes, axes = np.linalg.eigh(probes @ probes.T / probes.shape[1])
@@ -80,7 +81,7 @@ class Screen:
 
         table = self._design.each(scores, probes)
         places = combinations(range(len(features)), 2)
-        pairs = _ranked({_term(features[i], features[j]): table[i][j] for i, j in places})
+        pairs = self._ranked({_term(features[i], features[j]): table[i][j] for i, j in places})
         if order < 3:
             return pairs, []
         bases: list[FeatureSet] = [
@@ -98,12 +99,11 @@ class Screen:
             for feature, score in zip(features, row, strict=True)
             if feature not in pair
         }
-        return pairs, _ranked(triples)
+        return pairs, self._ranked(triples)
+
+    def _ranked(self, scores: dict[FeatureSet, float]) -> list[FeatureSet]:
+        return sorted(filter(self._design.layout.allows, scores), key=lambda term: -scores[term])
 
 
 def _term(*features: int) -> FeatureSet:
     return tuple(sorted(features))
-
-
-def _ranked(scores: dict[FeatureSet, float]) -> list[FeatureSet]:
-    return sorted(scores, key=lambda term: -scores[term])

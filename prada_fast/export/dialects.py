@@ -1,0 +1,105 @@
+"""What differs between the databases: how they spell text, and read numbers and times."""
+
+from abc import ABC, abstractmethod
+
+_OFFSET = "'[0-9]:[0-9][0-9][0-9:.]* ?(Z|UTC|[+-][0-9:]+)$'"
+
+
+def identifier(name: str) -> str:
+    return '"' + _without_nul(name).replace('"', '""') + '"'
+
+
+def _without_nul(text: str) -> str:
+    if "\0" in text:
+        raise ValueError(f"SQL cannot spell the NUL character in {text!r}")
+    return text
+
+
+class Dialect(ABC):
+    double, least, greatest = "DOUBLE PRECISION", "LEAST", "GREATEST"
+    by_bytes = 'COLLATE "C"'
+    fence = ""  # ends a subquery, so that its columns are not computed again at each use
+    max_columns = 1_000_000
+    max_name_bytes = 1_000_000
+
+    def text(self, value: str) -> str:
+        return "'" + _without_nul(value).replace("'", "''") + "'"
+
+    def number(self, column: str) -> str:
+        return f"NULLIF(CAST({column} AS {self.double}), CAST('NaN' AS {self.double}))"
+
+    def label(self, column: str) -> str:
+        return f"CAST({column} AS TEXT)"
+
+    def tanh(self, values: str) -> str:
+        return f"tanh({values})"
+
+    def seconds(self, column: str) -> str:
+        return self.epoch(f"CAST({column} AS TIMESTAMP)")
+
+    def utc_seconds(self, column: str) -> str:
+        has_offset = self.matches(self.label(column), _OFFSET)
+        return f"CASE WHEN {has_offset} THEN {self.epoch(f'CAST({column} AS TIMESTAMPTZ)')} END"
+
+    def epoch(self, time: str) -> str:
+        return f"CAST(EXTRACT(EPOCH FROM {time}) AS {self.double})"
+
+    @abstractmethod
+    def matches(self, text: str, pattern: str) -> str: ...
+
+
+class DuckDB(Dialect):
+    double = "DOUBLE"
+
+    def tanh(self, values: str) -> str:
+        """Its own tanh takes about twice as long. Here exp may overflow, to no harm."""
+        return f"(1e0 - 2e0 / (1e0 + exp(2e0 * {values})))"
+
+    def matches(self, text: str, pattern: str) -> str:
+        return f"regexp_matches({text}, {pattern})"
+
+
+class Postgres(Dialect):
+    fence, max_columns, max_name_bytes = " OFFSET 0", 1664, 63
+
+    def text(self, value: str) -> str:
+        """A server may be set to take a backslash in a plain string for an escape."""
+        plain = super().text(value)
+        return "E" + plain.replace("\\", "\\\\") if "\\" in value else plain
+
+    def matches(self, text: str, pattern: str) -> str:
+        return f"{text} ~ {pattern}"
+
+
+class SQLite(Dialect):
+    double, least, greatest, by_bytes = "REAL", "min", "max", "COLLATE BINARY"
+    fence, max_columns = " LIMIT -1 OFFSET 0", 2000
+
+    def number(self, column: str) -> str:
+        """Any column may hold text, and a cast would make 0 of '' or 'NA'."""
+        return f"CASE WHEN {self.matches(column, self.text('*[0-9]*'))} THEN CAST({column} AS REAL) END"
+
+    def matches(self, text: str, pattern: str) -> str:
+        return f"{text} GLOB {pattern}"
+
+    def epoch(self, time: str) -> str:
+        return f"round((julianday({time}) - 2440587.5) * 86400000) / 1e3"
+
+    def _has_offset(self, column: str) -> str:
+        return self.matches(column, "'*:*[+-][0-9][0-9]:[0-9][0-9]'")
+
+    def seconds(self, column: str) -> str:
+        bare = f"substr({column}, 1, length({column}) - 6)"
+        return self.epoch(f"CASE WHEN {self._has_offset(column)} THEN {bare} ELSE {column} END")
+
+    def utc_seconds(self, column: str) -> str:
+        is_utc = self.matches(column, "'*Z'")
+        return f"CASE WHEN {self._has_offset(column)} OR {is_utc} THEN {self.epoch(column)} END"
+
+
+DIALECTS: dict[str, Dialect] = {
+    "duckdb": DuckDB(),
+    "sqlite": SQLite(),
+    "postgres": Postgres(),
+    "postgresql": Postgres(),
+}

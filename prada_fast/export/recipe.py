@@ -1,0 +1,129 @@
+"""The one description of a model that every export is made from."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from prada_fast.data.features.language import Language
+from prada_fast.interpret.additive import AdditiveModel
+from prada_fast.interpret.purification import Terms
+from prada_fast.losses.tweedie import MAX_EXPONENT
+from prada_fast.network import Array, Network
+
+
+def finite(value: float) -> float:
+    """A bound of a huge range can overflow, and few languages can spell infinity."""
+    return float(np.nan_to_num(value))
+
+
+class ModelLanguage(Language):
+    """Adds what networks and links need to what features do."""
+
+    @abstractmethod
+    def product(self, first: Any, second: Any) -> Any: ...
+
+    @abstractmethod
+    def constant(self, value: float) -> Any: ...
+
+    def part(self, network: Network, x: Mapping[int, Any], title: str) -> Any:
+        """Return the sum of its units and lines, without the intercept."""
+
+        def weighted(weights: Array) -> list[tuple[float, Any]]:
+            return [(float(weights[c]), x[c]) for c in np.flatnonzero(weights).tolist()]
+
+        units = zip(network.w1.T, network.b1.tolist(), network.w2.tolist(), strict=True)
+        outputs = [(w2, self.apply("tanh", self.linear(weighted(w1), b1))) for w1, b1, w2 in units]
+        return self.named(self.linear(outputs + weighted(network.slopes)))
+
+
+class Recipe:
+    def __init__(self, model: AdditiveModel, language: ModelLanguage, terms: bool = False) -> None:
+        self._model, self._language, layout = model, language, model.encoder.layout
+        self._x: dict[int, Any] = {}
+        networks = [own.network for own in model.all_terms]
+        networks += [p.network for own in model.all_terms for p in own.parts if terms]
+        used = np.any([n.mask.any(axis=1) | n.slope_mask for n in networks], axis=0)
+        used[[t.column for own in model.all_terms for t in own.transfers if terms]] = True
+        for place in np.unique(layout.feature_of[used]).tolist():
+            expressions = model.encoder.features[place].expressions(language)
+            columns = np.flatnonzero(layout.feature_of == place).tolist()
+            for column, values in zip(columns, expressions, strict=True):
+                if used[column]:
+                    self._x[column] = language.named(values)
+        components = list(zip(layout.components(networks[0]), model.described, strict=False))
+        self._components = [
+            [language.part(layout.part(own.network, [c]), self._x, d.name) for c, d in components]
+            for own in model.all_terms
+        ]
+        site = model.encoder.site
+        self._offsets = [
+            language.named(site.lookup_expression(language, own))
+            for own in (site.offsets if site else ())
+            if site
+        ]
+
+    def scores(self) -> list[Any]:
+        """Return one for each output, on the link's scale."""
+        scale, language, found = self._model.encoder.target.scale, self._language, []
+        for output, terms in enumerate(self._model.all_terms):
+            parts = [(scale.spread, values) for values in self._components[output]]
+            parts += [(1.0, offset) for offset in self._offsets[output : output + 1]]
+            level = scale.center + scale.spread * terms.network.b2
+            found.append(
+                language.named(language.linear(parts, level) if parts else language.constant(level))
+            )
+        return found
+
+    def mean(self) -> Any:
+        """Return a regressor's prediction."""
+        language, (values,) = self._language, self.scores()
+        if self._model.loss.link_name == "log":
+            values = language.apply("exp", language.clipped(values, -MAX_EXPONENT, MAX_EXPONENT))
+        if exposure := self._model.encoder.exposure:
+            values = language.product(values, language.numbers(exposure.name))
+        return values
+
+    def class_scores(self) -> list[Any]:
+        """Return one for each class, whose softmax is the probabilities."""
+        scores = self.scores()
+        return scores if len(scores) > 1 else [self._language.constant(0.0), *scores]
+
+    def terms(self) -> dict[str, Any]:
+        """Return the purified terms, named and ordered as `predict_batches` has them."""
+        model, found = self._model, {}
+        order = sorted(range(len(model.described)), key=lambda t: -model.described[t].importance)
+        for output, own in enumerate(model.by_output):
+            ending = f" for {model.class_values[output]}" if model.has_many_classes else ""
+            values = self._terms(own.terms, self._components[output])
+            found |= {model.described[term].name + ending: values[term] for term in order}
+            if site := model.encoder.site:
+                found[f"offset({site.name}){ending}"] = self._offsets[output]
+        return found
+
+    def _terms(self, terms: Terms, components: Sequence[Any]) -> list[Any]:
+        model, language, layout = self._model, self._language, self._model.encoder.layout
+        sets, spread = terms.feature_sets(layout), model.encoder.target.scale.spread
+        sums: list[list[tuple[float, Any]]] = [[] for _ in sets]
+        levels = np.zeros(len(sets))
+        for place, values in enumerate(components):
+            sums[place], levels[place] = [(spread, values)], -terms.raw_means[place]
+
+        def move(source: int, target: int, values: Any, level: float) -> None:
+            for place, sign in ((source, -1), (target, 1)):
+                sums[place].append((sign * spread, values))
+                levels[place] += sign * level
+
+        for part in terms.parts:
+            values = language.part(part.network, self._x, "")
+            move(part.component, sets.index(part.term(layout)), values, part.network.b2)
+        for term, column, heights in terms.transfers:
+            knots = model.knots[column]
+            slopes = (np.diff(heights.astype(float)) / np.diff(knots)).tolist()
+            pieces = [language.clipped(self._x[column], *ends) for ends in pairwise(knots.tolist())]
+            values = language.named(language.linear(list(zip(slopes, pieces, strict=True))))
+            level = float(heights[0] - np.dot(slopes, knots[:-1]))
+            move(term, sets.index((layout.feature_of[column],)), values, level)
+        return [language.linear(own, spread * b) for own, b in zip(sums, levels.tolist(), strict=True)]

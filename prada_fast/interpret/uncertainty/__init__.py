@@ -1,0 +1,1 @@
+"""Bands for the terms, and intervals for new rows, from one fit."""

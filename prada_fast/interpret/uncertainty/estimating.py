@@ -1,0 +1,157 @@
+"""Gives a fitted model its bands and its intervals."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from prada_fast.data.features.encoder import Encoder
+from prada_fast.data.labeled import LabeledTable
+from prada_fast.data.streaming.store import EncodedRows
+from prada_fast.engine import Engine
+from prada_fast.interpret.additive import AdditiveModel
+from prada_fast.interpret.uncertainty.bands import TermErrors
+from prada_fast.interpret.uncertainty.intervals import natural_scale
+from prada_fast.interpret.uncertainty.linearised import Linearised, Parameters
+from prada_fast.interpret.uncertainty.noise import Noise
+from prada_fast.losses import NOISE_FLOOR, Loss
+from prada_fast.network import Array, Network
+from prada_fast.training.auto.basis.sampling import informative_rows
+
+ROWS, MIN_ROWS, MAX_PRODUCTS = 20_000, 6000, 4e9  # a large network gets fewer rows
+MAX_LEVERAGE = 0.9
+MIN_VALIDATION_ROWS = 200  # fewer place the ends worse than the training rows do
+# The fit also chose its terms and units, which the linear model takes as given. Fixed units were
+# chosen among more, and cannot move. These factors on the errors were set on simulated curves.
+MOVING_ALLOWANCE, FIXED_ALLOWANCE = 1.1, 1.17
+
+
+def with_uncertainty(
+    model: AdditiveModel,
+    engine: Engine,
+    sample: EncodedRows,
+    has_fixed_units: bool,
+    validation: LabeledTable | None,
+) -> AdditiveModel:
+    """`sample` is of the training rows, in random order."""
+    encoder, loss, networks = model.encoder, model.loss, model.predictor.networks
+    if (parameters := Parameters.of(networks[0], has_fixed_units)) is None:
+        return model
+    priors = [replace(parameters, network=n).prior_variances(encoder.layout) for n in networks]
+    count = int(np.clip(MAX_PRODUCTS / (len(priors[0]) + 1) ** 2, MIN_ROWS, ROWS))
+    share, factors = len(sample.y) / model.n_rows, np.ones(min(len(sample.y), count))
+    if loss.is_for_classes and len(sample.y) > count:
+        rows = engine.load(sample.x, sample.y, sample.weight)
+        places, drawn = informative_rows(engine, rows, count)
+        assert drawn is not None
+        places, share, factors = places, share * len(places) / len(rows), drawn / drawn.mean()
+        sample = sample.take(places)
+    else:
+        share, sample = share * len(factors) / len(sample.y), sample.take(slice(count))
+    weight = np.ones(len(factors)) if sample.weight is None else sample.weight.astype(float)
+    y, scores = sample.y.astype(float), _scores(encoder, engine, networks, sample)
+    x = np.ascontiguousarray(sample.x.T)
+    columns, rho = parameters.columns(x), abs(encoder.runs.rho) if encoder.runs else 0.0
+    terms = TermErrors(model, parameters, x, columns, weight * factors / (weight @ factors))
+    curvatures, dispersion = _curvatures(loss, y, scores, weight)
+    allowance = MOVING_ALLOWANCE if parameters.units_move else FIXED_ALLOWANCE
+    variances, noise = [], None
+    for output, prior in enumerate(priors):
+        information, sites = weight * curvatures[output] / dispersion, None
+        if encoder.site and sample.site is not None:
+            sites = sample.site, (encoder.site.sds[output] / encoder.target.scale.spread) ** 2
+        linear = Linearised(columns, prior, information * factors, share, sites)
+        noisiness = weight * (1 + rho) / (1 - rho)
+        if not loss.is_for_classes:
+            left_out = _left_out(loss, y, scores[0], curvatures[0], linear.leverages())
+            noise, relative = _noise(encoder, sample, left_out, weight, scores[0])
+            noisiness *= relative
+        covariance = linear.covariance(noisiness) * allowance**2
+        own = [terms.variances(place, covariance) for place in range(len(model.described))]
+        unit_variance = float(np.mean(noisiness * factors) / np.mean(information * factors))
+        variances.append(_with_level_floors(model, output, own, unit_variance / model.n_rows))
+    if validation is not None and noise and len(validation) >= MIN_VALIDATION_ROWS:
+        noise = _held_out_noise(model, engine, validation)
+    errors = [_standard_errors(np.array(by_output)) for by_output in zip(*variances, strict=True)]
+    return replace(model, standard_errors=errors, noise=noise)
+
+
+def _scores(encoder: Encoder, engine: Engine, networks: list[Network], rows: EncodedRows) -> Array:
+    scores = engine.scores(networks, engine.load(rows.x, offset=rows.offset))
+    if encoder.site:
+        offsets = np.pad(encoder.site.offsets, [(0, 0), (0, 1)])  # an unseen site is -1
+        scores += offsets[:, rows.site] / encoder.target.scale.spread
+    return scores
+
+
+def _curvatures(loss: Loss, y: Array, scores: Array, weight: Array) -> tuple[Array, float]:
+    """Also return the pulls' variance over the curvature."""
+    if loss.has_corner:  # the curvature is the residuals' density at zero
+        smooth, level = loss.smoothed(y, scores), loss.kernel.shape
+        chance = smooth.gradient(y, scores) + level
+        density = np.average((chance * (1 - chance))[0], weights=weight) / smooth.kernel.width
+        density = max(density, 1e-6)
+        return np.full(scores.shape, density), level * (1 - level) / density
+    curvatures = loss.curvature(y, scores)
+    squares = loss.gradient(y, scores)[0] ** 2
+    return curvatures, loss.fixed_dispersion or weight @ squares / (weight @ curvatures[0]) + (
+        NOISE_FLOOR * 1e-3
+    )
+
+
+def _left_out(loss: Loss, y: Array, scores: Array, curvature: Array, leverages: Array) -> Array:
+    """Return each row's score had the fit not seen it, by one Newton step."""
+    leverages = np.minimum(leverages, MAX_LEVERAGE)
+    steps = leverages / (1 - leverages) * loss.smoothed(y, scores).gradient(y, scores) / curvature
+    return scores + (steps if loss.link_name == "identity" else steps.clip(-1, 1))
+
+
+def _noise(
+    encoder: Encoder, rows: EncodedRows, scores: Array, weight: Array, fitted: Array
+) -> tuple[Noise, Array]:
+    """Also return each row's variance, over what the `fitted` scores' residuals have."""
+    loss, y = encoder.target.loss, rows.y.astype(float)
+    residuals, seen = ((y - loss.inverse_link(s)) / natural_scale(loss, s) for s in (scores, fitted))
+    targets = encoder.target.decode(y) / encoder.target.unit
+    is_zero = np.abs(targets) < 1e-6 if targets.min() > -1e-6 else None
+    noise = Noise.fit(rows.x, fitted, residuals, weight, is_zero)
+    squares = noise.scales(rows.x, fitted) ** 2
+    # Fitted residuals are too small by about as much as left-out ones are too large.
+    growth = np.sqrt((weight @ residuals**2 + 1e-30) / (weight @ seen**2 + 1e-30))
+    return noise, squares / np.average(squares, weights=weight) * (1 if loss.has_corner else growth)
+
+
+def _held_out_noise(model: AdditiveModel, engine: Engine, rows: LabeledTable) -> Noise:
+    encoder, rows = model.encoder, rows.take(np.arange(0, len(rows), 1 + len(rows) // (5 * ROWS)))
+    site = encoder.site and encoder.site.codes(encoder.columns_of(rows.table)[encoder.site.name], False)
+    x, y = encoder.encode(rows.table), encoder.target.encode(rows, tame=False)
+    held = EncodedRows(x, y, site=site, offset=encoder.exposure_offsets(rows))
+    (scores,) = _scores(encoder, engine, model.predictor.networks, held)
+    weight = np.ones(len(rows)) if rows.weight is None else rows.weight / rows.weight.mean()
+    noise = _noise(encoder, held, scores, weight, scores)[0]
+    if not encoder.site or site is None:
+        return noise
+    return replace(noise, has_new_sites=bool(np.mean(site < 0) > 0.5))
+
+
+def _with_level_floors(
+    model: AdditiveModel, output: int, variances: list[Array], of_a_mean: float
+) -> list[Array]:
+    """A level whose effect is a score, or counts as average, is no surer than its rows make it."""
+    terms = model.all_terms[output]
+    for place, term in enumerate(terms.feature_sets(model.encoder.layout)):
+        if len(term) == 1 and not model.encoder.features[term[0]].number:
+            shares = model.profile.axes[term[0]].shares
+            if len(shares) != len(variances[place]):
+                shares = np.full(len(variances[place]), 1 / len(variances[place]))
+            precision = shares / of_a_mean + 1 / (terms.variances[place] + 1e-30)
+            variances[place] = np.maximum(variances[place], (1 - shares) / precision)
+    return variances
+
+
+def _standard_errors(variances: Array) -> Array:
+    """`variances` has shape (outputs, points). Of many classes, each is that of one against the
+    rest, and a term is measured against the classes' mean."""
+    if (count := len(variances)) > 1:
+        own = variances * (count - 1) / count
+        variances = (1 - 2 / count) * own + own.sum(axis=0) / count**2
+    return np.sqrt(variances).clip(0, 6e4).astype(np.float16)

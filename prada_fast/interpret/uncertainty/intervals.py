@@ -1,0 +1,67 @@
+"""Intervals for new observations."""
+
+import warnings
+from numbers import Real
+from statistics import NormalDist
+
+import numpy as np
+import pandas as pd
+
+from prada_fast.data.notices import DataWarning
+from prada_fast.data.table import Table
+from prada_fast.engine import Engine
+from prada_fast.interpret.additive import AdditiveModel
+from prada_fast.losses import Loss
+from prada_fast.network import Array
+
+
+def natural_scale(loss: Loss, scores: Array) -> Array | float:
+    """Return the noise's deviation, up to a factor, that the loss itself expects."""
+    if loss.link_name == "identity":
+        return 1.0
+    return np.maximum(loss.inverse_link(scores * loss.kernel.shape / 2), 1e-150)
+
+
+def check_interval(model: AdditiveModel, level: object) -> None:
+    if model.loss.is_for_classes:
+        raise ValueError("a classifier has no intervals: its probabilities say how sure it is")
+    if not (isinstance(level, Real) and 0 < float(level) < 1):
+        raise ValueError(f"an interval's level must be between 0 and 1, such as 0.9, not {level!r}")
+    if model.noise is None:
+        raise ValueError(
+            "this model has no intervals: it came from smaller(), from a file of format 3 or "
+            "earlier, or has too many units; fit it again, with max_components for a smaller one"
+        )
+    if (1 - float(level)) / 2 * (model.noise.n_rows + 1) < 1:
+        message = f"too few rows were seen to set the ends of a {level} interval; it is too narrow"
+        warnings.warn(DataWarning(message), stacklevel=3)
+
+
+def prediction_intervals(
+    model: AdditiveModel, engine: Engine, table: Table, level: float
+) -> pd.DataFrame:
+    encoder, loss, target = model.encoder, model.loss, model.encoder.target
+    assert model.noise is not None
+    x = encoder.encode(table, engine.threads)
+    scores = engine.predict(model.terms.network, engine.load(x))  # as the fit saw them
+    columns = encoder.columns_of(table)
+    if site := encoder.site:
+        scores += site.offsets_of(columns[site.name])[0] / target.scale.spread
+    if exposure := encoder.exposure:
+        with np.errstate(divide="ignore"):
+            scores += np.log(exposure.values(columns[exposure.name]) / exposure.mean)
+    means = loss.inverse_link(scores)
+    reach, has_zero = model.noise.ends(x, scores, level)
+    reach *= natural_scale(loss, scores) * np.isfinite(scores)
+    if site and not model.noise.has_new_sites:  # an unseen one's offset is unknown too
+        offset = NormalDist().inv_cdf(0.5 + level / 2) * site.sd / target.scale.spread
+        shifts = loss.inverse_link(scores + np.array([[-offset], [offset]])) - means
+        is_new = site.codes(columns[site.name], warn=False) < 0
+        reach = np.where(is_new, np.copysign(np.hypot(reach, shifts), shifts), reach)
+    if loss.link_name == "log":  # most rows may be zero, and the mean belongs inside all the same
+        reach = np.array([np.minimum(reach[0], 0), np.maximum(reach[1], 0)])
+    low, high = target.decode(means + reach)
+    if model.noise.zeros:
+        floor = np.minimum(target.decode(means), 0)
+        low, high = np.where(has_zero, floor, np.maximum(low, floor)), np.maximum(high, 0)
+    return pd.DataFrame({"low": low, "high": high}, table.index)

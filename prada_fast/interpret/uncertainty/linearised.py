@@ -1,0 +1,103 @@
+"""A fitted network as a linear model in its parameters, with their covariance."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import blas
+
+from prada_fast.data.features.layout import Layout
+from prada_fast.engine.host import write_outputs
+from prada_fast.network import Array, Network
+from prada_fast.training.auto.basis.posterior import Posterior, squared
+from prada_fast.training.auto.criterion import B1_WIDTH, W1_WIDTH
+
+MAX_MOVING, MAX_FIXED = 1500, 4000  # parameters
+PRIOR_WIDTH = 3.0  # of an output weight, over the typical one of its term
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """The output weights and, if the units moved in the fit, their links and biases after them."""
+
+    network: Network
+    units_move: bool
+
+    @classmethod
+    def of(cls, network: Network, has_fixed_units: bool) -> Self | None:
+        if len(network.output_weights) > MAX_FIXED:
+            return None
+        return cls(network, not has_fixed_units and network.n_parameters <= MAX_MOVING)
+
+    def columns(self, x: Array) -> Array:
+        """Return the score's derivatives. `x` is (columns, rows), and the result likewise."""
+        network = self.network
+        outputs = np.empty((len(network.output_weights), x.shape[1]), np.float32)
+        write_outputs(network, x, np.ones(x.shape[1], np.float32), outputs)
+        if not self.units_move:
+            return outputs
+        slopes = (1 - outputs[: network.n_units] ** 2) * network.w2[:, None]
+        units, inputs = np.nonzero(network.mask.T)
+        return np.vstack([outputs, slopes[units] * x[inputs], slopes])
+
+    def owners(self, layout: Layout) -> Array:
+        """Return each parameter's component."""
+        network = self.network
+        of_unit, of_column = layout.groups(network, layout.components(network))
+        moving = [of_unit[np.nonzero(network.mask.T)[0]], of_unit] * self.units_move
+        return np.concatenate([of_unit, of_column[network.slope_mask], *moving])
+
+    def prior_variances(self, layout: Layout) -> Array:
+        """Wide ones: they matter only where the rows say next to nothing."""
+        network, weights = self.network, self.network.output_weights.astype(float)
+        owners = self.owners(layout)[: len(weights)]
+        typical = np.bincount(owners, weights**2) / np.maximum(np.bincount(owners), 1)
+        moving = np.repeat([W1_WIDTH**2, B1_WIDTH**2], [network.n_links, network.n_units])
+        return np.concatenate([PRIOR_WIDTH**2 * typical[owners] + 1e-8, *[moving] * self.units_move])
+
+
+class Linearised:
+    """`information` is what each row tells of its score, for a noise of variance 1. The rows are
+    a sample of that `share` of all. The intercept and any sites' offsets are solved for."""
+
+    def __init__(
+        self,
+        columns: Array,
+        prior_variances: Array,
+        information: Array,
+        share: float,
+        sites: tuple[Array, float] | None,
+    ) -> None:
+        """`sites` holds each row's, and the variance of their offsets."""
+        self._share, self._ridge = share, 1 / prior_variances
+        columns = columns - (columns @ (information / information.sum()).astype("f"))[:, None]
+        self._own = information / information.sum() * share  # the leverage that is no column's
+        if sites is not None and sites[1] > 0:
+            site, variance = sites
+            totals = np.bincount(site, information)
+            kept = (1 + variance * totals / share) ** -0.5  # of a site's mean, as in Fuller-Battese
+            shares = (information * ((1 - kept) / np.maximum(totals, 1e-300))[site]).astype("f")
+            by_site = sparse.csr_array((shares, (site, np.arange(len(site)))))
+            columns -= (by_site @ columns.T).T[:, site]
+            self._own += information * variance * kept[site] ** 2
+        columns *= np.sqrt(information).astype("f")
+        self._columns = columns
+        self._root = Posterior.of((columns @ columns.T).astype(float) / share, self._ridge).root
+
+    def leverages(self) -> Array:
+        if not len(self._root):
+            return self._own
+        whitened = blas.strmm(1.0, self._root, self._columns.T, side=1, lower=True, trans_a=True)
+        return np.einsum("ij,ij->i", whitened, whitened) + self._own
+
+    def covariance(self, noisiness: Array) -> Array:
+        """The sandwich estimate, for rows whose pulls have so many times the variance that their
+        information implies."""
+        bread, typical = squared(self._root), float(noisiness.mean())
+        if noisiness.std() < 0.05 * typical:
+            return bread * typical
+        noisy = self._columns * np.sqrt(noisiness).astype("f")
+        meat = (noisy @ noisy.T).astype(float) / self._share
+        meat[np.diag_indices_from(meat)] += typical * self._ridge + 1e-6 * meat.diagonal()
+        return bread @ meat @ bread

@@ -1,0 +1,103 @@
+"""One row's prediction, term by term."""
+
+import datetime
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import ticker
+from matplotlib.axes import Axes
+
+from prada_fast.data.table import Table, as_table, from_torch
+from prada_fast.engine import make_engine
+from prada_fast.interpret.additive import AdditiveModel, ModelLike, as_model
+from prada_fast.interpret.reasons import of_likeliest_output
+from prada_fast.network import Array
+from prada_fast.report import style
+from prada_fast.report.style import ACCENT, FAINT, INK
+from prada_fast.text import amount, counted
+from prada_fast.training.checks import at_least, check_parameter
+
+
+def plot_row(
+    model: ModelLike, row: Any, ax: Axes | None = None, *, most: int = 12, for_class: object = None
+) -> Axes:
+    """Draw a waterfall from the average to this row's prediction, on the link's scale.
+
+    `row` is a Series, a dict, an array, or a table of one row. Past the `most` largest terms, the
+    rest share a bar. Of more than two classes, it is for `for_class`, or else the predicted one.
+    """
+    model, table, engine = as_model(model), _one_row(row), make_engine("cpu", 1)
+    check_parameter("plot_row", "most", most, at_least(1))
+    terms = model.contributions(engine, table, purify=True)
+    (output,), _, names = of_likeliest_output(model, terms)
+    own = model.by_output[output] if for_class is None else model.for_class(for_class)
+    effects = terms.to_numpy(float).reshape(len(model.by_output), -1)[own.output or 0]
+    labels, effects = _bars(model, table, names, effects, most)
+
+    ax = style.axis_or_new(ax, (8, 1.9 + 0.36 * (len(effects) + 2)))
+    ends = own.intercept + np.append(0, np.cumsum(effects))
+    heights, colours = np.arange(len(effects)) + 1, np.where(effects > 0, ACCENT, INK).tolist()
+    ax.barh(heights, effects, 0.62, left=ends[:-1], color=colours)
+    ax.vlines(ends, np.arange(len(ends)), np.arange(len(ends)) + 1, color=FAINT, zorder=0)
+    ax.plot(ends[[0, -1]], [0, len(ends)], "o", color="black", markersize=5)
+    notes = [(ends[0], amount(ends[0], 4))]
+    for start, effect in zip(ends, effects, strict=False):
+        notes.append((max(start, start + effect), "+" * bool(effect > 0) + amount(effect)))
+    for height, (x, text) in enumerate([*notes, (ends[-1], amount(ends[-1], 4))]):
+        ax.annotate(text, (x, height), (6, 0), textcoords="offset points", va="center", size="small")
+    reach = float(np.ptp(ends)) or abs(ends[0]) or 1.0
+    ax.set(xlim=(ends.min() - 0.05 * reach, ends.max() + 0.2 * reach), ylim=(len(ends) + 0.6, -0.6))
+    texts = ["average", *(style.wrapped(label, 46) for label in labels), "this row"]
+    ax.set_yticks(range(len(texts)), texts, fontsize="small", **style.as_text())
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(5))
+    ax.xaxis.set_major_formatter(style.number_format())
+    prediction = float(model.predictor.predict(engine, table).ravel()[own.output or 0])
+    style.label(ax, own.score_name, title=_title(own, prediction))
+    return ax
+
+
+def _one_row(row: Any) -> Table:
+    if isinstance(row, pd.Series | Mapping):
+        row = pd.DataFrame({name: [value] for name, value in row.items()})
+    elif not hasattr(row, "columns") and np.ndim(row := from_torch(row)) == 1:
+        row = np.array([row], object if isinstance(row, list | tuple) else None)
+    if (table := as_table(row)).n_rows != 1:
+        raise ValueError(f"plot_row explains one row, but was given {table.n_rows:,}")
+    return table
+
+
+def _bars(
+    model: AdditiveModel, table: Table, names: list[str], effects: Array, most: int
+) -> tuple[list[str], Array]:
+    columns, site = model.encoder.columns_of(table), model.encoder.site
+    features = {term.name: term.features for term in model.described}
+    features |= {f"offset({site.name})": (site.name,)} if site else {}
+    order = np.argsort(-np.abs(effects), kind="stable")
+    shown, rest = np.split(order, [most + (len(order) == most + 1)])
+    labels = [
+        ", ".join(f"{name} = {_spelled(pd.Series(columns[name]).iloc[0])}" for name in own)
+        for own in (features[names[place]] for place in shown)
+    ]
+    if not len(rest):
+        return labels, effects[shown]
+    return [*labels, counted(len(rest), "other term")], np.append(effects[shown], effects[rest].sum())
+
+
+def _spelled(value: Any) -> str:
+    if pd.isna(value):
+        return "(missing)"
+    if isinstance(value, Real) and not isinstance(value, bool | np.bool_):
+        number = float(value)
+        return f"{number:.0f}" if number.is_integer() and abs(number) < 1e4 else amount(number, 6)
+    return str(value).removesuffix(" 00:00:00" * isinstance(value, datetime.datetime))
+
+
+def _title(model: AdditiveModel, prediction: float) -> str:
+    target = model.encoder.target
+    if classes := target.classes:
+        label = classes.labels[1 if model.output is None else model.output]
+        return f"probability of {target.name} = {label}: {amount(100 * prediction)}%"
+    return f"predicted {target.name}: {amount(prediction, 4)}"

@@ -1,0 +1,48 @@
+"""An estimator's parameters as JSON can hold them, and back."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import msgspec
+import pandas as pd
+
+from prada_fast.data.features.classes import plain_label
+from prada_fast.storage.kinds import SCHEDULES, kind_in
+
+_MAPPINGS = "class_weight", "monotonic_cst", "cyclic"
+
+
+def plain_settings(settings: dict[str, Any]) -> dict[str, Any]:
+    """A file's keys can only be text, so mappings become pairs. Sets are sorted, so that the same
+    settings read the same in every process."""
+    plain = dict(settings)
+    for name in _MAPPINGS:
+        given: Any = plain.get(name)
+        is_labelled = isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex)
+        if isinstance(given, Mapping) or is_labelled:
+            plain[name] = [(plain_label(key), value) for key, value in given.items()]
+    if isinstance(groups := plain.get("interaction_cst"), list | tuple):
+        plain["interaction_cst"] = [
+            sorted(group, key=str) if isinstance(group, set | frozenset) else group
+            for group in groups
+        ]
+    if not isinstance(schedule := plain["schedule"], str):
+        plain["schedule"] = {"kind": kind_in(SCHEDULES, schedule), **schedule.get_params()}
+    return plain
+
+
+def restored_settings(plain: dict[str, Any]) -> dict[str, Any]:
+    settings = dict(plain)
+    for name in _MAPPINGS:
+        pairs = settings.get(name)
+        if isinstance(pairs, list) and all(isinstance(pair, list) for pair in pairs):
+            settings[name] = {key: _as_tuple(value) for key, value in pairs}
+    if not isinstance(plain["schedule"], str):
+        own = msgspec.convert(plain["schedule"], dict[str, Any])
+        kind = SCHEDULES[own.pop("kind")]
+        settings["schedule"] = kind(**{name: _as_tuple(value) for name, value in own.items()})
+    return settings
+
+
+def _as_tuple(value: Any) -> Any:
+    return tuple(value) if isinstance(value, list) else value

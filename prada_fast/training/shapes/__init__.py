@@ -1,0 +1,1 @@
+"""Gives any schedule's fit the shapes that the user demands."""

@@ -1,0 +1,84 @@
+"""Takes a fit, with all its sizes, to one that is monotone where it must be."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from prada_fast.engine import DeviceRows
+from prada_fast.network import Network
+from prada_fast.training.auto.basis.dictionary import Dictionary
+from prada_fast.training.auto.basis.sampling import in_fixed_order
+from prada_fast.training.blas import one_blas_thread
+from prada_fast.training.problem import FitResult, Problem, Submodel
+from prada_fast.training.shapes.atoms import is_monotone
+from prada_fast.training.shapes.main_parts import main_parts_of
+from prada_fast.training.shapes.projection import Projection
+
+ROWS, SIZE_ROWS = 20_000, 4000  # for the chosen size, and for the others
+JUDGED_ROWS = 200_000
+
+
+@one_blas_thread()
+def with_shapes(problem: Problem, fit: FitResult) -> FitResult:
+    layout, engine = problem.layout, problem.engine
+    if problem.is_pilot or fit.later_classes or not (layout.signs.any() or layout.is_angle.any()):
+        return fit
+    sizes = fit.submodels or [Submodel(fit.network, engine.deviance(fit.network, problem.rows))]
+    chosen = next(size for size in sizes if size.network is fit.network)
+    if chosen.main_parts is not None and not layout.signs.any():
+        return fit
+    with problem.progress.stage("constraints", None):
+        shaper = _Shaper(problem)
+        final = shaper.shaped(chosen)
+        by_count = {len(layout.components(final.network)): final}
+        for size in sizes:
+            if size is not chosen:
+                other = shaper.shaped(size, like=final.network)
+                by_count.setdefault(len(layout.components(other.network)), other)
+    submodels = [by_count[count] for count in sorted(by_count, reverse=True)]
+    shaped = replace(fit, network=final.network, submodels=submodels)
+    if final.network is not fit.network:
+        shaped.has_fixed_units = True
+        shaped.record("monotone", 1, final.training_deviance)
+    return shaped
+
+
+class _Shaper:
+    def __init__(self, problem: Problem) -> None:
+        self._problem, take = problem, problem.engine.take
+        order = in_fixed_order(problem.rows)
+        self._rows, self._few, self._judged = (
+            take(problem.rows, order[:count]) for count in (ROWS, SIZE_ROWS, JUDGED_ROWS)
+        )
+        self._dictionary = Dictionary(self._rows.x.T, problem.layout)
+
+    def shaped(self, size: Submodel, like: Network | None = None) -> Submodel:
+        problem, layout = self._problem, self._problem.layout
+        rows = self._rows if like is None else self._few
+        if not is_monotone(size.network, layout):
+            size = self._projected(size, rows, like)
+        # Sharing one term's units between main effects could bend a monotone one.
+        special = set(layout.feature_of[layout.signs != 0].tolist())
+        parts = [own for own in size.main_parts or () if special.isdisjoint(own.interaction)]
+        done = {own.interaction for own in parts}
+        for term in layout.components(size.network):
+            if len(term) > 1 and term not in done:
+                context = problem.engine, rows, layout, self._dictionary
+                parts += main_parts_of(*context, size.network, term)
+        return size._replace(main_parts=parts)
+
+    def _projected(self, size: Submodel, rows: DeviceRows, like: Network | None) -> Submodel:
+        problem, engine = self._problem, self._problem.engine
+        n_total = problem.stream.n_rows if problem.stream else len(problem.rows)
+        context = engine, rows, problem.layout, self._dictionary, n_total
+        found = Projection(*context, may_add_terms=problem.max_components is None)(size, like)
+        network, judged = found.network, self._judged
+        # Keep the totals, or the share under a quantile, as right as they were.
+        before, after = (
+            engine.loss.best_shift(judged.target, engine.scores([own], judged), judged.weight)[0]
+            for own in (size.network, network)
+        )
+        network = replace(network, b2=float(np.float32(network.b2 + after - before)))
+        rise = engine.deviance(network, judged) - engine.deviance(size.network, judged)
+        held = None if size.held_deviance is None else max(size.held_deviance + rise, 0.0)
+        return Submodel(network, max(size.training_deviance + rise, 0.0), held, found.main_parts)

@@ -1,0 +1,169 @@
+"""Finds the monotone network that predicts most nearly as a given one does.
+
+The given one has seen all the rows and is shrunk already, so imitating it takes only a sample, and
+adds no noise. Its terms without a constrained feature keep their shapes, times a factor.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from prada_fast.data.features.layout import FeatureSet, Layout
+from prada_fast.engine import DeviceRows, Engine
+from prada_fast.losses import SquaredError
+from prada_fast.network import Array, Network
+from prada_fast.training.auto.basis.dictionary import Dictionary
+from prada_fast.training.problem import MainPart, Submodel
+from prada_fast.training.shapes import atoms as make
+from prada_fast.training.shapes.bounded import BoundedFit
+
+# What a unit must gain: in the noise's variance on all the rows, and as a share of the error.
+PRICE, LEAST_PRICE = 0.15, 1e-5
+JOINT_PRICE = 3.0  # times that, in an interaction
+PRIOR_WIDTH = 1.0  # of a unit's weight, and of a term's factor about 1
+MAX_ROUNDS, MIN_GAIN = 10, 2e-4  # of the error, in a round
+MAX_STEP = 2.0  # of a row's score in one reweighting
+REWEIGHTINGS, SETTLED = 6, 0.02  # until the scores move less than this
+
+
+@dataclass(frozen=True)
+class Projection:
+    engine: Engine
+    rows: DeviceRows
+    layout: Layout
+    dictionary: Dictionary
+    n_total: int
+    may_add_terms: bool
+
+    @cached_property
+    def constrained(self) -> set[int]:
+        return set(self.layout.feature_of[self.layout.signs != 0].tolist())
+
+    def __call__(self, given: Submodel, known: Network | None = None) -> Submodel:
+        """With `known`, take interactions' units from it, and draw none."""
+        layout = self.layout
+        terms = layout.components(given.network)
+        free = [term for term in terms if self.constrained.isdisjoint(term)]
+        pieces = [self._pure(given, term) for term in free]
+        factors, found = self._imitated(given.network, pieces, known)
+        network = Network.summed([found, *pieces], [1.0, *factors])
+        parts = [
+            MainPart(term, Network.summed([part], [factors[free.index(term)]]))
+            for term, part in given.main_parts or ()
+            if term in free
+        ]
+        kept = set(layout.components(network))
+        parts = [own for own in parts if own.interaction in kept and own.network.n_parameters > 1]
+        return given._replace(network=network, main_parts=parts)
+
+    def _imitated(
+        self, given: Network, pieces: list[Network], known: Network | None
+    ) -> tuple[list[float], Network]:
+        """Each round keeps the interactions' units that earned a weight, and draws others."""
+        layout, terms = self.layout, self.layout.components(given)
+        joint = [term for term in terms if len(term) > 1 and not self.constrained.isdisjoint(term)]
+        imitation, atoms = _Imitation(self, given, pieces), self._atoms(given, terms, known)
+        mains = layout.part(atoms, [term for term in layout.components(atoms) if len(term) == 1])
+        paired = like = layout.part(atoms, joint if known is None else [])
+        rng = np.random.default_rng(0)  # the same for every seed, as the basis search's terms are
+        for left in reversed(range(MAX_ROUNDS if joint and known is None else 1)):
+            before = imitation.distance
+            factors, atoms, paired, level = imitation.fit(atoms, paired)
+            if not left or before - imitation.distance < MIN_GAIN:
+                break
+            singles, paired = layout.part(atoms.compact(), joint), paired.compact()
+            like = both if (both := singles.joined(paired)).n_units else like
+            drawn = make.drawn_for(joint, like, self.rows.x.T, layout, rng)
+            atoms, paired = mains.joined(singles).joined(drawn), paired.joined(drawn)
+        parts = replace(atoms, b2=level), paired, make.mirrored(paired, layout)
+        return factors.tolist(), Network.summed(parts, (1, 1, -1))
+
+    def _pure(self, given: Submodel, term: FeatureSet) -> Network:
+        parts, signs = [replace(self.layout.part(given.network, [term]), b2=0.0)], [1.0]
+        for interaction, part in given.main_parts or ():
+            if interaction == term or self.layout.components(part) == [term]:
+                parts.append(part)
+                signs.append(-1.0 if interaction == term else 1.0)
+        return Network.summed(parts, signs)
+
+    def _atoms(self, given: Network, terms: list[FeatureSet], known: Network | None) -> Network:
+        layout, dictionary, width = self.layout, self.dictionary, self.layout.n_columns
+        bound = [term for term in terms if not self.constrained.isdisjoint(term)]
+        joint = [term for term in bound if len(term) > 1]
+        found = [layout.part(given, bound if known is None else [*set(bound).difference(joint)])]
+        for feature in sorted({feature for term in terms for feature in term}):
+            if not (self.may_add_terms or (feature,) in terms):
+                continue
+            if feature in self.constrained:
+                found.append(make.steps_of(dictionary, feature, width))
+            else:  # it may have to take over from a constrained feature
+                found.append(make.of_keys(dictionary, dictionary.anchor_keys(feature), width))
+        if known is not None:
+            found.append(layout.part(known, joint))
+        return make.merged([make.aligned(network, layout) for network in found])
+
+
+class _Imitation:
+    """Weights run over the pieces' factors less 1, the atoms, and the mirrored pairs."""
+
+    def __init__(self, task: Projection, given: Network, pieces: list[Network]) -> None:
+        engine, rows = task.engine, task.rows
+        self._task, self._pieces, self._x = task, pieces, np.ascontiguousarray(rows.x.T)
+        self._loss = loss = SquaredError() if engine.loss.has_corner else engine.loss
+        self._scores = engine.scores(given, rows)
+        self._wanted = loss.inverse_link(self._scores)
+        self._noise = loss.dispersion(float(rows.mean(loss.deviance(rows.target, self._scores))))
+        self.distance = np.inf  # from the given network: a mean deviance, over the noise
+        self._fixed = np.reshape([engine.predict(p, rows) for p in pieces], (-1, len(rows)))
+        self._base = self._fixed.sum(axis=0) + (0 if rows.offset is None else rows.offset)
+
+    def fit(self, atoms: Network, paired: Network) -> tuple[Array, Network, Network, float]:
+        """Return the factors, both networks with their weights, and the intercept."""
+        layout, rows, loss, n_pieces = self._task.layout, self._task.rows, self._loss, len(self._pieces)
+        pairs = make.outputs_of(paired, self._x)
+        pairs -= make.outputs_of(make.mirrored(paired, layout), self._x)
+        columns = np.vstack([self._fixed, make.outputs_of(atoms, self._x), pairs], dtype=np.float32)
+        terms = layout.unit_features(atoms) + [(f,) for f in layout.feature_of[atoms.slope_mask]]
+        terms += layout.unit_features(paired)
+        partners = {(feature,) for term in terms if len(term) > 1 for feature in term}
+        is_joint = np.array([False] * n_pieces + [len(term) > 1 for term in terms], bool)
+        is_partner = np.array([True] * n_pieces + [term in partners for term in terms], bool)
+        signs = [np.zeros(n_pieces), *(make.weight_signs(own, layout) for own in (atoms, paired))]
+        signs, share = np.concatenate(signs), len(rows) / self._task.n_total
+        price = self._noise * max(PRICE * share, LEAST_PRICE * len(rows))
+        prices = price * np.where(is_joint, JOINT_PRICE, 1)
+
+        for _ in range(1 if loss.is_least_squares else REWEIGHTINGS):
+            before = self._scores
+            weight = loss.working_weights(self._wanted, before, rows.weight)
+            steps = loss.working_residuals(self._wanted, before)
+            steps = steps if loss.is_least_squares else steps.clip(-MAX_STEP, MAX_STEP)
+            response = before + steps - self._base
+            gram, pull, means = _centred_products(columns, response, weight)
+            ridge = self._noise * share / PRIOR_WIDTH**2 + 1e-6 * gram.diagonal()
+            gram[np.diag_indices_from(gram)] += ridge
+            fit = BoundedFit(gram, pull, signs)
+            # An interaction's unit gains little until its partners' main effects can offset it.
+            fit.include(np.flatnonzero(is_partner & (signs == 0)))
+            fit.grow(np.where(is_joint, np.inf, prices))
+            fit.grow(prices)
+            fit.prune(prices)
+            level = float(np.average(response, weights=weight) - means @ fit.weights)
+            self._scores = self._base + level + fit.weights.astype("f") @ columns
+            if np.average((self._scores - before) ** 2, weights=weight) < SETTLED**2:
+                break
+        self.distance = float(rows.mean(loss.deviance(self._wanted, self._scores))) / self._noise
+        ends = [n_pieces, n_pieces + len(atoms.output_weights)]
+        factors, own, of_pairs = np.split(fit.weights, ends)
+        networks = atoms.with_output_weights(own, 0), paired.with_output_weights(of_pairs, 0)
+        return 1 + factors, *networks, level
+
+
+def _centred_products(columns: Array, response: Array, weight: Array) -> tuple[Array, Array, Array]:
+    means = columns @ (weight / weight.sum()).astype("f")
+    root = np.sqrt(weight).astype("f")
+    centred = columns - means[:, None]
+    centred *= root
+    pull = centred @ ((response - np.average(response, weights=weight)) * root).astype("f")
+    return (centred @ centred.T).astype(float), pull.astype(float), means.astype(float)
