@@ -131,7 +131,9 @@ class Network:
     def summed(cls, networks: Sequence[Self], factors: Sequence[float]) -> Self:
         """Return the weighted sum, with one unit in place of equal ones."""
         w1, b1 = (np.hstack([getattr(network, n) for network in networks]) for n in ("w1", "b1"))
-        w2 = np.concatenate([f * n.w2.astype(float) for f, n in zip(factors, networks, strict=True)])
+        w2 = np.concatenate(
+            [f * n.w2.astype(float) for f, n in zip(factors, networks, strict=True)]
+        )
         places: dict[bytes, int] = {}
         names = (unit.tobytes() for unit in np.vstack([w1, b1]).T + np.float32(0))  # no -0.0
         firsts = np.array([places.setdefault(name, i) for i, name in enumerate(names)], int)

@@ -297,7 +297,9 @@ class BasePrada(BaseEstimator):
         The first output is the prediction; a classifier's second is (rows, classes) probabilities.
         """
         if find_spec("onnx") is None:
-            raise ModuleNotFoundError("to_onnx needs the package onnx: pip install onnx", name="onnx")
+            raise ModuleNotFoundError(
+                "to_onnx needs the package onnx: pip install onnx", name="onnx"
+            )
         from prada_fast.export.onnx_model import write_onnx
 
         write_onnx(self.model_, path)

@@ -11,9 +11,9 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils._param_validation import StrOptions
 
 from prada_fast.data.features.classes import Classes, ClassWeight
+from prada_fast.data.features.constraints import Cyclic, Interactions, Monotonic
 from prada_fast.data.table import Table
 from prada_fast.engine import Engine
-from prada_fast.data.features.constraints import Cyclic, Interactions, Monotonic
 from prada_fast.estimators.base import BasePrada, Schedule
 from prada_fast.losses import Logistic, Loss
 from prada_fast.network import Array

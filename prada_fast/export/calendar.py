@@ -65,7 +65,8 @@ def zone_offsets(zone: str) -> tuple[list[float], list[float]]:
         local = times.tz_convert(zone).tz_localize(None)
         return (local - times.tz_localize(None)).total_seconds().to_numpy()
 
-    days = np.arange(*(np.datetime64(str(year), "s").astype(int) for year in ZONE_YEARS), DAY)
+    first, last = (np.datetime64(str(year), "s").astype(int) for year in ZONE_YEARS)
+    days = np.arange(first, last, DAY)
     changes = np.flatnonzero(np.diff(daily := offsets(days)))
     before, after = days[changes], days[changes + 1]
     while (after - before > 1).any():

@@ -21,6 +21,7 @@ class Dialect(ABC):
     fence = ""  # ends a subquery, so that its columns are not computed again at each use
     max_columns = 1_000_000
     max_name_bytes = 1_000_000
+    exp_saturates = False  # gives infinity or 0, in place of an error
 
     def text(self, value: str) -> str:
         return "'" + _without_nul(value).replace("'", "''") + "'"
@@ -30,9 +31,6 @@ class Dialect(ABC):
 
     def label(self, column: str) -> str:
         return f"CAST({column} AS TEXT)"
-
-    def tanh(self, values: str) -> str:
-        return f"tanh({values})"
 
     def seconds(self, column: str) -> str:
         return self.epoch(f"CAST({column} AS TIMESTAMP)")
@@ -49,11 +47,7 @@ class Dialect(ABC):
 
 
 class DuckDB(Dialect):
-    double = "DOUBLE"
-
-    def tanh(self, values: str) -> str:
-        """Its own tanh takes about twice as long. Here exp may overflow, to no harm."""
-        return f"(1e0 - 2e0 / (1e0 + exp(2e0 * {values})))"
+    double, exp_saturates = "DOUBLE", True
 
     def matches(self, text: str, pattern: str) -> str:
         return f"regexp_matches({text}, {pattern})"
@@ -77,7 +71,8 @@ class SQLite(Dialect):
 
     def number(self, column: str) -> str:
         """Any column may hold text, and a cast would make 0 of '' or 'NA'."""
-        return f"CASE WHEN {self.matches(column, self.text('*[0-9]*'))} THEN CAST({column} AS REAL) END"
+        has_digit = self.matches(column, "'*[0-9]*'")
+        return f"CASE WHEN {has_digit} THEN CAST({column} AS REAL) END"
 
     def matches(self, text: str, pattern: str) -> str:
         return f"{text} GLOB {pattern}"

@@ -32,4 +32,6 @@ def spelled(table: dict[str | None, float], na_values: Collection[str]) -> dict[
 
 
 def missing_numbers(na_values: Collection[str]) -> list[float]:
-    return [float(value) for value in na_values if re.fullmatch(r"[-+]?[\d]*\.?\d+(e[-+]?\d+)?", value)]
+    return [
+        float(value) for value in na_values if re.fullmatch(r"[-+]?[\d]*\.?\d+(e[-+]?\d+)?", value)
+    ]

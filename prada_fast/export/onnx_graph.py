@@ -116,7 +116,9 @@ class Graph(CalendarLanguage):
         if not edges:
             return self.constant(steps[0])
         passed = self._double(self.op("GreaterOrEqual", self.stacked([values]), self.tensor(edges)))
-        return self.linear([(1.0, self.op("MatMul", passed, self.tensor(np.diff(steps))))], steps[0])
+        return self.linear(
+            [(1.0, self.op("MatMul", passed, self.tensor(np.diff(steps))))], steps[0]
+        )
 
     # ONNX has no dates, so they come as ISO 8601 text, and are taken apart here.
 

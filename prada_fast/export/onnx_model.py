@@ -40,7 +40,9 @@ def write_onnx(model: AdditiveModel, path: str | os.PathLike[str]) -> None:
         graph.nodes.append(helper.make_node("Identity", [values], [name]))
         kind = helper.np_dtype_to_tensor_dtype(np.dtype(dtype))
         outputs.append(helper.make_tensor_value_info(name, kind, shape))
-    types = (TensorProto.DOUBLE if f.value_kind == "number" else TensorProto.STRING for f in features)
+    types = (
+        TensorProto.DOUBLE if f.value_kind == "number" else TensorProto.STRING for f in features
+    )
     inputs = [
         helper.make_tensor_value_info(name, kind, ["rows"])
         for name, kind in zip(names, types, strict=True)

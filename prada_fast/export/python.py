@@ -106,7 +106,7 @@ class _Python(ModelLanguage):
 
     def lookup(self, name: str, table: dict[str | None, float]) -> str:
         gap = {None: table[None]} if table.get(None) else {}
-        return f"lookup(X[{name!r}], { {**spelled(table, self._na_values), **gap}!r})"
+        return f"lookup(X[{name!r}], {spelled(table, self._na_values) | gap!r})"
 
     def filled(self, values: str, fill: object) -> str:
         return f"filled({values}, {fill})"

@@ -93,7 +93,7 @@ class Recipe:
 
     def terms(self) -> dict[str, Any]:
         """Return the purified terms, named and ordered as `predict_batches` has them."""
-        model, found = self._model, {}
+        model, found = self._model, dict[str, Any]()
         order = sorted(range(len(model.described)), key=lambda t: -model.described[t].importance)
         for output, own in enumerate(model.by_output):
             ending = f" for {model.class_values[output]}" if model.has_many_classes else ""
@@ -126,4 +126,6 @@ class Recipe:
             values = language.named(language.linear(list(zip(slopes, pieces, strict=True))))
             level = float(heights[0] - np.dot(slopes, knots[:-1]))
             move(term, sets.index((layout.feature_of[column],)), values, level)
-        return [language.linear(own, spread * b) for own, b in zip(sums, levels.tolist(), strict=True)]
+        return [
+            language.linear(own, spread * b) for own, b in zip(sums, levels.tolist(), strict=True)
+        ]

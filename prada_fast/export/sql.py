@@ -1,7 +1,10 @@
 """The model as one SELECT."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.language import Function
@@ -10,6 +13,7 @@ from prada_fast.export.dialects import DIALECTS, Dialect, identifier
 from prada_fast.export.labels import missing_numbers, spelled
 from prada_fast.export.recipe import Recipe, finite
 from prada_fast.interpret.additive import AdditiveModel
+from prada_fast.network import Network
 
 BRANCHES = 16  # the most in one CASE or one sum: more make a tree, which is shallow and quick
 MIN_EXPONENT = -600.0  # PostgreSQL raises an error where a result underflows
@@ -119,8 +123,20 @@ class _Sql(CalendarLanguage):
         return self._made(f"({joint.join(parts)})", *(values for _, values in terms))
 
     def apply(self, function: Function, values: _Value) -> _Value:
-        text = self._dialect.tanh(values.text) if function == "tanh" else f"{function}({values.text})"
-        return self._made(text, values)
+        return self._made(f"{function}({values.text})", values)
+
+    def part(self, network: Network, x: Mapping[int, _Value], title: str) -> _Value:
+        """tanh(z + b) = 1 - 2c / (c + exp(2z)) with c = exp(-2b): fewer and cheaper operations."""
+        if not self._dialect.exp_saturates:
+            return super().part(network, x, title)
+        terms = [(float(network.slopes[c]), x[c]) for c in np.flatnonzero(network.slopes).tolist()]
+        for w1, b1, w2 in zip(network.w1.T, network.b1.tolist(), network.w2.tolist(), strict=True):
+            outside = float(np.clip(2 * b1, MIN_EXPONENT, -MIN_EXPONENT))
+            links = [(2 * float(w1[c]), x[c]) for c in np.flatnonzero(w1).tolist()]
+            power, c = self.apply("exp", self.linear(links, 2 * b1 - outside)), math.exp(-outside)
+            text = f"{_literal(-2 * w2 * c)} / ({_literal(c)} + {power.text})"
+            terms.append((1.0, self._made(text, power)))
+        return self.named(self.linear(terms, float(network.w2.sum(dtype=float))))
 
     def product(self, first: _Value, second: _Value) -> _Value:
         return self._made(f"({first.text} * {second.text})", first, second)
@@ -128,7 +144,9 @@ class _Sql(CalendarLanguage):
     def constant(self, value: float) -> _Value:
         return self._made(f"CAST({_literal(value)} AS {self._dialect.double})")
 
-    def classified(self, scores: list[_Value], values: Sequence[Any]) -> tuple[_Value, list[_Value]]:
+    def classified(
+        self, scores: list[_Value], values: Sequence[Any]
+    ) -> tuple[_Value, list[_Value]]:
         """Return the likeliest class, and the probabilities."""
         dialect, scores, top = self._dialect, [self.named(score) for score in scores], None
         for start in range(0, len(scores), BRANCHES):  # a function takes only so many arguments
@@ -163,7 +181,9 @@ class _Sql(CalendarLanguage):
         return f"SELECT\n  {listed}\nFROM (\n  WITH {inner}\n  SELECT * FROM {source}\n) AS model"
 
 
-def sql_query(model: AdditiveModel, table: str, dialect: str, terms: bool, keep: Sequence[str]) -> str:
+def sql_query(
+    model: AdditiveModel, table: str, dialect: str, terms: bool, keep: Sequence[str]
+) -> str:
     if dialect not in DIALECTS:
         raise ValueError(f"dialect must be 'duckdb', 'sqlite' or 'postgres', not {dialect!r}")
     if not (isinstance(table, str) and all(table.split("."))):

@@ -189,7 +189,9 @@ class AdditiveModel:
             return self
         for place in range(self.chosen, len(self.sizes)):
             if self.sizes[place].terms[0].n_components <= max_components:
-                return replace(self, chosen=place, evaluation=None, standard_errors=None, noise=None)
+                return replace(
+                    self, chosen=place, evaluation=None, standard_errors=None, noise=None
+                )
         raise ValueError(
             "only the auto schedule keeps smaller models; fit again "
             f"with max_components={max_components}"

@@ -7,7 +7,9 @@ from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.network import Array
 
 
-def of_likeliest_output(model: AdditiveModel, terms: pd.DataFrame) -> tuple[Array, Array, list[str]]:
+def of_likeliest_output(
+    model: AdditiveModel, terms: pd.DataFrame
+) -> tuple[Array, Array, list[str]]:
     """From `contributions`, return each row's output, its terms there, and their names."""
     count = len(model.by_output)
     values = terms.to_numpy(float).reshape(len(terms), count, terms.shape[1] // count)
@@ -19,7 +21,8 @@ def of_likeliest_output(model: AdditiveModel, terms: pd.DataFrame) -> tuple[Arra
 def largest_terms(model: AdditiveModel, terms: pd.DataFrame, count: int) -> pd.DataFrame:
     """Return names and effects, the largest in size first. They are empty past the last term."""
     _, values, names = of_likeliest_output(model, terms)
-    order, found = np.argsort(-np.abs(values), axis=1, kind="stable")[:, :count], {}
+    order = np.argsort(-np.abs(values), axis=1, kind="stable")[:, :count]
+    found: dict[str, object] = {}
     for rank in range(count):
         is_there = rank < len(names)
         own = order[:, rank] if is_there else None

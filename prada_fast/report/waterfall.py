@@ -47,7 +47,9 @@ def plot_row(
     for start, effect in zip(ends, effects, strict=False):
         notes.append((max(start, start + effect), "+" * bool(effect > 0) + amount(effect)))
     for height, (x, text) in enumerate([*notes, (ends[-1], amount(ends[-1], 4))]):
-        ax.annotate(text, (x, height), (6, 0), textcoords="offset points", va="center", size="small")
+        ax.annotate(
+            text, (x, height), (6, 0), textcoords="offset points", va="center", size="small"
+        )
     reach = float(np.ptp(ends)) or abs(ends[0]) or 1.0
     ax.set(xlim=(ends.min() - 0.05 * reach, ends.max() + 0.2 * reach), ylim=(len(ends) + 0.6, -0.6))
     texts = ["average", *(style.wrapped(label, 46) for label in labels), "this row"]
@@ -83,7 +85,9 @@ def _bars(
     ]
     if not len(rest):
         return labels, effects[shown]
-    return [*labels, counted(len(rest), "other term")], np.append(effects[shown], effects[rest].sum())
+    return [*labels, counted(len(rest), "other term")], np.append(
+        effects[shown], effects[rest].sum()
+    )
 
 
 def _spelled(value: Any) -> str:

@@ -37,7 +37,7 @@ def column_name(setting: str, key: object, names: Sequence[str]) -> str:
         except ValueError as error:
             raise ValueError(f"{setting}: {error}") from None
     if isinstance(key, int | np.integer) and not isinstance(key, bool) and 0 <= key < len(names):
-        return names[key]
+        return names[int(key)]
     raise ValueError(
         f"{setting} must hold a column's name or position (0 to {len(names) - 1}), not {key!r}"
     )
@@ -85,7 +85,7 @@ def cycles_by_name(given: Cyclic, names: Sequence[str]) -> dict[str, tuple[float
 def interaction_groups(
     given: Interactions, names: Sequence[str], unread: Collection[str]
 ) -> list[list[int]] | None:
-    """As in scikit-learn, the features that no group lists make one more. No term reads `unread`."""
+    """As in scikit-learn, features that no group lists make one more. No term reads `unread`."""
     if given is None or isinstance(given, str):
         return None
     groups = []

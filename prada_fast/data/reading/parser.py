@@ -21,7 +21,11 @@ STRAY_ADVICE = (
 
 class ColumnParser:
     def __init__(
-        self, options: ReadOptions, kind_of: Callable[[str], Kind | None], zoned: Collection[str], verbatim: Collection[str]
+        self,
+        options: ReadOptions,
+        kind_of: Callable[[str], Kind | None],
+        zoned: Collection[str],
+        verbatim: Collection[str],
     ) -> None:
         self._options = options
         self._kind_of, self._zoned, self._verbatim = kind_of, zoned, verbatim

@@ -113,9 +113,12 @@ class Source:
         options = replace(self.options, na_values=[*self.options.na_values, *hints.na_values])
         zoned = set(map(plain_name, hints.zoned))
         verbatim = set(map(plain_name, hints.verbatim))
-        kinds = dict.fromkeys(verbatim, "category") | kinds
+        kinds |= {name: "category" for name in verbatim if name not in kinds}
         parser = ColumnParser(
-            options, lambda name: hints.kinds.get(name) or kinds.get(plain_name(name)), zoned, verbatim
+            options,
+            lambda name: hints.kinds.get(name) or kinds.get(plain_name(name)),
+            zoned,
+            verbatim,
         )
         keep = partial(_chosen, drop=[*self.drop], only=set(kinds) if hints.only_known else None)
         first: list[str] | None = None

@@ -29,9 +29,13 @@ def map_tables(
             return table
         columns = dict(zip(table.names, table.columns, strict=True))
         names = [find_name(name, table.names) for name in keep]
-        kept = {name: pd.Series(columns.get(VERBATIM + name, columns[name])).array for name in names}
+        kept = {
+            name: pd.Series(columns.get(VERBATIM + name, columns[name])).array for name in names
+        }
         others = set(map(plain_name, names)).difference(map(plain_name, encoder.names))
-        rest = [n for n in table.names if not n.startswith(VERBATIM) and plain_name(n) not in others]
+        rest = [
+            n for n in table.names if not n.startswith(VERBATIM) and plain_name(n) not in others
+        ]
         return replace(table.select(rest), kept=pd.DataFrame(kept))
 
     if (source := as_source(X)) is None:

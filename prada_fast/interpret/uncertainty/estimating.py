@@ -110,7 +110,9 @@ def _noise(
 ) -> tuple[Noise, Array]:
     """Also return each row's variance, over what the `fitted` scores' residuals have."""
     loss, y = encoder.target.loss, rows.y.astype(float)
-    residuals, seen = ((y - loss.inverse_link(s)) / natural_scale(loss, s) for s in (scores, fitted))
+    residuals, seen = (
+        (y - loss.inverse_link(s)) / natural_scale(loss, s) for s in (scores, fitted)
+    )
     targets = encoder.target.decode(y) / encoder.target.unit
     is_zero = np.abs(targets) < 1e-6 if targets.min() > -1e-6 else None
     noise = Noise.fit(rows.x, fitted, residuals, weight, is_zero)
@@ -122,13 +124,15 @@ def _noise(
 
 def _held_out_noise(model: AdditiveModel, engine: Engine, rows: LabeledTable) -> Noise:
     encoder, rows = model.encoder, rows.take(np.arange(0, len(rows), 1 + len(rows) // (5 * ROWS)))
-    site = encoder.site and encoder.site.codes(encoder.columns_of(rows.table)[encoder.site.name], False)
+    sites, site = encoder.site, None
+    if sites:
+        site = sites.codes(encoder.columns_of(rows.table)[sites.name], warn=False)
     x, y = encoder.encode(rows.table), encoder.target.encode(rows, tame=False)
     held = EncodedRows(x, y, site=site, offset=encoder.exposure_offsets(rows))
     (scores,) = _scores(encoder, engine, model.predictor.networks, held)
     weight = np.ones(len(rows)) if rows.weight is None else rows.weight / rows.weight.mean()
     noise = _noise(encoder, held, scores, weight, scores)[0]
-    if not encoder.site or site is None:
+    if site is None:
         return noise
     return replace(noise, has_new_sites=bool(np.mean(site < 0) > 0.5))
 

@@ -54,7 +54,9 @@ class Parameters:
         owners = self.owners(layout)[: len(weights)]
         typical = np.bincount(owners, weights**2) / np.maximum(np.bincount(owners), 1)
         moving = np.repeat([W1_WIDTH**2, B1_WIDTH**2], [network.n_links, network.n_units])
-        return np.concatenate([PRIOR_WIDTH**2 * typical[owners] + 1e-8, *[moving] * self.units_move])
+        return np.concatenate(
+            [PRIOR_WIDTH**2 * typical[owners] + 1e-8, *[moving] * self.units_move]
+        )
 
 
 class Linearised:

@@ -26,7 +26,9 @@ class Factor:
     values: list[float]
 
     def of(self, x: Array, scores: Array) -> Array:
-        return np.interp(scores if self.column == SCORE else x[:, self.column], self.at, self.values)
+        return np.interp(
+            scores if self.column == SCORE else x[:, self.column], self.at, self.values
+        )
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,9 @@ class Noise:
         edges = edges[edges < scores.max()]
         groups = [np.searchsorted(edges, scores) == group for group in range(len(edges) + 1)]
         quantiles = [_quantiles(standard[own], weight[own]).tolist() for own in groups]
-        zeros = [] if is_zero is None else [np.average(is_zero[g], weights=weight[g]) for g in groups]
+        zeros = (
+            [] if is_zero is None else [np.average(is_zero[g], weights=weight[g]) for g in groups]
+        )
         return cls(factors, edges.tolist(), quantiles, [*map(float, zeros)], len(scores) // count)
 
     def scales(self, x: Array, scores: Array) -> Array:
@@ -105,5 +109,7 @@ def _bins(values: Array, bins: int) -> Array:
 
 def _evidence(means: LevelMeans) -> float:
     levels = len(means.totals)
-    excess = means.variance * means.totals.sum() * (1 - np.sum((means.totals / means.totals.sum()) ** 2))
+    excess = (
+        means.variance * means.totals.sum() * (1 - np.sum((means.totals / means.totals.sum()) ** 2))
+    )
     return float(excess / (means.noise + 1e-300) / (2 * max(levels - 1, 1)) ** 0.5)

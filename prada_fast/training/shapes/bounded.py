@@ -53,7 +53,7 @@ class BoundedFit:
             worth = np.where(usable, pull**2 / np.maximum(own, self._least) / prices, 0)
             if not worth.max(initial=0) > 1:
                 return
-            self.include(worth.argmax(keepdims=True))
+            self.include(np.array([worth.argmax()]))
 
     def prune(self, prices: Array) -> None:
         """Remove weights while one costs less than its price, and the others keep their signs."""

@@ -120,7 +120,12 @@ class _Imitation:
 
     def fit(self, atoms: Network, paired: Network) -> tuple[Array, Network, Network, float]:
         """Return the factors, both networks with their weights, and the intercept."""
-        layout, rows, loss, n_pieces = self._task.layout, self._task.rows, self._loss, len(self._pieces)
+        layout, rows, loss, n_pieces = (
+            self._task.layout,
+            self._task.rows,
+            self._loss,
+            len(self._pieces),
+        )
         pairs = make.outputs_of(paired, self._x)
         pairs -= make.outputs_of(make.mirrored(paired, layout), self._x)
         columns = np.vstack([self._fixed, make.outputs_of(atoms, self._x), pairs], dtype=np.float32)
@@ -129,8 +134,8 @@ class _Imitation:
         partners = {(feature,) for term in terms if len(term) > 1 for feature in term}
         is_joint = np.array([False] * n_pieces + [len(term) > 1 for term in terms], bool)
         is_partner = np.array([True] * n_pieces + [term in partners for term in terms], bool)
-        signs = [np.zeros(n_pieces), *(make.weight_signs(own, layout) for own in (atoms, paired))]
-        signs, share = np.concatenate(signs), len(rows) / self._task.n_total
+        bounds = [make.weight_signs(own, layout) for own in (atoms, paired)]
+        signs, share = np.concatenate([np.zeros(n_pieces), *bounds]), len(rows) / self._task.n_total
         price = self._noise * max(PRICE * share, LEAST_PRICE * len(rows))
         prices = price * np.where(is_joint, JOINT_PRICE, 1)
 

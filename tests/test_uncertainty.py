@@ -1,0 +1,68 @@
+"""Bands round the curves, and intervals round the predictions."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from prada_fast import PradaRegressor, load, report
+from tests.support import targets
+
+
+@cache
+def fitted(kind):
+    X, y, _ = targets.make(kind, 2000)
+    return targets.estimator(kind, max_order=1).fit(X, y)
+
+
+def test_a_line_has_the_band_of_least_squares():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, 2000)
+    model = PradaRegressor(random_state=0).fit(x[:, None], 3 * x + rng.normal(0, 0.5, 2000))
+    end = model.term_table("x0").iloc[-1]
+    textbook = 1.96 * 0.5 * (x.max() - x.mean()) / (x.std() * 2000**0.5)
+    assert 0.95 < (end.high - end.low) / 2 / textbook < 2
+
+
+@pytest.mark.parametrize("kind", targets.KINDS)
+def test_a_band_holds_the_truth_and_survives_saving(kind, tmp_path):
+    model = fitted(kind)
+    model.save(tmp_path / "model.json")
+    curve = model.term_table("a")
+    pd.testing.assert_frame_equal(load(tmp_path / "model.json").term_table("a"), curve)
+    curve = curve[curve["class"] == "low"] if kind == "multiclass" else curve
+    truth = np.sin(3 * curve["a"]) - np.sin(3 * targets.features(2000)["a"]).mean()
+    assert np.mean((curve["low"] < truth) & (truth < curve["high"])) > 0.75
+    assert (curve["high"] - curve["low"]).median() < 0.55
+    assert report.plot_term(model, "a").collections
+
+
+@pytest.mark.parametrize("kind", ["poisson", "gamma", "tweedie", "quantile"])
+def test_intervals_cover_new_rows_under_every_loss(kind, tmp_path):
+    fitted(kind).save(tmp_path / "model.json")
+    X, y, _ = targets.make(kind, 5000, seed=1)
+    interval = load(tmp_path / "model.json").predict_interval(X, 0.8)
+    pd.testing.assert_frame_equal(interval, fitted(kind).predict_interval(X, 0.8))
+    covered = y.between(interval["low"], interval["high"]).mean()
+    assert 0.77 < covered < (0.93 if kind == "poisson" else 0.86)  # counts come in steps
+
+
+def test_intervals_are_wider_where_the_noise_is_larger():
+    X, y, _ = targets.make("quantile", 3000)
+    model = PradaRegressor(random_state=0).fit(X, y)
+    X, y, _ = targets.make("quantile", 10_000, seed=1)
+    low, high = model.predict_interval(X).to_numpy().T
+    for rows, sd in (X["b"] < -0.6, 0.26), (X["b"] > 0.6, 0.74):
+        assert y[rows].between(low[rows], high[rows]).mean() == pytest.approx(0.9, abs=0.04)
+        assert (high - low)[rows].mean() == pytest.approx(3.29 * sd, rel=0.15)
+
+
+def test_what_has_no_interval_says_why():
+    model, X = fitted("gamma"), targets.features(5)
+    with pytest.raises(ValueError, match="level"):
+        model.predict_interval(X, 90)
+    with pytest.raises(ValueError, match="smaller"):
+        model.smaller(1).predict_interval(X)
+    with pytest.raises(ValueError, match="class"):
+        next(fitted("binary").predict_batches(X, interval=0.9))
