@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from prada_fast.data.reading.source import Source
     from prada_fast.engine import show_config
     from prada_fast.engine.cluster import join_cluster
+    from prada_fast.errors import InputError
     from prada_fast.estimators.classifier import PradaClassifier
     from prada_fast.estimators.dgr import DGRRegressor
     from prada_fast.estimators.loading import load
@@ -27,6 +28,7 @@ __all__ = [
     "AutoSchedule",
     "DGRRegressor",
     "DeviceError",
+    "InputError",
     "PaperSchedule",
     "PradaClassifier",
     "PradaRegressor",
@@ -48,6 +50,7 @@ _HOMES = {
     "AutoSchedule": "training.auto",
     "DGRRegressor": "estimators.dgr",
     "DeviceError": "_native",
+    "InputError": "errors",
     "PaperSchedule": "training.paper.schedule",
     "PradaClassifier": "estimators.classifier",
     "PradaRegressor": "estimators.regressor",

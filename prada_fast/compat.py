@@ -9,6 +9,7 @@ import numpy as np
 
 from prada_fast.data.features.layout import Layout
 from prada_fast.engine import DeviceRows, Engine, Rule, make_engine
+from prada_fast.errors import InputError
 from prada_fast.network import Array, Network
 from prada_fast.training.checks import POSITIVE, at_least, check_parameter
 from prada_fast.training.paper.linear_split import split_linear
@@ -76,7 +77,7 @@ def prada(
     check_parameter("prada", "BATCH_DIV", BATCH_DIV, POSITIVE)
     check_parameter("prada", "DIM_H1", DIM_H1, at_least(1))
     if len(LBDAS) != 2 or len(GAMMAS) != 2:
-        raise ValueError("LBDAS and GAMMAS need two entries each, for stages 2 and 3")
+        raise InputError("LBDAS and GAMMAS need two entries each, for stages 2 and 3")
     order = np.random.RandomState(NP_SEED).permutation(len(x))
     train, test = np.split(order, [round(TRAIN_SHARE * len(x))])
     schedule = PaperSchedule(
@@ -114,11 +115,11 @@ def prada(
 def _checked_data(x_mat: Any, y_mat: Any) -> tuple[Array, Array]:
     x, y = np.asarray(x_mat, float), np.asarray(y_mat, float)
     if x.ndim != 2 or y.shape not in ((len(x), 1), (len(x),)):
-        raise ValueError(f"x_mat must be n × d and y_mat n × 1, not {x.shape} and {y.shape}")
+        raise InputError(f"x_mat must be n × d and y_mat n × 1, not {x.shape} and {y.shape}")
     if not (np.isfinite(x).all() and np.isfinite(y).all()):
-        raise ValueError("x_mat and y_mat must not hold NaN or infinity")
+        raise InputError("x_mat and y_mat must not hold NaN or infinity")
     if round(TRAIN_SHARE * len(x)) == len(x):
-        raise ValueError(f"{len(x)} rows are too few to leave a test row")
+        raise InputError(f"{len(x)} rows are too few to leave a test row")
     return x, y.reshape(-1, 1)
 
 
@@ -127,7 +128,7 @@ def _read(name: str, n_columns: int) -> Network:
         np.loadtxt(FOLDER / f"{part}_{name}.txt").ravel() for part in ("W1", "b1", "W2", "b2")
     )
     if (len(w1), len(w2), len(b2)) != (n_columns * len(b1), len(b1), 1):
-        raise ValueError(f"the weights saved as {name!r} are not a network of {n_columns} inputs")
+        raise InputError(f"the weights saved as {name!r} are not a network of {n_columns} inputs")
     shape = n_columns, len(b1)
     return Network.of(w1.reshape(shape), b1, w2, b2[0], mask=np.ones(shape))
 

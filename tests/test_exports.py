@@ -1,5 +1,6 @@
 """SQL, ONNX and the Python formula predict as the model does, from the raw columns."""
 
+import datetime
 from functools import cache
 
 import numpy as np
@@ -177,3 +178,12 @@ def test_the_command_exports_a_saved_model(tmp_path, capsys, monkeypatch):
         databases.in_onnxruntime("model.onnx", X)[0], model.predict(X), atol=1e-4
     )
     assert main(["export", "model.json", "--to", "onnx", "--table", "t"]) == 2
+
+
+def test_durations_and_times_of_day_are_inside(database):
+    minutes = np.random.default_rng(0).integers(1440, size=(2, 200))
+    clock = [datetime.time(*divmod(own, 60)) for own in minutes[1]]
+    X = pd.DataFrame({"wait": pd.to_timedelta(3 * minutes[0], "min"), "at": clock})
+    model = PradaRegressor(random_state=0).fit(X, minutes.sum(axis=0))
+    assert_agrees(database(model, X), expected := expected_frame(model, X))
+    assert_agrees(pd.DataFrame({"prediction": from_formula(model)["predict"](X)}), expected)

@@ -72,6 +72,8 @@ def test_an_endless_step_loop_frees_the_gil_and_answers_ctrl_c(n_runs, batch):
     network, *arrays = make_case(0, 20_000, 11, 53)
     optimizer = Optimizer(Rule.ADAM, batch, 1e-3)
     runs = [engine.start(network, engine.load(*arrays), optimizer) for _ in range(n_runs)]
+    # A shell starts its background jobs with Ctrl-C ignored, and this would then never end.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     # The timer's thread can only send the signal if the loop has let go of the GIL.
     threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt):

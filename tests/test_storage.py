@@ -75,8 +75,10 @@ def test_bad_files_are_refused(fitted, tmp_path, damage, message):
 
 
 FIXTURES = Path(__file__).parent / "fixtures"
-FORMAT_1, FORMAT_2, FORMAT_3 = ((FIXTURES / f"format-{n}.json").read_text() for n in (1, 2, 3))
-FORMATS = st.sampled_from([1, 2, 3]).map({1: FORMAT_1, 2: FORMAT_2, 3: FORMAT_3}.get)
+FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4 = (
+    (FIXTURES / f"format-{n}.json").read_text() for n in (1, 2, 3, 4)
+)
+FORMATS = st.integers(0, 3).map([FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4].__getitem__)
 
 
 def fixture_rows():
@@ -124,10 +126,18 @@ def test_a_model_of_format_2_loads_whole(tmp_path):
 
 
 def test_saving_again_changes_nothing_in_the_file(tmp_path):
-    load(FIXTURES / "format-3.json").save(tmp_path / "again.json")
+    load(FIXTURES / "format-4.json").save(tmp_path / "again.json")
     again = json.loads((tmp_path / "again.json").read_text())
-    old = json.loads(FORMAT_3)["model"]
-    assert {key: again["model"][key] for key in old if key != "settings"}.items() <= old.items()
+    assert again["model"] == json.loads(FORMAT_4)["model"]
+
+
+def test_a_model_of_format_4_loads_whole():
+    """Nor these two."""
+    model, path = load(FIXTURES / "format-4.json"), FIXTURES / "format-4.csv"
+    expected = pd.read_csv(path, sep=";", decimal=",")[["prediction", "low", "high"]]
+    np.testing.assert_allclose(next(model.predict_batches(path, interval=0.9)), expected, atol=1e-3)
+    assert model.term_table("rate").notna().all(axis=None)
+    assert (model.monotonic_cst, model.cyclic) == ({"rate": 1}, {"angle": (0, 360)})
 
 
 def test_models_of_format_3_load_whole():

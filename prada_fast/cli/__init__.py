@@ -29,7 +29,9 @@ def _stopping_on_sigterm() -> Iterator[None]:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
-    from prada_fast import DeviceError
+    from sklearn.utils._param_validation import InvalidParameterError
+
+    from prada_fast import DeviceError, InputError
 
     try:
         with _stopping_on_sigterm(), warnings.catch_warnings():
@@ -43,7 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         _say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
         return 1 if isinstance(error, ConnectionError) else 2
-    except (ValueError, DeviceError) as error:
+    except (InputError, InvalidParameterError, DeviceError) as error:
         _say("error", error)
         return 2
     except MemoryError:

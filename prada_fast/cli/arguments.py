@@ -116,6 +116,8 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     add("--delimiter", metavar="CHAR", help="' ' for aligned columns, '\\t' for tabs")
     add("--decimal", choices=[".", ","], metavar="MARK", help=". or ,")
     add("--date-order", choices=["dmy", "mdy"])
+    add("--sheet", metavar="NAME", help="of a workbook; a number counts from 0")
+    add("--skip-lines", type=int, default=0, metavar="N", help="to pass over at the top")
 
 
 def _add_machine(command: argparse.ArgumentParser) -> None:

@@ -6,7 +6,8 @@ from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 
-from prada_fast import ReadingNotes, Source
+from prada_fast import InputError, ReadingNotes, Source
+from prada_fast.files import check_writable
 from prada_fast.text import counted, printable
 
 
@@ -24,6 +25,8 @@ def source_of(arguments: Namespace) -> Source:
         delimiter="\t" if arguments.delimiter == "\\t" else arguments.delimiter,
         decimal=arguments.decimal,
         date_order=arguments.date_order,
+        sheet=arguments.sheet,
+        skip_lines=arguments.skip_lines,
     )
 
 
@@ -41,11 +44,12 @@ def check_outputs(outputs: Sequence[str | None], inputs: Sequence[str | Path]) -
     for output in filter(None, outputs):
         target = Path(output)
         if target.is_dir():
-            raise ValueError(f"cannot write {output}: it is a folder")
-        if not target.parent.is_dir() or not (target.exists() or os.access(target.parent, os.W_OK)):
-            raise ValueError(f"cannot write {output}: there is no writable folder {target.parent}")
+            raise InputError(f"cannot write {output}: it is a folder")
+        if not target.parent.is_dir():
+            raise InputError(f"cannot write {output}: there is no writable folder {target.parent}")
         if os.path.realpath(target) in taken:
-            raise ValueError(
+            raise InputError(
                 f"cannot write {output}: that would overwrite an input or another output"
             )
+        check_writable(target)
         taken.add(os.path.realpath(target))

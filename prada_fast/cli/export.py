@@ -5,7 +5,7 @@ from argparse import Namespace
 from contextlib import nullcontext
 from pathlib import Path
 
-from prada_fast import load
+from prada_fast import InputError, load
 from prada_fast.cli.common import check_outputs, say
 from prada_fast.files import replacing
 
@@ -13,7 +13,7 @@ from prada_fast.files import replacing
 def run(arguments: Namespace) -> None:
     for flag in ("table", "dialect", "contributions", "keep"):
         if getattr(arguments, flag) and arguments.to != "sql":
-            raise ValueError(f"--{flag} needs --to sql")
+            raise InputError(f"--{flag} needs --to sql")
     out = arguments.out
     if arguments.to == "onnx" and out is None:
         out = str(Path(arguments.model).with_suffix(".onnx"))
@@ -23,7 +23,7 @@ def run(arguments: Namespace) -> None:
         try:
             model.to_onnx(out)
         except ModuleNotFoundError as error:
-            raise ValueError(str(error)) from None
+            raise InputError(str(error)) from None
     else:
         if arguments.to == "sql":
             table, dialect = arguments.table or "data", arguments.dialect or "duckdb"

@@ -1,8 +1,11 @@
 """prada-fast fit"""
 
+import tempfile
 from argparse import Namespace
+from pathlib import Path
 
 from prada_fast import (
+    InputError,
     PradaClassifier,
     PradaRegressor,
     Source,
@@ -11,13 +14,14 @@ from prada_fast import (
     stability,
 )
 from prada_fast.cli.common import check_outputs, say, say_what_was_read, source_of
+from prada_fast.files import temporary_folder
 
 
 def run(arguments: Namespace) -> None:
     source = source_of(arguments)
     model = _model(arguments, source)
     if arguments.stability is not None and arguments.stability < 2:
-        raise ValueError(f"--stability must be at least 2, not {arguments.stability}")
+        raise InputError(f"--stability must be at least 2, not {arguments.stability}")
     cluster = join_cluster(arguments.device)
     if cluster.rank:
         model.serve(source, arguments.target, arguments.weight, cluster)
@@ -36,9 +40,10 @@ def run(arguments: Namespace) -> None:
     cluster.dismiss()
     for line in model.describe_features():
         say(line)
-    model.save(arguments.out)
-    print(model.summary())
-    say(f"Saved {arguments.out}")
+    try:
+        print(model.summary(), flush=True)
+    finally:
+        _save(model, arguments.out)
     if evaluation is None:
         measure = "R²" if getattr(model, "loss", None) == "squared_error" else "error"
         print(f"\nHeld-out {measure}: too few rows to hold any out")
@@ -51,6 +56,20 @@ def run(arguments: Namespace) -> None:
     if arguments.report:
         model.report(arguments.report, stability=study)
         say(f"Wrote {arguments.report}")
+
+
+def _save(model: PradaRegressor | PradaClassifier, path: str) -> None:
+    try:
+        model.save(path)
+    except OSError as error:
+        try:
+            folder = tempfile.mkdtemp(prefix="prada_fast-", dir=temporary_folder())
+            model.save(spare := Path(folder, "model.json"))
+        except OSError:
+            raise error from None
+        reason = f"{error.strerror}; the model is saved as {spare} instead"
+        raise OSError(error.errno, reason, path) from None
+    say(f"Saved {path}")
 
 
 def _estimator(arguments: Namespace, source: Source) -> PradaRegressor | PradaClassifier:
@@ -66,13 +85,13 @@ def _estimator(arguments: Namespace, source: Source) -> PradaRegressor | PradaCl
     given = {name: value for name in owners if (value := getattr(arguments, name)) is not None}
     for name in given:
         if loss not in owners[name]:
-            raise ValueError(f"--{name.replace('_', '-')} needs --loss {' or '.join(owners[name])}")
+            raise InputError(f"--{name.replace('_', '-')} needs --loss {' or '.join(owners[name])}")
     return PradaClassifier(**given) if loss == "log_loss" else PradaRegressor(loss=loss, **given)
 
 
 def _signs(arguments: Namespace) -> dict[str, int]:
     if both := [name for name in arguments.increasing if name in arguments.decreasing]:
-        raise ValueError(f"{both[0]!r} cannot be both --increasing and --decreasing")
+        raise InputError(f"{both[0]!r} cannot be both --increasing and --decreasing")
     return dict.fromkeys(arguments.increasing, 1) | dict.fromkeys(arguments.decreasing, -1)
 
 
@@ -95,6 +114,6 @@ def _model(arguments: Namespace, source: Source) -> PradaRegressor | PradaClassi
     )
     if arguments.sparsity is not None:
         if arguments.schedule != "auto":
-            raise ValueError("--sparsity belongs to the auto schedule")
+            raise InputError("--sparsity belongs to the auto schedule")
         model.set_params(schedule__sparsity=arguments.sparsity)
     return model

@@ -11,15 +11,17 @@ import pandas as pd
 from prada_fast.data.reading.options import ColumnHints, ReadingNotes
 from prada_fast.data.reading.source import Source
 from prada_fast.data.streaming.spool import Spool, Stored, read_ahead
-from prada_fast.data.table import Table, as_table, find_name
+from prada_fast.data.table import Table, as_table, find_name, plain_name
 from prada_fast.data.target import (
     as_class_labels,
     as_target,
     as_weights,
+    check_alignment,
     check_weights,
     name_of_target,
 )
 from prada_fast.data.values import Kind, as_numbers
+from prada_fast.errors import InputError
 from prada_fast.network import Array
 
 
@@ -34,6 +36,8 @@ class LabeledTable:
     @classmethod
     def of(cls, X: Any, y: Any, sample_weight: Any = None, as_classes: bool = False) -> Self:
         table = as_table(X)
+        check_alignment(table.index, y, "y")
+        check_alignment(table.index, sample_weight, "sample_weight")
         weight = as_weights(sample_weight, table.n_rows)
         target = as_target(y, weight, table.n_rows, as_classes)
         examples = cls(table, target, weight, np.arange(len(target)), name_of_target(y))
@@ -75,13 +79,15 @@ class LabeledReader:
         weight: object,
         hints: ColumnHints,
         as_classes: bool = False,
+        needs_weight: bool = True,
     ) -> None:
         if not isinstance(target, str) or not isinstance(weight, str | None):
-            raise ValueError("with files or batches, y and sample_weight must be names of columns")
+            raise InputError("with files or batches, y and sample_weight must be names of columns")
         self.source, self._target, self._weight = source, target, weight
         kinds: dict[str, Kind] = {name: "number" for name in (target, weight) if name}
         self._as_classes, kinds[target] = as_classes, "category" if as_classes else "number"
-        self._hints = replace(hints, kinds={**hints.kinds, **kinds})
+        self._hints = replace(hints, kinds={**hints.kinds, **kinds}, target=target)
+        self._needs_weight = needs_weight
         self.notes = ReadingNotes()
         self.first_position = 0
         self._spooled: tuple[Spool, list[Stored]] | None = None
@@ -94,7 +100,7 @@ class LabeledReader:
 
     def again(self) -> Iterator[LabeledTable]:
         if self._spooled is None:
-            return read_ahead(self._read(ReadingNotes()))
+            return read_ahead(self._read(ReadingNotes(units=self.notes.units, warned=None)))
         spool, batches = self._spooled
         return read_ahead(pickle.loads(spool.get(stored).data) for stored in batches)
 
@@ -112,7 +118,8 @@ class LabeledReader:
     def _usable(self, frame: pd.DataFrame, done: int, notes: ReadingNotes) -> LabeledTable:
         names = list(frame.columns)
         target = find_name(self._target, names)
-        weights = [find_name(self._weight, names)] if self._weight else []
+        is_there = self._needs_weight or plain_name(self._weight or "") in map(plain_name, names)
+        weights = [find_name(self._weight, names)] if self._weight and is_there else []
         if self._as_classes:
             y = as_class_labels(frame[target], target)
         else:
@@ -122,7 +129,7 @@ class LabeledReader:
             weight = check_weights(as_numbers(frame[weights[0]], weights[0], done), done)
         features = frame.drop(columns=[target, *weights])
         if not features.shape[1]:
-            raise ValueError(f"the data have no column besides the target {target!r}")
+            raise InputError(f"the data have no column besides the target {target!r}")
         usable = ~pd.isna(y)
         notes.left_out["had no target"] += int(np.sum(~usable))
         if weight is not None:

@@ -1,5 +1,7 @@
 """Limits far above real use. Past them a run stops at once, instead of exhausting the memory."""
 
+from prada_fast.errors import InputError
+
 MAX_FEATURES = 20_000
 MAX_LEVELS = 2_000_000  # of one category
 MAX_CLASSES = 200
@@ -11,7 +13,7 @@ MAX_MODEL_BYTES = 512 << 20
 
 def check_limit(what: str, count: int, most: int) -> None:
     if count > most:
-        raise ValueError(f"too many {what}: {count:,}, and the limit is {most:,}")
+        raise InputError(f"too many {what}: {count:,}, and the limit is {most:,}")
 
 
 def check_column_count(count: int) -> None:

@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import chain
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +15,9 @@ import pandas as pd
 import pyarrow as pa
 from sklearn.utils import check_array
 
+from prada_fast.data.arrow import data_columns, plain_column, plain_frame
 from prada_fast.data.limits import check_column_count
+from prada_fast.errors import InputError
 from prada_fast.network import Array
 
 Column = Any  # a 1-D ndarray or a pandas Series
@@ -27,6 +30,7 @@ class Table:
     n_rows: int
     named: bool  # false when the names x0, x1, ... are ours
     index: pd.Index | None = None
+    by_label: bool = False  # our names stand for a frame's labels 0, 1, ..., in any order
     kept: pd.DataFrame | None = None  # columns that are only carried through to the results
 
     def take(self, rows: Array) -> Self:
@@ -39,7 +43,7 @@ class Table:
         if len(tables) == 1:
             return tables[0]
         columns = [_stacked(parts) for parts in zip(*(t.columns for t in tables), strict=True)]
-        return cls(tables[0].names, columns, len(columns[0]), tables[0].named)
+        return replace(tables[0], columns=columns, n_rows=len(columns[0]), index=None)
 
     def to_frame(self) -> pd.DataFrame:
         columns = [pd.Series(column).reset_index(drop=True) for column in self.columns]
@@ -57,9 +61,9 @@ class Table:
             (exact[name] if name in wanted else plain[plain_name(name)]).append(column)
         found = {name: exact[name] or plain[plain_name(name)] for name in names}
         if missing := [name for name in names if not found[name] and name not in optional]:
-            raise ValueError(f"the data lack columns that the model needs: {quoted(missing)}")
+            raise InputError(f"the data lack columns that the model needs: {quoted(missing)}")
         if doubled := [name for name in names if len(found[name]) > 1]:
-            raise ValueError(f"the data have more than one column named {quoted(doubled)}")
+            raise InputError(f"the data have more than one column named {quoted(doubled)}")
         columns = [found[name][0] if found[name] else None for name in names]
         return replace(self, names=list(names), columns=columns)
 
@@ -69,8 +73,23 @@ def _stacked(parts: Sequence[Column]) -> pd.Series:
     if any(isinstance(part.dtype, pd.CategoricalDtype) for part in series):
         # pandas would turn number-coded categories with different levels into plain numbers.
         labels = [part.astype(object) for part in series]
-        return pd.concat(labels, ignore_index=True).astype("category")
+        kind: Any = "category"
+        if all(getattr(part.dtype, "ordered", False) or part.isna().all() for part in series):
+            orders = sorted((getattr(part.dtype, "categories", ()) for part in series), key=len)
+            kind = pd.CategoricalDtype([*dict.fromkeys(chain(*orders[::-1]))], ordered=True)
+        return pd.concat(labels, ignore_index=True).astype(kind)
+    if any(part.dtype.kind in "iu" for part in series):  # empty parts must not make them floats
+        series = [
+            p.astype("Int64") if p.dtype.kind == "f" and p.isna().all() else p for p in series
+        ]
     return pd.concat(series, ignore_index=True)
+
+
+def fair_sample(n_rows: int, most: int) -> Array:
+    """Return rows in order. Every n-th row would fall in step with a pattern in the table."""
+    if n_rows <= most:
+        return np.arange(n_rows)
+    return np.sort(np.random.default_rng(0).choice(n_rows, most, replace=False))
 
 
 def plain_name(name: str) -> str:
@@ -94,8 +113,8 @@ def find_name(wanted: str, names: Sequence[str]) -> str:
     if len(plain) == 1:
         return plain[0]
     if nearest := plain or difflib.get_close_matches(wanted, names, n=1):
-        raise ValueError(f"there is no column {wanted!r}; did you mean {quoted(nearest)}?")
-    raise ValueError(f"there is no column {wanted!r}; the columns are {quoted(names, 20)}")
+        raise InputError(f"there is no column {wanted!r}; did you mean {quoted(nearest)}?")
+    raise InputError(f"there is no column {wanted!r}; the columns are {quoted(names, 20)}")
 
 
 def from_torch(values: Any) -> Any:
@@ -107,20 +126,28 @@ def from_torch(values: Any) -> Any:
     return (tensor.float() if narrow else tensor).numpy()
 
 
+def is_lazy(X: Any) -> bool:
+    """A polars LazyFrame or a Dask frame."""
+    return hasattr(type(X), "compute") or hasattr(type(X), "sink_parquet")
+
+
 def as_table(X: Any) -> Table:
+    if is_lazy(X):
+        X = X.compute() if hasattr(X, "compute") else X.collect()
     if not isinstance(X, pd.DataFrame) and hasattr(X, "__arrow_c_stream__") and _has_columns(X):
-        X = pa.table(X).to_pandas(date_as_object=False)
+        rows = pa.table(X)
+        wanted = set(data_columns(rows.schema))
+        X = plain_frame(rows.select([i for i, n in enumerate(rows.schema.names) if n in wanted]))
     if isinstance(X, pd.DataFrame):
         if 0 in X.shape:
-            raise ValueError(f"X needs at least one row and one column, but its shape is {X.shape}")
+            raise InputError(f"X needs at least one row and one column, but its shape is {X.shape}")
         check_column_count(X.shape[1])
-        if X.columns.dtype.kind == "i" and sorted(X.columns) == list(range(X.shape[1])):
-            X = X.sort_index(axis=1)  # pandas made these labels up, but they still identify
-        named = not X.columns.equals(pd.RangeIndex(X.shape[1]))
-        names = [str(name) for name in X.columns] if named else _our_names(X.shape[1])
-        return Table(names, [column for _, column in X.items()], len(X), named, X.index)
+        by_label = X.columns.dtype.kind == "i" and sorted(X.columns) == list(range(X.shape[1]))
+        names = [f"{'x' * by_label}{name}" for name in X.columns]  # pandas made such labels up
+        columns = [plain_column(column) for _, column in X.items()]
+        return Table(names, columns, len(X), not by_label, X.index, by_label)
     if isinstance(X, str | os.PathLike):
-        raise ValueError(f"this needs a table in memory, not the path {str(X)!r}")
+        raise InputError(f"this needs a table in memory, not the path {str(X)!r}")
     X = from_torch(X)
     if isinstance(X, np.ma.MaskedArray):
         X = np.ma.filled(X.astype(float), np.nan)

@@ -11,12 +11,14 @@ import numpy as np
 import pandas as pd
 
 from prada_fast.data.table import Column
+from prada_fast.data.times import in_unit, unit_of
+from prada_fast.errors import InputError, InputTypeError
 from prada_fast.network import Array
 
 Kind = Literal["number", "category", "date"]
 _FLOATS = {np.dtype(np.float32), np.dtype(np.float64)}
 _NUMBER_CONTENT = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
-_DURATION_CONTENT = {"timedelta", "timedelta64"}
+_TIME_CONTENT = {"timedelta", "timedelta64", "time"}
 _DATE_CONTENT = {"date", "datetime", "datetime64"}
 
 
@@ -27,21 +29,22 @@ def _content(column: Column) -> str:
 def kind_of(column: Column) -> Kind:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return "category"
-    if column.dtype.kind in "fiumc" or _content(column) in _NUMBER_CONTENT | _DURATION_CONTENT:
+    if column.dtype.kind in "fiumc" or _content(column) in _NUMBER_CONTENT | _TIME_CONTENT:
         return "number"
     is_date = column.dtype.kind == "M" or _content(column) in _DATE_CONTENT | {"period"}
     return "date" if is_date else "category"
 
 
 def as_numbers(column: Column, name: str, first_row: int = 0) -> Array:
-    """Return float64 values, with NaN for missing ones. Durations are in seconds."""
+    """Return float64 values, with NaN for missing ones. Durations are in seconds, and times of
+    day in hours."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub":
         values = np.asarray(column, dtype=float)
     else:
         values = _convert_to_numbers(pd.Series(column), name, first_row)
     if np.isinf(values).any():
         row = int(np.argmax(np.isinf(values)))
-        raise ValueError(
+        raise InputError(
             f"{name!r} contains infinity, first in row {first_row + row} (counting from 0)"
         )
     return values
@@ -49,14 +52,21 @@ def as_numbers(column: Column, name: str, first_row: int = 0) -> Array:
 
 def with_missing(column: Column, na_values: Sequence[str]) -> Column:
     """Match by value: -200 is also written -200,0, and typed columns have no spelling."""
-    if not na_values or column is None or column.dtype.kind not in "fiuOU":
+    if not na_values or column is None or column.dtype.kind not in "fiuOUM":
         return column
-    column = pd.Series(column)
+    column, texts = pd.Series(column), pd.Series(na_values, dtype=object)
+    numbers = pd.to_numeric(texts, errors="coerce").dropna()
+    if column.dtype.kind == "M":
+        days = pd.to_datetime(texts.drop(numbers.index), format="%Y-%m-%d", errors="coerce")
+        return column.mask(column.dt.tz_localize(None).dt.normalize().isin(days.dropna()))
     if column.dtype.kind == "O":
-        return column.mask(column.isin(na_values))
-    numbers = pd.to_numeric(pd.Series(na_values, dtype=object), errors="coerce").dropna()
-    numbers = numbers.astype(column.dtype) if column.dtype.kind == "f" else numbers
-    return column.mask(column.isin(numbers))
+        exact = [*map(Decimal, texts[numbers.index]), *numbers.tolist()]
+        is_text = isinstance(column.dtype, pd.StringDtype)
+        return column.mask(column.isin([*na_values] if is_text else [*na_values, *exact]))
+    absent = column.isin(numbers.astype(column.dtype) if column.dtype.kind == "f" else numbers)
+    if column.dtype.kind in "iu" and absent.any():  # as floats, long codes would merge
+        column = column.convert_dtypes()
+    return column.mask(absent)
 
 
 def as_floats(column: Column, name: str) -> Array:
@@ -70,18 +80,18 @@ def _convert_to_numbers(column: pd.Series, name: str, first_row: int) -> Array:
     if column.isna().all():
         return np.full(len(column), np.nan)
     if column.dtype.kind == "c":
-        raise ValueError(f"Complex data not supported, but {name!r} is complex")
-    if column.dtype.kind == "m" or _content(column) in _DURATION_CONTENT:
-        return pd.to_timedelta(column).dt.total_seconds().to_numpy(float, na_value=np.nan)
+        raise InputError(f"Complex data not supported, but {name!r} is complex")
+    if unit := unit_of(column):
+        return in_unit(column, unit).to_numpy(float, na_value=np.nan)
     if kind_of(column) == "date":
-        raise ValueError(f"{name!r} must hold numbers, but holds dates")
+        raise InputError(f"{name!r} must hold numbers, but holds dates")
     if column.dtype.kind not in "fiub":
         column = column.astype(object)
     converted = pd.to_numeric(column, errors="coerce")
     stray = (converted.isna() & column.notna()).to_numpy()
     if stray.any():
         row = int(np.argmax(stray))
-        raise ValueError(
+        raise InputError(
             f"{name!r} must hold numbers, but has {column.iloc[row]!r} in row {first_row + row} "
             "(counting from 0)"
         )
@@ -93,8 +103,9 @@ def as_labels(column: Column, name: str) -> tuple[Array, list[str | None]]:
     try:
         codes, uniques = pd.factorize(pd.Series(column))
     except TypeError as error:
-        raise TypeError(
-            f"each value of {name!r} as an argument must be a string, a date or a number ({error})"
+        raise InputTypeError(
+            f"each value of {name!r} as an argument must be a string, a date or a number "
+            f"({error}); split a list or a struct into columns, or drop it"
         ) from None
     labels = [*map(_label, uniques), None]
     distinct = {label: code for code, label in enumerate(dict.fromkeys(labels))}
@@ -105,6 +116,8 @@ def _label(value: object) -> str:
     """1, 1.0 and "1" are one level."""
     if isinstance(value, bool | np.bool_ | numbers.Integral):
         return str(value)
+    if isinstance(value, Decimal) and value.is_finite() and value == int(value):
+        return str(int(value))
     if isinstance(value, numbers.Real | Decimal):
         number = float(str(value))  # through text, so that float32's 0.1 is float64's
         return str(int(number)) if number.is_integer() else repr(number)
@@ -121,11 +134,13 @@ def as_dates(column: Column, name: str, zone: str | None) -> pd.DatetimeIndex:
     if isinstance(series.dtype, pd.PeriodDtype):
         series = series.dt.to_timestamp()
     if kind_of(series) == "number":
-        raise ValueError(f"{name!r} must hold dates, but holds numbers")
+        raise InputError(f"{name!r} must hold dates, but holds numbers")
+    has_zones = series.dtype == object and getattr(series.dropna().iloc[0], "tzinfo", None)
     try:
-        dates = pd.DatetimeIndex(pd.to_datetime(series, format="ISO8601"))
+        in_utc = bool(zone and has_zones)  # they may be in several
+        dates = pd.DatetimeIndex(pd.to_datetime(series, format="ISO8601", utc=in_utc))
     except (ValueError, TypeError) as error:
-        raise ValueError(f"{name!r} must hold dates: {str(error).splitlines()[0]}") from None
+        raise InputError(f"{name!r} must hold dates: {str(error).splitlines()[0]}") from None
     if dates.tz is not None and zone is not None:
         dates = dates.tz_convert(zone)
     return dates.tz_localize(None)

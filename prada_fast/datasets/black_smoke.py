@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from prada_fast.data.reading.binary import read_r
 from prada_fast.data.table import quoted
+from prada_fast.errors import InputError
 from prada_fast.network import Array
 
 COLUMNS = [
@@ -115,7 +116,7 @@ def make_black_smoke(
     least = -(-n_samples // DAYS)
     n_stations = max(min(n_samples // 200, 2000), least) if n_stations is None else n_stations
     if not 1 <= least <= n_stations <= n_samples or not -1 < rho < 1:
-        raise ValueError(f"each station needs 1 to {DAYS:,} rows, and rho must be between -1 and 1")
+        raise InputError(f"each station needs 1 to {DAYS:,} rows, and rho must be between -1 and 1")
     rng = np.random.default_rng(random_state)
     ids = pd.Index([f"S{number:05}" for number in range(n_stations)], name="id")
     truth = Truth(list(SHAPES), pd.Series(rng.normal(0, station_sd, n_stations), ids), rho, noise)
@@ -213,5 +214,5 @@ def load_black_smoke(path: str | os.PathLike[str]) -> pd.DataFrame:
     """
     frame = pd.concat(read_r(Path(path), lambda names: names))
     if missing := [name for name in COLUMNS[:-2] if name not in frame]:
-        raise ValueError(f"{path} is not the black smoke file: it lacks {quoted(missing)}")
+        raise InputError(f"{path} is not the black smoke file: it lacks {quoted(missing)}")
     return frame.astype(dict.fromkeys(["id", "type", "type1"], "category") | {"AR_start": bool})

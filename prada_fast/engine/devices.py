@@ -10,11 +10,17 @@ import joblib
 from prada_fast import _native
 from prada_fast.engine.interface import Engine
 from prada_fast.engine.self_check import agrees
+from prada_fast.errors import InputError
 from prada_fast.version import __version__
 
 
 def instruction_set() -> str:
-    return os.environ.get("PRADA_FAST_ISA") or _native.instruction_sets()[0]
+    usable = _native.instruction_sets()
+    if (name := os.environ.get("PRADA_FAST_ISA") or usable[0]) not in usable:
+        raise InputError(
+            f"PRADA_FAST_ISA is {name!r}, but this machine runs only {', '.join(usable)}"
+        )
+    return name
 
 
 @lru_cache(maxsize=1)
@@ -24,18 +30,24 @@ def _usable_cores(process: int, second: int) -> int:
 
 
 def thread_count(n_jobs: int | None) -> int:
-    """None and -1 mean every core that the process may use, -2 all but one, and so on."""
+    """-1 means every core that the process may use, -2 all but one, and so on. So does None, up to
+    OMP_NUM_THREADS, by which joblib and job schedulers give a worker its share."""
     if n_jobs is not None and n_jobs > 0:
         return n_jobs
     if n_jobs == 0:
-        raise ValueError("n_jobs must not be 0; use None for every core")
-    return max(1, _usable_cores(os.getpid(), int(time.monotonic())) + 1 + (n_jobs or -1))
+        raise InputError("n_jobs must not be 0; use None for every core")
+    cores, share = _usable_cores(os.getpid(), int(time.monotonic())), ""
+    if n_jobs is None:
+        share = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    return (
+        min(int(share) or cores, cores) if share.isdecimal() else max(1, cores + 1 + (n_jobs or -1))
+    )
 
 
 def _gpu_engine() -> Engine:
     budget = os.environ.get("PRADA_FAST_GPU_MEMORY", "0")
     if not budget.isdecimal():
-        raise ValueError(f"PRADA_FAST_GPU_MEMORY must be a number of bytes, not {budget!r}")
+        raise InputError(f"PRADA_FAST_GPU_MEMORY must be a number of bytes, not {budget!r}")
     return Engine(_native.cuda_backend(int(budget)))
 
 
@@ -57,7 +69,7 @@ def gpu_is_trusted(process: int) -> bool:
 
 def make_engine(device: str = "auto", n_jobs: int | None = None) -> Engine:
     if device not in ("auto", "cpu", "cuda"):
-        raise ValueError(f"device must be 'auto', 'cpu' or 'cuda', not {device!r}")
+        raise InputError(f"device must be 'auto', 'cpu' or 'cuda', not {device!r}")
     threads = thread_count(n_jobs)
     if device == "cpu" or (device == "auto" and not gpu_is_trusted(os.getpid())):
         return Engine(_native.cpu_backend(instruction_set(), threads), threads)

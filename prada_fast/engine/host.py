@@ -3,6 +3,7 @@
 from prada_fast import _native
 from prada_fast.engine.devices import instruction_set
 from prada_fast.engine.packing import pack
+from prada_fast.errors import InputError
 from prada_fast.network import Array, Network
 
 
@@ -13,5 +14,5 @@ def write_outputs(network: Network, x: Array, factors: Array, out: Array) -> Non
     It takes one thread, and several may call it at once.
     """
     if not out.flags.c_contiguous:
-        raise ValueError("out must be contiguous")
+        raise InputError("out must be contiguous")
     _native.weighted_outputs(instruction_set(), x.T, factors, pack(network), out.reshape(-1))

@@ -9,6 +9,7 @@ import numpy as np
 from prada_fast._native import Backend, LoadedRows
 from prada_fast.engine.packing import PackedNet, pack
 from prada_fast.engine.runs import Optimizer, Run
+from prada_fast.errors import InputError
 from prada_fast.losses import Loss, SquaredError
 from prada_fast.network import Array, Network
 
@@ -31,7 +32,7 @@ class DeviceRows:
     @property
     def target(self) -> Array:
         if self.y is None:
-            raise ValueError("these rows have no target")
+            raise InputError("these rows have no target")
         return self.y
 
     def mean(self, values: Array) -> Array:
@@ -92,7 +93,7 @@ class Engine:
             run.steps_done += steps
             run.loss = loss
             if not run.is_finite:
-                raise ValueError(
+                raise InputError(
                     "training diverged: the weights are no longer finite. "
                     "Standardise the data or lower the learning rate"
                 )

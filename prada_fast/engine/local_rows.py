@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -34,6 +34,28 @@ class View(NamedTuple):
         return engine.with_loss(self.loss).load(chunk.x, y, chunk.weight, offset)
 
 
+class KnownRows(NamedTuple):
+    """The sample's scores out of fold. Encoded afresh, those rows would see their own targets."""
+
+    positions: Array  # in ascending order
+    columns: Array
+    values: Array
+
+    @classmethod
+    def of(cls, encoder: Encoder, positions: Array, x: Array) -> Self:
+        places = [i for i, feature in enumerate(encoder.features) if feature.knows_targets]
+        columns, order = np.isin(encoder.layout.feature_of, places), np.argsort(positions)
+        order = order if places else order[:0]
+        return cls(positions[order], np.flatnonzero(columns), x[:, columns][order])
+
+    def restored(self, x: Array, positions: Array) -> Array:
+        if len(self.positions):
+            places = np.searchsorted(self.positions, positions).clip(max=len(self.positions) - 1)
+            rows = np.flatnonzero(self.positions[places] == positions)
+            x[np.ix_(rows, self.columns)] = self.values[places[rows]]
+        return x
+
+
 class LocalRows:
     def __init__(self, engine: Engine, reader: LabeledReader | None = None, rank: int = 0) -> None:
         self.engine, self._reader, self._rank = engine, reader, rank
@@ -52,13 +74,19 @@ class LocalRows:
         batches = self._reader.first_pass()
         return Reservoir.of(batches, categories, rng, self.engine.loss), self._reader.notes
 
-    def store(self, encoder: Encoder, left_out: Array, mean_weight: float) -> None:
+    def store(
+        self, encoder: Encoder, left_out: Array, mean_weight: float, known: KnownRows
+    ) -> None:
         """Encode every row whose position is not in `left_out`."""
         if self._reader is not None:
             batches = (b.take(~np.isin(b.position, left_out)) for b in self._reader.again())
             batches = (encoder.target.reweighed(batch) for batch in batches)
             encode = partial(EncodedRows.of, encoder=encoder, mean_weight=mean_weight)
-            self._chunks = RowStore(encode(b, encoder.encode(b.table)) for b in batches if len(b))
+            self._chunks = RowStore(
+                encode(b, known.restored(encoder.encode(b.table), b.position))
+                for b in batches
+                if len(b)
+            )
 
     def checksum(self) -> int:
         so_far = 0

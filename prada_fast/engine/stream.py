@@ -11,6 +11,7 @@ from prada_fast.data.streaming.store import EncodedRows
 from prada_fast.engine.cluster import Cluster
 from prada_fast.engine.interface import DeviceRows, Engine
 from prada_fast.engine.local_rows import LocalRows, Pass, View
+from prada_fast.errors import InputError
 from prada_fast.network import Array, Network
 
 
@@ -46,7 +47,7 @@ class RowStream:
     def mixed(self, seed: int) -> Iterator[DeviceRows]:
         """Yield chunks that are each a fair sample, for training in small batches."""
         if self.cluster.size > 1:
-            raise ValueError("only the auto schedule runs across machines")
+            raise InputError("only the auto schedule runs across machines")
         return self.shard.mixed(seed, self.view)
 
     def loss_function(self, network: Network) -> Callable[[Array], tuple[float, Array]]:

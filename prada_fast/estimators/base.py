@@ -23,6 +23,7 @@ from prada_fast.data.table import Table, as_names, as_table
 from prada_fast.engine import Engine, make_engine
 from prada_fast.engine.cluster import Cluster
 from prada_fast.engine.devices import arithmetic
+from prada_fast.errors import InputError
 from prada_fast.export.python import python_source
 from prada_fast.export.sql import sql_query
 from prada_fast.interpret import grids
@@ -64,6 +65,7 @@ class BasePrada(BaseEstimator):
         "interaction_cst": [list, tuple, np.ndarray, StrOptions(set(ORDERS)), None],
         "standardize": ["boolean"],
     }
+    _shared_checkpoint: object = None
 
     def __init__(
         self,
@@ -102,6 +104,13 @@ class BasePrada(BaseEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
+    def __sklearn_clone__(self) -> Self:
+        """The clones of a search or a cross-validation all get the same checkpoint folder."""
+        twin: Self = super().__sklearn_clone__()
+        if twin.checkpoint is not None:
+            twin._shared_checkpoint = twin.checkpoint
+        return twin
+
     def set_params(self, **params: Any) -> Self:
         """Set parameters. ``schedule__lam=...`` also works on a schedule given by its name."""
         if any(name.startswith("schedule__") for name in params):
@@ -124,6 +133,10 @@ class BasePrada(BaseEstimator):
         y: Any = None,
         sample_weight: Any = None,
         validation: tuple[Any, Any] | None = None,
+        *,
+        X_val: Any = None,
+        y_val: Any = None,
+        sample_weight_val: Any = None,
     ) -> Self:
         """Fit the model.
 
@@ -135,17 +148,29 @@ class BasePrada(BaseEstimator):
         y : array of shape (rows,), or the name of the target's column
         sample_weight : likewise, or None
             A row of weight zero is dropped.
-        validation : (X, y) or None
+        X_val, y_val, sample_weight_val : like X, y and sample_weight, or None
             Rows by which to judge candidate models, in place of a random share of X. They are
-            never trained on.
+            never trained on. Names of columns default to those given for X. In a Pipeline, list
+            X_val in its `transform_input`.
+        validation : (X_val, y_val) or None
+            The same as a pair, which a Pipeline cannot transform.
         """
         self._forget()
         settings = self.fit_settings()
         is_pair = isinstance(validation, tuple | list) and len(validation) == 2
         if not (validation is None or is_pair):
-            raise ValueError("validation must be a pair (X, y)")
-        held = None if validation is None else settings.read(*validation).sample
-        data = settings.read(X, y, sample_weight)
+            raise InputError("validation must be a pair (X, y)")
+        if validation is not None and not (X_val is None and y_val is None):
+            raise InputError("give either validation or X_val and y_val, not both")
+        X_val, y_val = validation or (
+            X_val,
+            y if y_val is None and isinstance(y, str) and X_val is not None else y_val,
+        )
+        if X_val is None and not (y_val is None and sample_weight_val is None):
+            raise InputError("y_val and sample_weight_val need X_val")
+        data, held = settings.read(X, y, sample_weight), None
+        if X_val is not None:
+            held = settings.read_validation(data, X_val, y_val, sample_weight_val, sample_weight)
         self.model_ = describe_fit(settings.engine, *run_fit(settings, data, held), data, held)
         return self
 
@@ -196,7 +221,7 @@ class BasePrada(BaseEstimator):
             frame = pd.concat([own.reset_index(drop=True) for own in frames], axis=1)
             if frame.columns.has_duplicates:
                 name = frame.columns[frame.columns.duplicated()][0]
-                raise ValueError(f"cannot keep {name!r}: the result has a column of that name")
+                raise InputError(f"cannot keep {name!r}: the result has a column of that name")
             return frame
 
         return map_tables(results, X, model.encoder, notes, as_names(keep))
@@ -336,7 +361,9 @@ class BasePrada(BaseEstimator):
         trained, and this model is left as it is."""
         check_parameter("smaller", "max_components", max_components, at_least(0))
         model = self.model_.limited_to(max_components)
-        other: Self = clone(self).set_params(max_components=max_components)
+        other: Self = clone(self)
+        if "max_components" in self.get_params():
+            other.set_params(max_components=max_components)
         other.model_ = model
         return other
 
@@ -367,13 +394,14 @@ class BasePrada(BaseEstimator):
         """Check the parameters, and return them as the training code takes them."""
         self._validate_params()
         check_limit("units in n_hidden", self.n_hidden, MAX_UNITS)
-        schedule, checkpoint = _as_schedule(self.schedule), Checkpoint(self.checkpoint)
+        schedule = _as_schedule(self.schedule)
+        checkpoint = Checkpoint(self.checkpoint, shared=self.checkpoint is self._shared_checkpoint)
         schedule.check()
         saved_seed = checkpoint.saved_seed()  # refuses another version's before any row is read
         auto = isinstance(schedule, AutoSchedule)
         loss, target_options = self._loss_and_options()
         if self.ar_start is not None and not loss.is_least_squares:
-            raise ValueError(
+            raise InputError(
                 "ar_start needs the squared error, since AR(1) errors have no meaning under "
                 f"the loss {loss.name!r}; for rows that come in groups, use random_effect"
             )
@@ -470,4 +498,4 @@ def _as_schedule(schedule: object) -> Schedule:
         return schedule
     if isinstance(schedule, str) and schedule in _SCHEDULES:
         return _SCHEDULES[schedule]()
-    raise ValueError(f"schedule must be 'auto', 'paper' or a schedule object, not {schedule!r}")
+    raise InputError(f"schedule must be 'auto', 'paper' or a schedule object, not {schedule!r}")

@@ -2,6 +2,7 @@
 
 import os
 
+from prada_fast.errors import InputError
 from prada_fast.estimators.classifier import PradaClassifier
 from prada_fast.estimators.regressor import PradaRegressor
 from prada_fast.storage import read_model
@@ -12,7 +13,7 @@ def load(path: str | os.PathLike[str]) -> PradaRegressor | PradaClassifier:
     model, settings = read_model(path)
     kind = PradaClassifier if model.loss.is_for_classes else PradaRegressor
     if unknown := set(settings).difference(kind.saved_parameters()):
-        raise ValueError(f"{path} is not a valid model file: it has the setting {min(unknown)!r}")
+        raise InputError(f"{path} is not a valid model file: it has the setting {min(unknown)!r}")
     estimator = kind(**settings)
     estimator.model_ = model
     return estimator

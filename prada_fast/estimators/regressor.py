@@ -13,6 +13,7 @@ from sklearn.metrics import r2_score
 from sklearn.utils._param_validation import Interval, StrOptions
 
 from prada_fast.data.features.constraints import Cyclic, Interactions, Monotonic
+from prada_fast.errors import InputError
 from prada_fast.estimators.base import BasePrada, Schedule
 from prada_fast.interpret.uncertainty.intervals import check_interval, prediction_intervals
 from prada_fast.losses import Loss, Quantile, SquaredError, Tweedie
@@ -154,7 +155,7 @@ class PradaRegressor(RegressorMixin, BasePrada):
         if self.loss in powers:
             return Tweedie(powers[self.loss]), {"exposure": self.exposure}
         if self.exposure is not None:
-            raise ValueError(
+            raise InputError(
                 f"exposure multiplies the mean, so it needs the loss 'poisson', 'gamma' or "
                 f"'tweedie', not {self.loss!r}"
             )

@@ -2,6 +2,8 @@
 
 from abc import ABC, abstractmethod
 
+from prada_fast.errors import InputError
+
 _OFFSET = "'[0-9]:[0-9][0-9][0-9:.]* ?(Z|UTC|[+-][0-9:]+)$'"
 
 
@@ -11,7 +13,7 @@ def identifier(name: str) -> str:
 
 def _without_nul(text: str) -> str:
     if "\0" in text:
-        raise ValueError(f"SQL cannot spell the NUL character in {text!r}")
+        raise InputError(f"SQL cannot spell the NUL character in {text!r}")
     return text
 
 
@@ -31,6 +33,10 @@ class Dialect(ABC):
 
     def label(self, column: str) -> str:
         return f"CAST({column} AS TEXT)"
+
+    def duration(self, text: str) -> str:
+        """In seconds, of a time of day too."""
+        return self.epoch(f"CAST({text} AS INTERVAL)")
 
     def seconds(self, column: str) -> str:
         return self.epoch(f"CAST({column} AS TIMESTAMP)")
@@ -79,6 +85,17 @@ class SQLite(Dialect):
 
     def epoch(self, time: str) -> str:
         return f"round((julianday({time}) - 2440587.5) * 86400000) / 1e3"
+
+    def duration(self, text: str) -> str:
+        """Of [D days ]H:MM[:SS]. A cast reads as much of a text as is a number."""
+        has_days = f"{text} LIKE '%day%'"
+        rest = f"ltrim(substr({text}, instr({text}, 'day')), 'days,+ ')"
+        clock = f"CASE WHEN {has_days} THEN {rest} ELSE {text} END"
+        after = (f"substr({clock}, instr({clock}, ':') + {place})" for place in (1, 4))
+        parts = zip((3600, 60, 1), (clock, *after), strict=True)
+        total = " + ".join(f"{size} * abs(CAST({own} AS REAL))" for size, own in parts)
+        sign = f"CASE WHEN {clock} LIKE '-%' THEN -1 ELSE 1 END"
+        return f"(86400 * ({has_days}) * CAST({text} AS REAL) + {sign} * ({total}))"
 
     def _has_offset(self, column: str) -> str:
         return self.matches(column, "'*:*[+-][0-9][0-9]:[0-9][0-9]'")

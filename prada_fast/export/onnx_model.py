@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from onnx import TensorProto, helper
 
+from prada_fast.errors import InputError
 from prada_fast.export.onnx_graph import Graph
 from prada_fast.export.recipe import Recipe
 from prada_fast.files import replacing_bytes
@@ -20,7 +21,7 @@ def write_onnx(model: AdditiveModel, path: str | os.PathLike[str]) -> None:
     encoder = model.encoder
     features = [feature for feature in encoder.features if feature is not encoder.runs]
     if "" in (names := [feature.name for feature in features]):
-        raise ValueError("ONNX needs a name for each input, but a column's name is empty")
+        raise InputError("ONNX needs a name for each input, but a column's name is empty")
     recipe = Recipe(model, graph := Graph(encoder, names))
     results: dict[str, tuple[str, Any, list[Any]]] = {}
     if classes := encoder.target.classes:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.language import Function
+from prada_fast.data.times import SECONDS_IN
 from prada_fast.export.labels import missing_numbers, spelled
 from prada_fast.export.recipe import ModelLanguage, Recipe, finite
 from prada_fast.interpret.additive import AdditiveModel
@@ -20,8 +21,11 @@ MISSING = {missing!r}
 
 
 def table(X):
-    if isinstance(X, pd.DataFrame) and {by_name}:
-        return X.rename(columns=str)
+    if isinstance(X, pd.DataFrame):
+        by_label = set(X.columns) == set(range(X.shape[1]))
+        X = X.sort_index(axis=1).add_prefix("x") if by_label else X.rename(columns=str)
+        if set(COLUMNS) <= set(X.columns) or ({named} and not by_label):
+            return X
     X = pd.DataFrame(X).infer_objects()
     if X.shape[1] != len(COLUMNS):
         raise ValueError(f"X has {{X.shape[1]}} columns, but needs {{COLUMNS}}")
@@ -42,9 +46,15 @@ def lookup(column, table):
     return np.array([table.get(label(value), 0.0) for value in column])
 
 
-def numbers(column):
-    column = column.dt.total_seconds() if column.dtype.kind == "m" else column
-    return column.mask(column.isin(MISSING)).to_numpy(float, na_value=np.nan)
+def numbers(column, seconds=1):
+    column = column.mask(column.isin(MISSING))
+    text = column.dropna().astype(str) if column.dtype.kind in "mO" else None
+    if text is not None and text.str.contains(":|day").any():
+        text = text.str.replace(r"^(\\d+:\\d\\d)$", r"\\1:00", regex=True).to_numpy(object)
+        values = np.full(len(column), np.nan)
+        values[column.notna()] = pd.to_timedelta(text).total_seconds() / seconds
+        return values
+    return column.to_numpy(float, na_value=np.nan)
 
 
 def dates(column, zone):
@@ -86,7 +96,7 @@ class _Python(ModelLanguage):
 
     def __init__(self, encoder: Encoder) -> None:
         self.lines: list[str] = []
-        self._na_values, self._count = encoder.na_values, 0
+        self._na_values, self._units, self._count = encoder.na_values, encoder.conventions.units, 0
 
     def named(self, values: str) -> str:
         if values.isidentifier():
@@ -96,7 +106,8 @@ class _Python(ModelLanguage):
         return f"v{self._count}"
 
     def numbers(self, name: str) -> str:
-        return self.named(f"numbers(X[{name!r}])")
+        seconds = SECONDS_IN.get(self._units.get(name, ""), 1)
+        return self.named(f"numbers(X[{name!r}]{f', {seconds}' * (seconds > 1)})")
 
     def dates(self, name: str, zone: str | None) -> str:
         return self.named(f"dates(X[{name!r}], {zone!r})")
@@ -151,9 +162,7 @@ def python_source(model: AdditiveModel) -> str:
     preamble = _PREAMBLE.format(
         names=encoder.names,
         missing=[*encoder.na_values, *missing_numbers(encoder.na_values)],
-        by_name="not X.columns.equals(pd.RangeIndex(X.shape[1]))"
-        if encoder.named
-        else "set(COLUMNS) <= set(X.columns)",
+        named=encoder.named,
         head="decision_function" if classes else "predict",
     )
     tail = _CLASSIFIER.format(labels=classes.plain_values) if classes else ""

@@ -8,6 +8,8 @@ import numpy as np
 
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.language import Function
+from prada_fast.data.times import SECONDS_IN
+from prada_fast.errors import InputError
 from prada_fast.export.calendar import CalendarLanguage
 from prada_fast.export.dialects import DIALECTS, Dialect, identifier
 from prada_fast.export.labels import missing_numbers, spelled
@@ -26,7 +28,7 @@ class _Value(NamedTuple):
 
 def _literal(value: float) -> str:
     """With an exponent, DuckDB reads a double, and no one a whole number."""
-    text = repr(finite(value))
+    text = repr(finite(float(value)))
     return text if "e" in text else f"{text}e0"
 
 
@@ -36,6 +38,7 @@ class _Sql(CalendarLanguage):
 
     def __init__(self, encoder: Encoder, dialect: Dialect) -> None:
         self._dialect, self._na_values = dialect, encoder.na_values
+        self._units = encoder.conventions.units
         self._named: dict[str, _Value] = {}
         self._steps: list[list[str]] = [[]]
 
@@ -62,7 +65,13 @@ class _Sql(CalendarLanguage):
         return f"t.{identifier(name)}"
 
     def numbers(self, name: str) -> _Value:
-        text = self._dialect.number(self.column(name))
+        column = self.column(name)
+        text = self._dialect.number(column)
+        if seconds := SECONDS_IN.get(self._units.get(name, "")):
+            label = self._dialect.label(column)
+            is_time = f"{label} LIKE '%:%' OR {label} LIKE '%day%'"
+            time, plain = self._dialect.duration(label), self._dialect.number(label)
+            text = f"CASE WHEN {is_time} THEN {time} / {_literal(seconds)} ELSE {plain} END"
         for value in missing_numbers(self._na_values):
             text = f"NULLIF({text}, {_literal(value)})"
         return self.raw(text)
@@ -165,7 +174,7 @@ class _Sql(CalendarLanguage):
 
     def select(self, table: str, results: dict[str, _Value]) -> str:
         if len(self._named) > self._dialect.max_columns:
-            raise ValueError(
+            raise InputError(
                 f"this needs {len(self._named):,} columns, and the database allows "
                 f"{self._dialect.max_columns:,}; export a smaller model, or leave out its terms"
             )
@@ -185,9 +194,9 @@ def sql_query(
     model: AdditiveModel, table: str, dialect: str, terms: bool, keep: Sequence[str]
 ) -> str:
     if dialect not in DIALECTS:
-        raise ValueError(f"dialect must be 'duckdb', 'sqlite' or 'postgres', not {dialect!r}")
+        raise InputError(f"dialect must be 'duckdb', 'sqlite' or 'postgres', not {dialect!r}")
     if not (isinstance(table, str) and all(table.split("."))):
-        raise ValueError(f"table must be a name, such as 'claims' or 'sales.claims', not {table!r}")
+        raise InputError(f"table must be a name, such as 'claims' or 'sales.claims', not {table!r}")
     sql = _Sql(model.encoder, DIALECTS[dialect])
     recipe = Recipe(model, sql, terms)
     if classes := model.encoder.target.classes:
@@ -198,7 +207,7 @@ def sql_query(
         results = {"prediction": recipe.mean()}
     results |= recipe.terms() if terms else {}
     if taken := [name for name in keep if name in results]:
-        raise ValueError(f"cannot keep {taken[0]!r}: the result has a column of that name")
+        raise InputError(f"cannot keep {taken[0]!r}: the result has a column of that name")
     results = {name: sql.raw(sql.column(name)) for name in keep} | results
     return sql.select(table, _shortened(results, DIALECTS[dialect].max_name_bytes))
 

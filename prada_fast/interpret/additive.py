@@ -12,6 +12,7 @@ from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.table import Table
 from prada_fast.engine import DeviceRows, Engine
+from prada_fast.errors import InputError
 from prada_fast.interpret.components import Component, by_importance, describe_terms
 from prada_fast.interpret.evaluation import Evaluation, Scored
 from prada_fast.interpret.profile import Profile
@@ -107,7 +108,7 @@ class AdditiveModel:
 
     def for_class(self, label: object) -> Self:
         if not (self.has_many_classes and (classes := self.encoder.target.classes)):
-            raise ValueError("for_class needs a model of more than two classes")
+            raise InputError("for_class needs a model of more than two classes")
         return self.by_output[classes.codes(np.array([label], object), "for_class")[0]]
 
     @property
@@ -192,7 +193,7 @@ class AdditiveModel:
                 return replace(
                     self, chosen=place, evaluation=None, standard_errors=None, noise=None
                 )
-        raise ValueError(
+        raise InputError(
             "only the auto schedule keeps smaller models; fit again "
             f"with max_components={max_components}"
         )

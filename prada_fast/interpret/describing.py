@@ -1,5 +1,6 @@
 """Turns what a schedule found into an additive model."""
 
+import warnings
 from dataclasses import replace
 from functools import partial
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.labeled import LabeledTable
+from prada_fast.data.notices import DataWarning
 from prada_fast.data.streaming.store import EncodedRows
 from prada_fast.data.table import Table
 from prada_fast.engine import Engine
@@ -61,7 +63,7 @@ def describe_fit(
         chosen=[submodel.network for submodel in by_output[0]].index(fit.network),
         knots=purifier.knots,
         profile=Profile.of(
-            encoder, (data.examples if data.shares is None else data.sample).table, components
+            encoder, data.examples if data.shares is None else data.sample, components
         ),
         baselines=baselines,
         evaluation=Evaluation.of("training", encoder.target, scored),
@@ -69,15 +71,39 @@ def describe_fit(
         history=fit.history,
         lam=fit.lam,
     )
+    if validation is not None and fit.submodels:
+        model = _with_validation_errors(model, engine, encoder.target.reweighed(validation))
     model = with_uncertainty(model, engine, sample, fit.has_fixed_units, validation)
-    return _with_joint_effects(model, engine, data.examples.table)
+    return _with_joint_effects(model, engine, profiled_rows(data.examples).table)
+
+
+def _with_validation_errors(
+    model: AdditiveModel, engine: Engine, rows: LabeledTable
+) -> AdditiveModel:
+    """A schedule judged each size before its last refit, and perhaps on a sample."""
+    encoder = model.encoder
+    offset, y = encoder.exposure_offsets(rows), encoder.target.encode(rows, tame=False)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # the fit has given them
+        x, sites = encoder.encode(rows.table), model.predictor.offsets(rows.table)
+    if sites is not None:
+        sites = sites if model.has_many_classes else sites[0]
+        offset = sites / encoder.target.scale.spread + (0 if offset is None else offset)
+    held = engine.load(
+        x, y, None if rows.weight is None else rows.weight / rows.weight.mean(), offset
+    )
+    sizes = [
+        replace(size, held_deviance=engine.deviance([own.network for own in size.terms], held))
+        for size in model.sizes
+    ]
+    return replace(model, sizes=sizes)
 
 
 def _with_joint_effects(model: AdditiveModel, engine: Engine, table: Table) -> AdditiveModel:
     """Only for the chosen size, and the class in which a group is largest: each is a picture."""
     if not model.structure.cancelling:
         return model
-    table, layout = profiled_rows(table), model.encoder.layout
+    layout = model.encoder.layout
     sets, found = model.structure.feature_sets(layout), []
     parts = np.array_split(np.arange(table.n_rows), 1 + table.n_rows // DESCRIBED_ROWS)
     largest = [model.strongest_output(group.terms) for group in model.structure.cancelling]

@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from prada_fast.data.features.layout import FeatureSet
-from prada_fast.data.table import Table, find_name, quoted
+from prada_fast.data.table import Table, fair_sample, find_name, quoted
 from prada_fast.engine import DeviceRows, Engine, make_engine
+from prada_fast.errors import InputError
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.components import Component
 from prada_fast.interpret.scales import ratio_name
@@ -31,7 +32,7 @@ def find_term(model: AdditiveModel, key: TermKey, purify: bool = True) -> int:
     for place, term in enumerate(terms):
         if term.name == key or set(term.features) == set(wanted):
             return place
-    raise ValueError(f"the model has no term {key!r}; it has {quoted(term.name for term in terms)}")
+    raise InputError(f"the model has no term {key!r}; it has {quoted(term.name for term in terms)}")
 
 
 def _curve_points(model: AdditiveModel, place: int, count: int = CURVE_POINTS) -> Array:
@@ -159,8 +160,8 @@ def marginal_effect(model: AdditiveModel, name: str, table: Table) -> pd.DataFra
     place = encoder.names.index(find_name(name, encoder.names))
     feature = encoder.features[place]
     if not any(feature.name in term.features for term in model.described):
-        raise ValueError(f"the model does not use {feature.name!r}")
-    x = encoder.encode(table.take(np.arange(0, table.n_rows, 1 + table.n_rows // MARGINAL_ROWS)))
+        raise InputError(f"the model does not use {feature.name!r}")
+    x = encoder.encode(table.take(fair_sample(table.n_rows, MARGINAL_ROWS)))
     network = replace(model.terms.network, b2=0.0)
     as_they_are = engine.predict(network, engine.load(x)).mean()
     centers = model.profile.axes[place].centers

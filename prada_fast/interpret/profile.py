@@ -8,17 +8,16 @@ import numpy as np
 
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.layout import FeatureSet
+from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.streaming.reservoir import MAX_SAMPLE
-from prada_fast.data.table import Table
+from prada_fast.data.table import fair_sample
 from prada_fast.network import Array
 
 SLICES = 3
 
 
-def profiled_rows(table: Table) -> Table:
-    if table.n_rows <= MAX_SAMPLE:
-        return table
-    return table.take(np.random.default_rng(0).choice(table.n_rows, MAX_SAMPLE, replace=False))
+def profiled_rows(rows: LabeledTable) -> LabeledTable:
+    return rows if len(rows) <= MAX_SAMPLE else rows.take(fair_sample(len(rows), MAX_SAMPLE))
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +25,7 @@ class Axis:
     """A feature cut into cells. A cell is a number, a day since 1970, or a level's place."""
 
     centers: Array
-    shares: Array  # of the rows; missing numbers are in no cell
+    shares: Array  # of the rows' weight; missing numbers are in no cell
     discrete: bool  # the rows hold only the centres themselves
 
 
@@ -36,13 +35,14 @@ class Profile:
     occupied: dict[FeatureSet, Array]  # by interaction: which cells of its picture hold rows
 
     @classmethod
-    def of(cls, encoder: Encoder, table: Table, components: Iterable[FeatureSet]) -> Self:
-        components, table = set(components), profiled_rows(table)
-        columns, axes, cells = encoder.match(table).columns, {}, {}
+    def of(cls, encoder: Encoder, rows: LabeledTable, components: Iterable[FeatureSet]) -> Self:
+        components, rows = set(components), profiled_rows(rows)
+        weight = None if rows.weight is None else rows.weight / rows.weight.max()
+        columns, axes, cells = encoder.match(rows.table).columns, {}, {}
         for place in sorted({feature for component in components for feature in component}):
             centers, cells[place], discrete = encoder.features[place].cells(columns[place])
-            counts = np.bincount(cells[place] + 1, minlength=len(centers) + 1)[1:]
-            axes[place] = Axis(centers, counts / table.n_rows, discrete)
+            counts = np.bincount(cells[place] + 1, weight, len(centers) + 1)
+            axes[place] = Axis(centers, counts[1:] / counts.sum(), discrete)
         profile = cls(axes, {})
         for component in sorted(c for c in components if len(c) > 1):
             order = profile.plotted_order(component)[:3]

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from prada_fast.data.notices import DataWarning
+from prada_fast.errors import InputError
 from prada_fast.interpret import grids
 from prada_fast.interpret.additive import AdditiveModel, HasModel
 from prada_fast.network import Array
@@ -68,7 +69,7 @@ class Stability(Generic[E]):
         says nothing of a bias that all the refits share.
         """
         if not 0 < level < 1:
-            raise ValueError(f"level must be between 0 and 1, not {level!r}")
+            raise InputError(f"level must be between 0 and 1, not {level!r}")
         return grids.for_users(
             self.model.model_, partial(self.bands_of, feature=feature, level=level), 1
         )

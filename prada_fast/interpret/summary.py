@@ -6,7 +6,7 @@ from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.layout import Role
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.cancelling import CancellingGroup
-from prada_fast.interpret.components import Component, visible_and_tiny
+from prada_fast.interpret.components import Component, by_importance, visible_and_tiny
 from prada_fast.interpret.evaluation import Evaluation
 from prada_fast.interpret.scales import error_name, ratio_name
 from prada_fast.text import Text, amount, counted, listed, printable
@@ -93,6 +93,8 @@ def constraint_lines(encoder: Encoder) -> list[str]:
 
 def _held_out_line(model: AdditiveModel, evaluation: Evaluation) -> str:
     rows = f"on {evaluation.n_rows:,} rows"
+    if model.loss.is_least_squares and not evaluation.sd:
+        return f"Held-out R²: there is none, since the target is constant {rows}"
     if model.loss.is_least_squares:
         ours, linear = evaluation.r2(evaluation.rmse), evaluation.r2(evaluation.linear_rmse)
         return f"Held-out R²: {ours:.4f} {rows} (a linear model: {linear:.4f})"
@@ -145,12 +147,13 @@ def short_formula(model: AdditiveModel) -> str:
 
 
 def _equation(model: AdditiveModel) -> str:
-    """The components, with each line's slope. The intercept is that of the lines as written."""
+    """The terms, with each line's slope. The intercept is that of the lines as written."""
     encoder, pieces, constant = model.encoder, [], model.intercept
-    for component in model.components:
+    for component in by_importance(model.described):
         feature = encoder.features[encoder.names.index(component.features[0])]
         number = feature.number if feature.value_kind == "number" else None
-        if component.slope is None or number is None or number.missing_share:
+        is_alone = sum(feature.name in term.features for term in model.described) == 1
+        if component.slope is None or number is None or number.missing_share or not is_alone:
             pieces.append(f" + {component.name}")
             continue
         mean = float(model.terms.raw_means[model.described.index(component)])

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 from scipy import special
 
+from prada_fast.errors import InputError
 from prada_fast.losses.base import MIN_CURVATURE, NOISE_FLOOR, Kernel, Loss, mean_by_output
 from prada_fast.network import Array
 
@@ -39,7 +40,7 @@ class Tweedie(Loss):
         if (invalid := y <= 0 if self.power == 2 else y < 0).any():
             row = int(invalid.argmax())
             need = "positive" if self.power == 2 else "zero or positive"
-            raise ValueError(
+            raise InputError(
                 f"the target {name!r} is {'negative' if y[row] else 'zero'} in row "
                 f"{position[row]} (counting from 0), but the loss {self.name!r} needs values that "
                 f"are {need}" + "; the loss 'tweedie' allows zeros" * (not y[row])

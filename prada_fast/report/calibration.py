@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
+from prada_fast.errors import InputError
 from prada_fast.interpret.additive import AdditiveModel, ModelLike, as_model
 from prada_fast.interpret.evaluation import Evaluation
 from prada_fast.report import style
@@ -48,7 +49,7 @@ def plot_calibration(model: ModelLike, ax: Axes | None = None) -> Axes:
     rows after `prada-fast fit`, else of training rows."""
     model = as_model(model)
     if model.loss.is_least_squares:
-        raise ValueError("for the squared error, use plot_residuals")
+        raise InputError("for the squared error, use plot_residuals")
     if model.evaluation is None:
-        raise ValueError("a model from smaller() has no calibration; use report(path, X, y)")
+        raise InputError("a model from smaller() has no calibration; use report(path, X, y)")
     return draw_calibration(style.axis_or_new(ax), model, model.evaluation)

@@ -9,12 +9,15 @@ from matplotlib.axes import Axes
 
 from prada_fast.data.features.base import CELLS, Feature
 from prada_fast.data.table import as_table
+from prada_fast.errors import InputError
 from prada_fast.interpret import grids
 from prada_fast.interpret.additive import AdditiveModel, ModelLike, as_model
 from prada_fast.interpret.scales import ratio_name
 from prada_fast.network import Array
 from prada_fast.report import style
 from prada_fast.report.style import ACCENT, FAINT
+
+CALENDAR_DAYS = -719_162, 2_932_896  # matplotlib draws only the years 1 to 9999
 
 
 def cell_edges(centers: Array) -> Array:
@@ -31,6 +34,14 @@ def dress_number_axis(
     axis, number = getattr(ax, f"{which}axis"), feature.number
     assert number is not None
     if feature.value_kind == "date":
+        if number.high - number.low > 500 * 365:  # its own ticks would run past the year 9999
+            years = ticker.MaxNLocator(ticks).tick_values(
+                *(1970 + d / 365.2425 for d in (number.low, number.high))
+            )
+            days = {f"{year:.0f}": (year - 1970) * 365.2425 for year in years}
+            days = {year: day for year, day in days.items() if number.low <= day <= number.high}
+            axis.set_ticks(list(days.values()), list(days))
+            return
         locator = dates.AutoDateLocator(minticks=2, maxticks=ticks + 3)  # type: ignore[no-untyped-call]
         axis.set_major_locator(locator)
         axis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
@@ -48,7 +59,7 @@ def dress_number_axis(
 
 def _positions(values: pd.Series) -> Array:
     if values.dtype.kind == "M":
-        return ((values - pd.Timestamp(0)) / pd.Timedelta(days=1)).to_numpy()
+        return ((values - pd.Timestamp(0).as_unit("s")) / pd.Timedelta(days=1)).to_numpy()
     return values.to_numpy(float)
 
 
@@ -88,6 +99,8 @@ def _draw_curve(
     if missing:
         ax.legend(frameon=False, fontsize="small")
     dress_number_axis(ax, "x", feature, axis.centers)
+    if feature.value_kind == "date":
+        ax.set_xlim(*np.clip(ax.get_xlim(), *CALENDAR_DAYS))
     # The data's density, in a strip of its own under the curve.
     low, high = ax.get_ylim()
     ax.set_ylim(low - 0.17 * (high - low), high)
@@ -109,6 +122,8 @@ def _draw_levels(
 ) -> list[Any]:
     name, shares = model.encoder.names[place], model.profile.axes[place].shares
     order = np.argsort(curves[curves[:, 0].std(axis=1).argmax(), 0], kind="stable")
+    if model.encoder.features[place].keeps_order:
+        order = np.arange(len(order))[::-1]  # the first at the top
     if len(order) == len(shares):
         sizes = 12 + 90 * shares[order] / shares.max()  # a dot's area shows its share of the rows
     else:
@@ -154,7 +169,7 @@ def plot_units(
     component = model.described[grids.find_term(model, term, purify=False)]
     feature = model.encoder.features[model.encoder.names.index(component.features[0])]
     if len(component.features) > 1 or not feature.number:
-        raise ValueError(f"{component.name} is not a curve of one number")
+        raise InputError(f"{component.name} is not a curve of one number")
     ax, table = style.axis_or_new(ax), grids.term_table(model, term, purify=False, units=True)
     for number, (name, values) in enumerate(table.iloc[:, 2:].items(), start=1):
         x = _positions(table.iloc[:, 0])

@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib import colors, ticker
 from matplotlib.axes import Axes
 
+from prada_fast.errors import InputError
 from prada_fast.interpret.additive import ModelLike, as_model
 from prada_fast.interpret.evaluation import Evaluation
 from prada_fast.interpret.scales import error_name
@@ -118,5 +119,5 @@ def plot_residuals(model: ModelLike, ax: Axes | None = None) -> Axes:
     training rows."""
     model = as_model(model)
     if model.evaluation is None:
-        raise ValueError("a model from smaller() has no residuals; use report(path, X, y)")
+        raise InputError("a model from smaller() has no residuals; use report(path, X, y)")
     return draw_residuals(style.axis_or_new(ax), model.evaluation, model.encoder.target.name)

@@ -5,6 +5,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from prada_fast.errors import InputError
 from prada_fast.interpret import grids
 from prada_fast.interpret.additive import AdditiveModel, ModelLike, as_model
 from prada_fast.interpret.components import Component, by_importance
@@ -49,7 +50,7 @@ def plot_term(
         draw_interaction(ax, own, grids.term_table(own, term, purify))
     elif stability is not None and purify:
         if stability.model.model_.structure is not whole.structure:
-            raise ValueError("these bands belong to another model; draw stability.model")
+            raise InputError("these bands belong to another model; draw stability.model")
         draw_effect(
             ax, model, [stability.bands_of(own, described.features[0]) for own in model.by_output]
         )

@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 
 from prada_fast.data.table import Table, as_table, from_torch
 from prada_fast.engine import make_engine
+from prada_fast.errors import InputError
 from prada_fast.interpret.additive import AdditiveModel, ModelLike, as_model
 from prada_fast.interpret.reasons import of_likeliest_output
 from prada_fast.network import Array
@@ -67,7 +68,7 @@ def _one_row(row: Any) -> Table:
     elif not hasattr(row, "columns") and np.ndim(row := from_torch(row)) == 1:
         row = np.array([row], object if isinstance(row, list | tuple) else None)
     if (table := as_table(row)).n_rows != 1:
-        raise ValueError(f"plot_row explains one row, but was given {table.n_rows:,}")
+        raise InputError(f"plot_row explains one row, but was given {table.n_rows:,}")
     return table
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import msgspec
 
 from prada_fast.data.limits import MAX_MODEL_BYTES, check_limit
+from prada_fast.errors import InputError
 from prada_fast.files import replacing
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.storage import schema
@@ -38,7 +39,7 @@ def read_model(path: str | os.PathLike[str]) -> tuple[AdditiveModel, dict[str, A
     try:
         return from_schema(msgspec.convert(migrate(body, version), schema.Model))
     except (msgspec.ValidationError, LookupError, TypeError, ValueError, OverflowError) as error:
-        raise ValueError(f"{path} is not a valid model file: {error!r:.200}") from None
+        raise InputError(f"{path} is not a valid model file: {error!r:.200}") from None
 
 
 def _checked_body(path: Path) -> tuple[Any, int]:
@@ -48,16 +49,16 @@ def _checked_body(path: Path) -> tuple[Any, int]:
             is_object = file.peek(16)[:16].lstrip(b"\xef\xbb\xbf \r\n\t")[:1] == b"{"
             document = json.load(file) if is_object else None
     except (ValueError, RecursionError) as error:
-        raise ValueError(f"{path} is not a model file, or is cut short: {error}") from None
+        raise InputError(f"{path} is not a model file, or is cut short: {error}") from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise ValueError(f"{path} is not a prada_fast model file")
+        raise InputError(f"{path} is not a prada_fast model file")
     if type(version := document.get("version")) is not int or not 0 < version <= newest_version():
-        raise ValueError(
+        raise InputError(
             f"{path} has format version {version!r:.20}, but prada_fast "
             f"{__version__} reads only up to version {newest_version()}; upgrade prada_fast"
         )
     if document.get("sha256") != checksum(document.get("model")):
-        raise ValueError(f"{path} was edited or damaged: its checksum does not match")
+        raise InputError(f"{path} was edited or damaged: its checksum does not match")
     return document.get("model"), version
 
 

@@ -69,9 +69,18 @@ def _to_format_3(body: Json) -> Json:
 
 
 def _to_format_4(body: Json) -> Json:
-    """The model has no constraints, and knows no bands or intervals."""
-    free: Json = {"increasing": [], "decreasing": [], "groups": None}
-    return body | {"constraints": free, "standard_errors": None, "noise": None}
+    """The model has no constraints, bands or intervals, and reads files as it always did."""
+    unknown = dict.fromkeys(["header", "encoding", "delimiter", "decimal", "date_order", "sheet"])
+    return body | {
+        "constraints": {"increasing": [], "decreasing": [], "groups": None},
+        "conventions": {**unknown, "units": {}, "percent_as_written": True},
+        "features": [
+            old | {"ordered": False} if old["kind"] in ("category", "scored") else old
+            for old in body["features"]
+        ],
+        "standard_errors": None,
+        "noise": None,
+    }
 
 
 # Step i turns format i + 1 into format i + 2. A step sees plain JSON and no class of ours, so it

@@ -14,6 +14,7 @@ from prada_fast.data.features.constraints import Constraints
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.layout import Layout
 from prada_fast.data.limits import MAX_FEATURES, MAX_UNITS, MAX_WEIGHTS, check_limit
+from prada_fast.data.reading.options import Conventions
 from prada_fast.interpret.additive import AdditiveModel, Size
 from prada_fast.interpret.cancelling import CancellingGroup, JointEffect
 from prada_fast.interpret.evaluation import Evaluation
@@ -42,6 +43,7 @@ def from_schema(file: schema.Model) -> tuple[AdditiveModel, dict[str, Any]]:
         constraints=alike(file.constraints, Constraints),
         na_values=file.na_values,
         headerless_widths=file.headerless_widths,
+        conventions=alike(file.conventions, Conventions),
     )
     require(len(set(encoder.names)) == len(file.features) > 0, "the names are not distinct")
     given = file.constraints

@@ -14,6 +14,7 @@ from prada_fast.data.features.base import MAX_DISTINCT
 from prada_fast.data.features.categories import MAX_FLAGS
 from prada_fast.data.features.dates import CYCLE_DAYS
 from prada_fast.data.limits import MAX_CLASSES
+from prada_fast.errors import InputError
 
 Finite = Annotated[float, Meta(ge=-sys.float_info.max, le=sys.float_info.max)]
 Positive = Annotated[float, Meta(gt=0, le=sys.float_info.max)]
@@ -24,7 +25,7 @@ Index = Annotated[int, Meta(ge=0)]
 
 def require(condition: object, problem: str) -> None:
     if not condition:
-        raise ValueError(problem)
+        raise InputError(problem)
 
 
 class Scale(Struct):
@@ -99,10 +100,12 @@ class _Levels(Struct, tag_field="kind"):
 
 class Category(_Levels, tag="category"):
     shares: Annotated[list[Finite], Meta(max_length=MAX_FLAGS)]
+    ordered: bool
 
 
 class Scored(_Levels, tag="scored"):
     scores: list[Finite]
+    ordered: bool
 
 
 class Site(_Levels, tag="site"):
@@ -128,6 +131,20 @@ class Constraints(Struct):
     increasing: list[Index]
     decreasing: list[Index]
     groups: list[list[Index]] | None
+
+
+class Conventions(Struct):
+    header: bool | None
+    encoding: str | None
+    delimiter: Annotated[str, Meta(pattern=r"^[\x01-\x7f]$")] | None
+    decimal: Literal[".", ","] | None
+    date_order: Literal["dmy", "mdy"] | None
+    sheet: str | None
+    units: dict[str, Literal["percent", "seconds", "hours"]]
+    percent_as_written: bool
+
+    def __post_init__(self) -> None:
+        "a".encode(self.encoding or "utf-8")  # refuses one that does not exist
 
 
 class Units(Struct):
@@ -262,6 +279,7 @@ class Model(Struct):
     constraints: Constraints
     na_values: list[str]
     headerless_widths: list[int]
+    conventions: Conventions
     features: list[Number | Cyclic | Category | Scored | Date | Site | Runs | Exposure]
     units: Units
     sizes: Annotated[list[Size], Meta(min_length=1)]

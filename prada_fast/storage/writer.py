@@ -31,6 +31,7 @@ def to_schema(model: AdditiveModel, settings: dict[str, Any]) -> schema.Model:
         constraints=alike(encoder.constraints, schema.Constraints),
         na_values=encoder.na_values,
         headerless_widths=encoder.headerless_widths,
+        conventions=alike(encoder.conventions, schema.Conventions),
         features=[alike(feature, kind_in(FEATURES, feature)) for feature in encoder.features],
         units=networks.units(),
         sizes=sizes,

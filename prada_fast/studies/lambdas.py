@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+from prada_fast.errors import InputError
 from prada_fast.estimators.regressor import PradaRegressor
 from prada_fast.network import Array
 from prada_fast.studies.parallel import run_each, seeds_from
@@ -49,9 +50,9 @@ def _paper_model(estimator: PradaRegressor | None) -> PradaRegressor:
     if model.schedule in ("auto", "paper"):
         model.set_params(schedule=PaperSchedule())
     if not isinstance(model.schedule, PaperSchedule):
-        raise ValueError("lambda belongs to the paper schedule, but the estimator has another")
+        raise InputError("lambda belongs to the paper schedule, but the estimator has another")
     if model.random_effect is not None or model.ar_start is not None:
-        raise ValueError("a search for lambda cannot allow for random_effect or ar_start")
+        raise InputError("a search for lambda cannot allow for random_effect or ar_start")
     return model.set_params(checkpoint=None)
 
 
@@ -66,7 +67,7 @@ def _problem(
     encoder, _, problem = prepare(replace(model.fit_settings(), seed=seed), dataset)
     assert isinstance(model.schedule, PaperSchedule)
     if encoder.target.loss.n_outputs > 1:
-        raise ValueError("a search for lambda needs two classes; with more, leave lam at 'auto'")
+        raise InputError("a search for lambda needs two classes; with more, leave lam at 'auto'")
     return model.schedule, problem, encoder.target.loss.deviance_unit(encoder.target.unit)
 
 
@@ -110,7 +111,7 @@ def select_lambda(
     check_parameter("select_lambda", "n_splits", n_splits, at_least(2))
     grid = GRID if lams is None else np.unique(np.asarray(lams, float))
     if not (len(grid) and grid[0] > 0 and np.isfinite(grid).all() and 0 < test_size <= 0.5):
-        raise ValueError("lams must be positive numbers, and test_size above 0 and at most 0.5")
+        raise InputError("lams must be positive numbers, and test_size above 0 and at most 0.5")
     model = _paper_model(estimator)
     dataset, verbose = _sample_of(model.read(X, y)), model.verbose
     task = partial(_one_split, model.set_params(n_jobs=1, verbose=False), dataset, grid, test_size)
@@ -141,7 +142,7 @@ def find_lambda(
     given = {"n_components": n_components, "n_units": n_units, "n_links": n_links}
     wanted = {name: size for name, size in given.items() if size is not None}
     if len(wanted) != 1:
-        raise ValueError("give exactly one of n_components, n_units and n_links")
+        raise InputError("give exactly one of n_components, n_units and n_links")
     ((measure, size),) = wanted.items()
     check_parameter("find_lambda", measure, size, at_least(1))
     model = _paper_model(estimator)

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from joblib import Parallel, delayed
+from joblib.parallel import get_active_backend
 
 from prada_fast.engine.devices import thread_count
 from prada_fast.training.checks import as_seed
@@ -22,9 +23,11 @@ def run_each(
 ) -> list[T]:
     """Threads serve by default, as the kernels free the GIL. Under `joblib.parallel_config`, any
     other back end takes their place."""
-    thread_count(n_jobs)  # refuses 0
+    threads, backend = thread_count(n_jobs), get_active_backend(prefer="threads")[0]
+    workers = n_jobs or (threads if getattr(backend, "uses_threads", False) else -1)
+    streams = getattr(backend, "supports_return_generator", False)
     progress, results = Progress(verbose), []
-    parallel = Parallel(n_jobs or -1, prefer="threads", return_as="generator")
+    parallel = Parallel(workers, prefer="threads", return_as="generator" if streams else "list")
     with progress.stage(name, len(seeds)):
         for result in parallel(map(delayed(task), seeds)):
             results.append(result)

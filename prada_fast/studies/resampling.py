@@ -11,6 +11,7 @@ from sklearn.base import clone
 from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.notices import DataWarning
 from prada_fast.data.values import as_labels
+from prada_fast.errors import InputError
 from prada_fast.estimators.base import BasePrada
 from prada_fast.estimators.regressor import PradaRegressor
 from prada_fast.interpret.stability import Stability
@@ -73,7 +74,7 @@ def stability(
     """
     check_parameter("stability", "n_resamples", n_resamples, at_least(2))
     if not 0 < fraction < 1:
-        raise ValueError(f"fraction must be between 0 and 1, not {fraction!r}")
+        raise InputError(f"fraction must be between 0 and 1, not {fraction!r}")
     model = PradaRegressor(random_state=random_state) if estimator is None else estimator
     whole = model if hasattr(model, "model_") else clone(model)
     data = model.read(X, y, sample_weight)

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from prada_fast.errors import InputError
 from prada_fast.torch import kernels
 
 _DEVICES = ("cpu", "cuda")
@@ -27,7 +28,7 @@ def soft_threshold_(w: Tensor, threshold: Tensor | float, mask: Tensor | None = 
     """
     if not isinstance(threshold, Tensor):
         if not threshold >= 0:
-            raise ValueError(f"threshold must not be negative, but is {threshold}")
+            raise InputError(f"threshold must not be negative, but is {threshold}")
         threshold = w.new_full((), threshold)
     with torch.no_grad():
         _soft_threshold(w, threshold, mask)
@@ -40,7 +41,7 @@ def _check_float32(**tensors: Tensor) -> None:
         if tensor.dtype != torch.float32:
             raise TypeError(f"{name} is {tensor.dtype}, but the kernels need torch.float32")
         if tensor.device != device:
-            raise ValueError(f"{name} is on {tensor.device}, but the first argument is on {device}")
+            raise InputError(f"{name} is on {tensor.device}, but the first argument is on {device}")
 
 
 def _check_net(x: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor) -> None:
@@ -48,7 +49,7 @@ def _check_net(x: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor) -> Non
     matrices = x.ndim == w1.ndim == 2 and x.shape[1] == w1.shape[0]
     if not (matrices and b1.shape == w2.shape == w1.shape[1:] and b2.ndim == 0):
         shapes = ", ".join(str(tuple(tensor.shape)) for tensor in (x, w1, b1, w2, b2))
-        raise ValueError(f"tanh_net needs shapes (n, d), (d, h), (h,), (h,), (), not {shapes}")
+        raise InputError(f"tanh_net needs shapes (n, d), (d, h), (h,), (h,), (), not {shapes}")
 
 
 def _theta(w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor) -> Tensor:

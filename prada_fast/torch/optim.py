@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
+from prada_fast.errors import InputError
 from prada_fast.torch.ops import soft_threshold_
 
 
@@ -37,9 +38,9 @@ class ProximalAdam(Optimizer):
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         group = self.defaults | param_group
         if not (group["lr"] >= 0 and group["eps"] > 0 and all(0 <= b < 1 for b in group["betas"])):
-            raise ValueError("ProximalAdam needs lr >= 0, eps > 0 and betas in [0, 1)")
+            raise InputError("ProximalAdam needs lr >= 0, eps > 0 and betas in [0, 1)")
         if not (torch.as_tensor(group["penalty"]) >= 0).all():
-            raise ValueError("penalty must not be negative")
+            raise InputError("penalty must not be negative")
         super().add_param_group(param_group)
 
     @torch.no_grad()

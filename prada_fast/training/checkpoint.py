@@ -1,8 +1,10 @@
 """Checkpoints. A fit is deterministic, so it resumes by recalling its finished steps."""
 
+import hashlib
 import io
 import json
 import os
+import warnings
 import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import is_dataclass
@@ -12,17 +14,20 @@ from typing import Any, TypeVar
 import numpy as np
 
 from prada_fast.data.streaming.store import EncodedRows
+from prada_fast.errors import InputError
 from prada_fast.files import replacing, replacing_bytes
 from prada_fast.network import Network
+from prada_fast.text import counted
 from prada_fast.version import __version__
 
 T = TypeVar("T")
 
 
 class Checkpoint:
-    """Without a folder, steps just run."""
+    """Without a folder, steps just run. In a `shared` one, each fit has a folder of its own."""
 
-    def __init__(self, folder: str | os.PathLike[str] | None = None) -> None:
+    def __init__(self, folder: str | os.PathLike[str] | None = None, shared: bool = False) -> None:
+        self._shared, self._is_writable = shared, True
         self._folder = None if folder is None else Path(folder)
         self._rng: np.random.Generator | None = None
         self._count = 0
@@ -48,13 +53,19 @@ class Checkpoint:
 
     def saved_seed(self) -> int | None:
         """A fit without a seed must resume with the one that it drew."""
-        return (self._manifest() or {}).get("seed")
+        return None if self._shared else (self._manifest() or {}).get("seed")
+
+    def resumption(self) -> str | None:
+        count = len(list(self._folder.glob("*.step"))) if self._folder else 0
+        return f"resuming from {self._folder}, after {counted(count, 'step')}" if count else None
 
     def open(self, seed: int, rng: np.random.Generator, identity: dict[str, str]) -> None:
         """Start a checkpoint, or refuse one that another fit made."""
         if self._folder is None:
             return
         self._rng, identity = rng, {"version": __version__, **identity}
+        if self._shared:
+            self._folder /= hashlib.sha256(repr((seed, identity)).encode()).hexdigest()[:16]
         if (saved := self._manifest()) is None:
             self._folder.mkdir(parents=True, exist_ok=True)
             if any(self._folder.glob("*.step")):
@@ -87,10 +98,19 @@ class Checkpoint:
         finally:
             self._inside_step = False
         content = _to_bytes((name, result, self._rng.bit_generator.state), types)
-        with replacing_bytes(path) as file:
-            file.write(zlib.crc32(content).to_bytes(4) + content)
+        self._write(path, zlib.crc32(content).to_bytes(4) + content)
         # Go on from the copy, as a resumed fit will: an array's layout can change BLAS's rounding.
         return _from_bytes(content, types)[1]
+
+    def _write(self, path: Path, content: bytes) -> None:
+        """A full disk is no reason to lose the fit."""
+        try:
+            if self._is_writable:
+                with replacing_bytes(path) as file:
+                    file.write(content)
+        except OSError as error:
+            self._is_writable = False
+            warnings.warn(f"the fit goes on without its checkpoint: {error}", stacklevel=2)
 
     def _recall(self, path: Path, name: str, types: Sequence[type]) -> tuple[Any, Any]:
         content = path.read_bytes()
@@ -103,8 +123,8 @@ class Checkpoint:
             pass
         raise self._refusal(f"is damaged at {path.name}")
 
-    def _refusal(self, problem: str) -> ValueError:
-        return ValueError(
+    def _refusal(self, problem: str) -> InputError:
+        return InputError(
             f"the checkpoint in {self._folder} {problem}; remove it, or name another folder"
         )
 

@@ -4,6 +4,7 @@ import operator
 from numbers import Integral, Real
 
 import numpy as np
+from sklearn.utils import check_random_state
 from sklearn.utils._param_validation import Interval, validate_parameter_constraints
 
 
@@ -25,10 +26,10 @@ def check_parameter(owner: str, name: str, value: object, *allowed: object) -> N
 
 
 def as_seed(random_state: object) -> int:
-    """A generator gives a seed and moves on; None draws a fresh one."""
-    if isinstance(random_state, np.random.RandomState):
-        return int(random_state.randint(2**31))
-    if random_state is None or isinstance(random_state, np.random.Generator):
-        return int(np.random.default_rng(random_state).integers(2**63))
+    """A generator gives a seed and moves on; None is NumPy's global one, as in scikit-learn."""
+    if random_state is None or isinstance(random_state, np.random.RandomState):
+        return int(check_random_state(random_state).randint(2**31))
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**63))
     check_parameter("a fit", "random_state", random_state, at_least(0), None)
     return operator.index(random_state)  # type: ignore[arg-type]

@@ -13,12 +13,13 @@ from prada_fast.data.features.layout import Layout
 from prada_fast.data.features.learning import EncodingOptions, learn_encoder
 from prada_fast.data.features.target_coding import TargetCoding
 from prada_fast.data.labeled import LabeledTable
-from prada_fast.data.reading.options import ReadingNotes
+from prada_fast.data.reading.options import Conventions, ReadingNotes
 from prada_fast.data.streaming.store import EncodedRows
+from prada_fast.data.times import unit_of
 from prada_fast.data.values import as_labels
 from prada_fast.engine import Engine
 from prada_fast.engine.cluster import Cluster
-from prada_fast.engine.local_rows import LocalRows, View
+from prada_fast.engine.local_rows import KnownRows, LocalRows, View
 from prada_fast.engine.stream import RowStream
 from prada_fast.losses import Loss, Softmax
 from prada_fast.network import Array
@@ -53,8 +54,7 @@ class TrainingData:
         (reservoir, notes), *others = cluster.gather(shard, "reservoir", categories, seed)
         for other_reservoir, other_notes in others:
             reservoir.absorb(other_reservoir)
-            notes.remarks |= other_notes.remarks
-            notes.left_out += other_notes.left_out
+            notes.absorb(other_notes)
         examples, sampled, needed, shares = reservoir.result()
         if sampled.sum() == reservoir.n_rows and cluster.size == 1:
             return replace(cls.of(examples), notes=notes)
@@ -72,7 +72,8 @@ class TrainingData:
 
     def only(self, examples: LabeledTable) -> Self:
         """Return some of the examples, as if they were all that had been read."""
-        return replace(self.of(examples), from_text=self.from_text, has_classes=self.has_classes)
+        kept = "notes", "na_values", "from_text", "has_classes"
+        return replace(self.of(examples), **{name: getattr(self, name) for name in kept})
 
     def hold_out(self, count: int, rng: np.random.Generator) -> tuple[Self, LabeledTable]:
         """Set aside up to `count` random rows, but not the first two of a class."""
@@ -103,6 +104,31 @@ class TrainingData:
             name, Softmax(len(classes)) if len(classes) > 2 else loss, classes=classes
         )
 
+    @property
+    def conventions(self) -> Conventions:
+        table, found = self.examples.table, self.notes.conventions()
+        typed = {name: unit_of(own) for name, own in zip(table.names, table.columns, strict=True)}
+        return replace(found, units={k: unit for k, unit in typed.items() if unit} | found.units)
+
+    def _remembering(self, encoder: Encoder) -> Encoder:
+        """Add how the data were read."""
+        widths, target, features = [], self.examples.target_name, list(encoder.features)
+        if width := self.notes.headerless_width:  # only a last column can go without shifting names
+            widths = [width] + [width - 1] * (target == f"x{width - 1}")
+        for place, feature in enumerate(features):
+            offsets = list(self.notes.offsets.get(feature.name, ()))
+            if len(offsets) == 1 and offsets[0] is not None:
+                features[place] = feature.written_at(offsets[0])
+        numbers = {target, *(f.name for f in features if f.value_kind == "number")}
+        units = {name: unit for name, unit in self.conventions.units.items() if name in numbers}
+        return replace(
+            encoder,
+            features=features,
+            na_values=self.na_values,
+            headerless_widths=widths,
+            conventions=replace(self.conventions, units=units),
+        )
+
     def encode(
         self, engine: Engine, options: EncodingOptions, rng: np.random.Generator
     ) -> tuple[Encoder, Layout, EncodedRows, RowStream]:
@@ -125,10 +151,7 @@ class TrainingData:
                 examples = replace(examples, weight=None)
         relative = None if examples.weight is None else examples.weight / mean_weight
         encoder, x = learn_encoder(examples, _product(relative, counts), target, options, rng)
-        widths = []
-        if width := self.notes.headerless_width:  # only a last column can go without shifting names
-            widths = [width] + [width - 1] * (examples.target_name == f"x{width - 1}")
-        encoder = replace(encoder, na_values=self.na_values, headerless_widths=widths)
+        encoder = self._remembering(encoder)
         chunk = EncodedRows.of(examples, x, encoder, mean_weight)
         chunk = chunk._replace(weight=_product(chunk.weight, counts))
         loss, scores = target.loss, np.zeros(len(x)) if chunk.offset is None else chunk.offset
@@ -136,7 +159,8 @@ class TrainingData:
         if self.shard is None:
             stream = RowStream.over(engine, chunk)
         else:
-            self.cluster.gather(self.shard, "store", encoder, self.left_out, mean_weight)
+            known = KnownRows.of(encoder, examples.position, x)
+            self.cluster.gather(self.shard, "store", encoder, self.left_out, mean_weight, known)
             stream = RowStream(self.shard, self.cluster, self.n_rows, View(engine.loss))
         order = rng.permutation(
             np.flatnonzero(self.sampled if self.shares is None else self.shares)

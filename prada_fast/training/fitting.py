@@ -1,6 +1,7 @@
 """From a dataset to a fit: encodes it, opens the checkpoint and runs the schedule."""
 
 import hashlib
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,19 +12,25 @@ from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.learning import EncodingOptions
 from prada_fast.data.labeled import LabeledReader, LabeledTable
 from prada_fast.data.limits import MAX_WEIGHTS, check_limit
-from prada_fast.data.reading.options import ColumnHints
+from prada_fast.data.notices import DataWarning
+from prada_fast.data.reading.options import ColumnHints, ReadingNotes
 from prada_fast.data.reading.source import Source, as_source
 from prada_fast.data.streaming.store import EncodedRows
 from prada_fast.data.table import as_table
+from prada_fast.data.times import in_unit, unit_of
 from prada_fast.engine import DeviceRows, Engine
 from prada_fast.engine.cluster import Cluster
 from prada_fast.engine.local_rows import LocalRows
+from prada_fast.errors import InputError
+from prada_fast.network import Array
 from prada_fast.training.checkpoint import Checkpoint
 from prada_fast.training.data import TrainingData
 from prada_fast.training.mixed.dependence import fit_dependent
 from prada_fast.training.problem import FitResult, Problem
 from prada_fast.training.progress import Progress
 from prada_fast.training.shapes.enforcing import with_shapes
+
+MIN_COMPARED = 20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,17 +55,19 @@ class FitSettings:
         has_classes = self.engine.loss.is_for_classes
         if isinstance(X, TrainingData):
             if y is not None or weight is not None:
-                raise ValueError("data from read() hold their own target and weights")
+                raise InputError("data from read() hold their own target and weights")
             if X.has_classes != has_classes:
-                raise ValueError("a classifier and a regressor cannot share data from read()")
+                raise InputError("a classifier and a regressor cannot share data from read()")
             return X
         if (source := _source_of(X, y)) is None:
             examples = LabeledTable.of(X, y, weight, has_classes)
-            return replace(TrainingData.of(examples), has_classes=has_classes)
+            unit = None if has_classes else unit_of(y)
+            notes = ReadingNotes(units={examples.target_name: unit} if unit else {})
+            return replace(TrainingData.of(examples), notes=notes, has_classes=has_classes)
         hints = ColumnHints(self.encoding.column_kinds)
         named = [*source.drop, *hints.kinds]
         if isinstance(y, str) and y in named:
-            raise ValueError(
+            raise InputError(
                 f"{y!r} is the target, so it cannot also be dropped, a category or the exposure"
             )
         cluster = cluster or Cluster()
@@ -68,6 +77,18 @@ class FitSettings:
         from_text = bool(source.files) and not source.is_cheap_to_reread
         na_values = list(source.options.na_values)
         return replace(dataset, na_values=na_values, from_text=from_text, has_classes=has_classes)
+
+    def read_validation(
+        self, data: TrainingData, X: Any, y: Any, weight: Any, training_weight: Any
+    ) -> LabeledTable:
+        """Read them as the training rows were. Their column of weights counts, if it is there."""
+        inherits = weight is None and isinstance(training_weight, str)
+        if isinstance(X, TrainingData):
+            return self.read(X, y, weight).sample
+        hints = ColumnHints(self.encoding.column_kinds, False, data.na_values)
+        hints = replace(hints, conventions=data.conventions)
+        weight = training_weight if inherits and isinstance(y, str) else weight
+        return _sample(self.engine, hints, data.examples.target_name, X, y, weight, not inherits)
 
     def shard(self, source: Source, y: Any, weight: Any, cluster: Cluster) -> LocalRows:
         own = source if cluster.size == 1 else source.share(cluster.rank, cluster.size)
@@ -86,12 +107,39 @@ def rows_to_score(
     encoder: Encoder, engine: Engine, X: Any, y: Any, weight: Any = None
 ) -> LabeledTable:
     """Return rows to score a fitted model on: all, or a sample of a large source."""
-    loss, hints = encoder.target.loss, encoder.hints
+    engine = engine.with_loss(encoder.target.loss)
+    return _sample(engine, encoder.hints, encoder.target.name, X, y, weight)
+
+
+def _sample(
+    engine: Engine,
+    hints: ColumnHints,
+    target: str,
+    X: Any,
+    y: Any,
+    weight: Any,
+    needs_weight: bool = True,
+) -> LabeledTable:
+    as_classes, unit = engine.loss.is_for_classes, hints.conventions.units.get(target)
     if (source := _source_of(X, y)) is None:
-        return LabeledTable.of(X, y, weight, loss.is_for_classes)
-    reader = LabeledReader(source, y, weight, hints, loss.is_for_classes)
-    shard = LocalRows(engine.with_loss(loss), reader)
-    return TrainingData.read(shard, Cluster(), hints.categories, seed=0).sample
+        y = in_unit(y, unit) if unit in ("seconds", "hours") and unit_of(y) else y
+        return LabeledTable.of(X, y, weight, as_classes)
+    reader = LabeledReader(source, y, weight, hints, as_classes, needs_weight)
+    return TrainingData.read(LocalRows(engine, reader), Cluster(), hints.categories, seed=0).sample
+
+
+def _check_like_training(x: Array, held: Array) -> None:
+    """In a Pipeline, `validation` skips the earlier steps, and so comes on other scales."""
+    varies = (spreads := x[:10_000].std(axis=0)) > 0
+    if len(held) < MIN_COMPARED or not varies.any():
+        return
+    shifts = np.abs(held.mean(axis=0) - x[:10_000].mean(axis=0))[varies] / spreads[varies]
+    if np.mean((shifts > 2) | (held.std(axis=0)[varies] < spreads[varies] / 4)) > 0.5:
+        message = (
+            "most columns of the validation rows are on other scales than the training rows; in a "
+            "Pipeline, pass X_val and y_val, and list X_val in transform_input"
+        )
+        warnings.warn(DataWarning(message), stacklevel=2)
 
 
 def prepare(
@@ -110,12 +158,15 @@ def prepare(
     if validation is not None:
         validation = encoder.target.reweighed(validation)
         x, y = encoder.encode(validation.table), encoder.target.encode(validation)
+        _check_like_training(sample.x, x)
         held = engine.load(x, y, validation.weight, encoder.exposure_offsets(validation))
     if checkpoint.is_kept:
         checksums = stream.cluster.gather(stream.shard, "checksum")
         checksums.append(held and EncodedRows(held.x, held.target, offset=held.offset).checksum(0))
         data = hashlib.sha256(repr((encoder, checksums)).encode()).hexdigest()
         checkpoint.open(settings.seed, rng, {"settings": settings.description, "data": data})
+        if resumption := checkpoint.resumption():
+            settings.progress.say(resumption)
     problem = Problem(
         engine,
         stream.view.load(engine, sample),

@@ -18,6 +18,7 @@ class Progress:
         on_terminal = sys.stderr is not None and sys.stderr.isatty()
         self._bars = bool(verbose) and on_terminal
         self._lines = bool(verbose) and verbose != "auto" and not on_terminal
+        self._is_silent = not verbose
         self._started = self._last_line = time.monotonic()
         self._stage = ""
         self._bar: tqdm[Any] | None = None
@@ -37,6 +38,11 @@ class Progress:
             if self._bar is not None:
                 self._bar.close()
             self._bar = None
+
+    def say(self, line: str) -> None:
+        """For what a user must know, wherever stderr goes."""
+        if not self._is_silent:
+            print(f"prada_fast: {line}", file=sys.stderr, flush=True)
 
     def _log(self, line: str) -> None:
         if self._lines:

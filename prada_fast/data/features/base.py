@@ -39,6 +39,7 @@ class Feature(ABC):
     heading: ClassVar[str]  # under which a summary lists it
     value_kind: ClassVar[Kind] = "category"  # how a file's column is read, and an axis drawn
     parameter: ClassVar[str | None] = None  # the estimator's that names it, if it is no predictor
+    knows_targets: ClassVar[bool] = False  # whether its encoding was learnt from them
     is_ordered: ClassVar[bool] = True  # whether neighbouring cells are alike
 
     @property
@@ -58,7 +59,21 @@ class Feature(ABC):
         return None
 
     @property
-    def has_zone(self) -> bool:
+    def time_zone(self) -> str | None:
+        return None
+
+    def written_at(self, minutes: int) -> Self:
+        """Return the feature, knowing that all its times were written at this offset from UTC."""
+        return self
+
+    @property
+    def labels_like_missing(self) -> list[str]:
+        """Return the levels, such as NA, that a reader would otherwise take for missing."""
+        return []
+
+    @property
+    def keeps_order(self) -> bool:
+        """Whether its levels are drawn in their own order, and not by their effects."""
         return False
 
     def encode(self, column: Column) -> list[Array]:

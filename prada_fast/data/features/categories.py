@@ -8,7 +8,7 @@ import numpy as np
 from prada_fast.data.features.base import Binning
 from prada_fast.data.features.language import Language
 from prada_fast.data.features.layout import FLAG_SCALE, Role
-from prada_fast.data.features.levels import LevelFeature, level_codes, sorted_levels
+from prada_fast.data.features.levels import LevelFeature, has_order, level_codes, sorted_levels
 from prada_fast.data.features.outliers import stray
 from prada_fast.data.table import Column
 from prada_fast.network import Array
@@ -24,6 +24,7 @@ class CategoryFeature(LevelFeature):
     is_ordered = False
 
     shares: list[float]
+    ordered: bool = False
 
     @classmethod
     def fit(cls, name: str, column: Column, weight: Array | None, robust: bool) -> Self:
@@ -31,12 +32,16 @@ class CategoryFeature(LevelFeature):
         codes = level_codes(column, name, levels)
         totals, common = np.bincount(codes, weight), np.bincount(codes) > stray(len(codes))
         totals = totals * common if robust and common.any() else totals
-        return cls(name, levels, (totals / totals.sum()).tolist())
+        return cls(name, levels, (totals / totals.sum()).tolist(), has_order(column))
 
     @property
     def flagged(self) -> range:
         """With two levels, one flag says it all."""
         return range(int(len(self.levels) <= 2), len(self.levels))
+
+    @property
+    def keeps_order(self) -> bool:
+        return self.ordered
 
     @property
     def roles(self) -> list[Role]:

@@ -16,6 +16,7 @@ from prada_fast.data.limits import MAX_CLASSES
 from prada_fast.data.notices import DataWarning
 from prada_fast.data.table import quoted
 from prada_fast.data.values import as_labels
+from prada_fast.errors import InputError
 from prada_fast.network import Array
 
 ClassWeight = Mapping[Any, float] | str | None
@@ -60,7 +61,7 @@ class Classes:
 
     def codes(self, y: Array, name: str) -> Array:
         if ((codes := self.places(y, name)) < 0).any():
-            raise ValueError(
+            raise InputError(
                 f"{name!r} has {quoted(y[codes < 0].tolist())}, but the classes are "
                 f"{quoted(self.values.tolist())}"
             )
@@ -75,7 +76,7 @@ class Classes:
         keys = pd.Series(list(class_weight), dtype=object).to_numpy()
         given, places = np.array(list(class_weight.values()), float), self.places(keys, "y")
         if not (np.isfinite(given) & (given > 0)).all():
-            raise ValueError("each class_weight must be above zero; to leave a class out, drop it")
+            raise InputError("each class_weight must be above zero; to leave a class out, drop it")
         # As in scikit-learn, a spare key passes if every class has one: a fold may lack a class.
         if (places < 0).any() and np.sum(places >= 0) < len(self):
             self.codes(keys, "class_weight")
@@ -95,18 +96,18 @@ def plain_label(value: Any) -> bool | int | float | str:
 
 def _check(values: Array, name: str) -> None:
     if len(values) == 1:
-        raise ValueError(
+        raise InputError(
             f"the target {name!r} has only one class, {values.tolist()[0]!r}; "
             "a classifier needs at least two"
         )
     numbers = np.array([v for v in values.tolist() if isinstance(v, float)])
     if (numbers % 1 != 0).any():
-        raise ValueError(
+        raise InputError(
             f"Unknown label type: the target {name!r} is continuous, with values such as "
             f"{numbers[numbers % 1 != 0][0]:g}; use PradaRegressor, or give classes as text"
         )
     if len(values) > MAX_CLASSES:
-        raise ValueError(
+        raise InputError(
             f"the target {name!r} has {len(values):,} classes, such as "
             f"{quoted(values[:3].tolist())}, and the limit is {MAX_CLASSES}"
         )

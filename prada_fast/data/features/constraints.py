@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from prada_fast.data.table import find_name, quoted
+from prada_fast.errors import InputError
 
 ColumnKey = str | int  # a name or a position
 Monotonic = Mapping[Any, int] | Sequence[int] | None
@@ -35,10 +36,10 @@ def column_name(setting: str, key: object, names: Sequence[str]) -> str:
         try:
             return find_name(key, names)
         except ValueError as error:
-            raise ValueError(f"{setting}: {error}") from None
+            raise InputError(f"{setting}: {error}") from None
     if isinstance(key, int | np.integer) and not isinstance(key, bool) and 0 <= key < len(names):
         return names[int(key)]
-    raise ValueError(
+    raise InputError(
         f"{setting} must hold a column's name or position (0 to {len(names) - 1}), not {key!r}"
     )
 
@@ -47,7 +48,7 @@ def _by_name(setting: str, given: Mapping[Any, Any], names: Sequence[str]) -> di
     found: dict[str, Any] = {}
     for key, value in given.items():
         if (name := column_name(setting, key, names)) in found:
-            raise ValueError(f"{setting} names {name!r} twice")
+            raise InputError(f"{setting} names {name!r} twice")
         found[name] = value
     return found
 
@@ -58,7 +59,7 @@ def signs_by_name(given: Monotonic, names: Sequence[str]) -> dict[str, int]:
         return {}
     if not isinstance(given, Mapping):
         if np.shape(given) != (len(names),):
-            raise ValueError(
+            raise InputError(
                 f"monotonic_cst must be a dict, or have one entry for each of the {len(names)} "
                 f"columns, but its shape is {np.shape(given)}"
             )
@@ -66,7 +67,7 @@ def signs_by_name(given: Monotonic, names: Sequence[str]) -> dict[str, int]:
     signs = _by_name("monotonic_cst", given, names)
     for name, sign in signs.items():
         if not isinstance(sign, Real) or sign not in (-1, 0, 1):
-            raise ValueError(f"monotonic_cst must be -1, 0 or +1, but is {sign!r} for {name!r}")
+            raise InputError(f"monotonic_cst must be -1, 0 or +1, but is {sign!r} for {name!r}")
     return {name: int(sign) for name, sign in signs.items() if sign}
 
 
@@ -75,7 +76,7 @@ def cycles_by_name(given: Cyclic, names: Sequence[str]) -> dict[str, tuple[float
     for name, ends in cycles.items():
         is_pair = np.shape(ends) == (2,) and all(isinstance(end, Real) for end in ends)
         if not (is_pair and 0 < ends[1] - ends[0] < math.inf):
-            raise ValueError(
+            raise InputError(
                 f"cyclic needs two finite numbers (start, end), with the start below the end, "
                 f"but has {ends!r} for {name!r}"
             )
@@ -91,13 +92,13 @@ def interaction_groups(
     groups = []
     for group in given:
         if isinstance(group, str) or not isinstance(group, Iterable):
-            raise ValueError(
+            raise InputError(
                 f"interaction_cst must be a list of groups, such as [['a', 'b'], ['c']], but has "
                 f"{group!r} in place of a group"
             )
         own = [column_name("interaction_cst", key, names) for key in group]
         if wrong := [name for name in own if name in unread]:
-            raise ValueError(f"interaction_cst has {quoted(wrong)}, which no term reads")
+            raise InputError(f"interaction_cst has {quoted(wrong)}, which no term reads")
         groups.append(sorted(set(map(names.index, own))))
     listed = {place for group in groups for place in group}
     rest = [place for place, name in enumerate(names) if place not in listed and name not in unread]

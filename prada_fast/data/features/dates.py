@@ -1,6 +1,8 @@
 """Encodes a column of dates as time itself, plus its place in each cycle that the data cover."""
 
-from dataclasses import dataclass
+import datetime
+import re
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -44,7 +46,7 @@ class DateFeature(Feature):
     def fit(
         cls, name: str, column: Column, weight: Array | None, robust: bool, with_cycles: bool = True
     ) -> Self:
-        zone = getattr(column.dtype, "tz", None)
+        zone = getattr(next(iter(pd.Series(column).dropna()), None), "tzinfo", None)
         zone = None if zone is None else _zone_name(zone)
         dates = as_dates(column, name, zone)
         days, known = date_part(dates, "day"), np.asarray(dates.notna())
@@ -74,8 +76,12 @@ class DateFeature(Feature):
         return self.number.n_rising if len(self.parts) == 1 else None
 
     @property
-    def has_zone(self) -> bool:
-        return bool(self.zone)
+    def time_zone(self) -> str | None:
+        return self.zone
+
+    def written_at(self, minutes: int) -> Self:
+        zone = datetime.timezone(datetime.timedelta(minutes=minutes))
+        return replace(self, zone=self.zone or str(zone))
 
     def encode(self, column: Column) -> list[Array]:
         dates = as_dates(column, self.name, self.zone)
@@ -121,6 +127,8 @@ def _day_as_text(day: float) -> str:
 
 def _zone_name(zone: object) -> str:
     """A name that pandas can read back; a zone without one is kept as UTC."""
+    if place := re.search(r"zoneinfo/([\w/+-]+)", str(zone)):  # as dateutil spells it
+        zone = place[1]
     try:
         pd.Timestamp(0, tz=str(zone))
     except (KeyError, ValueError):

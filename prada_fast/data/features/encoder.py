@@ -12,11 +12,12 @@ from prada_fast.data.features.base import Feature
 from prada_fast.data.features.constraints import Constraints
 from prada_fast.data.features.exposure import ExposureFeature
 from prada_fast.data.features.layout import Layout, Role
+from prada_fast.data.features.matching import in_order, in_training_unit
 from prada_fast.data.features.runs import RunFeature
 from prada_fast.data.features.sites import SiteFeature
 from prada_fast.data.features.target_coding import TargetCoding
 from prada_fast.data.labeled import LabeledTable
-from prada_fast.data.reading.options import ColumnHints
+from prada_fast.data.reading.options import ColumnHints, Conventions
 from prada_fast.data.table import Column, Table
 from prada_fast.data.values import as_floats, with_missing
 from prada_fast.network import Array
@@ -33,6 +34,7 @@ class Encoder:
     # How the training source was read, which holds for later data too.
     na_values: list[str] = field(default_factory=list)
     headerless_widths: list[int] = field(default_factory=list)
+    conventions: Conventions = field(default_factory=Conventions)
 
     @cached_property
     def names(self) -> list[str]:
@@ -66,31 +68,30 @@ class Encoder:
     def hints(self) -> ColumnHints:
         """How a file must be read to suit these features. Other columns may hold anything."""
         kinds = {f.name: f.value_kind for f in self.features}
-        zoned = [f.name for f in self.features if f.has_zone]
-        return ColumnHints(kinds, self.named, self.na_values, zoned, self.headerless_widths)
+        zones = {f.name: f.time_zone for f in self.features if f.time_zone}
+        numbers = {
+            f.name: f.number for f in self.features if not self.conventions.percent_as_written
+        }
+        ranges = {name: (number.low, number.high) for name, number in numbers.items() if number}
+        labels = {f.name: f.labels_like_missing for f in self.features if not f.number}
+        how = self.na_values, zones, self.headerless_widths, self.conventions
+        return ColumnHints(kinds, self.named, *how, ranges, labels)
 
     def columns_of(self, table: Table) -> dict[str, Column]:
         return dict(zip(self.names, self.match(table).columns, strict=True))
 
     def match(self, table: Table) -> Table:
-        """Return the model's columns: by name if both sides have names, else by position."""
-        table = self._in_order(table)
-        if not self.na_values:
+        """Return the model's columns, in its order and its units."""
+        optional = [f.name for f in (self.runs, self.exposure) if f]
+        estimator = f"Prada{'Classifier' if self.target.classes else 'Regressor'}"
+        table = in_order(table, self.names, self.named, optional, estimator)
+        if not (self.na_values or self.conventions.units):
             return table
-        return replace(table, columns=[with_missing(c, self.na_values) for c in table.columns])
-
-    def _in_order(self, table: Table) -> Table:
-        if table.names == self.names:
-            return table
-        if (self.named and table.named) or (table.named and set(self.names) <= set(table.names)):
-            return table.select(self.names, [f.name for f in (self.runs, self.exposure) if f])
-        if len(table.columns) != len(self.features):
-            raise ValueError(
-                f"X has {len(table.columns)} features, but "
-                f"Prada{'Classifier' if self.target.classes else 'Regressor'} is expecting "
-                f"{len(self.features)} features as input"
-            )
-        return table
+        columns = [with_missing(column, self.na_values) for column in table.columns]
+        for place, feature in enumerate(self.features):
+            if unit := self.conventions.units.get(feature.name):
+                columns[place] = in_training_unit(feature, columns[place], unit)
+        return replace(table, columns=columns)
 
     @cached_property
     def _plain(self) -> tuple[list[int], Array, Array]:

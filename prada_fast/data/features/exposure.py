@@ -9,6 +9,7 @@ from prada_fast.data.features.base import Feature
 from prada_fast.data.features.scale import Scale
 from prada_fast.data.table import Column
 from prada_fast.data.values import as_numbers
+from prada_fast.errors import InputError
 from prada_fast.network import Array
 
 
@@ -29,12 +30,12 @@ class ExposureFeature(Feature):
     def values(self, column: Column, position: Array | None = None) -> Array:
         """Rows with a `position` have targets. Others may have no exposure, and are predicted 0."""
         if column is None:
-            raise ValueError(f"the data lack the exposure {self.name!r}; to predict rates, give 1")
+            raise InputError(f"the data lack the exposure {self.name!r}; to predict rates, give 1")
         values = as_numbers(column, self.name)
         if not (valid := values >= 0 if position is None else values > 0).all():
             row = int(valid.argmin())
             fault = "missing" if np.isnan(values[row]) else "negative" if values[row] else "zero"
-            raise ValueError(
+            raise InputError(
                 f"the exposure {self.name!r} is {fault} in row "
                 f"{row if position is None else position[row]} (counting from 0), but must be "
                 "above zero; correct or drop such rows"

@@ -22,7 +22,7 @@ from prada_fast.data.features.cycles import CyclicFeature
 from prada_fast.data.features.dates import DateFeature
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.exposure import ExposureFeature
-from prada_fast.data.features.levels import sorted_levels
+from prada_fast.data.features.levels import has_order, sorted_levels
 from prada_fast.data.features.numbers import NumberFeature
 from prada_fast.data.features.runs import RunFeature
 from prada_fast.data.features.scale import Scale
@@ -34,6 +34,7 @@ from prada_fast.data.features.target_coding import TargetCoding
 from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.table import Column, Table
 from prada_fast.data.values import Kind, as_numbers, kind_of
+from prada_fast.errors import InputError
 from prada_fast.network import Array
 
 
@@ -119,7 +120,7 @@ def _constraints(
     features: list[Feature], signs: dict[str, int], groups: Interactions, target: TargetCoding
 ) -> Constraints:
     if signs and target.loss.n_outputs > 1:
-        raise ValueError(
+        raise InputError(
             f"monotonic_cst needs two classes, but {target.name!r} has {target.loss.n_outputs}: "
             "their probabilities add up to 1, so they cannot all rise, and no one of them is the "
             "prediction; fit one class against the rest"
@@ -131,7 +132,7 @@ def _constraints(
                 reason = f"is the {feature.parameter}, which no term reads"
             elif not feature.number:
                 reason = "is a category; give it as numbers in the order that you mean"
-            raise ValueError(f"monotonic_cst cannot hold {feature.name!r}: it {reason}")
+            raise InputError(f"monotonic_cst cannot hold {feature.name!r}: it {reason}")
     names = [feature.name for feature in features]
     up, down = ([i for i, name in enumerate(names) if signs.get(name) == s] for s in (1, -1))
     unread = [feature.name for feature in features if feature.parameter]
@@ -140,10 +141,10 @@ def _constraints(
 
 def _learn_cycle(name: str, column: Column, role: str | None, start: float, end: float) -> Feature:
     if role:
-        raise ValueError(f"{name!r} cannot be both {role} and cyclic")
+        raise InputError(f"{name!r} cannot be both {role} and cyclic")
     if (kind := kind_of(column)) != "number":
         advice = "; its cycles are found without asking" * (kind == "date")
-        raise ValueError(f"cyclic needs numbers, but {name!r} is a {kind}{advice}")
+        raise InputError(f"cyclic needs numbers, but {name!r} is a {kind}{advice}")
     return CyclicFeature.between(name, as_numbers(column, name), start, end)
 
 
@@ -188,7 +189,8 @@ def _score_large_categories(
         partials = np.array([residuals + effects[position][own] for residuals, effects in fits])
         partial = leading_contrast(own, partials, weight)
         scores, out_of_fold[position] = fit_scores(own, partial, weight, rng)
-        features[position] = ScoredFeature(name, sorted_levels(column, name), scores.tolist())
+        levels = sorted_levels(column, name)
+        features[position] = ScoredFeature(name, levels, scores.tolist(), has_order(column))
     return features, out_of_fold
 
 
@@ -214,6 +216,6 @@ def _roles(options: EncodingOptions, table: Table) -> dict[str, str]:
         if roles.get(name, setting) != setting and (
             roles[name] != "categorical" or setting == "exposure"
         ):
-            raise ValueError(f"{name!r} cannot be both {roles[name]} and {setting}")
+            raise InputError(f"{name!r} cannot be both {roles[name]} and {setting}")
         roles[name] = setting
     return roles

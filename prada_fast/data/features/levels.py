@@ -52,7 +52,15 @@ def _spelling(label: str | None) -> str | Decimal | None:
 def sorted_levels(column: Column, name: str) -> list[str | None]:
     codes, labels = as_labels(column, name)
     check_limit(f"levels in {name!r}", len(labels) - 1, MAX_LEVELS)
-    return sorted((labels[code] for code in np.unique(codes)), key=lambda s: (s is None, s))
+    levels = [labels[code] for code in np.unique(codes)]
+    if has_order(column):
+        order = {label: i for i, label in enumerate(as_labels(column.dtype.categories, name)[1])}
+        return sorted(levels, key=order.__getitem__)
+    return sorted(levels, key=lambda s: (s is None, s))
+
+
+def has_order(column: Column) -> bool:
+    return bool(getattr(column.dtype, "ordered", False))
 
 
 @dataclass(frozen=True)
@@ -61,6 +69,10 @@ class LevelFeature(Feature):
 
     name: str
     levels: list[str | None]  # None is the level of missing values
+
+    @property
+    def labels_like_missing(self) -> list[str]:
+        return [level for level in self.levels if level and level.casefold() in MISSING_LABELS]
 
     def codes(self, column: Column, warn: bool = True) -> Array:
         return level_codes(column, self.name, self.levels, warn)

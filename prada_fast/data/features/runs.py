@@ -7,6 +7,7 @@ import numpy as np
 from prada_fast.data.features.base import Feature
 from prada_fast.data.table import Column
 from prada_fast.data.values import as_labels
+from prada_fast.errors import InputError
 from prada_fast.network import Array
 
 
@@ -25,6 +26,6 @@ class RunFeature(Feature):
         codes, labels = as_labels(column, self.name)
         meanings = {"True": True, "1": True, "False": False, "0": False}
         if odd := [labels[code] for code in np.unique(codes) if labels[code] not in meanings]:
-            raise ValueError(f"ar_start {self.name!r} must be true or false, but has {odd[0]!r}")
+            raise InputError(f"ar_start {self.name!r} must be true or false, but has {odd[0]!r}")
         starts = np.array([meanings.get(label or "", True) for label in labels])[codes]
         return ~starts & (np.diff(position, prepend=position[0]) == 1)

@@ -18,7 +18,14 @@ FOLDS = 10
 
 @dataclass(frozen=True)
 class ScoredFeature(LevelFeature):
+    knows_targets = True
+
     scores: list[float]  # an unseen level scores 0, the average
+    ordered: bool = False
+
+    @property
+    def keeps_order(self) -> bool:
+        return self.ordered
 
     @property
     def roles(self) -> list[Role]:

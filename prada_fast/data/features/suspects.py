@@ -9,6 +9,7 @@ import pandas as pd
 from prada_fast.data.notices import DataWarning
 from prada_fast.data.table import Column, Table
 from prada_fast.data.values import Kind, as_labels, as_numbers
+from prada_fast.errors import InputError
 
 MIN_ROWS = 20
 MIN_NUMERIC_LEVELS = 10  # fewer, and "1", "2", "3+" is a category as it stands
@@ -34,6 +35,7 @@ def check_for_target(table: Table, name: str, y: np.ndarray) -> None:
 
 def _refuse_stray_words(name: str, column: pd.Series) -> None:
     """A reader that met "?" among numbers leaves a column of text."""
+    as_labels(column.dropna()[:1], name)  # refuses lists and structs
     if column.dtype.kind == "b" or pd.api.types.infer_dtype(column.dropna()[:1]) == "mixed":
         return
     distinct = pd.Series(column.dropna().astype(str).unique(), dtype=object)
@@ -41,7 +43,7 @@ def _refuse_stray_words(name: str, column: pd.Series) -> None:
     numbers = len(distinct) - len(words)
     if numbers >= max(MIN_NUMERIC_LEVELS, 4 * len(words)) and len(words):
         row = int(np.argmax(column.astype(str) == words.iloc[0]))
-        raise ValueError(
+        raise InputError(
             f"{name!r} holds numbers, but has {words.iloc[0]!r} in row {row} (counting from 0); "
             "make such values NaN, or list the column in categorical="
         )

@@ -10,6 +10,7 @@ from prada_fast.data.features.classes import Classes
 from prada_fast.data.features.outliers import tamed
 from prada_fast.data.features.scale import Scale
 from prada_fast.data.labeled import LabeledTable
+from prada_fast.errors import InputError
 from prada_fast.losses import Loss
 from prada_fast.network import Array
 
@@ -34,7 +35,7 @@ class TargetCoding:
         scale = Scale.fit(y, weight)
         if self.loss.link_name == "log":
             if not scale.center > 0:
-                raise ValueError(f"the target {self.name!r} is zero in every row")
+                raise InputError(f"the target {self.name!r} is zero in every row")
             scale = Scale(math.log(scale.center) - math.log(self.mean_exposure), 1.0)
         return replace(self, scale=scale, bounds=bounds)
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from prada_fast.data.features.scale import Scale
+from prada_fast.data.table import fair_sample
 from prada_fast.network import Array
 
 SAMPLE_ROWS = 20_000
@@ -24,7 +25,7 @@ class Warp:
     def fit(cls, values: Array) -> Self | None:
         """Return the warp that makes the values most nearly normal, or None if they need none."""
         extremes = [values.min(), values.max()]
-        sample = np.sort(np.concatenate([values[:: 1 + len(values) // SAMPLE_ROWS], extremes]))
+        sample = np.sort(np.concatenate([values[fair_sample(len(values), SAMPLE_ROWS)], extremes]))
         scale = Scale.fit(sample)
         if _tail_weight(scale.apply(sample)) < TOLERATED or len(np.unique(sample)) < 3:
             return None

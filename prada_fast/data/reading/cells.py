@@ -6,11 +6,14 @@ from collections.abc import Callable, Sequence
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from prada_fast.network import Array
+
 # A label may well be "none" or ".", so those are missing only among numbers and dates.
 MISSING_LABELS = {"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "?", "-", "--", "\\n"}
 MISSING = MISSING_LABELS | {"none", ".", "n.a.", "–", "—", "#div/0!", "#value!", "#num!", "#null!"}
 
 _DECORATION = r"^(-?)[$€£¥] ?|[ \x{a0}]?[%$€£¥]$"
+_DEBIT = r"^\(([^-+()]+)\)$|^([^-+()]*[\d%$€£¥]) ?-$"  # (12.00) and 12.00-, as accounts have them
 _SPACED_THOUSANDS = r"(\d)[ '’\x{a0}\x{202f}](\d\d\d)"
 _EXPONENT = r"([eE][+-]?\d+)?"
 _STYLES = {
@@ -18,7 +21,7 @@ _STYLES = {
     ",": rf"^[+-]?(((\d+|[1-9]\d{{0,2}}(\.\d\d\d)+)(,\d*)?|,\d+){_EXPONENT}|(?i:inf|infinity))$",
 }
 _VALUE = re.compile(
-    r"[-+−(]?[$€£¥]?[.,]?\d[-+\d.,:/eETZ%$€£¥'’\u00a0\u202f]*( ?\d[\d.,:]*)? ?[%€]?"
+    r"[-+−(]?[$€£¥]?[.,]?\d[-+\d.,:/eETZ%$€£¥'’\u00a0\u202f]*( ?\d[\d.,:]*)? ?[%€]?\)?"
 )
 
 
@@ -57,6 +60,7 @@ class NumberCells:
     def __init__(self, cells: pa.Array) -> None:
         self.cells = cells
         bare = pc.replace_substring(cells, "−", "-")
+        bare = pc.replace_substring_regex(bare, _DEBIT, r"-\1\2")
         bare = pc.replace_substring_regex(bare, _DECORATION, r"\1")
         for _ in range(2):  # a match takes the digit that the next would start on
             bare = pc.replace_substring_regex(bare, _SPACED_THOUSANDS, r"\1\2")
@@ -68,6 +72,10 @@ class NumberCells:
     @property
     def numeric_share(self) -> float:
         return share(pc.or_(*self._fits.values()))
+
+    @property
+    def is_percent(self) -> Array:
+        return pc.match_substring(self.cells, "%").fill_null(False).to_numpy(zero_copy_only=False)
 
     @property
     def evident_mark(self) -> str | None:

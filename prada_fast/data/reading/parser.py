@@ -1,6 +1,6 @@
 """Decides what each column of text holds, and keeps to that in later blocks and files."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -8,76 +8,88 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from prada_fast.data.reading import dates
-from prada_fast.data.reading.cells import MISSING, MISSING_LABELS, BadCell, NumberCells, tidy
-from prada_fast.data.reading.options import VERBATIM, ReadOptions
-from prada_fast.data.table import plain_name
-from prada_fast.data.values import Kind
+from prada_fast.data.reading.cells import MISSING, BadCell, NumberCells, tidy
+from prada_fast.data.reading.labels import read_labels
+from prada_fast.data.reading.options import VERBATIM, Reading
+from prada_fast.data.table import fair_sample
+from prada_fast.data.times import SECONDS_IN, seconds_in
+from prada_fast.errors import InputError
+from prada_fast.network import Array
 
 SAMPLE_CELLS = 5000  # for deciding a kind; every cell is checked when it is converted
 STRAY_ADVICE = (
     "; add it to --na-values if it means missing, or the column to --categorical or --drop"
 )
+_USUAL_MARKS = {",": ".", ";": ","}  # by delimiter
 
 
 class ColumnParser:
-    def __init__(
-        self,
-        options: ReadOptions,
-        kind_of: Callable[[str], Kind | None],
-        zoned: Collection[str],
-        verbatim: Collection[str],
-    ) -> None:
-        self._options = options
-        self._kind_of, self._zoned, self._verbatim = kind_of, zoned, verbatim
-        self._forms: dict[str, str] = {}  # a Kind, or "clock"
-        self._declared = {str(value).strip().casefold() for value in options.na_values}
-        self.start_file(",")
+    """A choice is settled by the user's option, the column, the file's other columns, or the
+    model's conventions, in that order. If none of them can, it is refused."""
 
-    def start_file(self, delimiter: str) -> None:
-        """Files of one table may come from different countries."""
+    def __init__(self, reading: Reading) -> None:
+        self._reading, self._options, self._notes = reading, reading.options, reading.notes
+        self._conventions = reading.hints.conventions
+        self._forms: dict[str, str] = {}  # a Kind, or "clock"
+        self._percents: dict[str, float] = {}  # what 1% is
+        self._declared = {str(value).strip().casefold() for value in self._options.na_values}
+        self.start_file(None)
+
+    def start_file(self, delimiter: str | None) -> None:
+        """Files of one table may come from different countries. A sheet has no delimiter."""
         self._marks: dict[str, str] = {}
-        self._orders: dict[str, str | None] = {}
-        # Semicolons are what spreadsheets write where the decimal mark is a comma.
+        self._orders: dict[str, str] = {}
+        self._is_text, mark = delimiter is not None, self._conventions.decimal
         self._doubtful_marks = ".," if delimiter == ";" else ","
+        is_like_the_fit = delimiter == self._conventions.delimiter
+        suits = is_like_the_fit or _USUAL_MARKS.get(delimiter or ",", mark) == mark
+        self._remembered_mark = mark if suits else None
 
     def convert(self, block: Mapping[str, pa.Array], place: Callable[[int], str]) -> pd.DataFrame:
         """`place` names the file and line of a row of this block."""
         columns: dict[str, object] = {}
-        pending: dict[str, NumberCells] = {}
         name = ""
         try:
             for name, cells in block.items():
-                columns[name] = converted = self._convert(name, cells)
-                if isinstance(converted, NumberCells):
-                    pending[name] = converted
-            for name, numbers in pending.items():  # other columns can settle a doubtful mark
-                values = numbers.values(self._mark(name, numbers), STRAY_ADVICE)
-                columns[name] = values.to_numpy(zero_copy_only=False)
-            for name, column in columns.items():
+                columns[name] = self._convert(name, cells)
+            for name, column in columns.items():  # these waited for what other columns show
+                if isinstance(column, NumberCells):
+                    columns[name] = column = self._numbers(name, column)
+                elif isinstance(column, pa.Array):
+                    columns[name] = self._dates(name, column)
                 if isinstance(column, np.ndarray) and np.isinf(column).any():
                     row = int(np.isinf(column).argmax())
                     raise BadCell(row, f"{block[name][row].as_py()!r} is infinite{STRAY_ADVICE}")
         except BadCell as bad:
-            raise ValueError(f"{place(bad.row)}, column {name!r}: {bad.problem}") from None
-        for name in (name for name in block if plain_name(name) in self._verbatim):
+            raise InputError(f"{place(bad.row)}, column {name!r}: {bad.problem}") from None
+        given = self._options.decimal
+        for mark in [given] if given else self._marks.values() if self._is_text else ():
+            self._notes.chose(decimal=mark)
+        for order in filter(None, (self._options.date_order, *self._orders.values())):
+            self._notes.chose(date_order=order)
+        verbatim = set(map(self._reading.own_name, self._reading.hints.verbatim))
+        for name in (name for name in block if self._reading.own_name(name) in verbatim):
             columns[VERBATIM + name] = block[name].to_pandas()
         return pd.DataFrame(columns, copy=False)
 
     def _convert(self, name: str, raw: pa.Array) -> object:
         form = self._forms.get(name) or self._decide(name, raw)
         if form == "category":
-            return _labels(tidy(raw, MISSING_LABELS | self._declared))
+            return read_labels(name, raw, self._declared, self._reading)
         if form == "number" and (plain := self._plain_numbers(name, raw)) is not None:
             return plain
         cells = tidy(raw, MISSING | self._declared)
         if form is None or cells.null_count == len(cells):
             return pa.nulls(len(cells), pa.float64()).to_numpy(zero_copy_only=False)
         if form == "clock":
-            return dates.clock_hours(cells)
+            problem = f"is not a time of day or a duration{STRAY_ADVICE}"
+            seconds = dates.by_distinct(cells, lambda own: own.map(seconds_in), problem)
+            return seconds / SECONDS_IN[self._reading.time_unit(name, "hours")]
         if form == "date":
-            order = self._options.date_order or self._orders.get(name) or dates.evident_order(cells)
-            self._orders[name] = order
-            return dates.parse_dates(cells, order, plain_name(name) in self._zoned)
+            is_open = not (self._options.date_order or name in self._orders)
+            if is_open and (order := dates.order_of(cells).evident):
+                self._orders[name] = order
+            return cells
         if (plain := self._plain_numbers(name, cells)) is not None:
             return plain
         numbers = NumberCells(cells)
@@ -94,29 +106,31 @@ class ColumnParser:
             values = pc.cast(cells, pa.float64())
         except pa.ArrowInvalid:
             return None
-        if mark is None and (mark := NumberCells(cells[:SAMPLE_CELLS]).evident_mark):
-            self._marks[name] = mark
         if mark is None and pc.any(pc.match_substring(cells, ".")).as_py():
-            return None  # 1.234, and nothing here to settle it: the other columns may
+            if not (mark := NumberCells(cells[:SAMPLE_CELLS]).evident_mark):
+                return None  # 1.234, and nothing here to settle it: the other columns may
+            self._marks[name] = mark
         return values.to_numpy(zero_copy_only=False)
 
     def _decide(self, name: str, raw: pa.Array) -> str | None:
         """Return None while a column has shown only missing values."""
-        known = self._kind_of(name)
+        known = self._reading.kind_of(name)
         if known in ("category", "date"):
             return self._forms.setdefault(name, known)
         sample = tidy(raw, MISSING | self._declared).drop_null()
-        step = 1 + len(sample) // SAMPLE_CELLS
-        sample = sample.take(pa.array(range(0, len(sample), step), pa.int64()))
+        sample = sample.take(fair_sample(len(sample), SAMPLE_CELLS))
         if not len(sample):
             return None
         form = "number"
         if NumberCells(sample).numeric_share <= 0.5:
             cells = sample.to_pylist()
-            date_share, clock_share = (
-                sum(map(test, cells)) / len(cells) for test in (dates.is_date, dates.is_clock)
-            )
-            if clock_share > max(date_share, 0.5):
+            date_share = sum(map(dates.is_date, cells)) / len(cells)
+            if all(dates.is_date(dates.usual_form(cell)) for cell in cells):
+                date_share = 1
+            clocks = [cell for cell in cells if not np.isnan(seconds_in(cell))]
+            # "3 days" alone is as likely a label, beside "1 week".
+            is_clock = len(clocks) == len(cells) or any("day" not in c or ":" in c for c in clocks)
+            if is_clock and len(clocks) / len(cells) > max(date_share, 0.5):
                 form = "clock"
             elif known is None:
                 form = "date" if date_share > 0.5 else "category"
@@ -127,6 +141,8 @@ class ColumnParser:
             return mark
         if len(in_this_file := set(self._marks.values())) == 1:
             return in_this_file.pop()
+        if self._remembered_mark and not in_this_file:
+            return self._remembered_mark
         if (row := numbers.first_with(".," if in_this_file else self._doubtful_marks)) >= 0:
             numbers.values(".", STRAY_ADVICE)  # a stray word is the plainer thing to report
             raise BadCell(
@@ -136,8 +152,62 @@ class ColumnParser:
             )
         return "."
 
+    def _numbers(self, name: str, numbers: NumberCells) -> Array:
+        values = numbers.values(self._mark(name, numbers), STRAY_ADVICE)
+        values, is_percent = values.to_numpy(zero_copy_only=False), numbers.is_percent
+        if self._conventions.percent_as_written or not is_percent.any():
+            return values
+        if (is_bare := ~is_percent & (np.abs(values) > 0)).any():
+            cell = numbers.cells[row := int(is_bare.argmax())].as_py()
+            raise BadCell(row, f"{cell!r} has no % as other cells do, so its scale is not known")
+        if name not in self._percents:
+            self._percents[name] = self._one_percent(name, values)
+        return values * self._percents[name]
 
-def _labels(cells: pa.Array) -> pd.Series:
-    for word in ("True", "False"):  # as Python spells them, however the file does
-        cells = pc.if_else(pc.equal(pc.utf8_lower(cells), word.lower()), word, cells)
-    return cells.dictionary_encode().to_pandas()
+    def _one_percent(self, name: str, written: Array) -> float:
+        """12% is 0.12, unless the model was fitted on numbers that are plainly more like 12."""
+        own = self._reading.own_name(name)
+        if (span := self._reading.hints.ranges.get(own)) and own not in self._conventions.units:
+            inside = [np.sum((span[0] <= v) & (v <= span[1])) for v in (written, written / 100)]
+            if inside[0] > inside[1] or (inside[0] and span[1] > 2 + np.nanmax(written) / 10):
+                self._notes.warn(
+                    f"{name!r} has percentages, but the model's numbers ran from {span[0]:.4g} to "
+                    f"{span[1]:.4g}, so 12% is read as 12"
+                )
+                return 1.0
+        self._notes.units.setdefault(own, "percent")
+        return 0.01
+
+    def _order(self, name: str, cells: pa.Array) -> str | None:
+        if order := self._options.date_order or self._orders.get(name):
+            return order
+        _, usual, doubtful = dates.order_of(cells)
+        if not doubtful:
+            return None
+        others = set(self._orders.values())
+        if order := (others.pop() if len(others) == 1 else self._conventions.date_order or usual):
+            return self._orders.setdefault(name, order)
+        raise BadCell(
+            cells.index(doubtful).as_py(),
+            f"{doubtful!r} could be day/month or month/day; settle it with --date-order dmy or "
+            "mdy (date_order= in Python)",
+        )
+
+    def _dates(self, name: str, cells: pa.Array) -> pd.Series:
+        hints, own = self._reading.hints, self._reading.own_name(name)
+        reader = dates.DateCells(
+            self._order(name, cells), own in hints.zones, hints.ranges.get(own)
+        )
+        found = reader.parse(cells)
+        (offsets := self._notes.offsets.setdefault(own, set())).update(reader.offsets)
+        if own not in hints.zones and np.ptp([o for o in offsets if o is not None] or [0]) > 60:
+            self._notes.warn(
+                f"{name!r} has times in several zones, and each counts as it is written; to "
+                "compare them as instants, write them in one zone"
+            )
+        if reader.in_future:
+            self._notes.warn(
+                f"{name!r} has two-digit years, and those up to {dates.PIVOT_YEAR - 1} are read as "
+                "20xx, some in the future; if they belong to the last century, write four digits"
+            )
+        return found

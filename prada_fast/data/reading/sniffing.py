@@ -4,7 +4,6 @@ import codecs
 import csv
 import io
 import re
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,11 +12,20 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from prada_fast.data.limits import MAX_LINE_BYTES
-from prada_fast.data.reading.cells import MISSING, looks_like_value
-from prada_fast.data.reading.options import ReadingNotes, ReadOptions
+from prada_fast.data.reading.cells import looks_like_value
+from prada_fast.data.reading.header import (
+    MAX_TITLE_LINES,
+    Record,
+    find_header,
+    has_names,
+    is_note,
+    usual_width,
+)
+from prada_fast.data.reading.options import Reading
+from prada_fast.errors import InputError
 
 SPACES = " "  # as a delimiter: any run of spaces and tabs
-SAMPLE_LINES, SAMPLE_CELLS, MAX_TITLE_LINES = 200, 20_000, 50
+SAMPLE_LINES, SAMPLE_CELLS = 200, 20_000
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -26,8 +34,6 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5": "zstd"}
-
-Record = tuple[int, list[str]]  # the line on which it ends, counting from 1, and its cells
 
 
 @dataclass(frozen=True)
@@ -62,25 +68,32 @@ def records(lines: Iterator[str] | Sequence[str], delimiter: str) -> Iterator[Re
         return
 
 
-def sniff(path: Path, options: ReadOptions, notes: ReadingNotes) -> Dialect:
+def sniff(path: Path, reading: Reading) -> Dialect:
+    options, notes, before = reading.options, reading.notes, reading.hints.conventions
     with open_bytes(path) as stream:
         head = stream.read(4 * MAX_LINE_BYTES)
     encoding = codecs.lookup(options.encoding).name if options.encoding else _encoding(head)
     if encoding == "cp1252" and not options.encoding:
-        notes.remark(f"{path} is not UTF-8; read as Windows-1252 (--encoding names another)")
+        if before.encoding and not before.encoding.startswith("utf"):
+            encoding = before.encoding
+        name = encoding.replace("cp125", "Windows-125")
+        notes.remark(f"{path} is not UTF-8; read as {name} (--encoding names another)")
     text = head.decode(encoding, "replace").removeprefix("\ufeff")
     if "\0" in text:
-        raise ValueError(f"{path} is not a text file, nor any other kind that can be read")
-    lines = re.split(r"\r\n|\r|\n", text, maxsplit=SAMPLE_LINES)
+        raise InputError(f"{path} is not a text file, nor any other kind that can be read")
+    lines = re.split(r"\r\n|\r|\n", text, maxsplit=SAMPLE_LINES + options.skip_lines)
+    lines = lines[options.skip_lines :] or [""]
     if max(map(len, lines[:SAMPLE_LINES])) > MAX_LINE_BYTES:
-        raise ValueError(f"{path} has a line longer than the limit of {MAX_LINE_BYTES:,} bytes")
+        raise InputError(f"{path} has a line longer than the limit of {MAX_LINE_BYTES:,} bytes")
     if len(lines) > SAMPLE_LINES or len(head) == 4 * MAX_LINE_BYTES:
         lines.pop()
-    delimiter = options.delimiter or _delimiter(lines)
-    found = list(records(lines, delimiter))
+    lines = lines or [""]
+    delimiter = options.delimiter or _as_in_the_fit(lines, reading) or _delimiter(lines)
+    found = [(options.skip_lines + line, cells) for line, cells in records(lines, delimiter)]
     if not found:
-        raise ValueError(f"{path} is empty")
-    names, skip_lines = find_header(found, options.header, str(path), notes)
+        raise InputError(f"{path} is empty" + " after the skipped lines" * bool(options.skip_lines))
+    names, skip_lines = find_header(found, str(path), reading)
+    notes.chose(encoding=encoding, delimiter=delimiter)
     return Dialect(encoding, delimiter, names, skip_lines)
 
 
@@ -101,9 +114,13 @@ def _encoding(head: bytes) -> str:
     return "utf-8"
 
 
-def _usual_width(found: Sequence[Record]) -> int:
-    """Titles come first, so a tie goes to the later lines."""
-    return Counter(len(cells) for _, cells in reversed(found)).most_common(1)[0][0]
+def _as_in_the_fit(lines: list[str], reading: Reading) -> str | None:
+    """Return the model's delimiter, if it sets the model's names apart."""
+    if not (delimiter := reading.hints.conventions.delimiter):
+        return None
+    rows = (cells for _, cells in records(lines[:MAX_TITLE_LINES], delimiter))
+    fits = any(len(cells) > 1 and has_names(cells, reading.known_names) for cells in rows)
+    return delimiter if fits and _merit(lines, delimiter).tidy else None
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -111,6 +128,7 @@ def _delimiter(lines: list[str]) -> str:
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0]):
         return declared[1]
 
+    lines = [line for line in lines if not re.match("#[ #]|```", line)] or lines
     filled = [line.strip() for line in lines if line.strip()]
     # One column of "1,5" or "2020-01-01 12:00", under a heading that nothing would split.
     if filled and not re.search(r"[\t;|, ]", filled[0]) and all(map(looks_like_value, filled[1:])):
@@ -125,6 +143,8 @@ def _delimiter(lines: list[str]) -> str:
         return max("\t;|,", key=lambda mark: min(lines[0].count(mark), body.count(mark)))
     headed = [delimiter for delimiter in marked if merits[delimiter].has_header]
     first = (headed or marked)[0]
+    if marked[0] in "\t;" and merits[marked[0]].values > merits[first].values:
+        headed, first = [marked[0]], marked[0]  # its header may be years, which look like values
     if spaces.tidy and not headed:
         # Decimal commas between spaces split into even rows too, but leave no heading.
         explains_more = spaces.values > merits[first].values + 1
@@ -145,7 +165,8 @@ class _Merit(NamedTuple):
 def _merit(lines: list[str], delimiter: str) -> _Merit:
     if not (found := list(records(lines, delimiter))):
         return _Merit(False, 0, False)
-    width = _usual_width(found)
+    width = usual_width(found)
+    found = [(line, cells) for line, cells in found if len(cells) == width or not is_note(cells)]
     body = found[min(len(found) // 2, MAX_TITLE_LINES) :][: 1 + SAMPLE_CELLS // width]
     rows = [cells for _, cells in body if len(cells) == width]
     values = round(sum(looks_like_value(cell) for cells in rows for cell in cells) / len(body))
@@ -154,56 +175,3 @@ def _merit(lines: list[str], delimiter: str) -> _Merit:
         values > 0 or first is found[0][1]
     )
     return _Merit(width > 1 and len(rows) >= 0.9 * len(body), values, has_header)
-
-
-def find_header(
-    found: Sequence[Record], header: bool | None, label: str, notes: ReadingNotes
-) -> tuple[list[str], int]:
-    """Return the columns' names, and the number of lines before the first data row."""
-    width = _usual_width(found)
-    rows = [cells for _, cells in found[len(found) // 2 :] if len(cells) == width]
-    filled = [any(row[i] for row in rows) for i in range(width)]
-    valued = [
-        i for i in range(width) if 2 * sum(looks_like_value(row[i]) for row in rows) > len(rows)
-    ]
-
-    def is_data(cells: list[str]) -> bool:
-        known = [cells[i] for i in valued if i < len(cells) and cells[i].casefold() not in MISSING]
-        counts_up = cells == [str(i) for i in range(width)]  # the header that pandas makes up
-        return bool(known) and all(map(looks_like_value, known)) and not counts_up
-
-    def is_title(cells: list[str]) -> bool:
-        sparse = sum(map(bool, cells)) < max(min(2, sum(filled)), 0.6 * sum(filled))
-        odd = sparse or not width - 1 <= len(cells) <= width or cells[0].startswith("sep=")
-        return odd and not is_data(cells)
-
-    place = next((i for i, (_, cells) in enumerate(found) if not is_title(cells)), 0)
-    # A line with a gap or a number in it is a header only if the data follow at once.
-    while place + 1 < len(found) and valued and not is_data(found[place + 1][1]):
-        cells = found[place][1]
-        whole = len(cells) == width and all(
-            c for c, used in zip(cells, filled, strict=True) if used
-        )
-        below = [cell for i, cell in enumerate(found[place + 1][1]) if i in valued]
-        if is_data(cells) or whole or all(cell.casefold() in MISSING for cell in below):
-            break
-        place += 1
-    line, cells = found[place]
-    if place:
-        notes.remark(f"{label}: skipped the text above line {line}")
-    if is_data(cells) if header is None else not header:
-        if header is None:
-            notes.remark(f"{label} has no header; its columns are x0 to x{width - 1}")
-        used = max(
-            (i + 1 for _, row in found[place:] for i, cell in enumerate(row[:width]) if cell),
-            default=0,
-        )
-        notes.headerless_width = used
-        names = [f"x{i}" if i < used else "" for i in range(width)]
-        return names, found[place - 1][0] if place else 0
-    if len(cells) < width:  # R leaves out its row names' heading; others end rows with a delimiter
-        body = [row for _, row in found[place + 1 :]]
-        has_row_names = all(row[-1] for row in body) and len({row[0] for row in body}) == len(body)
-        notes.remark(f"{label}: its {'first' if has_row_names else 'last'} column has no name")
-        cells = ["", *cells] if has_row_names else [*cells, ""]
-    return cells, line

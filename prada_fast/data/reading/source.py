@@ -1,8 +1,6 @@
 """A table that is read in batches."""
 
 import copy
-import glob
-import os
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -16,11 +14,22 @@ import pyarrow.compute as pc
 
 from prada_fast.data.limits import check_column_count
 from prada_fast.data.reading import binary
-from prada_fast.data.reading.options import ColumnHints, ReadingNotes, ReadOptions
+from prada_fast.data.reading.folders import (
+    BINARY_SUFFIXES,
+    R_SUFFIXES,
+    SHEET_SUFFIXES,
+    find_files,
+    is_paths,
+    partition_values,
+)
+from prada_fast.data.reading.harmony import Harmoniser
+from prada_fast.data.reading.options import ColumnHints, Reading, ReadingNotes, ReadOptions
 from prada_fast.data.reading.parser import ColumnParser
-from prada_fast.data.reading.text import Cells, read_sheet, read_text
-from prada_fast.data.table import as_table, find_name, plain_name, quoted
-from prada_fast.data.values import kind_of, with_missing
+from prada_fast.data.reading.sheets import read_sheet
+from prada_fast.data.reading.text import Cells, read_text, without_footer
+from prada_fast.data.table import as_table, find_name, is_lazy, plain_name, quoted
+from prada_fast.data.values import kind_of
+from prada_fast.errors import InputError
 
 _BY_SIGNATURE = {
     b"PAR1": binary.read_parquet,
@@ -28,10 +37,6 @@ _BY_SIGNATURE = {
     b"\xff\xff\xff\xff": binary.read_arrow,
     b"\x93NUM": binary.read_npy,
 }
-_R_SUFFIXES, _SHEET_SUFFIXES = {".rdata", ".rda", ".rds"}, {".xlsx", ".xlsm", ".xls", ".ods"}
-_BINARY_SUFFIXES = {".parquet", ".pq", ".arrow", ".feather", ".ipc", ".npy"}
-_TEXT_SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".data", ".gz", ".bz2", ".zst"}
-_DATA_SUFFIXES = _R_SUFFIXES | _SHEET_SUFFIXES | _BINARY_SUFFIXES | _TEXT_SUFFIXES
 
 
 class Source:
@@ -51,6 +56,10 @@ class Source:
     decimal : ".", "," or None
     date_order : "dmy", "mdy" or None
         These five describe text files. None works it out, and refuses to guess.
+    sheet : name, position from 0, or None
+        None is the first visible sheet that has cells.
+    skip_lines : int
+        Lines, or rows of a sheet, to pass over before the header is looked for.
 
     Attributes
     ----------
@@ -68,24 +77,28 @@ class Source:
         delimiter: str | None = None,
         decimal: str | None = None,
         date_order: str | None = None,
+        sheet: str | int | None = None,
+        skip_lines: int = 0,
     ) -> None:
         missing = [str(value) for value in np.atleast_1d(np.array(na_values, dtype=object))]
-        text = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal}
-        self.options = ReadOptions(header, date_order=date_order, na_values=missing, **text)
+        text = header, encoding, delimiter, decimal, date_order
+        self.options = ReadOptions(*text, missing, sheet, skip_lines)
         self.drop = [drop] if isinstance(drop, str) else list(drop)
-        self.files = _find_files(data) if _is_paths(data) else []
+        self.files = find_files(data) if is_paths(data) else []
+        self._partitions = partition_values(self.files)
         self._batches = None if self.files else data
         if not self.files and not isinstance(data, Iterable):
             raise TypeError(f"a Source needs paths or an iterable of batches, not {type(data)}")
 
     @property
     def is_cheap_to_reread(self) -> bool:
-        return bool(self.files) and all(path.suffix in _BINARY_SUFFIXES for path in self.files)
+        return bool(self.files) and all(path.suffix in BINARY_SUFFIXES for path in self.files)
 
     def holds_labels(self, column: str) -> bool:
         """Return whether a column begins with booleans, or with text that is not mostly numbers."""
+        hints = ColumnHints({column: None}, only_known=True, target=column)
         try:
-            for frame in self.read(ColumnHints({column: None}, only_known=True), ReadingNotes()):
+            for frame in self.read(hints, ReadingNotes(warned=None)):
                 values = frame[find_name(column, list(frame.columns))].dropna().astype(object)
                 if len(values):
                     if pd.api.types.infer_dtype(values) == "boolean":
@@ -109,60 +122,76 @@ class Source:
 
     def read(self, hints: ColumnHints, notes: ReadingNotes) -> Iterator[pd.DataFrame]:
         """Yield frames that all have the first one's columns."""
-        kinds = {plain_name(name): kind for name, kind in hints.kinds.items()}
         options = replace(self.options, na_values=[*self.options.na_values, *hints.na_values])
-        zoned = set(map(plain_name, hints.zoned))
-        verbatim = set(map(plain_name, hints.verbatim))
-        kinds |= {name: "category" for name in verbatim if name not in kinds}
-        parser = ColumnParser(
-            options,
-            lambda name: hints.kinds.get(name) or kinds.get(plain_name(name)),
-            zoned,
-            verbatim,
-        )
-        keep = partial(_chosen, drop=[*self.drop], only=set(kinds) if hints.only_known else None)
-        first: list[str] | None = None
-        for label, frames in self._parts(keep, parser, notes):
+        harmonise = Harmoniser(reading := Reading(options, hints, notes))
+        for label, frames in self._parts(reading):
             for frame in frames:
                 _check_width(label, notes.headerless_width, hints.headerless_widths)
                 if len(frame):
-                    first = list(frame.columns) if first is None else first
-                    yield _mark_missing(_aligned(frame, first, label), options.na_values)
-        if first is None:
-            raise ValueError(f"{quoted(map(str, self.files)) or 'the source'} has no data rows")
+                    yield harmonise(frame, label)
+        if not harmonise.names:
+            raise InputError(f"{quoted(map(str, self.files)) or 'the source'} has no data rows")
 
-    def _parts(
-        self, keep: binary.Keep, parser: ColumnParser, notes: ReadingNotes
-    ) -> Iterator[tuple[str, Iterable[pd.DataFrame]]]:
+    def _parts(self, reading: Reading) -> Iterator[tuple[str, Iterable[pd.DataFrame]]]:
+        only = set(reading.known_names) if reading.hints.only_known else None
+        keep = partial(_chosen, drop=self.drop, only=only, others=list(self._partitions))
         for number, batch in enumerate(self._batches if self._batches is not None else (), start=1):
             if len(batch):
                 frame = as_table(batch).to_frame()
                 yield f"batch {number}", [frame[keep(list(frame.columns))]]
+        parser, folders = ColumnParser(reading), self._folder_columns(reading)
         for path in self.files:
-            yield str(path), self._read_file(path, keep, parser, notes)
+            frames = self._read_file(path, keep, parser, reading)
+            yield str(path), frames if folders.empty else _beside(frames, folders.loc[[path]])
+
+    def _folder_columns(self, reading: Reading) -> pd.DataFrame:
+        """Return a row for each file. A key with one value counts only if it is asked for."""
+        dropped, known = set(map(plain_name, self.drop)), reading.known_names
+        cells = {
+            key: pa.array(values.values(), pa.string())
+            for key, values in self._partitions.items()
+            if plain_name(key) not in dropped
+            if plain_name(key) in known
+            or (len(set(values.values())) > 1 and not reading.hints.only_known)
+        }
+        if not cells:
+            return pd.DataFrame()
+        paths = list(self._partitions[next(iter(cells))])
+        frame = ColumnParser(reading).convert(cells, lambda row: f"the folder {paths[row].parent}")
+        return frame.set_axis(pd.Index(paths, object))
 
     def _read_file(
-        self, path: Path, keep: binary.Keep, parser: ColumnParser, notes: ReadingNotes
+        self, path: Path, keep: binary.Keep, parser: ColumnParser, reading: Reading
     ) -> Iterator[pd.DataFrame]:
         with path.open("rb") as file:
             signature = file.read(4)
         suffix = path.suffix.lower()
-        read_typed = binary.read_r if suffix in _R_SUFFIXES else _BY_SIGNATURE.get(signature)
+        if self.options.sheet is not None and suffix not in SHEET_SUFFIXES:
+            raise InputError(f"a sheet was named, but {path} is not a spreadsheet")
+        read_typed = binary.read_r if suffix in R_SUFFIXES else _BY_SIGNATURE.get(signature)
         try:
             if read_typed:
                 yield from read_typed(path, keep)
-            elif suffix in _BINARY_SUFFIXES:
-                raise ValueError(f"{path} does not begin as a {suffix} file does")
+            elif suffix in BINARY_SUFFIXES:
+                raise InputError(f"{path} does not begin as a {suffix} file does")
             else:
-                read = read_sheet if suffix in _SHEET_SUFFIXES else read_text
-                yield from _typed(read(path, self.options, notes), keep, parser)
+                read = read_sheet if suffix in SHEET_SUFFIXES else read_text
+                yield from _typed(read(path, reading), keep, parser, reading.notes)
         except (pa.ArrowException, OSError) as error:
-            raise ValueError(f"{path} cannot be read: {error}") from None
+            raise InputError(f"{path} cannot be read: {error}") from None
+
+
+def _beside(frames: Iterable[pd.DataFrame], row: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    """Add the row's columns to each frame that does not have them itself."""
+    for frame in frames:
+        own = set(map(plain_name, frame.columns))
+        more = row[[name for name in row if plain_name(name) not in own]]
+        yield pd.concat([frame, more.iloc[np.zeros(len(frame), int)].set_axis(frame.index)], axis=1)
 
 
 def as_source(X: Any) -> Source | None:
     """Return None for a table that is all in memory."""
-    if isinstance(X, np.ndarray | pd.DataFrame):
+    if isinstance(X, np.ndarray | pd.DataFrame) or is_lazy(X):
         return None
     if isinstance(X, Source):
         return X
@@ -171,81 +200,43 @@ def as_source(X: Any) -> Source | None:
     else:
         is_table = hasattr(X, "shape") or hasattr(X, "__array__")
         in_batches = isinstance(X, Iterable) and not is_table and not isinstance(X, dict)
-    return Source(X) if in_batches or _is_paths(X) else None
+    return Source(X) if in_batches or is_paths(X) else None
 
 
-def _is_paths(data: Any) -> bool:
-    items = data if isinstance(data, list | tuple) else [data]
-    return bool(items) and all(isinstance(item, str | os.PathLike) for item in items)
-
-
-def _find_files(data: Any) -> list[Path]:
-    files = []
-    for item in data if isinstance(data, list | tuple) else [data]:
-        path = Path(item).expanduser()
-        if path.is_dir():
-            # Names that start with _ or . are other programs' markers, backups and drafts.
-            inside = (
-                p
-                for p in path.rglob("*")
-                if p.suffix.lower() in _DATA_SUFFIXES
-                and not any(part[0] in "_." for part in p.relative_to(path).parts)
-            )
-            found = sorted(p for p in inside if p.is_file())
-        elif path.exists() and not path.is_file():
-            raise ValueError(f"{item} is a pipe or a device; save the data to a file first")
-        else:
-            matches = [str(path)] if path.exists() else glob.glob(str(path), recursive=True)
-            found = sorted(map(Path, matches))
-        if not found:
-            raise FileNotFoundError(2, "No such file, or no data files in it", str(item))
-        files += found
-    return files
-
-
-def _chosen(names: list[str], drop: list[str], only: set[str] | None) -> list[str]:
+def _chosen(
+    names: list[str], drop: list[str], only: set[str] | None, others: list[str]
+) -> list[str]:
+    """`others` are columns from elsewhere, which `drop` may name too."""
     check_column_count(len(names))
-    dropped = {find_name(name, names) for name in drop}
+    dropped = {find_name(name, [*dict.fromkeys([*names, *others])]) for name in drop}
     chosen = [n for n in names if n not in dropped and (only is None or plain_name(n) in only)]
     if len(set(chosen)) < len(chosen):
         doubled = (name for name in chosen if chosen.count(name) > 1)
-        raise ValueError(f"the data have more than one column named {quoted(doubled)}")
+        raise InputError(f"the data have more than one column named {quoted(doubled)}")
     return chosen or names[:1]  # with no column at all, the rows could not be counted
 
 
-def _typed(cells: Cells, keep: binary.Keep, parser: ColumnParser) -> Iterator[pd.DataFrame]:
+def _typed(
+    cells: Cells, keep: binary.Keep, parser: ColumnParser, notes: ReadingNotes
+) -> Iterator[pd.DataFrame]:
     parser.start_file(cells.delimiter)
     before, places = 0, None
-    for block in cells.blocks:
+    for block in without_footer(cells, notes):
         if places is None:  # a column without a name counts only if it has values
             has_values = (pc.any(pc.not_equal(column, "")).as_py() for column in block)
             pairs = enumerate(zip(cells.names, has_values, strict=True))
             named = [(name or f"column {i + 1}", i) for i, (name, used) in pairs if name or used]
             places = {name: dict(named)[name] for name in keep([name for name, _ in named])}
+            if faulty := [i for i in places.values() if i in cells.faults]:
+                raise InputError(cells.faults[faulty[0]])
         columns = {name: block[i] for name, i in places.items()}
         yield parser.convert(columns, lambda row, before=before: cells.place(before + row))  # type: ignore[misc]
         before += len(block[0])
 
 
-def _aligned(frame: pd.DataFrame, names: list[str], label: str) -> pd.DataFrame:
-    if list(frame.columns) == names:
-        return frame
-    own = {plain_name(name): name for name in frame.columns}
-    if differing := sorted(set(own) ^ set(map(plain_name, names))):
-        raise ValueError(
-            f"{label} differs from what came before in the columns {quoted(differing)}"
-        )
-    return frame[[own[plain_name(name)] for name in names]].set_axis(names, axis=1)
-
-
-def _mark_missing(frame: pd.DataFrame, na_values: Sequence[str]) -> pd.DataFrame:
-    columns = {name: with_missing(column, na_values) for name, column in frame.items()}
-    return pd.DataFrame(columns, copy=False) if na_values else frame
-
-
 def _check_width(label: str, width: int | None, allowed: Collection[int]) -> None:
     if width is not None and allowed and width not in allowed:
-        raise ValueError(
+        raise InputError(
             f"{label} has no header and {width} columns, but the model's file had {max(allowed)}, "
             "so they cannot be matched by position"
         )

@@ -1,8 +1,9 @@
-"""Reads delimited text and spreadsheets as blocks of text cells."""
+"""Reads delimited text as blocks of text cells."""
 
 import re
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import reduce
 from itertools import islice
 from pathlib import Path
@@ -13,19 +14,20 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from prada_fast.data.limits import MAX_LINE_BYTES
-from prada_fast.data.reading.options import ReadingNotes, ReadOptions
+from prada_fast.data.reading.header import is_note
+from prada_fast.data.reading.options import Reading, ReadingNotes
 from prada_fast.data.reading.sniffing import (
-    SAMPLE_LINES,
     SPACES,
     Dialect,
-    find_header,
     open_bytes,
     open_text,
     records,
     sniff,
 )
+from prada_fast.errors import InputError
 
 BLOCK_BYTES, BLOCK_CELLS = 2 * MAX_LINE_BYTES, 1 << 20
+_TOTAL = re.compile(r"(grand )?totals?:?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -33,17 +35,20 @@ class Cells:
     """A file's cells, without its empty rows."""
 
     names: list[str]
-    delimiter: str
+    delimiter: str | None
     blocks: Iterator[list[pa.Array]]
     place: Callable[[int], str]  # names the line of a data row
+    faults: Mapping[int, str] = field(default_factory=dict)  # by column, if it is to be used
 
 
-def read_text(path: Path, options: ReadOptions, notes: ReadingNotes) -> Cells:
-    dialect = sniff(path, options, notes)
+def read_text(path: Path, reading: Reading) -> Cells:
+    dialect, notes = sniff(path, reading), reading.notes
 
     def data_records() -> Iterator[tuple[int, list[str]]]:
         with open_text(path, dialect.encoding, "replace") as lines:
-            yield from (r for r in records(lines, dialect.delimiter) if r[0] > dialect.skip_lines)
+            for line, cells in records(lines, dialect.delimiter):
+                if line > dialect.skip_lines and not _is_short_note(cells, dialect):
+                    yield line, cells
 
     def place(row: int) -> str:
         line = next(islice(data_records(), row, None), None)
@@ -64,24 +69,40 @@ def read_text(path: Path, options: ReadOptions, notes: ReadingNotes) -> Cells:
         read = _aligned_blocks if dialect.delimiter == SPACES else _delimited_blocks
         before = 0
         try:
-            for raw in read(path, dialect):
+            for raw in read(path, dialect, notes):
                 block = _without_empty_rows(raw, notes)
                 if (row := _swallowing_row(block, dialect.delimiter)) is not None:
-                    raise ValueError(
+                    raise InputError(
                         f"{place(before + row)} ends a quoted cell that holds what look like whole "
                         "rows; a quote before it may be unclosed"
                     )
                 before += len(block[0])
                 yield block
         except (pa.ArrowInvalid, pd.errors.ParserError, UnicodeError) as error:
-            raise ValueError(explain(error)) from None
+            raise InputError(explain(error)) from None
 
     return Cells(dialect.names, dialect.delimiter, blocks(), place)
 
 
-def _delimited_blocks(path: Path, dialect: Dialect) -> Iterator[list[pa.Array]]:
+def _is_short_note(cells: list[str], dialect: Dialect) -> bool:
+    return len(cells) != len(dialect.names) and is_note(cells)
+
+
+def _delimited_blocks(
+    path: Path, dialect: Dialect, notes: ReadingNotes
+) -> Iterator[list[pa.Array]]:
     names = [str(i) for i in range(len(dialect.names))]
     blank = re.compile(rf"[\s\x1a{re.escape(dialect.delimiter)}]*")
+
+    def skip_or_refuse(row: csv.InvalidRow) -> str:
+        if blank.fullmatch(row.text):
+            return "skip"
+        found = [cells for _, cells in records([row.text], dialect.delimiter)]
+        if "\n" in row.text or not (found and _is_short_note(found[0], dialect)):
+            return "error"
+        notes.left_out["were notes"] += 1
+        return "skip"
+
     with open_text(path, dialect.encoding, "replace") as lines:
         if not any(line.strip() for line in islice(lines, dialect.skip_lines, None)):
             return
@@ -98,7 +119,7 @@ def _delimited_blocks(path: Path, dialect: Dialect) -> Iterator[list[pa.Array]]:
             csv.ParseOptions(
                 delimiter=dialect.delimiter,
                 newlines_in_values=True,
-                invalid_row_handler=lambda row: "skip" if blank.fullmatch(row.text) else "error",
+                invalid_row_handler=skip_or_refuse,
             ),
             csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
         )
@@ -113,12 +134,10 @@ def _unquoted(cells: pa.Array) -> pa.Array:
     return pc.replace_substring_regex(cells, r'^ +"(.*)" *$', r"\1")
 
 
-def _aligned_blocks(path: Path, dialect: Dialect) -> Iterator[list[pa.Array]]:
+def _aligned_blocks(path: Path, dialect: Dialect, _: ReadingNotes) -> Iterator[list[pa.Array]]:
     width = len(dialect.names)
     with open_text(path, dialect.encoding) as lines:
-        for _ in islice(lines, dialect.skip_lines):
-            pass
-
+        deque(islice(lines, dialect.skip_lines), maxlen=0)
         try:
             frames = pd.read_csv(
                 lines,
@@ -138,17 +157,50 @@ def _aligned_blocks(path: Path, dialect: Dialect) -> Iterator[list[pa.Array]]:
 
 
 def _swallowing_row(block: list[pa.Array], delimiter: str) -> int | None:
-    """Return a row with a cell that has a whole line of as many fields as the table. A stray quote
-    makes such cells."""
-    field, mark = f"[^\\n{re.escape(delimiter)}]*", re.escape(delimiter)
-    whole_row = rf"\n{field}({mark}{field}){{{min(len(block) - 1, 1000)}}}"
-    pattern = whole_row + (r"\n" if len(block) < 3 else r"(\n|$)")  # one comma proves little
-    for cells in block:
+    """Return a row with a cell that holds a whole line of as many fields as the table, or the end
+    of one row and the start of the next. A stray quote makes such cells."""
+    text, mark = f"[^\\n{re.escape(delimiter)}]*", re.escape(delimiter)
+    whole_row = rf"\n{text}({mark}{text}){{{min(len(block) - 1, 1000)}}}"
+    whole_row += r"\n" if len(block) < 3 else r"(\n|$)"  # one comma proves little
+    joint = (
+        rf"({mark}([^ \n{mark}]{text})?)" if delimiter == "," else rf"({mark}{text})"
+    )  # not prose
+    for place, cells in enumerate(block if len(block) > 1 else ()):
         if pc.any(pc.match_substring(cells, "\n")).as_py():
-            row = pc.index(pc.match_substring_regex(cells, pattern), True).as_py()
-            if row >= 0 and len(block) > 1:
+            after, before = min(len(block) - 1 - place, 1000), min(place, 1000)
+            pattern = rf"{whole_row}|^{text}{joint}{{{after}}}\n{text}{joint}{{{before}}}$"
+            if (row := pc.index(pc.match_substring_regex(cells, pattern), True).as_py()) >= 0:
                 return row
     return None
+
+
+def without_footer(cells: Cells, notes: ReadingNotes) -> Iterator[list[pa.Array]]:
+    """Leave out last rows that a spreadsheet padded to the table's width: notes, and a total."""
+    last: list[pa.Array] | None = None
+    before = 0
+    for block in (block for block in cells.blocks if len(block[0])):
+        if last is not None:
+            before += len(last[0])
+            yield last
+        last = block
+    if last is None:
+        return
+    count = len(last[0])
+    while count > 1 and len(last) > 1:
+        row = [column[count - 1].as_py().strip() for column in last]
+        place = next(i for i, cell in enumerate(row) if cell)
+        if is_note(row[place:]) and not any(row[place + 1 :]) and place == 0:
+            notes.left_out["were notes"] += 1
+        elif _TOTAL.fullmatch(row[place]) and last[place].index(row[place]).as_py() in (
+            count - 1,
+            -1,
+        ):
+            notes.warn(f"{cells.place(before + count - 1)} is a total, and is left out")
+            notes.left_out["were totals"] += 1
+        else:
+            break
+        count -= 1
+    yield [column[:count] for column in last]
 
 
 def _without_empty_rows(block: list[pa.Array], notes: ReadingNotes) -> list[pa.Array]:
@@ -161,33 +213,3 @@ def _without_empty_rows(block: list[pa.Array], notes: ReadingNotes) -> list[pa.A
     keep = reduce(pc.or_, map(filled, block))
     notes.left_out["were empty"] += keep.false_count
     return [cells.filter(keep) for cells in block]
-
-
-def read_sheet(path: Path, options: ReadOptions, notes: ReadingNotes) -> Cells:
-    """Read the first sheet that has cells. Text and typed cells then meet the same rules."""
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    found: list[tuple[int, list[str]]] = []
-    try:
-        book = CalamineWorkbook.from_path(str(path))
-        for name in book.sheet_names:
-            rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-            texts = enumerate(([_cell_text(cell) for cell in row] for row in rows), start=1)
-            if found := [(number, cells) for number, cells in texts if any(cells)]:
-                break
-    except CalamineError as error:
-        raise ValueError(f"{path} is not a spreadsheet that can be read: {error}") from None
-    if not found:
-        raise ValueError(f"{path} is empty")
-    if len(book.sheet_names) > 1:
-        notes.remark(f"{path}: read the sheet {name!r}")
-    names, skip = find_header(found[:SAMPLE_LINES], options.header, str(path), notes)
-    body = [record for record in found if record[0] > skip]
-    block = [pa.array([cells[i] for _, cells in body], pa.string()) for i in range(len(names))]
-    return Cells(names, ",", iter([block]), lambda row: f"{path}, row {body[row][0]}")
-
-
-def _cell_text(cell: object) -> str:
-    if isinstance(cell, float):  # 1.234 gets a fourth decimal, so that it cannot be thousands
-        return re.sub(r"(\.\d\d\d)$", r"\g<1>0", repr(cell).removesuffix(".0"))
-    return str(cell).strip()

@@ -21,6 +21,7 @@ from prada_fast.data.limits import MAX_LEVELS, check_limit
 from prada_fast.data.streaming.strata import Strata
 from prada_fast.data.table import Column, plain_name
 from prada_fast.data.values import Kind, as_dates, as_labels, as_numbers, kind_of
+from prada_fast.errors import InputError
 from prada_fast.losses import Loss
 from prada_fast.network import Array
 
@@ -39,7 +40,7 @@ class _Seen:
 
     def agree(self, name: str, kind: Kind | None) -> None:
         if kind and self.kind and kind != self.kind:
-            raise ValueError(
+            raise InputError(
                 f"{name!r} is a {self.kind} in one part of the data and a {kind} in another"
             )
         self.kind = self.kind or kind
@@ -144,7 +145,7 @@ class Reservoir:
     def absorb(self, other: Self) -> None:
         """Add the reservoir of another machine's rows."""
         if self._seen and other._seen and list(self._seen) != list(other._seen):
-            raise ValueError("the files do not all have the same columns in the same order")
+            raise InputError("the files do not all have the same columns in the same order")
         for name, seen in other._seen.items():
             self._seen.setdefault(name, _Seen()).agree(name, seen.kind)
         self._parts += other._parts
@@ -156,7 +157,7 @@ class Reservoir:
         """Return the kept rows in their order, which are in the uniform sample, which are
         witnesses, and the weights that make a fair sample of all that were drawn."""
         if not self.n_rows:
-            raise ValueError("no row has both a target and a weight above zero")
+            raise InputError("no row has both a target and a weight above zero")
         self._shrink()
         examples, keys, is_witness = self._parts[0]
         bars = self._bars(examples)

@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from prada_fast.files import temporary_folder
 from prada_fast.network import Array
 
 T = TypeVar("T")
@@ -27,7 +28,8 @@ class Spool:
     """
 
     def __init__(self) -> None:
-        self._file = tempfile.TemporaryFile(prefix="prada_fast-", buffering=0)  # noqa: SIM115
+        self._folder = temporary_folder()
+        self._file = tempfile.TemporaryFile(buffering=0, dir=self._folder)  # noqa: SIM115
         self._size = 0
         weakref.finalize(self, self._file.close)
 
@@ -43,7 +45,7 @@ class Spool:
                 error.errno,
                 f"{error.strerror} after {self._size / 1e6:,.0f} MB of temporary rows; free some "
                 "space, or set TMPDIR to a larger disk",
-                tempfile.gettempdir(),
+                self._folder,
             ) from None
         return stored
 

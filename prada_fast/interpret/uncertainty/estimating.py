@@ -7,6 +7,7 @@ import numpy as np
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.streaming.store import EncodedRows
+from prada_fast.data.table import fair_sample
 from prada_fast.engine import Engine
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.uncertainty.bands import TermErrors
@@ -123,7 +124,7 @@ def _noise(
 
 
 def _held_out_noise(model: AdditiveModel, engine: Engine, rows: LabeledTable) -> Noise:
-    encoder, rows = model.encoder, rows.take(np.arange(0, len(rows), 1 + len(rows) // (5 * ROWS)))
+    encoder, rows = model.encoder, rows.take(fair_sample(len(rows), 5 * ROWS))
     sites, site = encoder.site, None
     if sites:
         site = sites.codes(encoder.columns_of(rows.table)[sites.name], warn=False)

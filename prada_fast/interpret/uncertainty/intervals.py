@@ -10,6 +10,7 @@ import pandas as pd
 from prada_fast.data.notices import DataWarning
 from prada_fast.data.table import Table
 from prada_fast.engine import Engine
+from prada_fast.errors import InputError
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.losses import Loss
 from prada_fast.network import Array
@@ -24,11 +25,11 @@ def natural_scale(loss: Loss, scores: Array) -> Array | float:
 
 def check_interval(model: AdditiveModel, level: object) -> None:
     if model.loss.is_for_classes:
-        raise ValueError("a classifier has no intervals: its probabilities say how sure it is")
+        raise InputError("a classifier has no intervals: its probabilities say how sure it is")
     if not (isinstance(level, Real) and 0 < float(level) < 1):
-        raise ValueError(f"an interval's level must be between 0 and 1, such as 0.9, not {level!r}")
+        raise InputError(f"an interval's level must be between 0 and 1, such as 0.9, not {level!r}")
     if model.noise is None:
-        raise ValueError(
+        raise InputError(
             "this model has no intervals: it came from smaller(), from a file of format 3 or "
             "earlier, or has too many units; fit it again, with max_components for a smaller one"
         )

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from prada_fast.engine.stream import RowStream
+from prada_fast.errors import InputError
 from prada_fast.network import Array, Network
 from prada_fast.training.auto.criterion import Prior, Search
 from prada_fast.training.descent import Memory, direction
@@ -60,7 +61,7 @@ def cholesky(matrix: Array) -> Array:
         factor, failed = lapack.dpotrf(raised.T, lower=True)
         if not failed:
             return factor
-    raise ValueError("the refit diverged: its normal equations are no longer finite")
+    raise InputError("the refit diverged: its normal equations are no longer finite")
 
 
 class _Descent:

@@ -11,6 +11,7 @@ from sklearn.utils._param_validation import StrOptions
 
 from prada_fast.data.features.layout import Layout
 from prada_fast.engine import Optimizer, Rule
+from prada_fast.errors import InputError
 from prada_fast.network import Array, Network
 from prada_fast.training.checks import NOT_NEGATIVE, POSITIVE, at_least, check_parameter
 from prada_fast.training.limits import cap_components, cap_order
@@ -101,7 +102,7 @@ class PaperSchedule(BaseEstimator):
                 return ["converge", "converge", "converge", 0]
         elif np.ndim(self.epochs) == 1 and len(self.epochs) == 4:
             return list(self.epochs)
-        raise ValueError(f"epochs must be 'converge' or four counts, not {self.epochs!r}")
+        raise InputError(f"epochs must be 'converge' or four counts, not {self.epochs!r}")
 
     def run(self, problem: Problem) -> FitResult:
         if problem.engine.loss.n_outputs > 1:
