@@ -24,7 +24,7 @@ LAYERS = [
     "datasets",
     "data",
     "losses",
-    "network files text version _native",
+    "network files text errors version _native",
 ]
 DEPTH = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
 SOURCES = {

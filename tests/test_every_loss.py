@@ -60,10 +60,10 @@ def test_tables_and_text_name_the_scale(fitted):
         kind, "rate_ratio"
     )
     scale = {"odds_ratio": "log odds", "rate_ratio": "log(y / years)", None: "0.9 quantile"}[ratio]
-    for table in (model.term_table("a"), model.marginal_effect("kind", X)):
-        assert list(table)[1:] == ["effect"] + [ratio] * bool(ratio) + ["class"] * (
-            kind == "multiclass"
-        )
+    effects, classes = ["effect"] + [ratio] * bool(ratio), ["class"] * (kind == "multiclass")
+    tables = model.term_table("a"), model.marginal_effect("kind", X)
+    for table, band in zip(tables, (["low", "high"], []), strict=True):
+        assert list(table)[1:] == effects + band + classes
         assert ratio is None or np.allclose(table[ratio], np.exp(table["effect"]))
         assert scale in table.attrs["scale"]
     assert all(scale in text for text in (model.summary(), model.formula()))

@@ -122,11 +122,13 @@ def test_dots_show_the_weight_of_a_level():
 
 
 def test_a_date_without_an_end_can_be_drawn():
-    ends = np.where(X.c > 0, np.datetime64("9999-12-31"), np.datetime64("2020-01-01") + X.index)
+    ends = np.where(
+        X.c > 0, np.datetime64("9999-12-31"), np.datetime64("2020-01-01") + np.arange(200)
+    )
     rows = pd.DataFrame({"until": ends.astype("M8[s]"), "a": X.a})
     model = PradaRegressor(random_state=0).fit(rows, (X.c > 0) * (1 + X.a))
     model.report("report.html")
-    assert ">8000<" in Path("report.html").read_text()
+    assert ">9000<" in Path("report.html").read_text()
 
 
 def test_streamed_rows_do_not_see_their_own_targets(monkeypatch):

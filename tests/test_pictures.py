@@ -65,7 +65,7 @@ def test_every_picture_draws_on_the_axis_that_it_is_given(data, study):
 
 def test_a_curve_shows_its_table(study):
     curve = report.plot_term(study.model, SCRIPT).lines[-1].get_xydata()
-    np.testing.assert_array_equal(curve, study.model.term_table(SCRIPT))
+    np.testing.assert_array_equal(curve, study.model.term_table(SCRIPT)[[SCRIPT, "effect"]])
 
 
 def test_every_kind_of_feature_can_be_drawn():

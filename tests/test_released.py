@@ -21,8 +21,10 @@ def test_a_saved_model_says_what_it_said(name, tmp_path):
     rows = pd.read_parquet(FOLDER / f"{name}.parquet")
     numbers, texts = json.loads((FOLDER / f"{name}.expected.json").read_text())
     load(FOLDER / f"{name}.json").save(tmp_path / "again.json")
+    intercept = texts.pop("formula").split()[2]  # that release left out terms that had no units
     for model in map(load, (FOLDER / f"{name}.json", tmp_path / "again.json")):
         numbers_now, texts_now = observed(model, rows)
+        assert texts_now.pop("formula").split()[2] == intercept
         assert texts_now == texts
         for key, values in numbers.items():
             assert_allclose(numbers_now[key], values, rtol=1e-4, atol=1e-4, err_msg=key)

@@ -119,7 +119,7 @@ def test_the_switch_reaches_the_kernels(monkeypatch):
 
 def test_an_instruction_set_that_cannot_run_is_refused(monkeypatch):
     monkeypatch.setenv("PRADA_FAST_ISA", "mmx")
-    with pytest.raises(ValueError, match=r"'mmx'; choose from .*portable"):
+    with pytest.raises(ValueError, match=r"'mmx', but this machine runs only .*portable"):
         make_engine("cpu")
 
 
