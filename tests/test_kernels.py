@@ -95,6 +95,18 @@ def test_tanh_is_within_its_bound(engine):
     assert (np.abs(values - exact) <= 6e-7 * np.abs(exact)).all()
 
 
+def test_the_rough_tanh_is_within_its_bound(engine):
+    x = np.concatenate([np.linspace(-7, 7, 300), [1e-15, -1e-3, 1e30, -1e30]]).astype(np.float32)
+    optimizer = Optimizer(Rule.ADAM, 1, rate=0.0, rough_tanh=True)
+    run = engine.start(
+        TANH, engine.load(x[:, None], np.full(len(x), -2.0) * (abs(x) > 0.1)), optimizer
+    )
+    for exact in np.tanh(x.astype(float)):
+        engine.train([run], 1)
+        value = run.loss**0.5 - 2 if abs(exact) > 0.1 else math.copysign(run.loss**0.5, exact)
+        assert abs(value - exact) < min(6e-5, 3e-4 * abs(exact))
+
+
 def test_tanh_at_special_arguments(engine):
     x = np.array([0.0, -0.0, 8, -8, 3e38, -3e38, np.inf, -np.inf, np.nan])
     values = engine.predict(TANH, engine.load(x[:, None]))

@@ -117,7 +117,8 @@ Job Arrays::job(py::handle job, const Table& table) {
                     real("final_rate"),
                     real("beta1"),
                     real("beta2"),
-                    real("epsilon")};
+                    real("epsilon"),
+                    whole("rough_tanh", 0, 1) == 1};
   return {&table,
           fitted,
           vector<float>(job.attr("penalty"), "penalty", fitted.size()),

@@ -21,6 +21,7 @@ struct Steps {
   Rule rule;
   int64_t batch, first, count, horizon;
   double rate, final_rate, beta1, beta2, epsilon;
+  bool rough_tanh;  // an absolute error of 6e-5 will do
 };
 
 struct StepFactors {

@@ -40,7 +40,7 @@ class CpuBackend : public Backend {
     const Rows& rows = table.rows;
     const Plan plan(net, rows.columns, kPitch);
     with_pass(plan, rows, gradient_demand(net), watch, [&](Pass& pass) {
-      const double* sums = gradient_sums(pass, plan, {0, rows.count});
+      const double* sums = gradient_sums(pass, plan, {0, rows.count}, false);
       for (int32_t i = 0; i <= net.size(); ++i) out[i] = sums[i] / double(rows.count);
     });
   }
@@ -142,9 +142,9 @@ class CpuBackend : public Backend {
     body(pass);
   }
 
-  const double* gradient_sums(Pass& pass, const Plan& plan, RowRange range) const {
+  const double* gradient_sums(Pass& pass, const Plan& plan, RowRange range, bool rough_tanh) const {
     return pass.sum(range, [&](const Chunk& chunk, double* sums) {
-      kernels_.gradient(plan.program(), chunk, sums);
+      kernels_.gradient(plan.program(), chunk, rough_tanh, sums);
     });
   }
 
@@ -159,7 +159,7 @@ class CpuBackend : public Backend {
     for (int64_t step = steps.first; step < steps.first + steps.count; ++step) {
       const RowRange batch = batch_at(steps, step, rows.count);
       const double count = double(batch.end - batch.begin);
-      const double* sums = gradient_sums(pass, plan, batch);
+      const double* sums = gradient_sums(pass, plan, batch, steps.rough_tanh);
       kernels_.update(steps.rule, factors_at(steps, step), sums, 1 / count, job.penalty, job.m,
                       job.v, net.theta, net.size());
       loss += sums[net.size()];

@@ -34,7 +34,7 @@ struct Kernels {
 
   // Adds to sums (net.size() + 1,) the gradient of the summed loss, then that loss.
   // Scratch: units + kGradientScratch columns.
-  void (*gradient)(const Program&, const Chunk&, double* sums);
+  void (*gradient)(const Program&, const Chunk&, bool rough_tanh, double* sums);
 
   // Adds each term to its row of out (outputs, kPitch), or with output_of null all to row 0.
   // Scratch: 1 column.

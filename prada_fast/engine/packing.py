@@ -43,3 +43,4 @@ class NativeJob:
     beta1: float
     beta2: float
     epsilon: float
+    rough_tanh: int

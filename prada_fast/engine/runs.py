@@ -28,6 +28,7 @@ class Optimizer:
     beta1: float = 0.9
     beta2: float = 0.999
     epsilon: float = 1e-8
+    rough_tanh: bool = False  # allows an absolute error of 6e-5, for speed
 
 
 class Run:
@@ -84,4 +85,5 @@ class Run:
             beta1=optimizer.beta1,
             beta2=optimizer.beta2,
             epsilon=optimizer.epsilon,
+            rough_tanh=int(optimizer.rough_tanh),
         )

@@ -22,6 +22,7 @@ from prada_fast.interpret.uncertainty.estimating import with_uncertainty
 from prada_fast.training.blas import one_blas_thread
 from prada_fast.training.data import TrainingData
 from prada_fast.training.problem import FitResult, Submodel
+from prada_fast.training.workers import workers
 
 DESCRIBED_ROWS = 20_000  # enough for a variance to within about 1%
 EVALUATED_ROWS = 200_000  # under other losses than least squares, whose events may be rare
@@ -35,7 +36,9 @@ def describe_fit(
     sample: EncodedRows,
     data: TrainingData,
     validation: LabeledTable | None = None,
+    in_full: bool = True,
 ) -> AdditiveModel:
+    """Not `in_full`, it has no bands, intervals or joint effects."""
     layout, engine = encoder.layout, engine.with_loss(loss := encoder.target.loss)
     sample = sample.take(slice(DESCRIBED_ROWS if loss.is_least_squares else EVALUATED_ROWS))
     rows = engine.load(sample.x, sample.y, sample.weight, sample.offset)
@@ -71,9 +74,12 @@ def describe_fit(
         history=fit.history,
         lam=fit.lam,
     )
+    if not in_full:
+        return model
     if validation is not None and fit.submodels:
         model = _with_validation_errors(model, engine, encoder.target.reweighed(validation))
-    model = with_uncertainty(model, engine, sample, fit.has_fixed_units, validation)
+    with workers(engine.threads):
+        model = with_uncertainty(model, engine, sample, fit.has_fixed_units, validation)
     return _with_joint_effects(model, engine, profiled_rows(data.examples).table)
 
 

@@ -26,7 +26,7 @@ from prada_fast.network import Array
 from prada_fast.training.checkpoint import Checkpoint
 from prada_fast.training.data import TrainingData
 from prada_fast.training.mixed.dependence import fit_dependent
-from prada_fast.training.problem import FitResult, Problem
+from prada_fast.training.problem import FitResult, Problem, WarmStart
 from prada_fast.training.progress import Progress
 from prada_fast.training.shapes.enforcing import with_shapes
 
@@ -47,6 +47,7 @@ class FitSettings:
     progress: Progress
     checkpoint: Checkpoint
     description: str  # of everything that the result depends on, besides the data and the seed
+    warm_start: WarmStart | None = None
 
     def read(
         self, X: Any, y: Any, weight: Any = None, cluster: Cluster | None = None
@@ -180,6 +181,7 @@ def prepare(
         checkpoint=checkpoint,
         stream=replace(stream, remember=checkpoint.step),
         rho=0.0 if encoder.runs else None,
+        warm_start=start if (start := settings.warm_start) and start.suits(layout) else None,
     )
     return encoder, sample, problem
 

@@ -15,6 +15,32 @@ from prada_fast.training.checkpoint import Checkpoint
 from prada_fast.training.progress import Progress
 
 
+class ChosenBlock(NamedTuple):
+    """A block of the basis search, named so that it holds under another encoding of its columns."""
+
+    term: FeatureSet
+    is_joint: bool  # its units read several columns
+    level: int
+    ridge: float
+    noisiness: float
+
+
+class WarmStart(NamedTuple):
+    """What a fit found, for another fit to nearly the same rows. It has one of the last two."""
+
+    layout: Layout
+    network: Network | None = None
+    blocks: list[list[ChosenBlock]] | None = None  # by output
+
+    def suits(self, layout: Layout) -> bool:
+        if self.network is None:
+            return layout.n_features == self.layout.n_features
+        return all(
+            np.array_equal(getattr(layout, name), getattr(self.layout, name))
+            for name in ("feature_of", "is_flag", "for_units", "for_lines")
+        )
+
+
 @dataclass(frozen=True)
 class Problem:
     engine: Engine
@@ -31,6 +57,7 @@ class Problem:
     rho: float | None = None  # the AR(1) correlation of neighbouring rows' errors
     n_total: int | None = None  # the rows that `rows` were drawn from, if there is no stream
     is_pilot: bool = False  # the network only serves another fit, and must be small
+    warm_start: WarmStart | None = None
 
     @property
     def all_rows(self) -> RowStream:
@@ -121,6 +148,7 @@ class FitResult:
     submodels: list[Submodel] = field(default_factory=list)  # largest first
     later_classes: list["FitResult"] = field(default_factory=list)  # this is then the first's
     has_fixed_units: bool = False  # only the output weights were fitted
+    warm_start: WarmStart | None = None
 
     @classmethod
     def of_outputs(cls, fits: list["FitResult"]) -> "FitResult":

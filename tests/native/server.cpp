@@ -80,7 +80,7 @@ class Server {
                       as<float>(request.next()),
                       {Rule(request.whole()), request.whole(), request.whole(), request.whole(),
                        request.whole(), request.real(), request.real(), request.real(),
-                       request.real(), request.real()},
+                       request.real(), request.real(), request.whole() == 1},
                       0.0});
     }
     backend_->train(jobs, watch_);

@@ -19,6 +19,7 @@ LOSSES = ["squared_error", "linear", "logistic", "tweedie", "quantile"]
 STEP_FIELDS = (
     ["rule", "batch", "first", "count", "horizon"],
     ["rate", "final_rate", "beta1", "beta2", "epsilon"],
+    ["rough_tanh"],
 )
 
 
@@ -97,7 +98,7 @@ class RemoteBackend:
         arguments = []
         for job in jobs:
             arguments += [job.rows.key, *job.net, job.penalty, job.m, job.v]
-            for names, kind in zip(STEP_FIELDS, (int, float), strict=True):
+            for names, kind in zip(STEP_FIELDS, (int, float, int), strict=True):
                 arguments += [kind(getattr(job, name)) for name in names]
         reply, losses = iter(self.call("train", *arguments)), []
         for job in jobs:

@@ -2,13 +2,14 @@
 #pragma once
 
 #include "core/tanh.h"
+#include "cpu/ops/rough_tanh.h"
 #include "cpu/ops/vector.h"
 
 namespace prada::cpu {
 namespace {
 
 // a = tanh(b1 + w1 . x) for R vectors of rows from x on, and U adjacent units with the same inputs.
-template <int U, int R>
+template <bool kRough = false, int U, int R>
 PRADA_INLINE void activate(const Program& program, int unit, const float* x, Vec (&a)[U][R]) {
   const Net& net = program.net;
   const int first = net.link_start[unit], links = net.link_start[unit + 1] - first;
@@ -27,7 +28,9 @@ PRADA_INLINE void activate(const Program& program, int unit, const float* x, Vec
     }
   }
   PRADA_UNROLL for (int u = 0; u < U; ++u) {
-    PRADA_UNROLL for (int r = 0; r < R; ++r) a[u][r] = rational_tanh<Simd>(a[u][r]);
+    PRADA_UNROLL for (int r = 0; r < R; ++r) {
+      a[u][r] = kRough ? rough_tanh(a[u][r]) : rational_tanh<Simd>(a[u][r]);
+    }
   }
 }
 
@@ -43,7 +46,7 @@ PRADA_INLINE void fill(float* to, float value, int count) {
 }
 
 // Adds units [first, last) to `sum`. With kKeep, column u of `activations` gets unit u's tanh.
-template <bool kKeep>
+template <bool kKeep, bool kRough = false>
 PRADA_INLINE void add_units(const Program& program, const Chunk& chunk, int first, int last,
                             float* sum, float* activations) {
   const float* w2 = program.net.theta + program.net.w2_at();
@@ -52,7 +55,7 @@ PRADA_INLINE void add_units(const Program& program, const Chunk& chunk, int firs
     const auto add_block = [&](auto units, int unit) __attribute__((always_inline)) {
       constexpr int U = units.value;
       Vec a[U][R];
-      activate(program, unit, chunk.x + row, a);
+      activate<kRough>(program, unit, chunk.x + row, a);
       float* total = opaque(sum + row);
       float* kept = kKeep ? opaque(column(activations, unit) + row) : nullptr;
       PRADA_UNROLL for (int r = 0; r < R; ++r) {
@@ -74,6 +77,7 @@ PRADA_INLINE void add_units(const Program& program, const Chunk& chunk, int firs
 }
 
 // prediction = f(x), keeping every unit's tanh in `activations`.
+template <bool kRough = false>
 PRADA_INLINE void forward(const Program& program, const Chunk& chunk, float* prediction,
                           float* activations) {
   const Net& net = program.net;
@@ -82,7 +86,7 @@ PRADA_INLINE void forward(const Program& program, const Chunk& chunk, float* pre
     add_scaled(prediction, net.theta[net.slope_at() + k], chunk.x + program.linear_offset[k],
                chunk.count);
   }
-  add_units<true>(program, chunk, 0, net.units, prediction, activations);
+  add_units<true, kRough>(program, chunk, 0, net.units, prediction, activations);
 }
 
 // Units with the same inputs are summed in float32 and those sums in float64, so the separate

@@ -47,8 +47,9 @@ void backward(const Program& program, const Chunk& chunk, int unit, const Backwa
       Vec inner[U];  // w2 joins after the sum
       PRADA_UNROLL for (int u = 0; u < U; ++u) {
         const Vec activation = load_once(activations + u * kPitch + at);
-        sum[c][u][kW2] = mul_add(outer, activation, sum[c][u][kW2]);
-        inner[u] = outer * mul_add(-activation, activation, splat(1));
+        const Vec pulled = outer * activation;  // its sum can go to an adder that would be idle
+        sum[c][u][kW2] += pulled;
+        inner[u] = mul_add(-pulled, activation, outer);
         sum[c][u][kB1] += inner[u];
         if (links > B) store(column(delta, u) + at, inner[u]);
       }
@@ -96,11 +97,15 @@ PRADA_INLINE void prefetch_column(uintptr_t address, int count) {
   }
 }
 
-void gradient(const Program& program, const Chunk& chunk, double* sums) {
+void gradient(const Program& program, const Chunk& chunk, bool rough_tanh, double* sums) {
   const Net& net = program.net;
   float* slope = chunk.scratch;
   float* activations = column(chunk.scratch, kGradientScratch);
-  forward(program, chunk, slope, activations);
+  if (rough_tanh) {
+    forward<true>(program, chunk, slope, activations);
+  } else {
+    forward(program, chunk, slope, activations);
+  }
 
   const Loss own_loss = chunk.loss;  // a copy, which no store can alias
   Vec loss_sum{}, slope_sum{};

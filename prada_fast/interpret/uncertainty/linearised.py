@@ -5,13 +5,13 @@ from typing import Self
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import blas
 
 from prada_fast.data.features.layout import Layout
 from prada_fast.engine.host import write_outputs
 from prada_fast.network import Array, Network
-from prada_fast.training.auto.basis.posterior import Posterior, squared
+from prada_fast.training.auto.basis.posterior import Posterior
 from prada_fast.training.auto.criterion import B1_WIDTH, W1_WIDTH
+from prada_fast.training.linalg import gram_of, lower_times, squared
 
 MAX_MOVING, MAX_FIXED = 1500, 4000  # parameters
 PRIOR_WIDTH = 3.0  # of an output weight, over the typical one of its term
@@ -85,21 +85,23 @@ class Linearised:
             self._own += information * variance * kept[site] ** 2
         columns *= np.sqrt(information).astype("f")
         self._columns = columns
-        self._root = Posterior.of((columns @ columns.T).astype(float) / share, self._ridge).root
+        self._root = Posterior.of(gram_of(columns) / share, self._ridge).root
 
     def leverages(self) -> Array:
-        if not len(self._root):
-            return self._own
-        whitened = blas.strmm(1.0, self._root, self._columns.T, side=1, lower=True, trans_a=True)
-        return np.einsum("ij,ij->i", whitened, whitened) + self._own
+        whitened = lower_times(self._root.astype("f"), self._columns.copy())
+        return np.einsum("ij,ij->j", whitened, whitened) + self._own
 
     def covariance(self, noisiness: Array) -> Array:
         """The sandwich estimate, for rows whose pulls have so many times the variance that their
         information implies."""
-        bread, typical = squared(self._root), float(noisiness.mean())
+        root, typical = self._root, float(noisiness.mean())
         if noisiness.std() < 0.05 * typical:
-            return bread * typical
+            return squared(root) * typical
         noisy = self._columns * np.sqrt(noisiness).astype("f")
-        meat = (noisy @ noisy.T).astype(float) / self._share
+        meat = gram_of(noisy) / self._share
         meat[np.diag_indices_from(meat)] += typical * self._ridge + 1e-6 * meat.diagonal()
-        return bread @ meat @ bread
+        for transposed in (False, True):  # R'R meat R'R
+            meat = lower_times(
+                root, lower_times(root, meat, 1.0, transposed).T.copy(), 1.0, transposed
+            )
+        return meat

@@ -1,7 +1,6 @@
 """Chooses between the sparse search's network and the basis search's."""
 
 from collections import defaultdict
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -36,8 +35,7 @@ def disagreement(problem: Problem, first: Submodel, second: Submodel, rows: Arra
     """Return the variance of the differences between purified terms, over the predictions'."""
     engine, layout = problem.engine, problem.layout
     sample = engine.take(problem.rows, rows[:STORY_ROWS])
-    with ThreadPoolExecutor(1) as pool:
-        design = Design(sample, None, layout, pool)
+    design = Design(sample, None, layout)
 
     def terms(model: Submodel) -> dict[FeatureSet, Array]:
         components = layout.components(model.network)

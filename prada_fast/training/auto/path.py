@@ -61,7 +61,9 @@ def lasso_path(problem: Problem, held: DeviceRows, max_order: int, fit: FitResul
     walked, rows = [(fit.network, noise)], problem.rows
 
     def train(stage: str, steps: int, rates: tuple[float, float], penalty: Array) -> Network:
-        optimizer = Optimizer(Rule.PROXIMAL_ADAM, _even_batch(n), *rates, steps, beta2=0.99)
+        optimizer = Optimizer(
+            Rule.PROXIMAL_ADAM, _even_batch(n), *rates, steps, beta2=0.99, rough_tanh=True
+        )
         run = engine.start(network, rows, optimizer, penalty)
         engine.train([run], steps)
         fit.network = run.network

@@ -10,10 +10,10 @@ import numpy as np
 from scipy.linalg import lapack
 
 from prada_fast.engine.stream import RowStream
-from prada_fast.errors import InputError
 from prada_fast.network import Array, Network
 from prada_fast.training.auto.criterion import Prior, Search
 from prada_fast.training.descent import Memory, direction
+from prada_fast.training.linalg import cholesky
 
 MIN_DAMPING, START_DAMPING, MAX_DAMPING = 1e-8, 1e-4, 1e4
 QUASI_NEWTON_STEPS = 12
@@ -52,16 +52,6 @@ class PenalizedFit:
         whole = lower.T + lower  # above its diagonal, `lower` is zero
         np.fill_diagonal(whole, lower.diagonal())
         return whole
-
-
-def cholesky(matrix: Array) -> Array:
-    """Return the lower factor, adding to the diagonal if rounding has cost definiteness."""
-    for extra in (0.0, 1e-5, 1e-3, 1e-1):
-        raised = matrix + np.diag(extra * np.abs(matrix.diagonal())) if extra else matrix
-        factor, failed = lapack.dpotrf(raised.T, lower=True)
-        if not failed:
-            return factor
-    raise InputError("the refit diverged: its normal equations are no longer finite")
 
 
 class _Descent:

@@ -12,7 +12,8 @@ from scipy.linalg import blas, lapack
 from prada_fast.data.features.layout import FeatureSet
 from prada_fast.network import Array, Network
 from prada_fast.training.auto.criterion import Search
-from prada_fast.training.auto.refit import PenalizedFit, cholesky
+from prada_fast.training.auto.refit import PenalizedFit
+from prada_fast.training.linalg import cholesky
 
 # Damping keeps the quadratic model from counting on adjustments too long for it.
 DAMPING, MAX_DAMPING = 1e-3, 1e-5  # the first is in units of the mean deviance

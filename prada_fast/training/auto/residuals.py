@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from prada_fast.network import Network
+from prada_fast.engine import DeviceRows
+from prada_fast.network import Array, Network
 from prada_fast.training.problem import Problem
 
 MIN_ROWS, MAX_ROWS = 1500, 10_000  # the residuals of fewer show too little
@@ -12,17 +13,27 @@ NORMAL_SIZE = 0.775  # the mean absolute residual over the deviation: 0.798 if t
 ALIKE = 0.03  # the correlation that neighbours may have, beyond two standard errors
 
 
-def leaves_plain_noise(problem: Problem, network: Network) -> bool:
-    """The residuals must be as even as normal ones, and unlike those of the nearest other row.
-    A misfit in places breaks the first, and a shape too fine for the network the second."""
-    n = min(len(problem.rows), MAX_ROWS)
-    if n < MIN_ROWS or not problem.engine.loss.is_least_squares:
-        return False
-    rows = problem.engine.take(problem.rows, np.arange(n))
+def _residuals(problem: Problem, network: Network) -> tuple[DeviceRows, Array]:
+    rows = problem.engine.take(problem.rows, np.arange(min(len(problem.rows), MAX_ROWS)))
     residuals = rows.target - problem.engine.predict(network, rows)
-    residuals = residuals.clip(*np.quantile(residuals, [TRIMMED, 1 - TRIMMED]))
-    if not np.abs(residuals).mean() > NORMAL_SIZE * residuals.std():
+    return rows, residuals.clip(*np.quantile(residuals, [TRIMMED, 1 - TRIMMED]))
+
+
+def leaves_even_noise(problem: Problem, network: Network) -> bool:
+    """As even as normal noise, which a misfit in places is not."""
+    residuals = _residuals(problem, network)[1]
+    return bool(np.abs(residuals).mean() > NORMAL_SIZE * residuals.std())
+
+
+def leaves_plain_noise(problem: Problem, network: Network) -> bool:
+    """The residuals must be even, and unlike those of the nearest other row. A shape too fine for
+    the network makes them alike."""
+    if len(problem.rows) < MIN_ROWS or not problem.engine.loss.is_least_squares:
         return False
+    if not leaves_even_noise(problem, network):
+        return False
+    rows, residuals = _residuals(problem, network)
+    n = len(rows)
     x = rows.x[:, network.mask.any(axis=1) | network.slope_mask]
     if problem.rho or not x.size:  # under AR(1) errors, neighbours are alike anyway
         return True

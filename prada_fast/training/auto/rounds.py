@@ -24,9 +24,6 @@ ROOM = 0.55  # parameters for each row
 REFIT_ROUNDS = 5
 IDLE_ROUNDS = 2  # in a row, before the search ends
 MIN_GAIN = 4e-3  # a round that lowers the error by a smaller share is idle
-PACE_ROUNDS = 8  # a search that lags a rival must be able to catch up in so many rounds,
-SMALL_TRUTH = 350  # and in fewer as it nears so many parameters
-LEAD = 0.05  # past them it goes on only while it is this far ahead
 SMALL, CLOSE = 250, 0.1  # parameters; the held-out error, over the target's variance
 QUICK_PACE = 0.2  # a small network that gains this much in a round is not yet judged
 
@@ -64,19 +61,17 @@ class Rounds:
         self,
         start: Network,
         max_rounds: int = MAX_ROUNDS,
-        lag: Callable[[ScoredFit], float] | None = None,
+        is_hopeless: Callable[[list[ScoredFit], list[float]], bool] | None = None,
     ) -> ScoredFit:
-        """Follow the criterion, for as long as the held-out rows allow. `lag` says how far a fit
-        is behind a rival; the search gives up if it cannot catch up at its present pace."""
+        """Follow the criterion, for as long as the held-out rows allow. `is_hopeless` gets
+        the fit after each round so far, and how far each lowered the criterion."""
         search = self._search(start)
         best = now = self._scored("refit", self._settle(search, start))
-        idle, gains = 0, [np.inf]
+        idle, gains, fits = 0, [np.inf], [now]
         for _ in range(max_rounds):
             if idle == IDLE_ROUNDS or not self._has_room(now.fitted):
                 break
-            pace = max(gains[-2:])
-            is_promising = is_small_and_close(now) or (pace > QUICK_PACE and _is_small(now))
-            if lag and not is_promising and _is_hopeless(lag(now), pace, now.fitted.network):
+            if is_hopeless and is_hopeless(fits, gains):
                 break
             search = self._search(now.fitted.network)
             fitted = self._settle(search, now.fitted.network, grown=True)
@@ -85,8 +80,9 @@ class Rounds:
             scored = self._scored("grow", fitted)
             if gain <= 0 or self.comparison.compare(scored, best).clearly_worse:
                 idle += 1
+                fits.append(now)
                 continue
-            now = scored
+            fits.append(now := scored)
             idle = idle + 1 if gain < max(search.parameter_penalty, MIN_GAIN * search.n) else 0
             best = now if self.comparison.compare(now, best).difference < 0 else best
         return now
@@ -131,7 +127,5 @@ def is_small_and_close(scored: ScoredFit) -> bool:
     return _is_small(scored) and scored.held_deviance < CLOSE
 
 
-def _is_hopeless(lag: float, pace: float, network: Network) -> bool:
-    """The truths that suit this search are small, so a large network gets fewer rounds."""
-    rounds_left = PACE_ROUNDS * max(1 - network.n_parameters / SMALL_TRUTH, 0)
-    return lag > rounds_left * min(pace, 1e3) if rounds_left else lag > -LEAD
+def is_small_and_quick(scored: ScoredFit, pace: float) -> bool:
+    return _is_small(scored) and pace > QUICK_PACE

@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import cache, partial
 from typing import ClassVar
 
-import numpy as np
 from sklearn.base import BaseEstimator
 
 from prada_fast.engine import DeviceRows
@@ -13,20 +12,25 @@ from prada_fast.training.auto.basis.readout import Readout
 from prada_fast.training.auto.basis.result import BasisResult
 from prada_fast.training.auto.basis.sampling import Sample
 from prada_fast.training.auto.basis.search import BasisFit, search_basis
-from prada_fast.training.auto.choice import LEVEL
 from prada_fast.training.auto.comparison import ModelComparison, ScoredFit
 from prada_fast.training.auto.criterion import Search
 from prada_fast.training.auto.finishing import HELD_SHARE, SEARCH_ROWS, finish_sparse, walk_down
 from prada_fast.training.auto.path import lasso_path
-from prada_fast.training.auto.residuals import leaves_plain_noise
+from prada_fast.training.auto.residuals import leaves_even_noise, leaves_plain_noise
 from prada_fast.training.auto.rival import Rival
-from prada_fast.training.auto.rounds import Rounds, is_small_and_close
-from prada_fast.training.blas import one_blas_thread
+from prada_fast.training.auto.rounds import (
+    MAX_ROUNDS,
+    Rounds,
+    is_small_and_close,
+    is_small_and_quick,
+)
 from prada_fast.training.checks import POSITIVE
-from prada_fast.training.problem import FitResult, HistoryRow, Problem
+from prada_fast.training.problem import ChosenBlock, FitResult, HistoryRow, Problem, WarmStart
+from prada_fast.training.workers import workers
 
 AUTO_ORDER = 3
 MIN_RIVALLED_ROWS = 60
+WARM_ROUNDS = 1
 
 
 class AutoSchedule(BaseEstimator):
@@ -47,22 +51,26 @@ class AutoSchedule(BaseEstimator):
     def check(self) -> None:
         self._validate_params()
 
-    @one_blas_thread()
     def run(self, problem: Problem) -> FitResult:
+        with workers(problem.engine.threads):
+            return self._run(problem)
+
+    def _run(self, problem: Problem) -> FitResult:
         layout, checkpoint = problem.layout, problem.checkpoint
         train, held = problem.split(HELD_SHARE, max_rows=SEARCH_ROWS)
         order = AUTO_ORDER if isinstance(problem.max_order, str) else problem.max_order
         order = order or layout.n_features
-        loss = problem.engine.loss
+        loss, warm = problem.engine.loss, problem.warm_start
         # On real labels and counts the sparse search does not win, and only costs time.
-        if not (loss.is_least_squares or problem.is_pilot):
+        if not (loss.is_least_squares or problem.is_pilot) or (warm and warm.blocks):
             return self._by_basis_alone(problem, order, train, held)
         zero = Network.constant(layout.n_columns, 0.0)  # a standardised target's best constant
         fit = FitResult(zero if loss.is_least_squares else problem.constants()[0])
         on_train = replace(problem, rows=train)
-        start, fit.history = checkpoint.step(
-            "path", lambda: (lasso_path(on_train, held, order, fit), fit.history), HistoryRow
-        )
+        if (start := warm and warm.network) is None:
+            start, fit.history = checkpoint.step(
+                "path", lambda: (lasso_path(on_train, held, order, fit), fit.history), HistoryRow
+            )
         search = replace(Search.of(problem, train), sparsity=self.sparsity)
         comparison = ModelComparison(search, held, held_decides=problem.validation is not None)
         rounds = Rounds(comparison, order, problem.rng, partial(_report, problem, fit), checkpoint)
@@ -70,33 +78,40 @@ class AutoSchedule(BaseEstimator):
         @cache
         def rival() -> Rival | None:
             """The basis search runs only once it is needed."""
-            if problem.is_pilot or len(problem.rows) < MIN_RIVALLED_ROWS:
+            if problem.is_pilot or warm or len(problem.rows) < MIN_RIVALLED_ROWS:
                 return None
             basis = self._basis(problem, order)
             return Rival(problem, comparison, basis) if basis else None
 
-        def lag(scored: ScoredFit) -> float:
-            return other.lag_of(scored) if (other := rival()) else -np.inf
+        def is_hopeless(fits: list[ScoredFit], gains: list[float]) -> bool:
+            if is_small_and_quick(now := fits[-1], gains[-1]) or (
+                is_small_and_close(now) and leaves_even_noise(problem, now.fitted.network)
+            ):
+                return False
+            return (other := rival()) is not None and other.is_out_of_reach(fits, max(gains[-2:]))
 
         with problem.progress.stage("grow and prune", None):
-            top = rounds.supported(rounds.sparse(start, lag=lag))
+            top = rounds.sparse(start, WARM_ROUNDS if warm else MAX_ROUNDS, is_hopeless)
+            top = rounds.supported(top)
             is_truth = is_small_and_close(top) and leaves_plain_noise(problem, top.fitted.network)
             other = None if is_truth else rival()
-            contends = other is None or other.lag_of(top) < 2 * LEVEL
+            contends = other is None or other.may_lose_to(top)
             fits, chosen = walk_down(problem, rounds, rounds.pruned(top)) if contends else ([], top)
         with problem.progress.stage("final refit", None):
             if other is None or (contends and other.loses_to(chosen)):
                 fit.submodels, final = finish_sparse(problem, rounds, fits, chosen)
+                fit.warm_start = WarmStart(layout, network=final.network)
             else:
                 sizes, (final,) = other.result.finish()
                 fit.submodels, fit.has_fixed_units = [size for (size,) in sizes], True
+                fit.warm_start = other.result.warm_start
             fit.network = final.network
             fit.record("final", 1, final.training_deviance)
         return fit
 
     def _basis(self, problem: Problem, order: int) -> BasisFit | None:
         work = partial(search_basis, problem, order, self.sparsity)
-        return problem.checkpoint.step("basis", work, BasisFit, Readout, Sample)
+        return problem.checkpoint.step("basis", work, BasisFit, ChosenBlock, Readout, Sample)
 
     def _by_basis_alone(
         self, problem: Problem, order: int, train: DeviceRows, held: DeviceRows
@@ -106,11 +121,14 @@ class AutoSchedule(BaseEstimator):
         if basis is None:
             return FitResult.of_outputs([FitResult(network) for network in problem.constants()])
         with problem.progress.stage("final refit", None):
-            sizes, chosen = BasisResult(problem, basis, train, held).finish()
+            result = BasisResult(problem, basis, train, held)
+            sizes, chosen = result.finish()
         by_output = zip(chosen, zip(*sizes, strict=True), strict=True)
         fits = [FitResult(final.network, submodels=list(own)) for final, own in by_output]
         fits[0].record("final", 1, chosen[0].training_deviance)
-        return replace(FitResult.of_outputs(fits), has_fixed_units=True)
+        return replace(
+            FitResult.of_outputs(fits), has_fixed_units=True, warm_start=result.warm_start
+        )
 
 
 def _report(problem: Problem, fit: FitResult, stage: str, scored: ScoredFit) -> None:

@@ -128,7 +128,7 @@ class _Sites:
         rho = 0.0 if self.problem.rho is None else PILOT_RHO
         first = self.less(self._first_offsets(steady), rho, rows)
         first = replace(first, stream=None, n_total=stream.n_rows, max_components=None)
-        pilot = self.schedule(replace(first, is_pilot=True)).network
+        pilot = self.schedule(replace(first, is_pilot=True, warm_start=None)).network
         if self.count == 1:
             return pilot
         varying = [c for c in layout.components(pilot) if not steady.issuperset(c)]
@@ -194,7 +194,9 @@ class _Sites:
         rows = engine.load(means[sites][:, columns], y / spread, weight / weight.mean())
         alone = replace(problem, stream=None, validation=None, rho=None, max_components=None)
         layout = problem.layout.of_features(features)
-        alone = replace(alone, engine=engine, rows=rows, layout=layout, is_pilot=True)
+        alone = replace(
+            alone, engine=engine, rows=rows, layout=layout, is_pilot=True, warm_start=None
+        )
         found = self.schedule(alone).network
         w1, slopes = np.zeros((len(columns), found.n_units)), np.zeros(len(columns))
         w1[columns], slopes[columns] = found.w1, found.slopes * spread

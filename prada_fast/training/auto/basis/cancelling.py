@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from prada_fast.network import Array
-from prada_fast.training.auto.basis.posterior import Posterior, squared
+from prada_fast.training.auto.basis.posterior import Posterior
 from prada_fast.training.auto.basis.regression import Regression
+from prada_fast.training.linalg import squared
 
 CHARGES = [0.0, *np.geomspace(1e-5, 0.1, 31).tolist()]
 # The most that reaching TOLERATED may cost. Dearer cancelling is real, and is flagged.

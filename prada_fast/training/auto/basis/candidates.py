@@ -24,11 +24,15 @@ WEAK_MAIN_SHARE = 0.3  # what such a main effect counts for, as a sign of pairs
 @dataclass(eq=False)
 class Candidate:
     block: Block | None = None
-    cross: Array = field(default_factory=lambda: np.zeros((0, 0)))  # with the stored columns
+    cross: Array = field(default_factory=lambda: np.zeros((0, 0)))  # (stored columns, its first)
     squares: float = math.inf  # its gain when last tried, times the noise
     round: int = 0
     epoch: int = 0  # of the stored columns that `cross` is with
     noisiness: float = 1.0  # of the rows that it acts on, over that of all
+
+    @property
+    def width(self) -> int:
+        return self.block.width if self.block else 0
 
 
 class Candidates:

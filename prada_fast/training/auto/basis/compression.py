@@ -11,6 +11,7 @@ from prada_fast.network import Array, Network
 from prada_fast.training.auto.basis.dictionary import Key
 from prada_fast.training.auto.basis.posterior import spans, with_ridge
 from prada_fast.training.auto.basis.regression import Regression
+from prada_fast.training.workers import each
 
 MAX_LOSS = 0.004  # all the terms together may move by this share of the stake
 RESTRAINT = 0.02  # of a block's ridge: keeps the match from straying where there are no rows
@@ -68,7 +69,7 @@ def compress(fit: Regression, weights: Array, sparsity: float = 1.0) -> Compress
         few[kept] = np.linalg.solve(metric[np.ix_(kept, kept)], metric[kept] @ full)
         return _Match(keys, kept, few, ridge, pure.offsets)
 
-    return _assembled(fit, design.each(match, sorted(wanted)))
+    return _assembled(fit, each(match, sorted(wanted)))
 
 
 def _fewest(metric: Array, full: Array, forced: Array, tolerance: float) -> Array:

@@ -1,10 +1,9 @@
 """The rows of the basis search, and blocks of units as columns over them."""
 
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import Executor
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,12 +13,11 @@ from prada_fast.engine.host import write_outputs
 from prada_fast.network import Array
 from prada_fast.training.auto.basis.dictionary import Dictionary, Key
 from prada_fast.training.auto.basis.posterior import spans, with_ridge
-
-T = TypeVar("T")
-U = TypeVar("U")
+from prada_fast.training.linalg import gram_of
+from prada_fast.training.workers import each, pieces
 
 RESOLUTION = 1e-6  # of float32 products, relative to the largest
-PIECE = 192  # columns in one product; fixed, so that no result depends on the thread count
+NEGLIGIBLE = 0.15  # a column whose size is under this share of the ridge is left out
 CACHED_ANCHORS = 48
 ANCHOR_RIDGE = 1e-3  # shares a function evenly between near-copies of a feature
 
@@ -44,6 +42,9 @@ class Block:
     def first(self, count: int) -> "Block":
         return Block(self.key, self.mixture[:, :count], self.gram[:count, :count])
 
+    def useful_width(self, ridge: float) -> int:
+        return max(int(np.sum(self.sizes > NEGLIGIBLE * ridge)), 1)
+
 
 class Purified(NamedTuple):
     outputs: Array  # of the units, and then of the anchors
@@ -56,10 +57,8 @@ class Design:
     """A column is centred and multiplied by the root of the weights. Rows that only judge the fit
     come after the `n` that it is made on, and enter no product."""
 
-    def __init__(
-        self, rows: DeviceRows, judged: DeviceRows | None, layout: Layout, pool: Executor
-    ) -> None:
-        self.n, self.layout, self._pool = len(rows), layout, pool
+    def __init__(self, rows: DeviceRows, judged: DeviceRows | None, layout: Layout) -> None:
+        self.n, self.layout = len(rows), layout
         parts = [rows] if judged is None else [rows, judged]
         self.x = np.hstack([part.x.T for part in parts])
         weights = [np.ones(len(p)) if p.weight is None else p.weight for p in parts]
@@ -69,9 +68,6 @@ class Design:
         self.y = self.centred(np.concatenate([part.target for part in parts])[None] * self.root)[0]
         self.dictionary = Dictionary(self.x[:, : self.n], layout)
         self._anchor = lru_cache(CACHED_ANCHORS)(self._make_anchor)
-
-    def each(self, work: Callable[[T], U], items: Iterable[T]) -> list[U]:
-        return list(self._pool.map(work, items))
 
     def centred(self, columns: Array) -> Array:
         """In place."""
@@ -84,23 +80,13 @@ class Design:
 
     def shared_product(self, first: Array, second: Array) -> Array:
         """As `product`, on all threads."""
-        starts = range(0, max(len(first), 1), PIECE)
-        return np.concatenate(
-            self.each(lambda i: self.product(first[i : i + PIECE], second), starts)
-        )
+        work = len(first) * self.n * max(len(second) if second.ndim > 1 else 0, 8)
+        parts = each(lambda own: self.product(first[own], second), pieces(len(first), work))
+        return np.concatenate(parts)
 
     def gram_of(self, columns: Array) -> Array:
         """As `shared_product` with themselves, in half the time."""
-        gram = np.empty((len(columns), len(columns)))
-
-        def fill(start: int) -> None:
-            own, end = slice(start, start + PIECE), start + PIECE
-            gram[own, own] = self.product(columns[own], columns[own])
-            gram[own, end:] = self.product(columns[own], columns[end:])
-            gram[end:, own] = gram[own, end:].T
-
-        self.each(fill, range(0, len(columns), PIECE))
-        return gram
+        return gram_of(columns[:, : self.n])
 
     def outputs(self, keys: Sequence[Key], anchored: FeatureSet = ()) -> Array:
         """Return the columns of the keys' units, and then of these features' anchors."""
@@ -158,22 +144,24 @@ class Design:
         places = spans([len(own) for own in anchors])
         return {f: shares[p] @ every[p] for f, p in zip(term, places, strict=True)}
 
-    def mixed(self, key: Key, mixture: Array | None) -> tuple[Array, Array]:
-        """Return a block's mixture, as given or newly made, and its columns."""
-        if mixture is not None:
-            return mixture, mixture.T @ self.outputs([key], key.term * (len(key.term) > 1))
+    def unmixed(self, key: Key, known: Block | None = None) -> tuple[Block, Array]:
+        """Return a block, as given or newly made, and the outputs that its mixture applies to.
+        A new one's `gram` is only as exact as judging it needs."""
+        if known:
+            return known, self.outputs([key], key.term * (len(key.term) > 1))
         pure = self.purified([key])
         sizes, axes = np.linalg.eigh(pure.gram)
         kept = np.flatnonzero(sizes > RESOLUTION * max(sizes[-1], self.n))[::-1]
         mixture = (pure.mixture @ axes[:, kept]).astype("f")
-        return mixture, mixture.T @ pure.outputs
+        return Block(key, mixture, np.diag(sizes[kept])), pure.outputs
+
+    def mixed(self, block: Block, outputs: Array) -> tuple[Block, Array]:
+        """Return the block with its columns' own products, and those columns."""
+        columns = block.mixture.T @ outputs
+        return replace(block, gram=with_ridge(self.product(columns, columns), 0.0)), columns
 
     def block(self, key: Key, known: Block | None = None) -> tuple[Block, Array]:
-        """Return a block and its columns."""
-        mixture, columns = self.mixed(key, None if known is None else known.mixture)
-        return known or Block(
-            key, mixture, with_ridge(self.product(columns, columns), 0.0)
-        ), columns
+        return self.mixed(*self.unmixed(key, known))
 
 
 class WorkingDesign(Design):
@@ -197,14 +185,16 @@ class WorkingDesign(Design):
         outputs = self._reweighted(pure.outputs)
         return pure._replace(gram=pure.mixture.T @ self.product(outputs, outputs) @ pure.mixture)
 
-    def mixed(self, key: Key, mixture: Array | None) -> tuple[Array, Array]:
-        mixture, columns = self._plain.mixed(key, mixture)
-        return mixture, self._reweighted(columns)
+    def unmixed(self, key: Key, known: Block | None = None) -> tuple[Block, Array]:
+        """A known block's products may be those of an earlier curvature."""
+        block, outputs = self._plain.unmixed(key, known)
+        outputs = self._reweighted(outputs)
+        if (made := self._blocks.get(key)) is None or made.mixture is not block.mixture:
+            gram = block.mixture.T @ self.product(outputs, outputs) @ block.mixture
+            made = self._blocks[key] = replace(block, gram=gram)
+        return made, outputs
 
     def block(self, key: Key, known: Block | None = None) -> tuple[Block, Array]:
-        """A known block's products may be those of an earlier curvature."""
-        mixture, columns = self.mixed(key, None if known is None else known.mixture)
-        if (made := self._blocks.get(key)) is None or made.mixture is not mixture:
-            made = Block(key, mixture, with_ridge(self.product(columns, columns), 0.0))
-        self._blocks[key] = made
-        return made, columns
+        block, outputs = self._plain.unmixed(key, known)
+        columns = self._reweighted(block.mixture.T @ outputs)
+        return replace(block, gram=with_ridge(self.product(columns, columns), 0.0)), columns

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -216,6 +216,7 @@ class Dictionary:
         return np.array(numbers + flags)[np.searchsorted(odds, points * odds[-1])]
 
 
+@lru_cache(256)
 def _halton(start: int, count: int, dimensions: int) -> Array:
     """Return points of shape (dimensions, count) that fill the unit cube evenly."""
     bases = np.array(_PRIMES[:dimensions])[:, None]

@@ -10,30 +10,13 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 from prada_fast.network import Array
-from prada_fast.training.auto.refit import cholesky
+from prada_fast.training.linalg import cholesky, inverse_root, lower_times
 
 JITTER = 2e-7  # of the diagonal: the error of float32 products
 _RIDGES = np.geomspace(30, 1e-7, 40)[:, None]  # those tried, over the largest eigenvalue
-
-
-def inverse_root(matrix: Array) -> Array:
-    """Return the lower triangle R for which R'R is the matrix's inverse."""
-    if not len(matrix):
-        return matrix
-    return lapack.dtrtri(cholesky(matrix), lower=True, overwrite_c=True)[0]
-
-
-def squared(root: Array) -> Array:
-    """Return R'R."""
-    if not len(root):
-        return root
-    lower = lapack.dlauum(root, lower=True)[0]
-    whole = lower + lower.T
-    np.fill_diagonal(whole, lower.diagonal())
-    return whole
 
 
 def with_ridge(gram: Array, ridge: Array | float) -> Array:
@@ -61,14 +44,13 @@ class Posterior:
     ridge: Array  # by column
 
     @classmethod
-    def of(cls, gram: Array, ridge: Array) -> Self:
-        """This overwrites `gram`."""
-        return cls(inverse_root(with_ridge(gram, ridge)), ridge)
+    def of(cls, gram: Array, ridge: Array, start: Array | None = None) -> Self:
+        """This overwrites `gram`. `start` is the root for its first rows and columns."""
+        return cls(inverse_root(with_ridge(gram, ridge), start), ridge)
 
     def whitened(self, products: Array) -> Array:
-        if not products.size:
-            return products
-        return blas.dtrmm(1.0, self.root, products, lower=True)
+        """This may overwrite `products`."""
+        return lower_times(self.root, np.ascontiguousarray(products))
 
     def weights(self, pull: Array) -> Array:
         return (self.root @ pull) @ self.root
@@ -108,7 +90,8 @@ class Elimination:
 
     def remove(self, places: Array) -> None:
         root = inverse_root(self._covariance(places))
-        across = self._root[:, places].T @ self._root - self._taken[:, places].T @ self._taken
+        below = self._root[places.min() :]
+        across = below[:, places].T @ below - self._taken[:, places].T @ self._taken
         taken = root @ across
         self.weights -= (root @ self.weights[places]) @ taken
         self.weights[places] = 0

@@ -1,8 +1,8 @@
 """A network whose units stay as they are, and a quadratic model of its output weights."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -16,8 +16,9 @@ from prada_fast.training.auto.basis.design import Design
 from prada_fast.training.auto.basis.posterior import Elimination, Posterior
 from prada_fast.training.auto.tradeoff import next_size
 from prada_fast.training.problem import MainPart, Submodel
+from prada_fast.training.workers import each
 
-BLOCK_ROWS = 2048
+BLOCK_ROWS, BLOCKS = 2048, 8  # the products of so many blocks are in memory at once
 MAX_PASSES = 8
 PASS_GAIN = 3e-4  # a pass over all rows must gain this share of the error to earn another
 
@@ -40,7 +41,7 @@ class Readout:
     def of(cls, design: Design, found: Compressed, charge: float, mean: float) -> Self:
         network, weights = found.network, found.network.output_weights.astype(float)
         means, gram = centred_products(
-            network, found.offsets, design.x, design.root[: design.n], design.mass, design.each
+            network, found.offsets, design.x, design.root[: design.n], design.mass
         )
         return cls(
             network, found.offsets, weights, mean, design.n, means, gram, found.ridge, charge
@@ -165,7 +166,6 @@ def centred_products(
     x: Array,
     root: Array,
     mass: float,
-    each: Callable[..., Iterable[Any]] = map,
 ) -> tuple[Array, Array]:
     """Return the means of the terms' columns and their products about them. `x` has shape
     (columns, rows), and the rows' weights are the squares of `root`, which add up to `mass`."""
@@ -188,7 +188,8 @@ def centred_products(
 
     near = columns(0, np.ones(n, "f")).mean(axis=1)  # products about it lose little to rounding
     shift, gram = np.zeros(size), np.zeros((size, size))
-    for total, products in each(sums, range(0, n, BLOCK_ROWS)):
-        shift += total
-        gram += products
+    for first in range(0, n, BLOCKS * BLOCK_ROWS):
+        for total, products in each(sums, range(first, n, BLOCK_ROWS)[:BLOCKS]):
+            shift += total
+            gram += products
     return near + shift, gram - mass * np.outer(shift, shift)

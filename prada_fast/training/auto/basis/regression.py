@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from itertools import pairwise, product
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from prada_fast.data.features.outliers import FAR, handful
 from prada_fast.losses import NOISE_FLOOR
 from prada_fast.network import Array
 from prada_fast.training.auto.basis.caution import FOR_MEASUREMENTS
-from prada_fast.training.auto.basis.design import PIECE, Block, Design
+from prada_fast.training.auto.basis.design import Block, Design
 from prada_fast.training.auto.basis.dictionary import Key
 from prada_fast.training.auto.basis.posterior import Elimination, Posterior, spans
 
@@ -59,7 +60,14 @@ class Regression:
     def gram(self) -> Array:
         """A copy, for the members' columns."""
         places = self.places
-        return self._gram[places].take(places, axis=1)
+        gram, ends = np.empty((len(places), len(places))), np.flatnonzero(np.diff(places) != 1) + 1
+        runs = [
+            (slice(start, end), slice(places[start], places[end - 1] + 1))
+            for start, end in pairwise([0, *ends, len(places)] if len(places) else [])
+        ]
+        for (rows, stored_rows), (columns, stored_columns) in product(runs, repeat=2):
+            gram[rows, columns] = self._gram[stored_rows, stored_columns]
+        return gram
 
     def least_ridge(self, key: Key) -> float:
         return self.noise / MAX_WEIGHT**2
@@ -125,6 +133,19 @@ class Regression:
         self.members[block.key] = Member(block, np.arange(start, end), ridge)
         self.stored = end
 
+    def add_all(self, blocks: list[tuple[Block, Array, float]], most: int) -> None:
+        """Add these, with their columns and ridges, as far as `most` columns in all."""
+        first = self.stored
+        for block, columns, ridge in blocks:
+            if (end := self.stored + block.width) <= most:
+                self._columns[self.stored : end] = columns
+                self.members[block.key] = Member(block, np.arange(self.stored, end), ridge)
+                self.stored = end
+        old, new = slice(first), slice(first, self.stored)
+        self._gram[new, new] = self.design.gram_of(self._columns[new])
+        self._gram[new, old] = self.design.shared_product(self._columns[new], self._columns[old])
+        self._gram[old, new] = self._gram[new, old].T
+
     def copy_of_members(self) -> dict[Key, Member]:
         return {key: replace(member) for key, member in self.members.items()}
 
@@ -135,14 +156,15 @@ class Regression:
     def drop(self, keys: Collection[Key]) -> None:
         self.members = {key: member for key, member in self.members.items() if key not in keys}
 
-    def refit(self) -> None:
-        self._factorise()
+    def refit(self, only_added: bool = False) -> None:
+        """`only_added` says that nothing else has changed since the last refit."""
+        self._factorise(self.posterior.root if only_added else None)
         self._solve()
 
-    def _factorise(self) -> None:
+    def _factorise(self, start: Array | None) -> None:
         ridges = [member.ridge for member in self.members.values()]
         widths = [member.block.width for member in self.members.values()]
-        self.posterior = Posterior.of(self.gram, np.repeat(ridges, np.array(widths, int)))
+        self.posterior = Posterior.of(self.gram, np.repeat(ridges, np.array(widths, int)), start)
 
     def _solve(self) -> None:
         n = self.design.n
@@ -209,15 +231,14 @@ class Regression:
             self.target = (self.target - excess).astype("f")
             self._solve()
 
-    def own_posterior(self, term: FeatureSet) -> tuple[Array, Posterior]:
-        """Return the stored places of a term's columns, and their posterior if they were all."""
+    def own_posterior(self, term: FeatureSet) -> Posterior:
+        """Return that of a term's columns, if they were all."""
         own = [member for key, member in self.members.items() if key.term == term]
         places = np.concatenate([np.zeros(0, int), *(member.places for member in own)])
         ridge = np.repeat([member.ridge for member in own], [m.block.width for m in own] or 0)
-        return places, Posterior.of(self._gram[np.ix_(places, places)], ridge)
+        return Posterior.of(self._gram[np.ix_(places, places)], ridge)
 
     def extend(self, cross: Array, columns: Array) -> Array:
         """Bring products with the stored columns up to date."""
         missing = self.columns[len(cross) :]
-        product = self.design.shared_product if len(missing) > PIECE else self.design.product
-        return np.vstack([cross, product(missing, columns)])
+        return np.vstack([cross, self.design.shared_product(missing, columns)])

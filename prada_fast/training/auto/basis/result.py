@@ -13,7 +13,7 @@ from prada_fast.training.auto.basis.refitting import Refitter
 from prada_fast.training.auto.basis.sampling import informative_rows
 from prada_fast.training.auto.basis.search import BasisFit
 from prada_fast.training.auto.criterion import Search
-from prada_fast.training.problem import Problem, Submodel
+from prada_fast.training.problem import Problem, Submodel, WarmStart
 from prada_fast.training.sharing import with_shared_units
 
 KEPT_WEIGHTS = MAX_WEIGHTS // 2  # in all the sizes, whose input weights are dense
@@ -28,6 +28,7 @@ class BasisResult:
         self, problem: Problem, basis: BasisFit, train: DeviceRows, held: DeviceRows
     ) -> None:
         self._problem, self._basis, self._train, self._held = problem, basis, train, held
+        self.warm_start = WarmStart(problem.layout, blocks=basis.blocks)
 
     def _refitter(self, readouts: Sequence[Readout], rows: DeviceRows) -> Refitter:
         engine = self._problem.engine

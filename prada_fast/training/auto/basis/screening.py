@@ -10,6 +10,7 @@ from numpy.polynomial.legendre import legvander
 from prada_fast.data.features.layout import FeatureSet
 from prada_fast.network import Array
 from prada_fast.training.auto.basis.design import Design
+from prada_fast.training.workers import each
 
 MAIN_BINS = 24
 DEGREE, MAX_PROBES = 3, 8  # polynomials of a number's rank; probes for one feature
@@ -79,7 +80,7 @@ class Screen:
             excess = ((pulled @ every.T) ** 2 / spreads - 1.5).sum(axis=0)
             return np.add.reduceat(excess, starts)
 
-        table = self._design.each(scores, probes)
+        table = each(scores, probes)
         places = combinations(range(len(features)), 2)
         pairs = self._ranked({_term(features[i], features[j]): table[i][j] for i, j in places})
         if order < 3:
@@ -95,7 +96,7 @@ class Screen:
 
         triples = {
             _term(*pair, feature): score
-            for pair, row in zip(bases, self._design.each(extended, bases), strict=True)
+            for pair, row in zip(bases, each(extended, bases), strict=True)
             for feature, score in zip(features, row, strict=True)
             if feature not in pair
         }

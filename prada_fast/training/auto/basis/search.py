@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 
@@ -18,10 +17,10 @@ from prada_fast.training.auto.basis.readout import Readout
 from prada_fast.training.auto.basis.regression import Regression
 from prada_fast.training.auto.basis.sampling import Sample, in_fixed_order, informative_rows
 from prada_fast.training.auto.basis.screening import Screen
-from prada_fast.training.auto.basis.selection import select
+from prada_fast.training.auto.basis.selection import Selection, select
 from prada_fast.training.auto.basis.working import Scores, WorkingRegression
 from prada_fast.training.auto.criterion import Search
-from prada_fast.training.problem import Problem
+from prada_fast.training.problem import ChosenBlock, Problem
 
 MAX_ROWS, MAX_JUDGED = 40_000, 20_000
 PATIENCE = 3  # rounds that the user's validation rows may fail to confirm
@@ -36,6 +35,7 @@ class BasisFit:
     readouts: list[Readout]  # one for each output
     sample: Sample  # the problem's rows that it was fitted to
     shifts: Array  # (outputs, rows): how far each of those pulls its own score
+    blocks: list[list[ChosenBlock]]  # by output
     optimism: float  # of the squared error's log. What follows is for the other losses.
     stake: float = 0.0  # the mean deviance that counts as all of the error
     effective_rows: float = 0.0
@@ -48,11 +48,10 @@ def search_basis(problem: Problem, max_order: int, sparsity: float) -> BasisFit 
     rows = sample.of(engine, problem.rows)
     if judged is not None:
         judged = engine.take(judged, in_fixed_order(judged)[:MAX_JUDGED])
-    with ThreadPoolExecutor(engine.threads) as pool:
-        search = _Search(problem, Design(rows, judged, problem.layout, pool), max_order, sparsity)
-        if engine.loss.is_least_squares:
-            return search.by_least_squares(sample, rows)
-        return search.by_likelihood(sample, [rows] if judged is None else [rows, judged])
+    search = _Search(problem, Design(rows, judged, problem.layout), max_order, sparsity)
+    if engine.loss.is_least_squares:
+        return search.by_least_squares(sample, rows)
+    return search.by_likelihood(sample, [rows] if judged is None else [rows, judged])
 
 
 @dataclass(frozen=True)
@@ -68,7 +67,7 @@ class _Search:
     def by_least_squares(self, sample: Sample, rows: DeviceRows) -> BasisFit | None:
         design, n = self.design, self.design.n
         fit = Regression(design, Search.of(self.problem, rows).n)
-        self._select([fit], partial(_judged_squares, fit))
+        blocks = self._select([fit], partial(_judged_squares, fit))
         if not fit.members:
             return None
         leverages = fit.leverages()
@@ -90,7 +89,7 @@ class _Search:
             design, found, charged.charge, float(rows.mean(rows.target)) + drawn_in
         )
         return BasisFit(
-            [readout], sample, (shifts / np.maximum(design.root[:n], 1e-18))[None], optimism
+            [readout], sample, (shifts / np.maximum(design.root[:n], 1e-18))[None], blocks, optimism
         )
 
     def by_likelihood(self, sample: Sample, parts: list[DeviceRows]) -> BasisFit | None:
@@ -108,7 +107,7 @@ class _Search:
 
         constant = deviance()
         fits = [WorkingRegression(design, scores, output) for output in range(loss.n_outputs)]
-        self._select(
+        blocks = self._select(
             fits, lambda: float(parts[-1].mean(loss.deviance(y, scores.total).ravel()[n:]))
         )
         readouts, shifts = zip(*(_finished(fit, self.sparsity) for fit in fits), strict=True)
@@ -121,9 +120,13 @@ class _Search:
             return None
         stake = max(fit.stake * fit.noise for fit in fits) / n
         effective_rows = min(fit.effective_rows for fit in fits) * scores.inflation
-        return BasisFit(list(readouts), sample, np.array(shifts), 0.0, stake, effective_rows)
+        return BasisFit(
+            list(readouts), sample, np.array(shifts), blocks, 0.0, stake, effective_rows
+        )
 
-    def _select(self, fits: Sequence[Regression], judged_error: Callable[[], float]) -> None:
+    def _select(
+        self, fits: Sequence[Regression], judged_error: Callable[[], float]
+    ) -> list[list[ChosenBlock]]:
         """With validation rows, go back to the round that predicted them best."""
         problem, best, patience = self.problem, math.inf, PATIENCE
         members = [fit.copy_of_members() for fit in fits]
@@ -138,10 +141,13 @@ class _Search:
                 best, members, patience = error, [fit.copy_of_members() for fit in fits], PATIENCE
             return patience > 0
 
-        select(fits, Screen(self.design), self.max_order, self.sparsity, go_on)
+        screen, start = Screen(self.design), problem.warm_start and problem.warm_start.blocks
+        selections = [Selection(fit, screen, self.max_order, self.sparsity) for fit in fits]
+        select(selections, go_on, start)
         for fit, own in zip(fits, members, strict=True) if problem.validation is not None else ():
             with fit.turn():
                 fit.restore(own)
+        return [selection.chosen_blocks() for selection in selections]
 
 
 def _judged_squares(fit: Regression) -> float:

@@ -8,31 +8,37 @@ from typing import Self
 import numpy as np
 
 from prada_fast.network import Array
-from prada_fast.training.auto.basis.candidates import Candidates
-from prada_fast.training.auto.basis.dictionary import Key
+from prada_fast.training.auto.basis.candidates import Candidate, Candidates
+from prada_fast.training.auto.basis.dictionary import SEVERAL, Key
 from prada_fast.training.auto.basis.offers import PAIR_ROUNDS, offered_blocks
 from prada_fast.training.auto.basis.posterior import Elimination, best_ridge
 from prada_fast.training.auto.basis.regression import CAPACITY, Regression
 from prada_fast.training.auto.basis.screening import Screen
 from prada_fast.training.auto.basis.trials import RIVALRY, Trial, make_trials
+from prada_fast.training.problem import ChosenBlock
+from prada_fast.training.workers import each
 
 KEEP_TERM, KEEP_BLOCK = 0.7, 0.3  # it stays while it earns this share of its cost
 MAX_COLUMNS, SPARE_COLUMNS = 1500, 300  # a round may overshoot, and then evicts the poorest
-MAX_ROUNDS = 15
+MAX_ROUNDS, WARM_ROUNDS = 15, 1
 MIN_GAIN = 3e-3  # two rounds in a row that lower the error by a smaller share end the search
-NEGLIGIBLE = 0.02  # a column whose size is under this share of the ridge is left out
+DEAR_COLUMNS = 900  # a round must gain twice as much, since its work grows with their square
+FULL = 0.9  # of the columns: one idle round then ends the search
 
 
 def select(
-    fits: Sequence[Regression],
-    screen: Screen,
-    max_order: int,
-    sparsity: float,
+    selections: Sequence["Selection"],
     go_on: Callable[[], bool],
+    start: list[list[ChosenBlock]] | None = None,
 ) -> None:
-    """There is a fit for each output. They take turns, and `go_on` is asked after each round."""
-    selections = [Selection(fit, screen, max_order, sparsity) for fit in fits]
-    for number in range(MAX_ROUNDS):
+    """There is one for each output. They take turns, and `go_on` is asked after each round."""
+    rounds = range(MAX_ROUNDS)
+    if start and len(start) == len(selections):
+        rounds = range(PAIR_ROUNDS, PAIR_ROUNDS + WARM_ROUNDS)
+        for selection, blocks in zip(selections, start, strict=True):
+            with selection.fit.turn():
+                selection.take_up(blocks)
+    for number in rounds:
         for selection in (s for s in selections if s.idle_rounds < 2):
             with selection.fit.turn():
                 selection.run_round(
@@ -51,6 +57,38 @@ class Selection:
         self._candidates = Candidates(fit, len(screen.features), sparsity)
         self.idle_rounds = 0  # in a row
 
+    def chosen_blocks(self) -> list[ChosenBlock]:
+        known = self._candidates.known
+        return [
+            ChosenBlock(k.term, k.column == SEVERAL, k.level, member.ridge, known[k].noisiness)
+            for k, member in self.fit.members.items()
+        ]
+
+    def take_up(self, blocks: list[ChosenBlock]) -> None:
+        """Begin with the blocks that another search chose, as far as these rows offer them."""
+        fit, dictionary = self.fit, self.fit.design.dictionary
+        chosen = {
+            key: own
+            for own in blocks
+            for key in (
+                dictionary.ridge_keys(own.term) if own.term[1:] else dictionary.main_keys(*own.term)
+            )
+            if (key.column == SEVERAL, key.level) == (own.is_joint, own.level)
+        }
+        for is_joint in (False, True):  # a loss's curvature settles under the main effects
+            keys = [key for key, own in chosen.items() if own.is_joint == is_joint]
+            added = []
+            for block, columns in each(fit.design.block, keys):
+                own, cross = chosen[block.key], np.zeros((0, block.width))
+                known = Candidate(block, cross, epoch=fit.epoch, noisiness=own.noisiness)
+                self._candidates.known[block.key] = known
+                if block.width:
+                    width = block.useful_width(own.ridge)
+                    added.append((block.first(width), columns[:width], own.ridge))
+            fit.add_all(added, MAX_COLUMNS + SPARE_COLUMNS)
+            fit.refit(only_added=True)
+        self.settle()
+
     def run_round(self, number: int, others: Sequence[Self]) -> None:
         self._candidates.round = number
         self._candidates.of_other_outputs = [other._candidates for other in others]
@@ -58,17 +96,22 @@ class Selection:
         offers = offered_blocks(self.fit, self._candidates, self._screen, self._max_order)
         if self._add(make_trials(self.fit, self._candidates, offers)):
             self.settle()
-        is_idle = number >= PAIR_ROUNDS - 1 and self.fit.gained_since(before) < MIN_GAIN
-        self.idle_rounds = self.idle_rounds + 1 if is_idle else 0
+        least = MIN_GAIN * (1 + (len(self.fit.places) / DEAR_COLUMNS) ** 2)
+        is_idle = number >= PAIR_ROUNDS - 1 and self.fit.gained_since(before) < least
+        is_full = len(self.fit.places) > FULL * MAX_COLUMNS
+        self.idle_rounds = min(self.idle_rounds + 1 + is_full, 2) if is_idle else 0
 
     def _profit(self, trial: Trial) -> tuple[float, float]:
         """Return the gain less the cost, and the ridge."""
         key = trial.block.key
         known = self._candidates.known[key]
-        gain, ridge = best_ridge(trial.overlap, trial.pull, self.fit.noise * known.noisiness)
+        trial.best = trial.best or best_ridge(
+            trial.overlap, trial.pull, self.fit.noise * known.noisiness
+        )
+        gain, ridge = trial.best
         gain *= known.noisiness
         known.squares = max(gain, 0) * self.fit.noise
-        trial.profit = gain - self._candidates.cost(key, trial.block.width, self.fit.members)
+        trial.profit = gain - self._candidates.cost(key, known.width, self.fit.members)
         return trial.profit, max(ridge, self.fit.least_ridge(key))
 
     def _add(self, trials: list[Trial]) -> bool:
@@ -94,7 +137,7 @@ class Selection:
             if queue and profit < -0.9 * queue[0][0]:
                 heapq.heappush(queue, (-profit, place))
                 continue
-            width = max(int(np.sum(trial.block.sizes > NEGLIGIBLE * ridge)), 1)
+            width = trial.block.useful_width(ridge)
             if width > min(MAX_COLUMNS + SPARE_COLUMNS - len(fit.places), CAPACITY - fit.stored):
                 continue
             parts = trial.cross[:, :width], trial.whitened[:, :width], trial.pull[:width]
@@ -114,12 +157,12 @@ class Selection:
             whitened = root @ (own - member.whitened.T @ trial.whitened)
             trial.pull = trial.pull - (root @ member.pull) @ whitened
             trial.whitened = np.vstack([trial.whitened, whitened])
-            start += member.block.width
+            start, trial.best = start + member.block.width, None
         trial.seen = len(added)
 
     def settle(self) -> None:
         fit = self.fit
-        fit.refit()
+        fit.refit(only_added=True)
         fit.update_ridges()
         fit.limit_outliers()
         self._prune()

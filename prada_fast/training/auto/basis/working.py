@@ -16,6 +16,7 @@ from prada_fast.training.auto.basis.dictionary import Key
 from prada_fast.training.auto.basis.posterior import Elimination
 from prada_fast.training.auto.basis.regression import CAPACITY, Member, Regression
 from prada_fast.training.descent import Point, descend
+from prada_fast.training.workers import each
 
 # The widest priors' deviations, which keep a separable class's weights finite.
 MAX_WEIGHTS, MAX_JOINT_WEIGHT = (6.0, 3.0, 1.5), 0.4  # lines, wide and sharp steps; interactions
@@ -117,7 +118,7 @@ class WorkingRegression(Regression):
                 member.block.key, member.block
             )
 
-        plain.each(rebuild, self.members.values())
+        each(rebuild, self.members.values())
         self._gram[: self.stored, : self.stored] = self.design.gram_of(self.columns)
         super().refit()
 
@@ -131,8 +132,8 @@ class WorkingRegression(Regression):
             self._plain, np.pad(self._curvature(least), (0, judged), constant_values=1)
         )
 
-    def refit(self) -> None:
-        super().refit()
+    def refit(self, only_added: bool = False) -> None:
+        super().refit(only_added)
         for _ in range(1 if self.loss.has_corner else MAX_REWEIGHTINGS):
             if self.drift > DRIFT:
                 self.reweigh()
@@ -241,9 +242,9 @@ class WorkingRegression(Regression):
             values.append(self._objective(np.append(weights, 0), own))
         return max(rise, (values[1] - values[0]) / 2)
 
-    def _factorise(self) -> None:
+    def _factorise(self, start: Array | None) -> None:
         self._factorised = self.places  # they stay those of the weights while members are dropped
-        super()._factorise()
+        super()._factorise(start)
 
     def update_ridges(self) -> None:
         """MacKay's step, with each block's log variance drawn toward that of the blocks of its

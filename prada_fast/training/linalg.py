@@ -1,0 +1,154 @@
+"""Triangular factors and products, in place and on all the `workers`.
+
+scipy.linalg's wrappers hold the GIL, and copy any part of a larger matrix. So its BLAS is called
+through the pointers that it exports for Cython.
+"""
+
+import ctypes
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+from scipy.linalg import cython_blas, lapack
+
+from prada_fast.errors import InputError
+from prada_fast.network import Array
+from prada_fast.training.workers import each, pieces
+
+LEAF = 128  # LAPACK factorises so many rows by itself
+RAISES = 0.0, 1e-5, 1e-3, 1e-1  # of the diagonal, if rounding has cost definiteness
+DIVERGED = "the refit diverged: its normal equations are no longer finite"
+
+
+@cache
+def _routine(name: str, count: int) -> Callable[..., None]:
+    capsule, api = cython_blas.__pyx_capi__[name], ctypes.pythonapi
+    signature = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
+    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    address = pointer(("PyCapsule_GetPointer", api))(capsule, signature(capsule))
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * count)(address)
+
+
+def _call(name: str, *arguments: bytes | int | float | Array) -> None:
+    """BLAS sees each matrix, whose rows must be contiguous, as its transpose."""
+    matrices = [own for own in arguments if isinstance(own, np.ndarray)]
+    if not all(matrix.size for matrix in matrices):
+        return
+    is_double, passed = matrices[0].dtype == float, list[object]()
+    for own in arguments:
+        if isinstance(own, np.ndarray):
+            assert own.dtype == matrices[0].dtype
+            assert own.shape[1] == 1 or own.strides[1] == own.itemsize
+            pitch = max(own.strides[0] // own.itemsize, own.shape[1])
+            passed += [own.ctypes.data, ctypes.byref(ctypes.c_int(pitch))]
+        elif isinstance(own, float):
+            passed.append(ctypes.byref((ctypes.c_double if is_double else ctypes.c_float)(own)))
+        else:
+            passed.append(own if isinstance(own, bytes) else ctypes.byref(ctypes.c_int(own)))
+    _routine(("d" if is_double else "s") + name, len(passed))(*passed)
+
+
+def lower_times(lower: Array, matrix: Array, scale: float = 1.0, transposed: bool = False) -> Array:
+    """Overwrite `matrix` with scale × lower @ matrix, or with the triangle transposed."""
+    assert lower.shape == (len(matrix), len(matrix))
+
+    def multiply(columns: slice) -> None:
+        own, way = matrix[:, columns], b"T" if transposed else b"N"
+        _call("trmm", b"R", b"U", way, b"N", own.shape[1], len(own), scale, lower, own)
+
+    each(multiply, pieces(matrix.shape[1], matrix.size * len(lower) / 2))
+    return matrix
+
+
+def _times_lower(matrix: Array, lower: Array, transposed: bool = False) -> None:
+    def multiply(rows: slice) -> None:
+        own, way = matrix[rows], b"T" if transposed else b"N"
+        _call("trmm", b"L", b"U", way, b"N", own.shape[1], len(own), 1.0, lower, own)
+
+    each(multiply, pieces(len(matrix), matrix.size * len(lower) / 2))
+
+
+def _subtract_square(matrix: Array, rows: Array) -> None:
+    """Take rows @ rows.T from the lower triangle."""
+
+    def subtract(own: slice) -> None:
+        count, depth = own.stop - own.start, rows.shape[1]
+        _call("syrk", b"U", b"T", count, depth, -1.0, rows[own], 1.0, matrix[own, own])
+        sizes, earlier = (own.start, count, depth), slice(own.start)
+        _call("gemm", b"T", b"N", *sizes, -1.0, rows[earlier], rows[own], 1.0, matrix[own, earlier])
+
+    each(subtract, pieces(len(rows), rows.size * len(rows) / 2)[::-1])
+
+
+def _invert(matrix: Array, known: int = 0) -> bool:
+    """In place, by halves, where the first `known` rows are done. Say whether it is definite."""
+    if known == len(matrix):
+        return True
+    if not known and len(matrix) <= LEAF:
+        factor, failed = lapack.dpotrf(matrix, lower=True)
+        if not failed:
+            matrix[:] = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+        return not failed
+    half = known or len(matrix) // 2
+    first, across, last = matrix[:half, :half], matrix[half:, :half], matrix[half:, half:]
+    if not (known or _invert(first)):
+        return False
+    _times_lower(across, first, transposed=True)
+    _subtract_square(last, across)
+    if not _invert(last):
+        return False
+    _times_lower(across, first)
+    lower_times(last, across, -1.0)
+    matrix[:half, half:] = 0
+    return True
+
+
+def inverse_root(matrix: Array, start: Array | None = None) -> Array:
+    """Return the lower triangle R for which R'R is the matrix's inverse. `start` is that of its
+    first rows and columns."""
+    for extra in RAISES:
+        root, known = np.array(matrix, float, order="C"), 0
+        if extra:
+            root[np.diag_indices_from(root)] += extra * np.abs(root.diagonal())
+        elif start is not None:
+            known = len(start)
+            root[:known, :known] = start
+        if _invert(root, known):
+            return root
+    raise InputError(DIVERGED)
+
+
+def cholesky(matrix: Array) -> Array:
+    """Return the lower factor."""
+    for extra in RAISES:
+        raised = matrix + np.diag(extra * np.abs(matrix.diagonal())) if extra else matrix
+        factor, failed = lapack.dpotrf(raised.T, lower=True)
+        if not failed:
+            return factor
+    raise InputError(DIVERGED)
+
+
+def squared(root: Array) -> Array:
+    """Return R'R for a lower triangle R."""
+    whole = np.empty_like(root)
+
+    def fill(own: slice) -> None:
+        below = root[own.start :]
+        whole[own, : own.stop] = below[:, own].T @ below[:, : own.stop]
+        whole[: own.start, own] = whole[own, : own.start].T
+
+    each(fill, pieces(len(root), len(root) ** 3 / 6, 96))
+    return whole
+
+
+def gram_of(columns: Array) -> Array:
+    """Return columns @ columns.T in float64."""
+    gram = np.empty((len(columns), len(columns)))
+
+    def fill(own: slice) -> None:
+        gram[own, own] = columns[own] @ columns[own].T
+        gram[own, : own.start] = columns[own] @ columns[: own.start].T
+        gram[: own.start, own] = gram[own, : own.start].T
+
+    each(fill, pieces(len(columns), columns.size * len(columns) / 2, 96)[::-1])
+    return gram
