@@ -67,22 +67,12 @@ class RowStream:
         pull, mass = self.total(_intercept_sums, (2, len(networks)), networks)
         return np.clip(pull / mass, -1, 1) / min(len(networks), 2)
 
-    def normal_equations(self, network: Network) -> Array:
-        size = network.n_parameters + 1
-        return self.total(_normal_equations, (size, size), network) / self.n_rows
-
 
 def _gradient(
     engine: Engine, rows: DeviceRows, chunk: EncodedRows, networks: Sequence[Network]
 ) -> Array:
     deviance, gradients = engine.deviance_and_gradients(networks, rows)
     return np.concatenate([*gradients, [deviance]]) * len(rows)
-
-
-def _normal_equations(
-    engine: Engine, rows: DeviceRows, chunk: EncodedRows, network: Network
-) -> Array:
-    return engine.normal_equations(network, rows) * len(rows)
 
 
 def _intercept_sums(

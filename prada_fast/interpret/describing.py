@@ -25,6 +25,7 @@ from prada_fast.training.problem import FitResult, Submodel
 from prada_fast.training.workers import workers
 
 DESCRIBED_ROWS = 20_000  # enough for a variance to within about 1%
+JOINT_ROWS = 100_000
 EVALUATED_ROWS = 200_000  # under other losses than least squares, whose events may be rare
 
 
@@ -80,7 +81,7 @@ def describe_fit(
         model = _with_validation_errors(model, engine, encoder.target.reweighed(validation))
     with workers(engine.threads):
         model = with_uncertainty(model, engine, sample, fit.has_fixed_units, validation)
-    return _with_joint_effects(model, engine, profiled_rows(data.examples).table)
+    return _with_joint_effects(model, engine, profiled_rows(data.examples, JOINT_ROWS).table)
 
 
 def _with_validation_errors(

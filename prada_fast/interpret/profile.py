@@ -16,8 +16,8 @@ from prada_fast.network import Array
 SLICES = 3
 
 
-def profiled_rows(rows: LabeledTable) -> LabeledTable:
-    return rows if len(rows) <= MAX_SAMPLE else rows.take(fair_sample(len(rows), MAX_SAMPLE))
+def profiled_rows(rows: LabeledTable, most: int = MAX_SAMPLE) -> LabeledTable:
+    return rows if len(rows) <= most else rows.take(fair_sample(len(rows), most))
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,8 @@ from prada_fast.network import Network
 from prada_fast.training.checkpoint import Checkpoint
 from prada_fast.training.progress import Progress
 
+AUTO_ORDER = 3
+
 
 class ChosenBlock(NamedTuple):
     """A block of the basis search, named so that it holds under another encoding of its columns."""
@@ -63,6 +65,12 @@ class Problem:
     def all_rows(self) -> RowStream:
         rows = EncodedRows(self.rows.x, self.rows.target, self.rows.weight, offset=self.rows.offset)
         return self.stream or RowStream.over(self.engine, rows)
+
+    @property
+    def order(self) -> int:
+        """The most features that the auto schedule may put in one term."""
+        order = AUTO_ORDER if isinstance(self.max_order, str) else self.max_order
+        return order or self.layout.n_features
 
     @property
     def is_sample(self) -> bool:

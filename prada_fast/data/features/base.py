@@ -26,7 +26,9 @@ class Binning(NamedTuple):
     @classmethod
     def of_numbers(cls, values: Array, even_centers: Array) -> Self:
         """A few distinct values are their own centres."""
-        distinct = np.unique(values[~np.isnan(values)])
+        present = values[~np.isnan(values)]
+        if len(distinct := np.unique(present[: 10 * MAX_DISTINCT])) <= MAX_DISTINCT:
+            distinct = np.unique(present)
         centers = distinct if (discrete := len(distinct) <= MAX_DISTINCT) else even_centers
         cells = np.searchsorted(centers[1:] / 2 + centers[:-1] / 2, values)
         return cls(centers, np.where(np.isnan(values), -1, cells), discrete)

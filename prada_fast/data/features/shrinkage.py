@@ -34,9 +34,12 @@ class LevelMeans:
 
 def bin_codes(values: Array, bins: int = BINS) -> Array:
     """Quantile bins, with a bin of their own for missing values."""
-    known = values[~np.isnan(values)]
+    known = np.sort(values[~np.isnan(values)])  # far quicker than a partition at many places
     edges = np.unique(np.quantile(known, np.arange(1, bins) / bins)) if len(known) else known
-    return np.where(np.isnan(values), bins, np.searchsorted(edges, values))
+    codes = np.zeros(len(values), np.min_scalar_type(bins))
+    for edge in edges:  # these few comparisons beat a binary search's wrong guesses
+        codes += values > edge
+    return np.where(np.isnan(values), bins, codes.astype(int))
 
 
 def partial_residuals(all_codes: list[Array], y: Array, weight: Array) -> tuple[Array, list[Array]]:

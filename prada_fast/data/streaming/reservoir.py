@@ -26,6 +26,7 @@ from prada_fast.losses import Loss
 from prada_fast.network import Array
 
 SAMPLE_CELLS, MIN_SAMPLE, MAX_SAMPLE = 6_000_000, 60_000, 300_000
+FIRST_LOOK = 1000
 WIDE = 300  # with more columns, each extreme gets one witness, or they would outnumber the sample
 
 
@@ -77,7 +78,12 @@ class _Seen:
         return rows
 
     def _new_highs(self, values: Array, known: Array) -> tuple[list[int], Array]:
-        rows = np.flatnonzero(values > (known[0] if len(known) == self.repeats else -np.inf))
+        if len(known) == self.repeats:
+            rows = np.flatnonzero(values > known[0])
+        else:  # the first few values already rule out nearly all the others
+            first = np.sort(np.nan_to_num(values[:FIRST_LOOK], nan=-np.inf, neginf=-np.inf))
+            bar = first[-min(self.repeats, len(first))]
+            rows = np.flatnonzero(values >= bar if bar > -np.inf else values > bar)
         if len(rows) > self.repeats:
             rows = rows[np.argpartition(values[rows], -self.repeats)[-self.repeats :]]
         return rows.tolist(), np.sort(np.append(known, values[rows]))[-self.repeats :]

@@ -13,9 +13,11 @@ from prada_fast.training.auto.comparison import COMPONENT_COST
 from prada_fast.training.auto.criterion import Search
 from prada_fast.training.auto.refit import QUASI_NEWTON_STEPS, PenalizedFit, refit
 from prada_fast.training.auto.rounds import MAX_PARAMETERS, Rounds
+from prada_fast.training.auto.sketch import sketch
 from prada_fast.training.problem import Problem
 
 DRAWN_CELLS, MAX_DRAWN = 6_000_000, 200_000
+STREAM_SKETCH = 100_000
 MAX_ODDS = 25  # in a row's deviance over the dispersion
 SHARPENING_ROUNDS, FULL_ROUNDS = 3, 2
 FULL_TOLERANCE = 2e-5  # a pass over all rows must gain this share of the error to earn another
@@ -47,12 +49,20 @@ def _deviances(
     return np.array([np.sum(weight * engine.row_deviances(net, rows)) for net in networks])
 
 
+def _drawn_count(problem: Problem) -> int:
+    return min(MAX_DRAWN, DRAWN_CELLS // problem.layout.n_columns, problem.all_rows.n_rows)
+
+
+def is_sharpened(problem: Problem, searched: DeviceRows) -> bool:
+    return _drawn_count(problem) >= 1.5 * len(searched)
+
+
 def sharpen(problem: Problem, rounds: Rounds, network: Network) -> Network:
     """Search on, over rows drawn by residual from the whole set, where rare regions show up.
     The result stands only if all the rows confirm it."""
     engine, layout, stream = problem.engine, problem.layout, problem.all_rows
-    count = min(MAX_DRAWN, DRAWN_CELLS // layout.n_columns, stream.n_rows)
-    if count < 1.5 * len(rounds.comparison.search.rows):
+    count = _drawn_count(problem)
+    if not is_sharpened(problem, rounds.comparison.search.rows):
         return network
     deviance = engine.deviance(network, rounds.comparison.search.rows)
     seed = int(problem.rng.integers(2**63))
@@ -61,12 +71,15 @@ def sharpen(problem: Problem, rounds: Rounds, network: Network) -> Network:
     assert drawn.weight is not None
     rows = engine.load(drawn.x, drawn.y, drawn.weight / drawn.weight.mean(), drawn.offset)
     search = replace(Search.of(problem, rows), sparsity=rounds.comparison.search.sparsity)
-    work = partial(refit, search, network, 3)
+    work = partial(refit, search, network, 2)
     kept = problem.checkpoint.step("refit", work, PenalizedFit).network
     if kept.n_parameters >= MAX_PARAMETERS:
         return kept
     rounds = replace(rounds, comparison=replace(rounds.comparison, search=search))
-    sharper = rounds.pruned(rounds.sparse(kept, SHARPENING_ROUNDS)).fitted.network
+    grown = rounds.sparse(kept, SHARPENING_ROUNDS)
+    if layout.components(grown.fitted.network) != layout.components(kept):
+        grown = rounds.pruned(grown)
+    sharper = grown.fitted.network
 
     sizes = [len(layout.components(candidate)) for candidate in (kept, sharper)]
     if problem.validation is None:
@@ -85,7 +98,8 @@ def refit_on_stream(problem: Problem, network: Network) -> Network:
     stream: RowStream = problem.all_rows
     search = Search.of(problem, problem.rows)
     search = replace(search, n=search.n * stream.n_rows / len(problem.rows))
-    gram = stream.normal_equations(network)[:-1, :-1]
+    rows = sketch(problem.engine, problem.rows, STREAM_SKETCH)
+    gram = problem.engine.normal_equations(network, rows)[:-1, :-1]
     tolerance = max(1.0, QUASI_NEWTON_STEPS * FULL_TOLERANCE * search.n)
     for _ in range(FULL_ROUNDS):
         fitted = refit(search, network, 1, gram=gram, over=stream, tolerance=tolerance)

@@ -7,6 +7,7 @@ about 1.
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations
 from typing import Self
 
@@ -15,6 +16,7 @@ import numpy as np
 from prada_fast.data.features.layout import FeatureSet, Layout
 from prada_fast.engine import DeviceRows, Engine
 from prada_fast.network import Array, Network
+from prada_fast.training.auto.sketch import sketch
 from prada_fast.training.problem import Problem
 
 # A layer's prior is log(1 + (weight / width) ** 2): a ridge on small weights that still lets the
@@ -44,6 +46,16 @@ class Search:
         """On some of a problem's rows, which count for less if their errors are correlated."""
         search = cls.on(problem.engine, rows, problem.layout)
         return replace(search, n=search.n / problem.inflation(len(rows)))
+
+    @cached_property
+    def sketch(self) -> DeviceRows:
+        return sketch(self.engine, self.rows)
+
+    def on_first(self, count: int) -> Self:
+        if count >= len(self.rows):
+            return self
+        rows = self.engine.take(self.rows, np.arange(count))
+        return replace(self, rows=rows, n=self.n * count / len(self.rows))
 
     def misfit(self, deviance: float) -> float:
         return self.n * self.engine.loss.criterion(deviance)

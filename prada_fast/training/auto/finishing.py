@@ -41,8 +41,8 @@ def finish_sparse(
     network = _on_all_rows(problem, rounds, chosen).compact()
     final = Submodel(network, chosen.training_deviance, chosen.held_deviance)
     rows = problem.rows
-    if len(rows) > 2 * SEARCH_ROWS:
-        rows = problem.engine.take(rows, np.arange(2 * SEARCH_ROWS))
+    if len(rows) > SEARCH_ROWS:
+        rows = problem.engine.take(rows, np.arange(SEARCH_ROWS))
     search, size = Search.of(problem, rows), len(problem.layout.components(network))
     found = [final]
     for scored in fits:

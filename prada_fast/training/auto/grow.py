@@ -43,7 +43,9 @@ class _Pool:
 def _project(
     search: Search, fitted: PenalizedFit, factor: Array, terms: Network, pairs: bool
 ) -> _Pool:
-    cross, own = search.engine.candidate_products(fitted.network, search.rows, terms, pairs)
+    cross, own = search.engine.candidate_products(fitted.network, search.sketch, terms, pairs)
+    if search.sketch is not search.rows:
+        cross[:, -1] = search.engine.candidate_pulls(fitted.network, search.rows, terms)
     precision = fitted.precision
     shared = solve_triangular(factor, precision * cross[:, :-1].T, lower=True, check_finite=False)
     own = precision * own

@@ -6,6 +6,7 @@ from prada_fast.data.features.outliers import handful
 from prada_fast.network import Array, Network
 from prada_fast.training.auto.criterion import Search
 from prada_fast.training.auto.refit import PenalizedFit
+from prada_fast.training.workers import each
 
 HIGH = 0.45  # one or two rows decide their own prediction
 BLOCK_ROWS = 4096
@@ -24,8 +25,12 @@ def self_predicting_rows(search: Search, fitted: PenalizedFit) -> Array:
     """Return at most a handful, of the highest leverage."""
     rows, covariance = search.rows, fitted.covariance(0.0) * fitted.precision / len(search.rows)
     starts = range(0, len(rows), BLOCK_ROWS)
-    blocks = (jacobian(fitted.network, rows.x[start : start + BLOCK_ROWS]) for start in starts)
-    leverages = np.concatenate([np.sum(block @ covariance * block, axis=1) for block in blocks])
+
+    def of_block(start: int) -> Array:
+        block = jacobian(fitted.network, rows.x[start : start + BLOCK_ROWS])
+        return np.einsum("ij,ij->i", block @ covariance, block)
+
+    leverages = np.concatenate(each(of_block, starts))
     leverages *= search.engine.loss.curvature(
         rows.target, search.engine.scores(fitted.network, rows)
     )

@@ -73,7 +73,7 @@ def lasso_path(problem: Problem, held: DeviceRows, max_order: int, fit: FitResul
 
     high, low = DENSE_RATES
     rates = low + (high - low) * (1 + np.cos(np.linspace(0, np.pi, DENSE_CHECKS + 1))) / 2
-    effort = min(max(n / 4000, 1) ** 0.5, 3)
+    effort = min(max(n / 4000, 0.5) ** 0.5, 2)
     steps = round(effort * DENSE_STEPS / DENSE_CHECKS)
     with problem.progress.stage("dense", DENSE_CHECKS):
         for check in range(DENSE_CHECKS):

@@ -18,6 +18,7 @@ from prada_fast.training.linalg import cholesky
 MIN_DAMPING, START_DAMPING, MAX_DAMPING = 1e-8, 1e-4, 1e4
 QUASI_NEWTON_STEPS = 12
 TOLERANCE = 1.0  # of the objective: what one idle parameter would gain
+LEAST_SHARE = 3e-5  # of the error: on many rows, a round must gain this too
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +70,7 @@ class _Descent:
     def state(self, gram: Array | None) -> PenalizedFit:
         search, network = self.search, self.start.with_vector(self.theta)
         if gram is None:
-            gram = search.engine.normal_equations(network, search.rows)[:-1, :-1]
+            gram = search.engine.normal_equations(network, search.sketch)[:-1, :-1]
         return PenalizedFit(
             network,
             deviance=self.deviance,
@@ -141,6 +142,7 @@ def refit(
     With a `goal`, stop on reaching it, or when the rounds left cannot at the present pace.
     With `over`, the loss is that of a stream, and the search's own rows only precondition.
     """
+    tolerance = max(tolerance, LEAST_SHARE * search.n)
     descent = _Descent(search, network, over, tolerance)
     for left in reversed(range(rounds)):
         here = descent.state(gram)

@@ -21,7 +21,7 @@ class Rival:
         self._problem, self._comparison, self._places = problem, comparison, basis.sample.places
         self.result = BasisResult(problem, basis, comparison.search.rows, comparison.held)
         (self._allowed,) = self.result.allowed()
-        self._is_simple = self._allowed.network.n_units < SIMPLE
+        self.is_simple = self._allowed.network.n_units < SIMPLE
         network, seen = self._allowed.network, min(len(self._places) / len(problem.rows), 1)
         deviances, share = self.result.held_deviances([network]), self.result.share_of([network])
         self._evidence = Evidence(
@@ -46,7 +46,7 @@ class Rival:
         lag, size = self.lag_of(now := fits[-1]), now.fitted.network.n_parameters
         if size >= SMALL_TRUTH:
             return not self.loses_to(now)
-        if len(fits) > 1 and not self._is_simple:
+        if len(fits) > 1 and not self.is_simple:
             if lag - LEVEL > STILL_TO_GAIN * max(self.lag_of(fits[-2]) - lag, 0):
                 return True
             if len(fits) > 3 and not self.may_lose_to(now):
@@ -58,7 +58,7 @@ class Rival:
     def may_lose_to(self, sparse: ScoredFit) -> bool:
         """Whether it is worth pruning the sparse network to find out."""
         behind = self.lag_of(sparse) - LEVEL
-        if self._is_simple:
+        if self.is_simple:
             return behind < LEVEL
         return self._is_outdone(sparse, behind, PRUNING_ALLOWANCE)
 

@@ -22,7 +22,7 @@ MAX_ROUNDS = 30
 MAX_PARAMETERS = 600  # a refit's cost grows with their square
 ROOM = 0.55  # parameters for each row
 REFIT_ROUNDS = 5
-IDLE_ROUNDS = 2  # in a row, before the search ends
+EARLY_ROWS, EARLY_GAIN = 8000, 0.03  # so few rows serve while a round gains this share
 MIN_GAIN = 4e-3  # a round that lowers the error by a smaller share is idle
 SMALL, CLOSE = 250, 0.1  # parameters; the held-out error, over the target's variance
 QUICK_PACE = 0.2  # a small network that gains this much in a round is not yet judged
@@ -35,9 +35,11 @@ class Rounds:
     rng: np.random.Generator
     report: Callable[[str, ScoredFit], None]
     checkpoint: Checkpoint
+    patience: int = 2  # idle rounds in a row, before the search ends
 
-    def _search(self, network: Network) -> Search:
-        return with_robust_weights(self.comparison.search, network)
+    def _search(self, network: Network, is_early: bool = False) -> Search:
+        search = self.comparison.search
+        return with_robust_weights(search.on_first(EARLY_ROWS) if is_early else search, network)
 
     def _settle(
         self, search: Search, network: Network, effort: Effort = QUICK, grown: bool = False
@@ -65,19 +67,24 @@ class Rounds:
     ) -> ScoredFit:
         """Follow the criterion, for as long as the held-out rows allow. `is_hopeless` gets
         the fit after each round so far, and how far each lowered the criterion."""
-        search = self._search(start)
+        is_early = is_hopeless is not None and len(self.comparison.search.rows) > 2 * EARLY_ROWS
+        search = self._search(start, is_early)
         best = now = self._scored("refit", self._settle(search, start))
         idle, gains, fits = 0, [np.inf], [now]
         for _ in range(max_rounds):
-            if idle == IDLE_ROUNDS or not self._has_room(now.fitted):
+            if idle == self.patience or not self._has_room(now.fitted):
                 break
             if is_hopeless and is_hopeless(fits, gains):
                 break
-            search = self._search(now.fitted.network)
+            search = self._search(now.fitted.network, is_early)
             fitted = self._settle(search, now.fitted.network, grown=True)
             gain = search.score(now.fitted.network) - search.score(fitted.network)
             gains.append(gain / search.n)
             scored = self._scored("grow", fitted)
+            if is_early:
+                is_early = gains[-1] > EARLY_GAIN
+                fits.append(best := (now := scored if gain > 0 else now))
+                continue
             if gain <= 0 or self.comparison.compare(scored, best).clearly_worse:
                 idle += 1
                 fits.append(now)

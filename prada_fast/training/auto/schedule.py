@@ -8,6 +8,7 @@ from sklearn.base import BaseEstimator
 
 from prada_fast.engine import DeviceRows
 from prada_fast.network import Network
+from prada_fast.training.auto.all_rows import is_sharpened
 from prada_fast.training.auto.basis.readout import Readout
 from prada_fast.training.auto.basis.result import BasisResult
 from prada_fast.training.auto.basis.sampling import Sample
@@ -28,9 +29,9 @@ from prada_fast.training.checks import POSITIVE
 from prada_fast.training.problem import ChosenBlock, FitResult, HistoryRow, Problem, WarmStart
 from prada_fast.training.workers import workers
 
-AUTO_ORDER = 3
 MIN_RIVALLED_ROWS = 60
-WARM_ROUNDS = 1
+WARM_ROUNDS = 2
+VERY_CLOSE = 0.03  # of the target's variance: then a misfit in a few rows makes the noise uneven
 
 
 class AutoSchedule(BaseEstimator):
@@ -58,9 +59,7 @@ class AutoSchedule(BaseEstimator):
     def _run(self, problem: Problem) -> FitResult:
         layout, checkpoint = problem.layout, problem.checkpoint
         train, held = problem.split(HELD_SHARE, max_rows=SEARCH_ROWS)
-        order = AUTO_ORDER if isinstance(problem.max_order, str) else problem.max_order
-        order = order or layout.n_features
-        loss, warm = problem.engine.loss, problem.warm_start
+        loss, warm, order = problem.engine.loss, problem.warm_start, problem.order
         # On real labels and counts the sparse search does not win, and only costs time.
         if not (loss.is_least_squares or problem.is_pilot) or (warm and warm.blocks):
             return self._by_basis_alone(problem, order, train, held)
@@ -74,6 +73,8 @@ class AutoSchedule(BaseEstimator):
         search = replace(Search.of(problem, train), sparsity=self.sparsity)
         comparison = ModelComparison(search, held, held_decides=problem.validation is not None)
         rounds = Rounds(comparison, order, problem.rng, partial(_report, problem, fit), checkpoint)
+        if is_sharpened(problem, train):
+            rounds = replace(rounds, patience=1)
 
         @cache
         def rival() -> Rival | None:
@@ -83,18 +84,25 @@ class AutoSchedule(BaseEstimator):
             basis = self._basis(problem, order)
             return Rival(problem, comparison, basis) if basis else None
 
+        def rival_of(top: ScoredFit) -> Rival | None:
+            is_truth = is_small_and_close(top) and leaves_plain_noise(problem, top.fitted.network)
+            return None if is_truth else rival()
+
         def is_hopeless(fits: list[ScoredFit], gains: list[float]) -> bool:
-            if is_small_and_quick(now := fits[-1], gains[-1]) or (
-                is_small_and_close(now) and leaves_even_noise(problem, now.fitted.network)
+            if is_small_and_quick(now := fits[-1], gains[-1]):
+                return False
+            if is_small_and_close(now) and (
+                now.held_deviance < VERY_CLOSE or leaves_even_noise(problem, now.fitted.network)
             ):
                 return False
             return (other := rival()) is not None and other.is_out_of_reach(fits, max(gains[-2:]))
 
         with problem.progress.stage("grow and prune", None):
             top = rounds.sparse(start, WARM_ROUNDS if warm else MAX_ROUNDS, is_hopeless)
-            top = rounds.supported(top)
-            is_truth = is_small_and_close(top) and leaves_plain_noise(problem, top.fitted.network)
-            other = None if is_truth else rival()
+            other = rival_of(top)
+            is_open = other is None or other.is_simple or other.may_lose_to(top)
+            if is_open and (supported := rounds.supported(top)) is not top:
+                other = rival_of(top := supported)
             contends = other is None or other.may_lose_to(top)
             fits, chosen = walk_down(problem, rounds, rounds.pruned(top)) if contends else ([], top)
         with problem.progress.stage("final refit", None):

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from prada_fast.network import Array
-from prada_fast.training.auto.basis.posterior import Posterior
+from prada_fast.training.auto.basis.posterior import JITTER, Posterior
 from prada_fast.training.auto.basis.regression import Regression
 from prada_fast.training.linalg import squared
 
@@ -37,18 +37,28 @@ def least_cancelling(fit: Regression) -> Charged:
     within = np.zeros_like(whole := fit.covariances())
     for span in terms:
         within[np.ix_(span, span)] = whole[np.ix_(span, span)]
-    slope = fit.pull - gram @ fit.weights
+    slope, between = fit.pull - gram @ fit.weights, within - whole
+
+    def freedom_of(posterior: Posterior, charge: float) -> float:
+        """The trace of covariance × gram. If the charge is on `gram` itself, that follows from
+        the covariance within terms."""
+        if not fit.has_plain_weights:
+            return float(np.vdot(squared(posterior.root), gram))
+        parts = ((posterior.root[span.min() :, span], np.ix_(span, span)) for span in terms)
+        charged = sum(np.vdot(root.T @ root, gram[square]) for root, square in parts)
+        jitter = JITTER * gram.diagonal() @ ((1 - posterior.freedom) / posterior.ridge)
+        return float(posterior.freedom.sum() - jitter - charge * charged) / (1 - charge)
 
     @cache
     def charged(place: int) -> Charged:
         weights, freedom = fit.weights, fit.freedom
         if charge := CHARGES[place]:
             try:
-                posterior = Posterior.of(gram + charge * (within - whole), fit.posterior.ridge)
+                posterior = Posterior.of(gram + charge * between, fit.posterior.ridge)
             except ValueError:  # the reward for agreeing terms has outgrown a loss's curvature
                 return Charged(charge, weights, freedom, math.inf, math.inf)
             weights = posterior.weights(fit.pull)
-            freedom = float(np.vdot(squared(posterior.root), gram))
+            freedom = freedom_of(posterior, charge)
         step = weights - fit.weights
         squares = max(fit.squares + step @ gram @ step - 2 * step @ slope, 0)
         error = fit.log_error(squares, freedom)

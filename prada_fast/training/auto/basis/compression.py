@@ -54,6 +54,7 @@ def compress(fit: Regression, weights: Array, sparsity: float = 1.0) -> Compress
     def match(term: FeatureSet) -> _Match:
         keys = sorted(wanted[term])
         pure, widths = design.purified(keys), [len(wanted[term][key]) for key in keys]
+        # `pure.gram` will not do: purifying can magnify its rounding until it is indefinite.
         columns = (pure.mixture.T.astype("f") @ pure.outputs)[:, : design.n]
         ridge = np.repeat([ridges[key] for key in keys], widths)
         forced = np.repeat([key.level == 0 or key in anchors for key in keys], widths)

@@ -19,8 +19,10 @@ DEAR_LEVEL, SPENT = 5, 0.45  # so wide a block is tried only once this much of t
 
 
 def offered_blocks(
-    fit: Regression, candidates: Candidates, screen: Screen, max_order: int
+    fit: Regression, candidates: Candidates, screen: Screen, max_order: int, is_last_look: bool
 ) -> list[Key]:
+    """On a last look, the strongest interactions may skip a level: a map can have fine detail
+    and none of middling size."""
     dictionary = fit.design.dictionary
     strengths = {t: np.sum(fit.pull[s] * fit.weights[s]) for t, s in fit.term_spans().items()}
     live = sorted(strengths, key=lambda term: -abs(strengths[term]))
@@ -33,9 +35,10 @@ def offered_blocks(
     lines = (dictionary.main_keys(feature)[0] for feature in used + idle[:NEW_LINES])
     offers += [key for key in lines if not key.level and key not in fit.members]
     next_up = partial(_next, fit, candidates)
-    finer = [key for feature in used for key in next_up(dictionary.main_keys(feature), 2)]
+    finer = [key for feature in used for key in next_up(dictionary.main_keys(feature), 1, 2)]
     if candidates.round >= MAIN_ROUNDS:
-        finer += [k for t in live if len(t) > 1 for k in next_up(dictionary.ridge_keys(t), 1)]
+        for place, term in enumerate(term for term in live if len(term) > 1):
+            finer += next_up(dictionary.ridge_keys(term), 1 + (is_last_look and place < LIKELIEST))
         order = max_order if candidates.round >= PAIR_ROUNDS else min(max_order, 2)
         ranked = screen.interactions(fit.pulls, order, used + idle, live)
         for terms, count in zip(ranked, (NEW_PAIRS, NEW_TRIPLES), strict=True):
@@ -53,14 +56,21 @@ def offered_blocks(
     return list(dict.fromkeys(offers))
 
 
-def _next(fit: Regression, candidates: Candidates, keys: Iterable[Key], reach: int) -> list[Key]:
-    """Return those within `reach` levels of a member, or of a block that nearly became one."""
+def _next(
+    fit: Regression, candidates: Candidates, keys: Iterable[Key], reach: int, reach_alone: int = 0
+) -> list[Key]:
+    """Return those within `reach` levels of a member, or of a block that nearly became one.
+    `reach_alone` is for the blocks of one column."""
     keys, top = list(keys), {}
     for key in keys:
         known = candidates.known.get(key)
         if key in fit.members or (known and known.squares > 4 * fit.noise):
             top[key.column] = key.level
-    near = (k for k in keys if k.level <= top.get(k.column, 0) + (reach if k.column >= 0 else 1))
+    near = (
+        k
+        for k in keys
+        if k.level <= top.get(k.column, 0) + (reach_alone if k.column >= 0 else reach)
+    )
     return [key for key in near if key.level < DEAR_LEVEL or _is_spent(fit, key)]
 
 

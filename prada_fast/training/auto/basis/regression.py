@@ -36,7 +36,7 @@ class Regression:
     """By least squares. A *gain* is in evidence, and `stake` is the gain that counts as all of the
     error."""
 
-    caution = FOR_MEASUREMENTS
+    caution, has_plain_weights = FOR_MEASUREMENTS, True
     epoch = 0  # counts the times that the stored columns have changed
 
     def __init__(self, design: Design, effective_rows: float) -> None:

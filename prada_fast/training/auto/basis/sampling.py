@@ -6,6 +6,7 @@ import numpy as np
 
 from prada_fast.engine import DeviceRows, Engine
 from prada_fast.network import Array
+from prada_fast.training.auto.sketch import chances_for, systematic_sample
 
 MAX_GROWTH = 1.25  # of a sample in which few rows tell much
 LEAST_ODDS = 0.3  # of a row, beside the average one's
@@ -40,19 +41,10 @@ def informative_rows(engine: Engine, rows: DeviceRows, count: int, may_grow: boo
             odds = weight * np.abs(loss.gradient(y, loss.constant_scores(y, weight, offset))[0])
         odds = np.maximum(odds / (odds.mean() or 1.0), LEAST_ODDS)
         growth = min(np.mean(odds**2) / odds.mean() ** 2, MAX_GROWTH) if may_grow else 1
-        chances = _chances(odds, count * growth)
-    # Systematic sampling: a row is taken where the running sum of chances passes a whole number.
-    taken = np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0) > 0
+        chances = chances_for(odds, count * growth)
+    taken = systematic_sample(chances)
     factors = 1 / chances[taken]
     return Sample(order[taken], factors / np.mean(factors * weight[taken]))
-
-
-def _chances(odds: Array, count: float) -> Array:
-    """Return the odds times a factor, but at most 1, such that they add up to about the count."""
-    factor = count / odds.sum()
-    for _ in range(6):
-        factor *= count / np.minimum(factor * odds, 1).sum()
-    return np.minimum(factor * odds, 1)
 
 
 def in_fixed_order(rows: DeviceRows) -> Array:

@@ -62,12 +62,12 @@ class Screen:
 
     def interactions(
         self, residuals: Array, order: int, features: Sequence[int], live: Collection[FeatureSet]
-    ) -> tuple[list[FeatureSet], list[FeatureSet]]:
-        """Return pairs and triples of the first of `features`, the most promising first.
+    ) -> tuple[dict[FeatureSet, float], dict[FeatureSet, float]]:
+        """Return pairs and triples of the first of `features`, with their scores, the best first.
         A triple extends one of the `live` pairs, strongest first, or a promising one."""
         features = [f for f in features if any(self._design.dictionary.inputs(f))][:MAX_PAIRED]
         if order < 2 or len(features) < 2:
-            return [], []
+            return {}, {}
         probes = [self._probes(feature) for feature in features]
         every, starts = np.vstack(probes), np.cumsum([0, *map(len, probes)])[:-1]
         squares = every * every
@@ -84,11 +84,11 @@ class Screen:
         places = combinations(range(len(features)), 2)
         pairs = self._ranked({_term(features[i], features[j]): table[i][j] for i, j in places})
         if order < 3:
-            return pairs, []
+            return pairs, {}
         bases: list[FeatureSet] = [
             pair for pair in live if len(pair) == 2 and set(pair) <= set(features)
         ]
-        bases = list(dict.fromkeys(bases[: 2 * MAX_BASES // 3] + pairs))[:MAX_BASES]
+        bases = list(dict.fromkeys(bases[: 2 * MAX_BASES // 3] + list(pairs)))[:MAX_BASES]
 
         def extended(pair: FeatureSet) -> Array:
             first, second = (self._probes(feature)[-DEGREE:] for feature in pair)
@@ -102,8 +102,9 @@ class Screen:
         }
         return pairs, self._ranked(triples)
 
-    def _ranked(self, scores: dict[FeatureSet, float]) -> list[FeatureSet]:
-        return sorted(filter(self._design.layout.allows, scores), key=lambda term: -scores[term])
+    def _ranked(self, scores: dict[FeatureSet, float]) -> dict[FeatureSet, float]:
+        terms = sorted(filter(self._design.layout.allows, scores), key=lambda term: -scores[term])
+        return {term: scores[term] for term in terms}
 
 
 def _term(*features: int) -> FeatureSet:

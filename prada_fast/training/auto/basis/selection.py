@@ -20,7 +20,8 @@ from prada_fast.training.workers import each
 
 KEEP_TERM, KEEP_BLOCK = 0.7, 0.3  # it stays while it earns this share of its cost
 MAX_COLUMNS, SPARE_COLUMNS = 1500, 300  # a round may overshoot, and then evicts the poorest
-MAX_ROUNDS, WARM_ROUNDS = 15, 1
+MAX_ROUNDS = 15
+WARM_GAIN = 0.02  # after a warm start, one round that gains less ends the search
 MIN_GAIN = 3e-3  # two rounds in a row that lower the error by a smaller share end the search
 DEAR_COLUMNS = 900  # a round must gain twice as much, since its work grows with their square
 FULL = 0.9  # of the columns: one idle round then ends the search
@@ -34,7 +35,7 @@ def select(
     """There is one for each output. They take turns, and `go_on` is asked after each round."""
     rounds = range(MAX_ROUNDS)
     if start and len(start) == len(selections):
-        rounds = range(PAIR_ROUNDS, PAIR_ROUNDS + WARM_ROUNDS)
+        rounds = rounds[PAIR_ROUNDS:]
         for selection, blocks in zip(selections, start, strict=True):
             with selection.fit.turn():
                 selection.take_up(blocks)
@@ -56,6 +57,7 @@ class Selection:
         self.fit, self._screen, self._max_order, self._sparsity = fit, screen, max_order, sparsity
         self._candidates = Candidates(fit, len(screen.features), sparsity)
         self.idle_rounds = 0  # in a row
+        self._is_warm = False
 
     def chosen_blocks(self) -> list[ChosenBlock]:
         known = self._candidates.known
@@ -67,6 +69,7 @@ class Selection:
     def take_up(self, blocks: list[ChosenBlock]) -> None:
         """Begin with the blocks that another search chose, as far as these rows offer them."""
         fit, dictionary = self.fit, self.fit.design.dictionary
+        self._is_warm = True
         chosen = {
             key: own
             for own in blocks
@@ -93,13 +96,16 @@ class Selection:
         self._candidates.round = number
         self._candidates.of_other_outputs = [other._candidates for other in others]
         before = self.fit.error
-        offers = offered_blocks(self.fit, self._candidates, self._screen, self._max_order)
+        offers = offered_blocks(
+            self.fit, self._candidates, self._screen, self._max_order, self.idle_rounds > 0
+        )
         if self._add(make_trials(self.fit, self._candidates, offers)):
             self.settle()
         least = MIN_GAIN * (1 + (len(self.fit.places) / DEAR_COLUMNS) ** 2)
+        least = max(least, WARM_GAIN * self._is_warm)
         is_idle = number >= PAIR_ROUNDS - 1 and self.fit.gained_since(before) < least
-        is_full = len(self.fit.places) > FULL * MAX_COLUMNS
-        self.idle_rounds = min(self.idle_rounds + 1 + is_full, 2) if is_idle else 0
+        is_last = self._is_warm or len(self.fit.places) > FULL * MAX_COLUMNS
+        self.idle_rounds = min(self.idle_rounds + 1 + is_last, 2) if is_idle else 0
 
     def _profit(self, trial: Trial) -> tuple[float, float]:
         """Return the gain less the cost, and the ridge."""

@@ -61,7 +61,8 @@ def make_trials(fit: Regression, candidates: Candidates, keys: list[Key]) -> lis
     for candidate in known.values():
         candidate.round = candidates.round
     rough = _promising(fit, candidates, [trial for trial in rough if trial.block.width])
-    built = each(lambda trial: _built(fit, trial, known[trial.block.key]), rough)
+    squares = fit.relative_noise()
+    built = each(lambda trial: _built(fit, trial, known[trial.block.key], squares), rough)
     del rough  # columns are most of the memory
     trials, places = [], fit.places
     explained = fit.posterior.root @ fit.pull
@@ -104,10 +105,10 @@ def _rough_trial(fit: Regression, key: Key, known: Candidate, own: Posterior) ->
     return _Rough(block.first(width), outputs, gain, ridge)
 
 
-def _built(fit: Regression, rough: _Rough, known: Candidate) -> tuple[Block, Array]:
+def _built(fit: Regression, rough: _Rough, known: Candidate, squares: Array) -> tuple[Block, Array]:
     block, columns = fit.design.mixed(rough.block, rough.outputs)
     leverages = (1 / (block.sizes + rough.ridge)).astype("f") @ columns[:, : fit.design.n] ** 2
-    known.noisiness = max(float(leverages @ fit.relative_noise() / leverages.sum()), 1)
+    known.noisiness = max(float(leverages @ squares / leverages.sum()), 1)
     known.cross = _kept_products(known, block.width)
     return block, columns
 

@@ -48,7 +48,7 @@ class Scores:
 class WorkingRegression(Regression):
     """The score is `level` plus the centred columns times the weights."""
 
-    caution = FOR_EVENTS
+    caution, has_plain_weights = FOR_EVENTS, False
 
     def __init__(self, plain: Design, scores: Scores, output: int) -> None:
         self._plain, self._scores, self._output = plain, scores, output
