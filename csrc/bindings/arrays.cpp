@@ -7,6 +7,7 @@ namespace prada::bindings {
 namespace {
 
 constexpr int64_t kMaxSteps = int64_t{1} << 60;
+constexpr int64_t kMaxBlockWidth = 1 << 20;
 
 }  // namespace
 
@@ -98,6 +99,50 @@ std::vector<cpu::ScaledColumn> Arrays::scaled_columns(const std::vector<py::obje
     setting += 4;
   }
   return columns;
+}
+
+std::vector<cpu::Columns> Arrays::columns(py::handle list, int64_t rows, int64_t& total) {
+  std::vector<cpu::Columns> found;
+  for (const py::handle item : list) {
+    const py::array array = checked(item, "columns", py::dtype::of<float>(), 2);
+    require(array.shape(1) >= rows, "columns are too short");
+    require(array.shape(1) < 2 || !array.shape(0) || array.strides(1) == sizeof(float),
+            "a column must be contiguous");
+    found.push_back({static_cast<const float*>(array.data()), array.shape(0),
+                     array.strides(0) / int64_t{sizeof(float)}});
+    total += array.shape(0);
+    require(total <= kMaxBlockWidth, "a block has too many columns");
+  }
+  return found;
+}
+
+cpu::BlockTask Arrays::block_task(py::handle task, const Rows& rows, int64_t summed) {
+  const auto optional = [&](const char* name, int64_t size, bool writable = false) {
+    const py::object value = task.attr(name);
+    return value.is_none() ? nullptr : vector<float>(value, name, size, writable);
+  };
+  cpu::BlockTask own{};
+  for (const py::handle packed : task.attr("nets")) {
+    own.nets.push_back(net(packed, rows.columns));
+    own.inputs += own.nets.back().units + own.nets.back().linears;
+  }
+  own.appended = columns(task.attr("appended"), rows.count, own.inputs);
+  own.width = own.inputs;
+  if (const py::object given = task.attr("mixture"); !given.is_none()) {
+    const py::array mixture = checked(given, "mixture", py::dtype::of<float>(), 2);
+    require(mixture.shape(1) == own.inputs && (mixture.flags() & py::array::c_style),
+            "mixture must be contiguous, with a column for each input");
+    own.mixture = static_cast<const float*>(mixture.data());
+    own.width = mixture.shape(0);
+  }
+  require(std::max(own.inputs, own.width) <= kMaxBlockWidth, "a block has too many columns");
+  own.factors = optional("factors", rows.count);
+  own.out = optional("out", own.width * rows.count, true);
+  own.noise = optional("noise", summed);
+  own.with_gram = task.attr("with_gram").cast<bool>();
+  own.others = columns(task.attr("others"), summed, own.sums_width);
+  own.sums_width += own.with_gram * own.width + (own.noise != nullptr);
+  return own;
 }
 
 Job Arrays::job(py::handle job, const Table& table) {

@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "core/backend.h"
+#include "cpu/blocks.h"
 #include "cpu/scaling.h"
 
 namespace prada::bindings {
@@ -36,6 +37,9 @@ class Arrays {
                                                 py::handle settings, py::handle places,
                                                 py::handle out, int64_t& rows);
 
+  // `task` has the attributes of prada_fast.engine.host.BlockTask. The result has no `sums` yet.
+  cpu::BlockTask block_task(py::handle task, const Rows& rows, int64_t summed);
+
   // A private copy, all in [0, limit): another thread cannot change it after the check.
   const std::vector<int32_t>& indices(py::handle object, const char* name, int64_t limit);
 
@@ -49,6 +53,8 @@ class Arrays {
   }
 
  private:
+  // A list of arrays of shape (columns, at least `rows`). Adds their columns to `total`.
+  std::vector<cpu::Columns> columns(py::handle list, int64_t rows, int64_t& total);
   py::array checked(py::handle object, const char* name, py::dtype type, int dimensions);
 
   std::vector<py::object> held_;

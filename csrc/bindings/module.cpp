@@ -175,6 +175,26 @@ void weighted_outputs(const std::string& instruction_set, py::handle x, py::hand
       [&](Watch& watch) { cpu::weighted_outputs(instruction_set, rows, net, to, watch); });
 }
 
+std::vector<py::array> run_blocks(const std::string& instruction_set, py::handle x,
+                                  py::handle weight, int64_t summed,
+                                  const std::vector<py::object>& requests, int threads) {
+  Arrays arrays;
+  const Rows rows = arrays.rows(x, py::none(), weight);
+  require(summed >= 0 && summed <= rows.count, "summed is out of range");
+  require(threads > 0, "the thread count must be at least 1");
+  std::vector<cpu::BlockTask> tasks;
+  std::vector<py::array> results;
+  for (const py::object& request : requests) {
+    cpu::BlockTask& task = tasks.emplace_back(arrays.block_task(request, rows, summed));
+    py::array_t<double> sums({task.width, task.sums_width});
+    task.sums = sums.mutable_data();
+    results.push_back(std::move(sums));
+  }
+  interruptibly(
+      [&](Watch& watch) { cpu::run_blocks(instruction_set, rows, summed, tasks, threads, watch); });
+  return results;
+}
+
 // Otherwise `Backend.__new__(Backend)` would give an object with nothing behind it.
 void forbid_new(PyHeapTypeObject* type) {
   type->ht_type.tp_new = [](PyTypeObject*, PyObject*, PyObject*) -> PyObject* {
@@ -199,6 +219,7 @@ PYBIND11_MODULE(_native, module) {
   module.def("instruction_sets", &cpu::instruction_sets);
   module.def("scale_columns", &scale_columns);
   module.def("weighted_outputs", &weighted_outputs);
+  module.def("run_blocks", &run_blocks);
   module.def("cpu_backend", &cpu::make_backend);
 
   py::register_exception<DeviceError>(module, "DeviceError", PyExc_RuntimeError);

@@ -183,6 +183,8 @@ std::vector<const Kernels*> runnable_kernels() {
   return found;
 }
 
+}  // namespace
+
 const Kernels& kernels_for(const std::string& instruction_set) {
   std::string choices;
   for (const Kernels* kernels : runnable_kernels()) {
@@ -192,8 +194,6 @@ const Kernels& kernels_for(const std::string& instruction_set) {
   throw std::invalid_argument("this processor cannot run the instruction set '" + instruction_set +
                               "'; choose from " + choices);
 }
-
-}  // namespace
 
 std::vector<std::string> instruction_sets() {
   std::vector<std::string> names;

@@ -49,6 +49,13 @@ struct Kernels {
   // Writes a column for each unit's tanh and each linear term's input, times `root_weight`.
   void (*term_columns)(const Program&, const Chunk&, const float* root_weight, float* out);
 
+  // to = a * b, for one column.
+  void (*multiply)(float* to, const float* a, const float* b, int count);
+
+  // Writes `outputs` columns: `mixture` (outputs, inputs) times the columns from `from` on.
+  void (*mix)(const float* from, int inputs, const float* mixture, int outputs, int count,
+              float* to);
+
   // out[i * out_stride + j] += (left column i) . (right column j). When left is right, only the
   // entries with j <= i are sure to be computed.
   void (*add_products)(const float* left, int lefts, const float* right, int rights, int count,

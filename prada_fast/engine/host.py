@@ -1,8 +1,11 @@
 """Units' outputs as arrays on the host, for work that is all matrix products."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 from prada_fast import _native
 from prada_fast.engine.devices import instruction_set
-from prada_fast.engine.packing import pack
+from prada_fast.engine.packing import PackedNet, pack
 from prada_fast.errors import InputError
 from prada_fast.network import Array, Network
 
@@ -16,3 +19,23 @@ def write_outputs(network: Network, x: Array, factors: Array, out: Array) -> Non
     if not out.flags.c_contiguous:
         raise InputError("out must be contiguous")
     _native.weighted_outputs(instruction_set(), x.T, factors, pack(network), out.reshape(-1))
+
+
+class BlockTask(NamedTuple):
+    """Columns to make, and the products wanted of them. See csrc/cpu/blocks.h."""
+
+    nets: Sequence[PackedNet]
+    appended: Sequence[Array] = ()  # each of shape (columns, rows), as are `others`
+    factors: Array | None = None
+    mixture: Array | None = None
+    out: Array | None = None  # flat
+    with_gram: bool = False
+    others: Sequence[Array] = ()
+    noise: Array | None = None
+
+
+def run_blocks(
+    x: Array, root: Array, summed: int, tasks: Sequence[BlockTask], threads: int
+) -> list[Array]:
+    """Return each task's products over the first `summed` rows. `x` has shape (columns, rows)."""
+    return _native.run_blocks(instruction_set(), x.T, root, summed, tasks, threads)

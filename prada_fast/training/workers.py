@@ -1,8 +1,9 @@
 """Shares the host's work between threads. The pieces never depend on how many there are, and so
 neither does any result."""
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import pairwise
@@ -16,24 +17,57 @@ U = TypeVar("U")
 LEAST_WORK = 2e7  # multiply-adds, about a millisecond: less is not worth a hand-over
 MOST_PIECES = 8
 
-_pool: ContextVar[Executor | None] = ContextVar("pool", default=None)
+_helpers: ContextVar[tuple[Executor | None, int]] = ContextVar("helpers", default=(None, 0))
+
+
+@contextmanager
+def _helped_by(pool: Executor | None, count: int) -> Iterator[None]:
+    token = _helpers.set((pool, count))
+    try:
+        yield
+    finally:
+        _helpers.reset(token)
 
 
 @contextmanager
 def workers(threads: int) -> Iterator[None]:
     """Give `each` so many threads, and BLAS one."""
-    with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
-        token = _pool.set(pool if threads > 1 else None)
-        try:
-            yield
-        finally:
-            _pool.reset(token)
+    with one_blas_thread(), ThreadPoolExecutor(threads) as pool, _helped_by(pool, threads - 1):
+        yield
+
+
+def worker_count() -> int:
+    return 1 + _helpers.get()[1]
 
 
 def each(work: Callable[[T], U], items: Iterable[T]) -> list[U]:
-    """Outside `workers`, and inside another call, this takes one thread."""
-    items, pool = list(items), _pool.get()
-    return list(pool.map(work, items) if pool and len(items) > 1 else map(work, items))
+    """Outside `workers`, and inside another call, this takes one thread. `work` must be a few long
+    NumPy calls: among many short ones, handing over the GIL costs more than a thread gains."""
+    waiting, (pool, count) = deque(enumerate(items)), _helpers.get()
+    if pool is None or not count or len(waiting) < 2:
+        return [work(item) for _, item in waiting]
+    results: dict[int, U] = {}
+
+    def serve() -> None:
+        try:
+            while True:
+                try:
+                    place, item = waiting.popleft()
+                except IndexError:
+                    return
+                results[place] = work(item)
+        finally:
+            waiting.clear()  # after an error or an interrupt, the others stop too
+
+    helpers = [pool.submit(serve) for _ in range(min(count, len(waiting) - 1))]
+    try:
+        with _helped_by(None, 0):  # were this thread to sleep, the helpers would share its core
+            serve()
+    finally:
+        wait(helpers)
+    for helper in helpers:
+        helper.result()
+    return [results[place] for place in sorted(results)]
 
 
 def pieces(length: int, work: float, least: int = 128) -> list[slice]:

@@ -9,8 +9,8 @@ namespace prada::cpu {
 namespace {
 
 constexpr Kernels kernels_named(const char* name) {
-  return {name,     kRowMultiple, gradient,     predict, input_gradients,
-          jacobian, term_columns, add_products, update};
+  return {name,         kRowMultiple, gradient, predict,      input_gradients, jacobian,
+          term_columns, multiply,     mix,      add_products, update};
 }
 
 }  // namespace

@@ -8,7 +8,7 @@ namespace prada::cpu {
 namespace {
 
 // to = a * b
-PRADA_INLINE void multiply(float* to, const float* a, const float* b, int count) {
+void multiply(float* to, const float* a, const float* b, int count) {
   for (int row = 0; row < count; row += kLanes) store(to + row, load(a + row) * load(b + row));
 }
 
@@ -60,6 +60,37 @@ void term_columns(const Program& program, const Chunk& chunk, const float* root_
   for (int k = 0; k < net.linears; ++k) {
     multiply(column(out, net.units + k), root_weight, chunk.x + program.linear_offset[k],
              chunk.count);
+  }
+}
+
+// to[j] = sum over i of mixture[j * inputs + i] * from[i], for J columns j and one strip of rows.
+template <int J>
+PRADA_INLINE void mix_strip(const float* from, int inputs, const float* mixture, float* to) {
+  constexpr int R = Simd::kRegisters / 8;
+  Vec sum[J][R] = {};
+  for (int64_t i = 0; i < inputs; ++i) {
+    Vec value[R];
+    PRADA_UNROLL for (int r = 0; r < R; ++r) value[r] = load_once(from + i * kPitch + r * kLanes);
+    PRADA_UNROLL for (int j = 0; j < J; ++j) {
+      const Vec share = splat(mixture[j * int64_t(inputs) + i]);
+      PRADA_UNROLL for (int r = 0; r < R; ++r) sum[j][r] = mul_add(share, value[r], sum[j][r]);
+    }
+  }
+  PRADA_UNROLL for (int j = 0; j < J; ++j) {
+    PRADA_UNROLL for (int r = 0; r < R; ++r) store(column(to, j) + r * kLanes, sum[j][r]);
+  }
+}
+
+void mix(const float* from, int inputs, const float* mixture, int outputs, int count, float* to) {
+  for (int row = 0; row < count; row += Simd::kRegisters / 8 * kLanes) {
+    int64_t j = 0;
+    for (; j + 6 <= outputs; j += 6) {
+      mix_strip<6>(from + row, inputs, mixture + j * inputs, column(to, j) + row);
+    }
+    for (; j + 2 <= outputs; j += 2) {
+      mix_strip<2>(from + row, inputs, mixture + j * inputs, column(to, j) + row);
+    }
+    if (j < outputs) mix_strip<1>(from + row, inputs, mixture + j * inputs, column(to, j) + row);
   }
 }
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from prada_fast.data.features.layout import FeatureSet
 from prada_fast.network import Array, Network
+from prada_fast.training.auto.basis.design import Purified
 from prada_fast.training.auto.basis.dictionary import Key
-from prada_fast.training.auto.basis.posterior import spans, with_ridge
+from prada_fast.training.auto.basis.posterior import spans
 from prada_fast.training.auto.basis.regression import Regression
-from prada_fast.training.workers import each
 
 MAX_LOSS = 0.004  # all the terms together may move by this share of the stake
 RESTRAINT = 0.02  # of a block's ridge: keeps the match from straying where there are no rows
@@ -51,26 +51,30 @@ def compress(fit: Regression, weights: Array, sparsity: float = 1.0) -> Compress
     ridges = dict.fromkeys(anchors, fit.noise / IDLE_VARIANCE)
     ridges.update({key: member.ridge for key, member in fit.members.items()})
 
-    def match(term: FeatureSet) -> _Match:
-        keys = sorted(wanted[term])
-        pure, widths = design.purified(keys), [len(wanted[term][key]) for key in keys]
-        # `pure.gram` will not do: purifying can magnify its rounding until it is indefinite.
-        columns = (pure.mixture.T.astype("f") @ pure.outputs)[:, : design.n]
+    terms = [sorted(wanted[term]) for term in sorted(wanted)]
+    weights_of = [np.concatenate([wanted[key.term][key] for key in keys]) for keys in terms]
+    tolerances = [fit.noise * share * (freedoms.get(keys[0].term, 0) + 2) for keys in terms]
+    purified = design.purified(terms)
+    is_close = [
+        ROUNDING * (pure.gram.diagonal() @ full**2) >= tolerance
+        for pure, full, tolerance in zip(purified, weights_of, tolerances, strict=True)
+    ]
+    # `pure.gram` will not do: purifying can magnify its rounding until it is indefinite.
+    grams = design.grams(list(zip(terms, purified, is_close, strict=True)))
+
+    def match(
+        keys: list[Key], full: Array, tolerance: float, pure: Purified, gram: Array
+    ) -> _Match:
+        widths = [dictionary.units(key).size for key in keys]
         ridge = np.repeat([ridges[key] for key in keys], widths)
         forced = np.repeat([key.level == 0 or key in anchors for key in keys], widths)
-        tolerance = fit.noise * share * (freedoms.get(term, 0) + 2)
-        full = np.concatenate([wanted[term][key] for key in keys])
-        if ROUNDING * (pure.gram.diagonal() @ full**2) < tolerance:
-            metric = with_ridge(design.product(columns, columns), RESTRAINT * ridge)
-        else:
-            parts = (part.astype(float) for part in np.array_split(columns, 8, axis=1))
-            metric = sum((part @ part.T for part in parts), np.diag(RESTRAINT * ridge))
+        metric = gram + np.diag(RESTRAINT * ridge)
         kept = _fewest(metric, full, forced, tolerance)
         few = np.zeros(len(full))
         few[kept] = np.linalg.solve(metric[np.ix_(kept, kept)], metric[kept] @ full)
         return _Match(keys, kept, few, ridge, pure.offsets)
 
-    return _assembled(fit, each(match, sorted(wanted)))
+    return _assembled(fit, list(map(match, terms, weights_of, tolerances, purified, grams)))
 
 
 def _fewest(metric: Array, full: Array, forced: Array, tolerance: float) -> Array:

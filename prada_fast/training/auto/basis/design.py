@@ -1,20 +1,21 @@
 """The rows of the basis search, and blocks of units as columns over them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import NamedTuple
+from operator import is_
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from prada_fast.data.features.layout import FeatureSet, Layout
 from prada_fast.engine import DeviceRows
-from prada_fast.engine.host import write_outputs
+from prada_fast.engine.host import BlockTask, run_blocks
 from prada_fast.network import Array
 from prada_fast.training.auto.basis.dictionary import Dictionary, Key
 from prada_fast.training.auto.basis.posterior import spans, with_ridge
 from prada_fast.training.linalg import gram_of
-from prada_fast.training.workers import each, pieces
+from prada_fast.training.workers import each, pieces, worker_count
 
 RESOLUTION = 1e-6  # of float32 products, relative to the largest
 NEGLIGIBLE = 0.15  # a column whose size is under this share of the ridge is left out
@@ -46,16 +47,38 @@ class Block:
         return max(int(np.sum(self.sizes > NEGLIGIBLE * ridge)), 1)
 
 
+class Measured(NamedTuple):
+    """Of a term's units, and then of its features' anchors if it has several."""
+
+    means: Array
+    gram: Array | None  # about the means
+    cross: Array  # with the other columns that were given
+
+
 class Purified(NamedTuple):
-    outputs: Array  # of the units, and then of the anchors
-    mixture: Array  # from those to the purified units
-    gram: Array  # of the purified units
+    mixture: Array  # from the units and anchors to the purified units
+    gram: Array  # of those, but rounded as the larger products that it comes from are
+    means: Array  # as in `Measured`
     offsets: dict[int, Array]  # what was taken out, by feature: (anchor units, units)
+
+
+class Examined(NamedTuple):
+    block: Block  # its `gram` is only as exact as judging it needs
+    means: Array  # of its columns, before they are centred
+    cross: Array
+
+
+class Built(NamedTuple):
+    block: Block
+    columns: Array
+    noisy_sizes: Array  # each column's squares, weighted by the noise that was given
 
 
 class Design:
     """A column is centred and multiplied by the root of the weights. Rows that only judge the fit
     come after the `n` that it is made on, and enter no product."""
+
+    factors: Any = None  # on the plain root
 
     def __init__(self, rows: DeviceRows, judged: DeviceRows | None, layout: Layout) -> None:
         self.n, self.layout = len(rows), layout
@@ -63,6 +86,7 @@ class Design:
         self.x = np.hstack([part.x.T for part in parts])
         weights = [np.ones(len(p)) if p.weight is None else p.weight for p in parts]
         self.root = np.sqrt(np.concatenate([w / w.mean() for w in weights])).astype("f")
+        self._plain_root = self.root
         self.mass = float(self.n)  # the sum of the weights
         self._is_weighted = bool((self.root != 1).any())
         self.y = self.centred(np.concatenate([part.target for part in parts])[None] * self.root)[0]
@@ -88,50 +112,131 @@ class Design:
         """As `shared_product` with themselves, in half the time."""
         return gram_of(columns[:, : self.n])
 
-    def outputs(self, keys: Sequence[Key], anchored: FeatureSet = ()) -> Array:
-        """Return the columns of the keys' units, and then of these features' anchors."""
-        blocks = [self.dictionary.units(key) for key in keys]
-        anchors = [self._anchor(feature)[0] for feature in anchored]
-        count = sum(units.size for units in blocks)
-        columns = np.empty((count + sum(map(len, anchors)), len(self.root)), np.float32)
-        start = 0
-        for units in blocks:
-            own, start = columns[start : start + units.size], start + units.size
-            write_outputs(units.network, self.x[units.columns], self.root, own)
-        self.centred(columns[:count])
-        if anchors:
-            np.concatenate(anchors, out=columns[count:])
-        return columns
-
     def _make_anchor(self, feature: int) -> tuple[Array, Array]:
         """Return nearly orthonormal columns that span a feature's smoother effects, and the
         weights of its anchor units in each."""
-        if not (keys := self.dictionary.anchor_keys(feature)):
-            return self.outputs([]), np.zeros((0, 0))
-        outputs = self.outputs(keys)
-        sizes, axes = np.linalg.eigh(self.product(outputs, outputs))
+        keys = self.dictionary.anchor_keys(feature)
+        outputs = np.empty((self._count(keys), len(self.root)), np.float32)
+        if not keys:
+            return outputs, np.zeros((0, 0))
+        self._run([BlockTask([*map(self.dictionary.packed, keys)], out=outputs.reshape(-1))])
+        sizes, axes = np.linalg.eigh(self.product(self.centred(outputs), outputs))
         # A shape that only a few rows tell apart would need huge weights.
         kept = sizes > 1e-4 * sizes[-1]
         weights = (axes[:, kept] / np.sqrt(sizes[kept])).astype("f")
         return weights.T @ outputs, weights
 
-    def purified(self, keys: Sequence[Key]) -> Purified:
-        """Take out of one term's units what its features explain one by one, if it has several."""
-        anchored = keys[0].term * (len(keys[0].term) > 1)
-        outputs = self.outputs(keys, anchored)
-        gram, count = (
-            self.product(outputs, outputs),
-            sum(self.dictionary.units(k).size for k in keys),
-        )
+    def _count(self, keys: Sequence[Key]) -> int:
+        return sum(self.dictionary.units(key).size for key in keys)
+
+    def _run(self, tasks: list[BlockTask]) -> list[Array]:
+        return run_blocks(self.x, self._plain_root, self.n, tasks, worker_count())
+
+    def _task(self, keys: Sequence[Key]) -> BlockTask:
+        """For one term's units, its anchors, and last a constant."""
+        anchors = [self._anchor(feature)[0] for feature in _anchored(keys)]
+        nets = [self.dictionary.packed(key) for key in keys]
+        return BlockTask(nets, [*anchors, self._plain_root[None]], self.factors)
+
+    def _measured(
+        self, terms: Iterable[tuple[Sequence[Key], bool, Sequence[Array]]]
+    ) -> list[Measured]:
+        """Each comes with whether its gram is wanted, and the other columns."""
+        tasks = [
+            self._task(keys)._replace(with_gram=with_gram, others=[self.root[None], *others])
+            for keys, with_gram, others in terms
+        ]
+        found = []
+        for task, sums in zip(tasks, self._run(tasks), strict=True):
+            cross = sums[:, len(sums) * task.with_gram :]
+            totals, means = cross[:-1, 0], cross[:-1, 0] / cross[-1, 0]
+            gram = sums[:-1, : len(means)] - np.outer(totals, means) if task.with_gram else None
+            found.append(Measured(means, gram, cross[:-1, 1:] - np.outer(means, cross[-1, 1:])))
+        return found
+
+    def _purified(self, keys: Sequence[Key], measured: Measured) -> Purified:
+        gram, count = measured.gram, self._count(keys)
+        assert gram is not None
         ridge = ANCHOR_RIDGE * np.eye(len(gram) - count)
         shares = np.linalg.solve(gram[count:, count:] + ridge, gram[count:, :count])
         mixture = np.vstack([np.eye(count), -shares])
         offsets, start = {}, 0
-        for feature in anchored:
+        for feature in _anchored(keys):
             weights = self._anchor(feature)[1]
             offsets[feature] = weights @ shares[start : start + weights.shape[1]]
             start += weights.shape[1]
-        return Purified(outputs, mixture, mixture.T @ gram @ mixture, offsets)
+        across = gram[:, :count] - gram[:, count:] @ shares
+        return Purified(
+            mixture, across[:count] - shares.T @ across[count:], measured.means, offsets
+        )
+
+    def purified(self, terms: Sequence[Sequence[Key]]) -> list[Purified]:
+        """Take out of each term's units what its features explain one by one, if it has several."""
+        measured = self._measured((keys, True, ()) for keys in terms)
+        return [self._purified(*pair) for pair in zip(terms, measured, strict=True)]
+
+    def _new_block(self, key: Key, measured: Measured) -> Block:
+        pure = self._purified([key], measured)
+        sizes, axes = np.linalg.eigh(pure.gram)
+        kept = np.flatnonzero(sizes > RESOLUTION * max(sizes[-1], self.n))[::-1]
+        return Block(key, (pure.mixture @ axes[:, kept]).astype("f"), np.diag(sizes[kept]))
+
+    def new_blocks(self, keys: Sequence[Key]) -> list[Block]:
+        measured = self._measured(([key], True, ()) for key in keys)
+        return [self._new_block(*pair) for pair in zip(keys, measured, strict=True)]
+
+    def examined(
+        self, blocks: Sequence[Block | Key], others: Sequence[Sequence[Array]]
+    ) -> list[Examined]:
+        """Return each block's products with its other columns. A key stands for a new block."""
+        keys = [own if isinstance(own, Key) else own.key for own in blocks]
+        terms = zip(([key] for key in keys), map(is_, keys, blocks), others, strict=True)
+        found = []
+        for own, measured in zip(blocks, self._measured(terms), strict=True):
+            block = self._new_block(own, measured) if isinstance(own, Key) else own
+            found.append(_examined(block, measured))
+        return found
+
+    def with_means(self, blocks: Sequence[Block]) -> list[tuple[Block, Array]]:
+        measured = self._measured(([block.key], False, ()) for block in blocks)
+        return [(b, own.means @ b.mixture) for b, own in zip(blocks, measured, strict=True)]
+
+    def _mixing(self, keys: Sequence[Key], mixture: Array, means: Array) -> BlockTask:
+        centring = np.column_stack([mixture.T, -means]).astype("f", order="C")
+        return self._task(keys)._replace(mixture=centring, with_gram=True)
+
+    def built(
+        self, blocks: Sequence[tuple[Block, Array]], out: Array, noise: Array | None = None
+    ) -> list[Built]:
+        """Write the blocks' columns side by side into `out`. Each comes with its columns' means."""
+        ends = np.cumsum([block.width for block, _ in blocks], dtype=int)
+        parts = np.split(out, ends)[:-1]
+        tasks = [
+            self._mixing([block.key], block.mixture, means[: block.width])._replace(
+                out=part.reshape(-1), noise=noise
+            )
+            for (block, means), part in zip(blocks, parts, strict=True)
+        ]
+        return [
+            Built(replace(block, gram=with_ridge(sums[:, : len(part)], 0.0)), part, sums[:, -1:])
+            for (block, _), part, sums in zip(blocks, parts, self._run(tasks), strict=True)
+        ]
+
+    def grams(self, terms: Sequence[tuple[Sequence[Key], Purified, bool]]) -> list[Array]:
+        """Return those of purified units from their own columns, in float64 where the flag asks."""
+        tasks = [self._mixing(keys, p.mixture, p.means @ p.mixture) for keys, p, _ in terms]
+        rounded = iter(self._run([t for t, term in zip(tasks, terms, strict=True) if not term[2]]))
+
+        def exact(task: BlockTask, count: int) -> Array:
+            columns = np.empty((count, len(self.root)), np.float32)
+            self._run([task._replace(out=columns.reshape(-1), with_gram=False)])
+            parts = np.array_split(columns[:, : self.n], 8, axis=1)
+            return sum((gram_of(part.astype(float)) for part in parts), np.zeros((count, count)))
+
+        return [
+            exact(task, len(pure.gram)) if is_exact else with_ridge(next(rounded), 0.0)
+            for task, (_, pure, is_exact) in zip(tasks, terms, strict=True)
+        ]
 
     def main_parts(self, term: FeatureSet, values: Array) -> dict[int, Array]:
         """Return what each feature of an interaction explains of a column."""
@@ -143,25 +248,6 @@ class Design:
         shares = np.linalg.solve(gram, self.product(every, values))
         places = spans([len(own) for own in anchors])
         return {f: shares[p] @ every[p] for f, p in zip(term, places, strict=True)}
-
-    def unmixed(self, key: Key, known: Block | None = None) -> tuple[Block, Array]:
-        """Return a block, as given or newly made, and the outputs that its mixture applies to.
-        A new one's `gram` is only as exact as judging it needs."""
-        if known:
-            return known, self.outputs([key], key.term * (len(key.term) > 1))
-        pure = self.purified([key])
-        sizes, axes = np.linalg.eigh(pure.gram)
-        kept = np.flatnonzero(sizes > RESOLUTION * max(sizes[-1], self.n))[::-1]
-        mixture = (pure.mixture @ axes[:, kept]).astype("f")
-        return Block(key, mixture, np.diag(sizes[kept])), pure.outputs
-
-    def mixed(self, block: Block, outputs: Array) -> tuple[Block, Array]:
-        """Return the block with its columns' own products, and those columns."""
-        columns = block.mixture.T @ outputs
-        return replace(block, gram=with_ridge(self.product(columns, columns), 0.0)), columns
-
-    def block(self, key: Key, known: Block | None = None) -> tuple[Block, Array]:
-        return self.mixed(*self.unmixed(key, known))
 
 
 class WorkingDesign(Design):
@@ -176,25 +262,34 @@ class WorkingDesign(Design):
         self.root = plain.root * self.factors
         self.mass = float(np.sum(self.root[: self.n] ** 2, dtype=float))
 
-    def _reweighted(self, columns: Array) -> Array:
-        columns *= self.factors
-        return self.centred(columns)
+    def purified(self, terms: Sequence[Sequence[Key]]) -> list[Purified]:
+        measured = self._measured((keys, True, ()) for keys in terms)
+        return [
+            pure._replace(gram=pure.mixture.T @ own.gram @ pure.mixture, means=own.means)
+            for pure, own in zip(self._plain.purified(terms), measured, strict=True)
+        ]
 
-    def purified(self, keys: Sequence[Key]) -> Purified:
-        pure = self._plain.purified(keys)
-        outputs = self._reweighted(pure.outputs)
-        return pure._replace(gram=pure.mixture.T @ self.product(outputs, outputs) @ pure.mixture)
+    def new_blocks(self, keys: Sequence[Key]) -> list[Block]:
+        return self._plain.new_blocks(keys)
 
-    def unmixed(self, key: Key, known: Block | None = None) -> tuple[Block, Array]:
-        """A known block's products may be those of an earlier curvature."""
-        block, outputs = self._plain.unmixed(key, known)
-        outputs = self._reweighted(outputs)
-        if (made := self._blocks.get(key)) is None or made.mixture is not block.mixture:
-            gram = block.mixture.T @ self.product(outputs, outputs) @ block.mixture
-            made = self._blocks[key] = replace(block, gram=gram)
-        return made, outputs
+    def examined(
+        self, blocks: Sequence[Block | Key], others: Sequence[Sequence[Array]]
+    ) -> list[Examined]:
+        """A given block's `gram` may be that of an earlier curvature."""
+        new = iter(self.new_blocks([own for own in blocks if isinstance(own, Key)]))
+        given = [next(new) if isinstance(own, Key) else own for own in blocks]
+        stale = [getattr(self._blocks.get(b.key), "mixture", None) is not b.mixture for b in given]
+        measured = self._measured(zip(([b.key] for b in given), stale, others, strict=True))
+        for block, own in zip(given, measured, strict=True):
+            if own.gram is not None:
+                gram = block.mixture.T @ own.gram @ block.mixture
+                self._blocks[block.key] = replace(block, gram=gram)
+        return [_examined(self._blocks[b.key], own) for b, own in zip(given, measured, strict=True)]
 
-    def block(self, key: Key, known: Block | None = None) -> tuple[Block, Array]:
-        block, outputs = self._plain.unmixed(key, known)
-        columns = self._reweighted(block.mixture.T @ outputs)
-        return replace(block, gram=with_ridge(self.product(columns, columns), 0.0)), columns
+
+def _anchored(keys: Sequence[Key]) -> FeatureSet:
+    return keys[0].term * (len(keys[0].term) > 1)
+
+
+def _examined(block: Block, measured: Measured) -> Examined:
+    return Examined(block, measured.means @ block.mixture, block.mixture.T @ measured.cross)

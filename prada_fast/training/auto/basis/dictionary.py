@@ -10,6 +10,7 @@ import numpy as np
 from prada_fast.data.features.cycles import RADIUS
 from prada_fast.data.features.layout import FLAG_SCALE, FeatureSet, Layout
 from prada_fast.data.features.outliers import handful
+from prada_fast.engine.packing import PackedNet, pack
 from prada_fast.network import Array, Network
 
 WIDE_STEPS = 0.03, 0.2, 0.5, 0.8, 0.97  # their centres, as quantiles
@@ -48,6 +49,13 @@ class Units(NamedTuple):
     def size(self) -> int:
         return self.network.n_units or len(self.columns)
 
+    def packed(self) -> PackedNet:
+        """On all the encoded columns."""
+        net, columns = pack(self.network), self.columns.astype(np.int32)
+        return net._replace(
+            link_input=columns[net.link_input], linear_input=columns[net.linear_input]
+        )
+
     def widened(self, n_columns: int) -> Network:
         """Return the units on all the encoded columns."""
         w1 = np.zeros((n_columns, self.network.n_units), np.float32)
@@ -62,6 +70,7 @@ class Dictionary:
         self._x, self._layout = x, layout  # x has shape (encoded columns, rows)
         self._few = handful(x.shape[1])
         self.units, self.main_keys = cache(self._make_units), cache(self._make_main_keys)
+        self.packed = cache(lambda key: self.units(key).packed())
         self._distinct, self.inputs = cache(self._count_distinct), cache(self._find_inputs)
 
     def values(self, column: int) -> Array:

@@ -133,14 +133,22 @@ class Regression:
         self.members[block.key] = Member(block, np.arange(start, end), ridge)
         self.stored = end
 
-    def add_all(self, blocks: list[tuple[Block, Array, float]], most: int) -> None:
-        """Add these, with their columns and ridges, as far as `most` columns in all."""
-        first = self.stored
-        for block, columns, ridge in blocks:
+    def add_all(self, blocks: list[tuple[Block, float]], most: int) -> None:
+        """Add these, with their ridges, as far as `most` columns in all."""
+        first, added = self.stored, []
+        for block, ridge in blocks:
             if (end := self.stored + block.width) <= most:
-                self._columns[self.stored : end] = columns
-                self.members[block.key] = Member(block, np.arange(self.stored, end), ridge)
-                self.stored = end
+                added.append(Member(block, np.arange(self.stored, end), ridge))
+                self.members[block.key], self.stored = added[-1], end
+        self._store(added, first)
+
+    def _store(self, members: Collection[Member], first: int) -> None:
+        """Make the columns of members that lie side by side from `first` on, and their products."""
+        blocks = self.design.with_means([member.block for member in members])
+        for member, own in zip(
+            members, self.design.built(blocks, self.columns[first:]), strict=True
+        ):
+            member.block = own.block
         old, new = slice(first), slice(first, self.stored)
         self._gram[new, new] = self.design.gram_of(self._columns[new])
         self._gram[new, old] = self.design.shared_product(self._columns[new], self._columns[old])

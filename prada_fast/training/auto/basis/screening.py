@@ -10,7 +10,7 @@ from numpy.polynomial.legendre import legvander
 from prada_fast.data.features.layout import FeatureSet
 from prada_fast.network import Array
 from prada_fast.training.auto.basis.design import Design
-from prada_fast.training.workers import each
+from prada_fast.training.workers import each, pieces
 
 MAIN_BINS = 24
 DEGREE, MAX_PROBES = 3, 8  # polynomials of a number's rank; probes for one feature
@@ -73,14 +73,19 @@ class Screen:
         squares = every * every
         pulls = (residuals * self._root).astype("f")
 
-        def scores(base: Array) -> Array:
-            """Of each feature's products with `base`: a chi-squared statistic, less its mean."""
-            pulled = base * pulls
-            spreads = (pulled * pulled) @ squares.T + np.float32(1e-20)
-            excess = ((pulled @ every.T) ** 2 / spreads - 1.5).sum(axis=0)
-            return np.add.reduceat(excess, starts)
+        def scores(bases: list[Array]) -> Array:
+            """Of each feature's products with each base: a chi-squared statistic, less its mean."""
+            pulled = np.vstack(bases)
+            pulled *= pulls
+            sums = pulled @ every.T
+            excess = sums**2 / (np.square(pulled, out=pulled) @ squares.T + np.float32(1e-20)) - 1.5
+            excess = np.add.reduceat(excess, np.cumsum([0, *map(len, bases)])[:-1], axis=0)
+            return np.add.reduceat(excess, starts, axis=1)
 
-        table = each(scores, probes)
+        def groups(count: int) -> list[slice]:
+            return pieces(count, count * every.size * 8, least=4)
+
+        table = np.vstack(each(lambda own: scores(probes[own]), groups(len(probes))))
         places = combinations(range(len(features)), 2)
         pairs = self._ranked({_term(features[i], features[j]): table[i][j] for i, j in places})
         if order < 3:
@@ -89,14 +94,17 @@ class Screen:
             pair for pair in live if len(pair) == 2 and set(pair) <= set(features)
         ]
         bases = list(dict.fromkeys(bases[: 2 * MAX_BASES // 3] + list(pairs)))[:MAX_BASES]
+        if not bases:
+            return pairs, {}
 
-        def extended(pair: FeatureSet) -> Array:
+        def products(pair: FeatureSet) -> Array:
             first, second = (self._probes(feature)[-DEGREE:] for feature in pair)
-            return scores((first[:, None] * second).reshape(-1, len(pulls)))
+            return (first[:, None] * second).reshape(-1, len(pulls))
 
+        extended = each(lambda own: scores([*map(products, bases[own])]), groups(len(bases)))
         triples = {
             _term(*pair, feature): score
-            for pair, row in zip(bases, each(extended, bases), strict=True)
+            for pair, row in zip(bases, np.vstack(extended), strict=True)
             for feature, score in zip(features, row, strict=True)
             if feature not in pair
         }

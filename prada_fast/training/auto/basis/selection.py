@@ -16,7 +16,6 @@ from prada_fast.training.auto.basis.regression import CAPACITY, Regression
 from prada_fast.training.auto.basis.screening import Screen
 from prada_fast.training.auto.basis.trials import RIVALRY, Trial, make_trials
 from prada_fast.training.problem import ChosenBlock
-from prada_fast.training.workers import each
 
 KEEP_TERM, KEEP_BLOCK = 0.7, 0.3  # it stays while it earns this share of its cost
 MAX_COLUMNS, SPARE_COLUMNS = 1500, 300  # a round may overshoot, and then evicts the poorest
@@ -81,13 +80,12 @@ class Selection:
         for is_joint in (False, True):  # a loss's curvature settles under the main effects
             keys = [key for key, own in chosen.items() if own.is_joint == is_joint]
             added = []
-            for block, columns in each(fit.design.block, keys):
+            for block, *_ in fit.design.examined(keys, [()] * len(keys)):
                 own, cross = chosen[block.key], np.zeros((0, block.width))
                 known = Candidate(block, cross, epoch=fit.epoch, noisiness=own.noisiness)
                 self._candidates.known[block.key] = known
                 if block.width:
-                    width = block.useful_width(own.ridge)
-                    added.append((block.first(width), columns[:width], own.ridge))
+                    added.append((block.first(block.useful_width(own.ridge)), own.ridge))
             fit.add_all(added, MAX_COLUMNS + SPARE_COLUMNS)
             fit.refit(only_added=True)
         self.settle()

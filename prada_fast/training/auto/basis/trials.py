@@ -1,6 +1,7 @@
 """Works out what the members leave unexplained of each promising block."""
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass
 from itertools import groupby
 from typing import NamedTuple
@@ -9,11 +10,10 @@ import numpy as np
 
 from prada_fast.network import Array
 from prada_fast.training.auto.basis.candidates import Candidate, Candidates
-from prada_fast.training.auto.basis.design import Block
+from prada_fast.training.auto.basis.design import Block, Built
 from prada_fast.training.auto.basis.dictionary import Key
-from prada_fast.training.auto.basis.posterior import Posterior, best_ridge
+from prada_fast.training.auto.basis.posterior import best_ridge
 from prada_fast.training.auto.basis.regression import Regression
-from prada_fast.training.workers import each
 
 RIVALRY = 0.05  # a block waits for the next round if it gains under this share of the best
 PROMISE = 0.5  # a block whose rough gain is this share of its cost is tried in full
@@ -47,70 +47,66 @@ class _Rough(NamedTuple):
     That understates a gain where other terms are correlated."""
 
     block: Block  # without the columns that it will not need
-    outputs: Array
+    means: Array
     gain: float
     ridge: float
 
 
 def make_trials(fit: Regression, candidates: Candidates, keys: list[Key]) -> list[Trial]:
     design, known = fit.design, {key: candidates.known.setdefault(key, Candidate()) for key in keys}
-    own = {term: fit.own_posterior(term) for term in {key.term for key in keys}}
-    # The widest first, so that the threads end together.
-    keys = sorted(keys, key=lambda key: -key.level)
-    rough = each(lambda key: _rough_trial(fit, key, known[key], own[key.term]), keys)
+    rough = _promising(fit, candidates, _rough_trials(fit, known))
     for candidate in known.values():
         candidate.round = candidates.round
-    rough = _promising(fit, candidates, [trial for trial in rough if trial.block.width])
-    squares = fit.relative_noise()
-    built = each(lambda trial: _built(fit, trial, known[trial.block.key], squares), rough)
-    del rough  # columns are most of the memory
-    trials, places = [], fit.places
-    explained = fit.posterior.root @ fit.pull
+    for trial in rough:
+        known[trial.block.key].cross = _kept_products(known[trial.block.key], trial.block.width)
 
-    def stored_then(pair: tuple[Block, Array]) -> int:
-        return len(known[pair[0].key].cross)
+    def stored_then(trial: _Rough | Built) -> int:
+        return len(known[trial.block.key].cross)
 
+    rough.sort(key=stored_then)
+    columns = np.empty((sum(trial.block.width for trial in rough), len(design.root)), np.float32)
+    built = design.built([trial[:2] for trial in rough], columns, fit.relative_noise())
+    for trial, (block, _, noisy_sizes) in zip(rough, built, strict=True):
+        leverages = 1 / (block.sizes + trial.ridge)
+        noisiness = (leverages @ noisy_sizes).item() / (leverages @ block.sizes + 1e-300)
+        known[block.key].noisiness = max(float(noisiness), 1)
     # One wide product is far quicker than many narrow ones.
-    for _, alike in groupby(sorted(built, key=stored_then), stored_then):
-        blocks, parts = zip(*alike, strict=True)
-        columns = np.vstack(parts)
-        cross = fit.extend(np.hstack([known[block.key].cross for block in blocks]), columns)
-        whitened = fit.posterior.whitened(cross[places])
-        pull = design.product(columns, fit.target) - explained @ whitened
-        start = 0
-        for block in blocks:
-            span = slice(start, start := start + block.width)
-            known[block.key].cross = cross[:, span]
-            trials.append(
-                Trial(block, columns[span], cross[:, span], whitened[:, span], pull[span])
-            )
+    parts, start = [np.zeros((fit.stored, 0))], 0
+    for _, alike in groupby(built, stored_then):
+        earlier = np.hstack([known[own.block.key].cross for own in alike])
+        parts.append(fit.extend(earlier, columns[start : (start := start + earlier.shape[1])]))
+    cross = np.hstack(parts)
+    whitened = fit.posterior.whitened(cross[fit.places])
+    pull = design.shared_product(columns, fit.target) - fit.posterior.root @ fit.pull @ whitened
+    trials, start = [], 0
+    for block, own, _ in built:
+        span = slice(start, start := start + block.width)
+        known[block.key].cross = cross[:, span].copy()
+        trials.append(Trial(block, own, cross[:, span], whitened[:, span], pull[span]))
     return trials
 
 
-def _rough_trial(fit: Regression, key: Key, known: Candidate, own: Posterior) -> _Rough:
-    design = fit.design
-    block, outputs = design.unmixed(key, known.block)
-    if known.block is None or known.epoch != fit.epoch:
-        known.epoch, known.block, known.cross = fit.epoch, block, np.zeros((0, block.width))
-    if not block.width:
-        known.squares = 0.0
-        return _Rough(block, outputs, 0.0, 0.0)
-    mates = (m.places for other, m in fit.members.items() if other.term == key.term)
-    cross = [design.product(fit.columns[p[0] : p[-1] + 1], outputs) for p in mates]
-    whitened = own.root @ np.vstack([np.zeros((0, len(outputs))), *cross]) @ block.mixture
-    pull = design.product(outputs, fit.residuals) @ block.mixture
-    gain, ridge = best_ridge(block.gram - whitened.T @ whitened, pull, fit.noise)
-    known.squares = max(gain, 0) * fit.noise
-    width = block.useful_width(min(ridge, block.sizes[0] * WEAKEST) / RIDGE_MARGIN)
-    return _Rough(block.first(width), outputs, gain, ridge)
-
-
-def _built(fit: Regression, rough: _Rough, known: Candidate, squares: Array) -> tuple[Block, Array]:
-    block, columns = fit.design.mixed(rough.block, rough.outputs)
-    leverages = (1 / (block.sizes + rough.ridge)).astype("f") @ columns[:, : fit.design.n] ** 2
-    known.noisiness = max(float(leverages @ squares / leverages.sum()), 1)
-    known.cross = _kept_products(known, block.width)
-    return block, columns
+def _rough_trials(fit: Regression, known: dict[Key, Candidate]) -> list[_Rough]:
+    mates = defaultdict(list)
+    for key, member in fit.members.items():
+        mates[key.term].append(fit.columns[member.places[0] : member.places[-1] + 1])
+    roots = {term: fit.own_posterior(term).root for term in {key.term for key in known}}
+    others = [[*mates[key.term], fit.residuals[None]] for key in known]
+    found = []
+    for block, means, cross in fit.design.examined(
+        [c.block or k for k, c in known.items()], others
+    ):
+        own = known[block.key]
+        if own.block is None or own.epoch != fit.epoch:
+            own.epoch, own.block, own.cross = fit.epoch, block, np.zeros((0, block.width))
+        own.squares = 0.0
+        if block.width:
+            whitened = roots[block.key.term] @ cross[:, :-1].T
+            gain, ridge = best_ridge(block.gram - whitened.T @ whitened, cross[:, -1], fit.noise)
+            own.squares = max(gain, 0) * fit.noise
+            width = block.useful_width(min(ridge, block.sizes[0] * WEAKEST) / RIDGE_MARGIN)
+            found.append(_Rough(block.first(width), means, gain, ridge))
+    return found
 
 
 def _kept_products(known: Candidate, width: int) -> Array:

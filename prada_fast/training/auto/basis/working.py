@@ -16,7 +16,6 @@ from prada_fast.training.auto.basis.dictionary import Key
 from prada_fast.training.auto.basis.posterior import Elimination
 from prada_fast.training.auto.basis.regression import CAPACITY, Member, Regression
 from prada_fast.training.descent import Point, descend
-from prada_fast.training.workers import each
 
 # The widest priors' deviations, which keep a separable class's weights finite.
 MAX_WEIGHTS, MAX_JOINT_WEIGHT = (6.0, 3.0, 1.5), 0.4  # lines, wide and sharp steps; interactions
@@ -112,14 +111,7 @@ class WorkingRegression(Regression):
         for member, span in zip(self.members.values(), self.block_spans().values(), strict=True):
             member.places = span
         self.stored, self.epoch = len(self.places), self.epoch + 1
-
-        def rebuild(member: Member) -> None:
-            member.block, self._columns[member.places] = self.design.block(
-                member.block.key, member.block
-            )
-
-        each(rebuild, self.members.values())
-        self._gram[: self.stored, : self.stored] = self.design.gram_of(self.columns)
+        self._store(self.members.values(), 0)
         super().refit()
 
     def flatten(self, least: float) -> None:
