@@ -12,6 +12,10 @@ from bench.yardstick import load_yardstick
 
 RESULTS = []
 
+if os.environ.get("PRADA_FAST_ISA") == "avx2":  # the peers read these as they are imported
+    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_max_isa=AVX2"
+    os.environ["ATEN_CPU_CAPABILITY"] = "avx2"
+
 
 @contextmanager
 def cores(count):

@@ -45,12 +45,12 @@ def write_rows(yardstick, rows, folder, binary=False):
         parquet.write_table(content, folder / f"{number:04}.parquet", use_dictionary=False)
 
 
-def ours(folder, X_test, kind="PradaRegressor"):
+def ours(folder, X_test, kind="PradaRegressor", package=None):
     """A process of its own, timed from its start, so that its peak memory is the fit's."""
     model = folder / "model.json"
     start = time.perf_counter()
     process = subprocess.Popen(
-        [sys.executable, "-c", FIT, str(folder / "*.parquet"), str(model), kind]
+        [sys.executable, "-c", FIT, str(folder / "*.parquet"), str(model), kind], cwd=package
     )
     peak_kb = 0
     while process.poll() is None:
@@ -69,7 +69,8 @@ def lightgbm(rows, X_test):
     start = time.perf_counter()
     model = LGBMRegressor(n_estimators=1000, num_leaves=63, verbose=-1, n_jobs=os.cpu_count())
     model.fit(rows.drop(columns="bs"), rows["bs"])
-    return model.predict(X_test), time.perf_counter() - start
+    seconds = time.perf_counter() - start
+    return model.predict(X_test), seconds
 
 
 def bam(rows, X_test, components, folder):
@@ -84,7 +85,7 @@ def bam(rows, X_test, components, folder):
     return np.fromfile(folder / "predictions"), seconds
 
 
-def measurements(yardstick, row_counts, with_peers):
+def measurements(yardstick, row_counts, with_peers, earlier):
     X_test, y_test = yardstick.smoke(TEST_ROWS, np.random.default_rng(1))
     truth = yardstick.smoke_components()
 
@@ -96,10 +97,12 @@ def measurements(yardstick, row_counts, with_peers):
         with tempfile.TemporaryDirectory() as name:
             folder = Path(name)
             write_rows(yardstick, count, folder)
-            predictions, seconds, gigabytes, components = ours(folder, X_test)
-            found = {frozenset(component.features) for component in components}
-            structure = f"{len(found & truth)} true, {len(found - truth)} false"
-            yield row(count, "prada_fast", predictions, seconds, f"{gigabytes:.2f}", structure)
+            for package in [None, *earlier]:
+                predictions, seconds, gigabytes, components = ours(folder, X_test, package=package)
+                found = {frozenset(component.features) for component in components}
+                structure = f"{len(found & truth)} true, {len(found - truth)} false"
+                method = package.name if package else "prada_fast"
+                yield row(count, method, predictions, seconds, f"{gigabytes:.2f}", structure)
             if with_peers:
                 rows = pd.read_parquet(sorted(folder.glob("*.parquet")))
                 yield row(count, "LightGBM", *lightgbm(rows, X_test))
@@ -121,6 +124,13 @@ if __name__ == "__main__":
     add_data_argument(parser)
     parser.add_argument("--rows", type=int, nargs="+", default=[10_000_000])
     parser.add_argument("--peers", action="store_true", help="needs lightgbm, and R with mgcv")
+    parser.add_argument(
+        "--beside",
+        type=Path,
+        nargs="*",
+        default=[],
+        help="other versions, from pip install --target",
+    )
     parser.add_argument("--binary", action="store_true", help="a rare event in place of the target")
     arguments = parser.parse_args()
     yardstick = load_yardstick(arguments.data)
@@ -129,4 +139,4 @@ if __name__ == "__main__":
         table(header, (binary_row(yardstick, count) for count in arguments.rows))
     elif yardstick:
         header = ["rows", "method", "test MSE", "seconds", "peak GB", "components"]
-        table(header, measurements(yardstick, arguments.rows, arguments.peers))
+        table(header, measurements(yardstick, arguments.rows, arguments.peers, arguments.beside))

@@ -28,10 +28,15 @@ def test_share_of_the_fma_peak(race, report, tmp_path):
         )
 
     with cores(1):
-        _, ratios = race(our_epoch(*problem(11, 100), BATCH), {"peak": [peak]}, rounds=40)
+        _, ratios = race(
+            our_epoch(*problem(11, 100), BATCH, rough=True), {"peak": [peak]}, rounds=40
+        )
     share = ratios["peak"] * ROWS * (4 * 11 * 100 + 4 * 100) / peak()
     assert share < 1
     report("step, 11 inputs, 100 units, batch 8,192", "% of the FMA peak", 100 * share)
+    # For a unit and a row: two for each link, 9 for the rough tanh and 5 for the output weight.
+    share = ratios["peak"] * ROWS * 100 * (2 * 11 + 9 + 5) / (peak() / 2)
+    report("step, 11 inputs, 100 units, batch 8,192", "% with every operation counted", 100 * share)
 
 
 @pytest.mark.parametrize(("forced", "best"), [("avx2", "avx512"), ("portable", "avx2")])

@@ -34,7 +34,7 @@ def in_numpy(model, x, dtype, block):
 
 
 def test_predicting_a_million_rows(race, report, model):
-    x = np.random.default_rng(0).normal(size=(1_000_000, 11))
+    x = np.random.default_rng(0).normal(size=(1_000_000, 11)).astype(np.float32)
     peers = {
         "NumPy (float64, all rows at once)": [in_numpy(model, x, np.float64, len(x))],
         "NumPy (float32, in cached blocks)": [

@@ -1,4 +1,5 @@
-"""Forward, backward and Adam on one core, beside JAX and torch."""
+"""Forward, backward and Adam on one core, beside JAX and torch. Our step is the default fit's, with
+the rough tanh."""
 
 from itertools import chain
 
@@ -12,7 +13,7 @@ from prada_fast.engine import Optimizer, Rule, make_engine
 from prada_fast.losses import Logistic, Quantile, SquaredError, Tweedie
 from prada_fast.network import Network
 
-SHAPES = [(5, 50, 256), (11, 100, 2048), (11, 100, 8192), (11, 100, 65536)]
+SHAPES = [(5, 50, 256), (11, 100, 2048), (13, 77, 5000), (11, 100, 8192), (11, 100, 65536)]
 ROWS = 2**18
 
 
@@ -23,12 +24,12 @@ def problem(inputs, units, rows=ROWS):
     return Network.of(w1, np.zeros(units), w2, 0.0), x, np.sin(x[:, 0]) + x[:, 1] ** 2
 
 
-def our_epoch(network, x, y, batch, threads=1, device="cpu", loss=None):
+def our_epoch(network, x, y, batch, threads=1, device="cpu", loss=None, rough=False):
     engine = make_engine(device, threads).with_loss(loss or SquaredError())
     rows = engine.load(x, y)
 
     def epoch():
-        run = engine.start(network, rows, Optimizer(Rule.ADAM, batch, peers.RATE))
+        run = engine.start(network, rows, Optimizer(Rule.ADAM, batch, peers.RATE, rough_tanh=rough))
         engine.train([run], len(x) // batch)
         return run.loss
 
@@ -37,20 +38,22 @@ def our_epoch(network, x, y, batch, threads=1, device="cpu", loss=None):
 
 @pytest.mark.parametrize(("inputs", "units", "batch"), SHAPES)
 def test_step(race, report, inputs, units, batch):
-    data = (*problem(inputs, units), batch)
+    rows = ROWS // batch * batch
+    data = (*problem(inputs, units, rows), batch)
     with cores(1):
-        ours = our_epoch(*data)
+        ours = our_epoch(*data, rough=True)
         others = {
             "JAX": [peers.jax_epoch(*data, transposed) for transposed in (False, True)],
             "torch": [peers.torch_epoch(*data, compiled) for compiled in (False, True)],
         }
         for variant in chain(*others.values()):
             assert variant() == pytest.approx(ours(), rel=1e-3)
+        others["the step with the exact tanh"] = [our_epoch(*data)]
         others["MLPRegressor"] = [peers.sklearn_epoch(*data)]
         assert others["MLPRegressor"][0]() == pytest.approx(ours(), rel=0.5)
         seconds, ratios = race(ours, others)
     work = f"step, {inputs} inputs, {units} units, batch {batch:,}"
-    report(work, "million rows a second", ROWS / seconds / 1e6)
+    report(work, "million rows a second", rows / seconds / 1e6)
     for name, ratio in ratios.items():
         report(work, f"times {name}", ratio)
 

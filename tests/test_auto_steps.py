@@ -144,3 +144,35 @@ def test_only_many_held_rows_can_contradict_a_large_gain(held_rows, keeps_the_ef
     with_effect = ScoredFit(2, 1.0, 2.0, 2 * squares, degrees_of_freedom=3, fitted=None)
     without = ScoredFit(1, 2.3, 1.0, squares, degrees_of_freedom=2, fitted=None)
     assert (comparison.compare(with_effect, without).difference < 0) == keeps_the_effect
+
+
+def test_a_sketch_keeps_the_curvature_of_a_rare_flag_and_a_long_tail():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(60_000, 4))
+    x[:, 2], x[:, 3] = np.arange(len(x)) % 10_000 == 77, rng.lognormal(0, 2, len(x))
+    search = Search.on(ENGINE, ENGINE.load(x, x[:, 0], rng.uniform(0.5, 1.5, len(x))), LAYOUT)
+    network = replace(TRUTH, slope_mask=np.arange(4) > 1)
+    few, every = (ENGINE.normal_equations(network, rows) for rows in (search.sketch, search.rows))
+    assert len(search.sketch) < len(x) / 4
+    np.testing.assert_allclose(few.diagonal(), every.diagonal(), rtol=0.1)
+
+
+def test_the_candidates_pulls_are_the_last_of_their_products():
+    rows = ENGINE.reloaded(SEARCH.rows, np.linspace(0.5, 1.5, len(SEARCH.rows)))
+    network, candidates = (
+        TRUTH.take_units(np.array([0])),
+        replace(TRUTH, slope_mask=np.arange(4) == 1),
+    )
+    expected = ENGINE.candidate_products(network, rows, candidates, False)[0][:, -1]
+    np.testing.assert_allclose(
+        ENGINE.candidate_pulls(network, rows, candidates), expected, rtol=1e-4
+    )
+
+
+def test_residuals_with_an_interaction_of_unused_features_are_no_plain_noise():
+    rng = np.random.default_rng(0)
+    x, layout = rng.uniform(-1.7, 1.7, (4000, 6)), Layout.plain(6)
+    line = Network.of(np.zeros((6, 0)), [], [], 0, [1, 0, 0, 0, 0, 0])
+    for size, is_plain in [(0, True), (0.02, False)]:
+        rows = ENGINE.load(x, x[:, 0] + size * x[:, 3] * x[:, 4] + rng.normal(0, 0.1, len(x)))
+        assert leaves_plain_noise(Problem(ENGINE, rows, layout, rng, 20), line) == is_plain

@@ -5,12 +5,14 @@ import pandas as pd
 import pytest
 from scipy.stats import multivariate_normal
 
-from prada_fast import AutoSchedule, PradaRegressor, load
+from prada_fast import AutoSchedule, PradaRegressor, fit_and_evaluate, load
 from prada_fast.data.features.layout import Layout
 from prada_fast.engine import make_engine
-from prada_fast.training.auto import rival
+from prada_fast.training.auto import rival, schedule
 from prada_fast.training.auto.basis import result, search
+from prada_fast.training.auto.basis.cancelling import least_cancelling
 from prada_fast.training.auto.basis.posterior import Elimination, Posterior, best_ridge
+from prada_fast.training.auto.path import lasso_path
 from prada_fast.training.problem import Problem
 
 ENGINE = make_engine("cpu")
@@ -163,3 +165,29 @@ def test_kinks_and_steps_beside_noisy_copies_give_no_false_pair(seed):
     y = np.abs(real[:, 0]) + (real[:, 1] > 0.2) + np.maximum(real[:, 2], 0)
     model = PradaRegressor(random_state=seed).fit(X, y + rng.normal(0, 0.1, 2000))
     assert {term.name for term in model.components_} == {"f(x0)", "f(x1)", "f(x2)"}
+
+
+def test_a_scored_fit_starts_from_its_twin_and_is_as_good(model, monkeypatch):
+    paths = []
+    monkeypatch.setattr(schedule, "lasso_path", lambda *a: paths.append(1) or lasso_path(*a))
+    scored = PradaRegressor(random_state=0)
+    evaluation = fit_and_evaluate(scored, scored.read(ROWS, TARGET))
+    assert (len(paths), scored.model_.n_rows, evaluation.n_rows) == (1, 2000, 400)
+    assert 0.29 < evaluation.rmse < 0.35
+    assert error(scored) < 1.05 * error(model)
+    assert scored.term_table("a").low.notna().all()
+
+
+def test_the_charged_freedom_is_a_trace(monkeypatch):
+    def both_ways(fit):
+        quick = least_cancelling(fit)
+        monkeypatch.setattr(fit, "has_plain_weights", False)
+        found.extend([quick, least_cancelling(fit)])
+        return quick
+
+    found = []
+    monkeypatch.setattr(search, "least_cancelling", both_ways)
+    noise = np.random.default_rng(0).normal(0, 0.1, len(ROWS))
+    basis_error(ROWS.to_numpy(), np.asarray(ROWS.b**2 + ROWS.b - 0.8 * ROWS.near_b + noise))
+    assert found[0].charge == found[1].charge > 0
+    assert found[0].freedom == pytest.approx(found[1].freedom, rel=1e-6)

@@ -112,7 +112,7 @@ def assert_as_good_as_alone(folder, name):
     test = make_legendre(100_000, random_state=1)
     errors = [mse(load(folder / f"{n}.json"), *test) for n in (name, "alone")]
     assert errors[0] == pytest.approx(errors[1], rel=0.01)
-    assert "70,000 rows" in load(folder / f"{name}.json").summary()
+    assert "66,500 rows" in load(folder / f"{name}.json").summary()
 
 
 def free_port():

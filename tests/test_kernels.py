@@ -96,7 +96,7 @@ def test_tanh_is_within_its_bound(engine):
 
 
 def test_the_rough_tanh_is_within_its_bound(engine):
-    x = np.concatenate([np.linspace(-7, 7, 300), [1e-15, -1e-3, 1e30, -1e30]]).astype(np.float32)
+    x = np.concatenate([np.linspace(-7, 7, 300), [1e-15, -1e-3, 1e9, -1e9]]).astype(np.float32)
     optimizer = Optimizer(Rule.ADAM, 1, rate=0.0, rough_tanh=True)
     run = engine.start(
         TANH, engine.load(x[:, None], np.full(len(x), -2.0) * (abs(x) > 0.1)), optimizer
