@@ -3,6 +3,7 @@
 import os
 import platform
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
@@ -28,18 +29,7 @@ TARGETS = {"x86_64": X86_TARGETS, "aarch64": ARM_TARGETS, "arm64": ARM_TARGETS}
 # Turing, Ampere, Hopper and Blackwell, and Volta under CUDA 12. A binary also runs on later GPUs of
 # its generation, and the newest one's PTX covers those to come.
 ARCHITECTURES = [70, 75, 80, 90, 100, 120]
-
-
-def find_nvcc() -> str | None:
-    """PRADA_FAST_CUDA is "off", or architectures such as "80,90", or unset for the defaults."""
-    wanted = os.environ.get("PRADA_FAST_CUDA", "").lower()
-    if wanted in ("off", "0"):
-        return None
-    home = os.environ.get("CUDA_HOME")
-    nvcc = shutil.which("nvcc", path=home and f"{home}/bin")
-    if wanted and not nvcc:
-        sys.exit(f"PRADA_FAST_CUDA is {wanted!r}, but nvcc is not on the PATH or under CUDA_HOME")
-    return nvcc
+NVCC, WHY_NO_CUDA = runpy.run_path(str(CSRC / "cuda" / "toolkit.py"))["find_nvcc"]()
 
 
 def nvcc_command(nvcc: str) -> list[str]:
@@ -76,16 +66,18 @@ def compile_commands() -> dict[Path, list[str]]:
     interleave = [] if "clang" in version else ["-fschedule-insns", "-fsched-pressure"]
     for name, flags in {**TARGETS.get(platform.machine(), {}), "portable": []}.items():
         commands[CSRC / "cpu" / "targets" / f"{name}.cpp"] = [*compiler, *interleave, *flags]
-    if nvcc := find_nvcc():
+    if NVCC:
         sources = sorted([*CSRC.glob("cuda/*.cu"), *CSRC.glob("cuda/*.cpp")])
-        return commands | dict.fromkeys(sources, nvcc_command(nvcc))
-    return commands | {CSRC / "cuda" / "absent" / "backend.cpp": compiler}
+        return commands | dict.fromkeys(sources, nvcc_command(NVCC))
+    print(f"prada_fast: building for the CPU only, because {WHY_NO_CUDA}", file=sys.stderr)
+    absent = [*compiler, f'-DPRADA_WITHOUT_CUDA="{WHY_NO_CUDA}"']  # pip hides what a build prints
+    return commands | {CSRC / "cuda" / "absent" / "backend.cpp": absent}
 
 
 def link_command() -> list[str]:
     command = [*shlex.split(os.environ.get("CXX", "c++")), "@objects", "-shared", "-pthread"]
-    if nvcc := find_nvcc():
-        command += cuda_libraries(nvcc)
+    if NVCC:
+        command += cuda_libraries(NVCC)
     if sys.platform == "darwin":
         command += ["-undefined", "dynamic_lookup"]
     return command + shlex.split(os.environ.get("LDFLAGS", ""))

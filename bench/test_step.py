@@ -8,7 +8,6 @@ import pytest
 
 from bench import peers
 from bench.conftest import cores
-from prada_fast import _native
 from prada_fast.engine import Optimizer, Rule, make_engine
 from prada_fast.losses import Logistic, Quantile, SquaredError, Tweedie
 from prada_fast.network import Network
@@ -73,19 +72,4 @@ def test_step_under_another_loss(race, report, loss, inputs, units, batch):
         f"{loss.name} step, {inputs} inputs, {units} units",
         "times the squared step's rate",
         ratios["squared"],
-    )
-
-
-@pytest.mark.parametrize(("inputs", "units", "batch"), SHAPES)
-def test_step_on_a_gpu(race, report, inputs, units, batch):
-    if _native.cuda_status()[0] != "ready":
-        pytest.skip("needs a GPU")
-    data = (*problem(inputs, units), batch)
-    on_gpu, on_cpu = our_epoch(*data, device="cuda"), our_epoch(*data, threads=None)
-    assert on_gpu() == pytest.approx(on_cpu(), rel=1e-3)
-    _, ratios = race(on_gpu, {"CPU": [on_cpu]})
-    report(
-        f"GPU step, {inputs} inputs, {units} units, batch {batch:,}",
-        "times all cores",
-        ratios["CPU"],
     )

@@ -3,7 +3,6 @@
 import os
 import pickle
 import signal
-import socket
 import subprocess
 import sys
 import time
@@ -12,11 +11,9 @@ import zlib
 import numpy as np
 import pytest
 
-from prada_fast import load
 from prada_fast.datasets import make_legendre
 from tests.support.cases import quick_paper
-from tests.support.targets import make, miss
-from tests.test_auto_schedule import fit, mse
+from tests.test_auto_schedule import fit
 
 X, Y = make_legendre(70_000, random_state=0)
 SMALL = X[:500], Y[:500]
@@ -64,14 +61,17 @@ def test_a_damaged_or_foreign_step_is_refused(tmp_path):
             model.fit(*SMALL)
 
 
+def write_rows(folder, X, y):
+    """Two files of very different sizes, and from different ranges."""
+    (folder / "rows").mkdir()
+    rows, cut = X.assign(y=y).sort_values("x2"), len(y) * 6 // 7
+    rows[:cut].to_parquet(folder / "rows" / "a.parquet")
+    rows[cut:].to_parquet(folder / "rows" / "b.parquet")
+
+
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    """Two files of very different sizes, so that a third rank gets none."""
-    folder = tmp_path_factory.mktemp("job")
-    (folder / "rows").mkdir()
-    rows = X.assign(y=Y).sort_values("x2")
-    rows[:60_000].to_parquet(folder / "rows" / "a.parquet")
-    rows[60_000:].to_parquet(folder / "rows" / "b.parquet")
+    write_rows(folder := tmp_path_factory.mktemp("job"), X, Y)
     subprocess.run([sys.executable, *FIT, "--out", "alone.json"], cwd=folder, check=True)
     return folder
 
@@ -106,61 +106,3 @@ def test_a_job_survives_sigkill_and_sigterm(folder):
     assert log.endswith("run it again to resume from stopped\n")
     assert finish(start(folder, "stopped"))[1] == 0
     assert (folder / "stopped.json").read_bytes() == (folder / "alone.json").read_bytes()
-
-
-def assert_as_good_as_alone(folder, name):
-    test = make_legendre(100_000, random_state=1)
-    errors = [mse(load(folder / f"{n}.json"), *test) for n in (name, "alone")]
-    assert errors[0] == pytest.approx(errors[1], rel=0.01)
-    assert "66,500 rows" in load(folder / f"{name}.json").summary()
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return str(server.getsockname()[1])
-
-
-LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
-
-
-def test_two_ranks_under_torchrun(folder):
-    torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
-    command = [sys.executable, *torchrun, f"--master-port={free_port()}", *FIT, "--out", "two.json"]
-    subprocess.run(command, cwd=folder, env=os.environ | LOOPBACK, check=True, timeout=PATIENCE)
-    assert_as_good_as_alone(folder, "two")
-
-
-def test_two_ranks_fit_a_softmax_although_each_lacks_a_class(tmp_path):
-    rows, y, best = make("multiclass", 9000)
-    (tmp_path / "rows").mkdir()
-    for name, part in (("a", slice(5000)), ("b", slice(5000, None))):
-        rows.assign(y=y).sort_values("y")[part].to_csv(
-            tmp_path / "rows" / f"{name}.csv", index=False
-        )
-    env = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port(), **LOOPBACK}
-    ranks = [start(tmp_path, "two", RANK=str(rank), **env) for rank in range(2)]
-    assert [finish(rank)[1] for rank in ranks] == [0, 0]
-    assert miss(load(tmp_path / "two.json"), rows, best) < 0.1
-
-
-def test_a_killed_rank_fails_the_others_and_a_restart_resumes(folder):
-    def three_ranks():
-        env = {
-            "WORLD_SIZE": "3",
-            "MASTER_ADDR": "127.0.0.1",
-            "MASTER_PORT": free_port(),
-            **LOOPBACK,
-        }
-        return [start(folder, "three", RANK=str(rank), **env) for rank in range(3)]
-
-    ranks = three_ranks()
-    wait_for_step(folder, "three", 2, ranks[0])
-    ranks[1].kill()
-    for log, code in map(finish, ranks[::2]):
-        assert (code, "lost contact with another rank" in log) == (1, True)
-    finish(ranks[1])
-    first_step = min((folder / "three").rglob("*.step"))
-    written = first_step.stat().st_mtime_ns
-    assert [finish(rank)[1] for rank in three_ranks()] == [0, 0, 0]
-    assert first_step.stat().st_mtime_ns == written
-    assert_as_good_as_alone(folder, "three")

@@ -1,13 +1,15 @@
 """The CUDA back end beyond the conformance tests of test_kernels.py."""
 
+import os
 import re
 from contextlib import suppress
 
 import numpy as np
 import pytest
 
-from prada_fast import PaperSchedule, PradaRegressor, _native
-from prada_fast.engine import Engine, devices, make_engine
+from prada_fast import InputError, PaperSchedule, PradaRegressor, _native
+from prada_fast.datasets import make_legendre
+from prada_fast.engine import Engine, Optimizer, Rule, devices, make_engine, routing
 from prada_fast.engine.self_check import agrees
 from prada_fast.training.auto import grow, path
 from tests.support.backends import emulated_cuda, open_backend
@@ -23,16 +25,20 @@ BARRIERS = [
 
 
 @pytest.fixture
-def as_gpu(monkeypatch):
+def as_gpu(monkeypatch, request):
     """Make a back end, or a status alone, what the package finds."""
 
     def install(backend=None, status=("ready", "emulator")):
         monkeypatch.setattr(_native, "cuda_status", lambda: status)
-        monkeypatch.setattr(_native, "cuda_backend", lambda budget: backend)
+        monkeypatch.setattr(_native, "cuda_backend", lambda *asked: made.append(asked) or backend)
+        monkeypatch.setattr(_native, "cuda_architectures", lambda: "75")
+        return made
 
-    devices.gpu_is_trusted.cache_clear()
-    yield install
-    devices.gpu_is_trusted.cache_clear()
+    made = []
+    for cached in (devices.gpu_is_trusted, devices.gpu_backend):
+        cached.cache_clear()
+        request.addfinalizer(cached.cache_clear)  # noqa: PT021
+    return install
 
 
 @pytest.mark.parametrize("name", ["emulated-cuda", "emulated-cuda-asan-shuffled", "gpu"])
@@ -57,33 +63,42 @@ def test_a_whole_fit(name, schedule, as_gpu, monkeypatch):
 
 
 def matches_the_cpu(**settings):
-    network, *arrays = make_case(0, 300, 5, 40)
+    network, *arrays = make_case(0, 300, 67, 70, density=0.1)
 
     def results(engine):
         rows = engine.load(*arrays)
-        return engine.loss_and_gradient(network, rows)[1], engine.normal_equations(network, rows)
+        run = engine.start(network, rows, Optimizer(Rule.PROXIMAL_GRADIENT, 128, 0.04))
+        engine.train([run], 3)
+        gram = engine.normal_equations(network.take_units(np.arange(2)), rows)
+        return engine.loss_and_gradient(network, rows)[1], gram, run.network.vector()
 
     with emulated_cuda(shuffle=1, **settings) as backend:
         pairs = zip(results(Engine(backend)), results(make_engine("cpu")), strict=True)
-        return all(np.allclose(ours, theirs, atol=1e-4) for ours, theirs in pairs)
+        return all(np.allclose(ours, theirs, atol=1e-5) for ours, theirs in pairs)
+
+
+def test_with_every_barrier_the_emulator_matches():
+    assert matches_the_cpu(skip_barrier="none")
 
 
 @pytest.mark.parametrize("barrier", BARRIERS)
 def test_the_emulator_notices_each_missing_barrier(barrier):
-    assert matches_the_cpu(skip_barrier="none")
-    with suppress(RuntimeError):  # reading an index before it is written crashes the server
+    with suppress(RuntimeError, InputError):  # stale memory can crash the server, or make a NaN
         assert not matches_the_cpu(skip_barrier=barrier)
 
 
-@pytest.mark.parametrize(("code", "kind"), [(0, 0), (35, 2), (100, 3), (3, 4)])
-def test_the_runtimes_answers_become_a_status(code, kind):
-    with emulated_cuda(status=code) as backend:
+@pytest.mark.parametrize(
+    ("code", "driver", "kind"),
+    [(0, 13000, 0), (35, 0, 2), (100, 13000, 3), (3, 13000, 4), (35, 12020, 5)],
+)
+def test_the_runtimes_answers_become_a_status(code, driver, kind):
+    with emulated_cuda(status=code, driver=driver) as backend:
         assert np.frombuffer(backend.call("status")[0], np.int64) == kind
 
 
 def test_running_out_of_device_memory_says_what_to_do(capfd):
     network, *arrays = make_case(0, 300, 5, 40)
-    with pytest.raises(RuntimeError, match="code 1"), emulated_cuda(memory=50_000) as backend:
+    with pytest.raises(RuntimeError, match="code 1"), emulated_cuda(memory=1_200_000) as backend:
         Engine(backend).normal_equations(network, Engine(backend).load(*arrays))
     assert re.search("out of memory.*device='cpu'", capfd.readouterr().err)
 
@@ -97,22 +112,66 @@ def test_asking_for_a_gpu_that_is_not_there_names_the_cause():
         PradaRegressor(device="cuda").fit([[0], [1]], [0, 1])
 
 
-def test_auto_takes_a_gpu_that_passes_its_check(as_gpu):
+LARGE = make_case(0, 1 << 14, 11, 150)
+
+
+def large_gradient():
+    engine = make_engine("auto")
+    return engine.loss_and_gradient(LARGE.network, engine.load(LARGE.x, LARGE.y))[1]
+
+
+def test_auto_starts_cuda_only_for_large_work_and_keeps_its_back_end(as_gpu, monkeypatch):
     with emulated_cuda() as backend:
-        as_gpu(backend)
-        assert agrees(Engine(backend), make_engine("cpu"))
-        assert make_engine("auto")._backend is backend
+        made = as_gpu(backend)
+        with monkeypatch.context() as patch:
+            patch.setattr(_native, "cuda_status", None)
+            X, y = make_legendre(300, random_state=0)
+            PradaRegressor(random_state=0).fit(X, y).predict(X[:1])
+        assert (made, backend.counts()["launches"]) == ([], 0)
+        monkeypatch.setenv("LOCAL_RANK", "3")
+        assert devices.gpu_is_trusted(os.getpid())
+        backend.counts()
+        on_gpu = large_gradient()
+        assert backend.counts()["launches"] == 2
+        make_engine("cuda")
+    assert made == [(0, 3)]
+    monkeypatch.setattr(routing, "LEAST_WORK", np.inf)
+    assert_close(on_gpu, large_gradient())
 
 
-def test_auto_warns_once_and_uses_the_cpu_when_the_check_fails(as_gpu, recwarn):
-    with emulated_cuda(skip_barrier=BARRIERS[0]) as backend:
-        as_gpu(backend)
-        assert all(make_engine("auto")._backend is not backend for _ in range(2))
-    assert ["differ from the CPU's" in str(warning.message) for warning in recwarn] == [True]
+@pytest.mark.parametrize("fault", ["barrier", "old driver"])
+def test_auto_warns_once_and_uses_the_cpu_when_the_gpu_is_unfit(as_gpu, recwarn, fault):
+    with emulated_cuda(skip_barrier=BARRIERS[1], shuffle=1) as backend:
+        as_gpu(backend, ("ready", "") if fault == "barrier" else (fault, "update the driver"))
+        assert np.isfinite([large_gradient(), large_gradient()]).all()
+    cause = "failed its check" if fault == "barrier" else "update the driver"
+    assert [cause in str(warning.message) for warning in recwarn] == [True]
 
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("kind", ["not built", "no driver", "no device"])
 def test_auto_is_quiet_without_a_gpu(as_gpu, kind):
-    as_gpu(status=(kind, "none"))
-    assert isinstance(make_engine("auto")._backend, _native.Backend)
+    made = as_gpu(status=(kind, "none"))
+    assert np.isfinite(large_gradient()).all()
+    assert not made
+
+
+@pytest.mark.parametrize("fault", ["candidate_products", "proximal Adam"])
+def test_the_start_up_check_notices_a_fault_in(fault):
+    class Faulty(Engine):
+        def candidate_products(self, *arguments, **options):
+            found = super().candidate_products(*arguments, **options)
+            return [own * (1.1 if fault == "candidate_products" else 1) for own in found]
+
+        def start(self, network, rows, optimizer, penalty):
+            is_hit = fault == "proximal Adam" and optimizer.rule is Rule.PROXIMAL_ADAM
+            return super().start(network, rows, optimizer, None if is_hit else penalty)
+
+    assert not agrees(Faulty(_native.cpu_backend("portable", 1)), make_engine("cpu"))
+
+
+def test_a_rank_computes_on_its_own_gpu():
+    network, *arrays = make_case(0, 30, 2, 3)
+    with emulated_cuda(devices=2, rank=3) as backend:
+        Engine(backend).loss_and_gradient(network, Engine(backend).load(*arrays))
+        assert backend.counts()["device"] == 1

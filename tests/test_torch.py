@@ -1,11 +1,14 @@
 import numpy as np
 import pytest
 import torch
+from torch import func
+from torch.autograd import forward_ad
 
 from prada_fast import PradaRegressor
 from prada_fast.datasets import make_legendre
 from prada_fast.engine import Optimizer, Rule, make_engine
 from prada_fast.torch import PradaNet, ProximalAdam, soft_threshold_, tanh_net
+from prada_fast.torch.loss import UNFUSED
 from tests.support.backends import emulated_cuda
 from tests.support.cases import assert_close, make_case
 from tests.support.emulated_torch import route_to_emulator
@@ -94,6 +97,81 @@ def test_wrong_tensors_are_named():
         tanh_net(x, w1, b1[1:], w2, b2)
     with pytest.raises(ValueError, match="negative"):
         soft_threshold_(w1, -1.0)
+
+
+def with_tangent(f, *inputs):
+    with forward_ad.dual_level():
+        dual = forward_ad.make_dual(inputs[1], torch.ones_like(inputs[1]))
+        return forward_ad.unpack_dual(f(inputs[0], dual, *inputs[2:])).tangent
+
+
+def twice(f, *inputs):
+    (slope,) = torch.autograd.grad(f(*inputs).square().sum(), inputs[0], create_graph=True)
+    return torch.autograd.grad(slope.square().sum(), inputs[1])[0]
+
+
+def under_autocast(f, x, *rest):
+    with torch.autocast("cpu", enabled=f is tanh_net):
+        output = f(x.bfloat16() if f is tanh_net else x.bfloat16().float(), *rest)
+    return torch.cat([output, torch.autograd.grad(output.sum(), rest[1])[0]])
+
+
+def summed(f):
+    return lambda *inputs: f(*inputs).square().sum()
+
+
+MODES = {
+    "jacfwd": lambda f, *inputs: func.jacfwd(f, 1)(*inputs),
+    "jacrev": lambda f, *inputs: func.jacrev(f, 0)(*inputs),
+    "jvp": lambda f, *inputs: func.jvp(f, inputs, inputs)[1],
+    "grad": lambda f, *inputs: func.grad(summed(f), 2)(*inputs),
+    "hessian": lambda f, *inputs: func.hessian(summed(f), 2)(*inputs),
+    "jacfwd twice": lambda f, *inputs: func.jacfwd(func.jacfwd(summed(f), 2), 2)(*inputs),
+    "vmap": lambda f, x, w1, *rest: func.vmap(lambda w: f(x, w, *rest))(torch.stack([w1, -w1])),
+    "dual tensors": with_tangent,
+    "second derivative": twice,
+    "batched jacobian": lambda f, *inputs: torch.autograd.functional.jacobian(
+        f, inputs, vectorize=True
+    )[1],
+    "autocast": under_autocast,
+}
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_other_modes_give_torchs_own_results(mode):
+    inputs = arguments("cpu", 9, 3, 4)
+    ours, theirs = (MODES[mode](f, *inputs).detach() for f in (tanh_net, plain))
+    assert theirs.abs().max() > 0.01
+    assert_close(ours, theirs)
+
+
+def test_what_is_not_supported_raises():
+    x, net = torch.ones(3, 2), PradaNet(2, 2)
+    with pytest.raises(NotImplementedError, match="soft_threshold_"):
+        func.jvp(lambda w: soft_threshold_(w.clone(), 0.5), (x,), (x,))
+    with pytest.raises(NotImplementedError, match="second derivative"):
+        torch.autograd.grad(net.loss(x, x[:, 0]), net.w1, create_graph=True)
+    with pytest.raises(ValueError, match=r"shape \(3,\)"):
+        net.loss(x, x[:, :1])
+
+
+@pytest.mark.parametrize("shape", [(131, 5, 7), (70, 37, 32)])
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("loss", UNFUSED)
+def test_the_fused_loss_is_the_plain_one_in_one_pass(device, shape, weighted, loss, monkeypatch):
+    network, x, y, weight = make_case(0, *shape, density=0.7, weighted=True)
+    net = PradaNet.from_network(network).to(device)
+    x, y, weight = (torch.tensor(v, dtype=torch.float32, device=device) for v in (x, y > 0, weight))
+    output = plain(x, net.w1 * net.mask, net.b1, net.w2, net.b2) + x @ (net.slopes * net.slope_mask)
+    expected = (UNFUSED[loss](output, y, reduction="none") * (weight if weighted else 1)).mean()
+    with torch.no_grad():
+        assert_close(net.loss(x, y, weight if weighted else None, loss).item(), expected.item())
+    monkeypatch.setattr(net, "forward", None)
+    found = net.loss(x, y, weight if weighted else None, loss)
+    assert_close(found.item(), expected.item())
+    gradients = (torch.autograd.grad(3 * own, list(net.parameters())) for own in (found, expected))
+    for ours, theirs in zip(*gradients, strict=True):
+        assert_close(ours.cpu(), theirs.cpu())
 
 
 def test_a_fitted_network_converts_both_ways():

@@ -63,14 +63,14 @@ void interruptibly(Body body) {
 
 std::unique_ptr<LoadedRows> load(const Backend& backend, py::handle x, py::handle y,
                                  py::handle weight, const std::string& loss, float shape,
-                                 float width, py::handle offset) {
+                                 float width, py::handle offset, bool keep) {
   auto loaded = std::make_unique<LoadedRows>();
   loaded->backend = &backend;
   Rows rows = loaded->arrays.rows(x, y, weight);
   rows.loss = loss_named(loss, shape, width);
   if (!offset.is_none()) rows.offset = loaded->arrays.vector<float>(offset, "offset", rows.count);
   require(rows.loss.kind != Loss::kLinear || rows.y, "the linear loss needs y");
-  interruptibly([&](Watch&) { loaded->table = backend.load(rows); });
+  interruptibly([&](Watch&) { loaded->table = backend.load(rows, keep); });
   return loaded;
 }
 
@@ -209,7 +209,8 @@ PYBIND11_MODULE(_native, module) {
   py::class_<LoadedRows>(module, "LoadedRows", py::is_final(), py::custom_type_setup(forbid_new));
   py::class_<Backend>(module, "Backend", py::is_final(), py::custom_type_setup(forbid_new))
       .def("load", &load, py::keep_alive<0, 1>(), py::arg(), py::arg(), py::arg(), py::arg(),
-           py::arg() = 0.0f, py::arg() = 0.0f, py::arg() = py::none())
+           py::arg() = 0.0f, py::arg() = 0.0f, py::arg() = py::none(), py::arg() = true)
+      .def("room", &Backend::room)
       .def("train", &train)
       .def("gradient", &gradient)
       .def("predict", &predict)
@@ -224,12 +225,12 @@ PYBIND11_MODULE(_native, module) {
 
   py::register_exception<DeviceError>(module, "DeviceError", PyExc_RuntimeError);
   module.def("cuda_status", [] {
-    const char* kinds[] = {"ready", "not built", "no driver", "no device", "failed"};
+    const char* kinds[] = {"ready", "not built", "no driver", "no device", "failed", "old driver"};
     const cuda::Status status = cuda::status();
     return std::pair<std::string, std::string>(kinds[status.kind], status.detail);
   });
   module.def("cuda_architectures", &cuda::architectures);
-  module.def("cuda_backend", &cuda::make_backend);
+  module.def("cuda_backend", &cuda::make_backend, py::arg(), py::arg() = -1);
   bind_tensor_operations(module);
 }
 

@@ -63,6 +63,13 @@ void bind_tensor_operations(py::module_& module) {
     cuda::dense_backward({queue.first, queue.second}, dense_call(call, incoming),
                          at<float>(for_theta), at<float>(for_x));
   });
+  module.def("cuda_loss", [](QueueTuple queue, const CallTuple& call, uintptr_t y, uintptr_t weight,
+                             bool is_logistic, uintptr_t out) {
+    cuda::DenseCall dense = dense_call(call, y);
+    dense.rows.weight = at<float>(weight);
+    dense.rows.loss.kind = is_logistic ? Loss::kLogistic : Loss::kSquared;
+    cuda::dense_loss({queue.first, queue.second}, dense, at<float>(out));
+  });
   module.def("cuda_soft_threshold", [](QueueTuple queue, uintptr_t weights, uintptr_t threshold,
                                        int64_t threshold_stride, uintptr_t mask, int64_t count) {
     cuda::soft_threshold({queue.first, queue.second}, at<float>(weights), at<float>(threshold),

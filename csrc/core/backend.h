@@ -38,7 +38,11 @@ class Backend {
  public:
   virtual ~Backend() = default;
 
-  virtual std::unique_ptr<Table> load(const Rows& rows) const = 0;
+  // How many bytes of rows the device would keep now; 0 if it reads the host's.
+  virtual size_t room() const = 0;
+
+  // Without `keep`, or without room, a device fetches the rows for each call.
+  virtual std::unique_ptr<Table> load(const Rows& rows, bool keep) const = 0;
 
   // Runs independent jobs; each gives the same bits as it would alone.
   virtual void train(std::vector<Job>& jobs, Watch& watch) const = 0;

@@ -15,7 +15,9 @@ class CpuBackend : public Backend {
  public:
   CpuBackend(const Kernels& kernels, int threads) : kernels_(kernels), threads_(threads) {}
 
-  std::unique_ptr<Table> load(const Rows& rows) const override {
+  size_t room() const override { return 0; }
+
+  std::unique_ptr<Table> load(const Rows& rows, bool) const override {
     return std::make_unique<Table>(rows);
   }
 

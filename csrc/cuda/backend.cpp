@@ -8,12 +8,17 @@ class CudaBackend : public Backend {
  public:
   CudaBackend(int device, size_t budget) : resources_(device, budget) {}
 
-  std::unique_ptr<Table> load(const Rows& rows) const override {
+  size_t room() const override {
+    const OnDevice on_device(resources_.device);
+    return resources_.feeder.room();
+  }
+
+  std::unique_ptr<Table> load(const Rows& rows, bool keep) const override {
+    if (!keep) return std::make_unique<DeviceTable>(rows);
     Watch never([] { return false; });
     Session session(resources_, never);
-    auto table = session.feeder().load(rows);
-    session.stream().finish();
-    return table;
+    session.stream();
+    return session.feeder().load(rows);
   }
 
   void train(std::vector<Job>& jobs, Watch& watch) const override {
@@ -29,17 +34,19 @@ class CudaBackend : public Backend {
   void predict(const Table& table, const Net& net, const int32_t* output_of, int32_t outputs,
                double* out, Watch& watch) const override {
     Session session(resources_, watch);
-    const Program program = session.upload(Plan(net, table.rows.columns, kPitch)).program;
+    const Net on_device = session.upload(net);
+    const Plan plan(net, table.rows.columns, kPitch);
+    const int32_t* run_end = session.upload(plan.program().run_end, net.units);
     if (output_of) output_of = session.upload(output_of, net.units + net.linears);
     map_rows(session, table, net, outputs, out, [&](const Rows& slab, double* values) {
-      launch_predict(program, slab, output_of, values, session.stream());
+      launch_predict(on_device, run_end, slab, output_of, values, session.stream());
     });
   }
 
   void input_gradients(const Table& table, const Net& net, float* out,
                        Watch& watch) const override {
     Session session(resources_, watch);
-    const Net on_device = session.upload(Plan(net, table.rows.columns, kPitch)).program.net;
+    const Net on_device = session.upload(net);
     map_rows(session, table, net, table.rows.columns, out, [&](const Rows& slab, float* values) {
       launch_input_gradients(on_device, slab, values, session.stream());
     });
@@ -63,6 +70,7 @@ class CudaBackend : public Backend {
   static void map_rows(Session& session, const Table& table, const Net& net, int64_t outputs,
                        T* out, Compute compute) {
     const int64_t rows = table.rows.count, most = std::min(rows, 1 + (1 << 23) / (outputs + 1));
+    int64_t waiting = 0;
     T* values = session.allocate<T>(outputs * most);
     session.for_each_slab(
         table, {0, rows}, forward_cost(net), most, [&](const Rows& slab, int64_t row) {
@@ -71,7 +79,12 @@ class CudaBackend : public Backend {
           for (int64_t k = 0; k < outputs; ++k) {
             session.download(out + k * rows + row, values + k * slab.count, slab.count);
           }
+          // The pinned copies wait here, so there must not be too many.
+          if ((waiting += slab.count) < most) return;
+          session.finish();
+          waiting = 0;
         });
+    if (waiting) session.finish();
   }
 
   mutable Resources resources_;
@@ -89,8 +102,15 @@ Status status() {
   int count = 0;
   const cudaError_t error = cudaGetDeviceCount(&count);
   if (error == cudaErrorInsufficientDriver || error == cudaErrorStubLibrary) {
-    return {Status::kNoDriver, "no NVIDIA driver is installed, or it is older than CUDA " +
-                                   std::to_string(CUDART_VERSION / 1000) + " needs"};
+    int driver = 0;
+    if (cudaDriverGetVersion(&driver) != cudaSuccess || !driver) {
+      return {Status::kNoDriver, "no NVIDIA driver is installed"};
+    }
+    return {Status::kOldDriver, "the NVIDIA driver supports CUDA " + std::to_string(driver / 1000) +
+                                    "." + std::to_string(driver % 1000 / 10) +
+                                    ", but prada_fast was built with CUDA " +
+                                    std::to_string(CUDART_VERSION / 1000) +
+                                    "; update the driver, or build with an older nvcc"};
   }
   if (error == cudaErrorNoDevice || (error == cudaSuccess && count == 0)) {
     return {Status::kNoDevice, "the driver sees no device; check CUDA_VISIBLE_DEVICES"};
@@ -105,8 +125,12 @@ Status status() {
   }
 }
 
-std::unique_ptr<Backend> make_backend(size_t budget) {
-  return std::make_unique<CudaBackend>(current_device(), budget);
+std::unique_ptr<Backend> make_backend(size_t budget, int rank) {
+  int count = 1;
+  if (rank >= 0) check(cudaGetDeviceCount(&count), "looking for devices");
+  const int device = rank < 0 ? current_device() : rank % count;
+  const OnDevice on_device(device);  // streams and events belong to the device that was current
+  return std::make_unique<CudaBackend>(device, budget);
 }
 
 }  // namespace prada::cuda

@@ -8,8 +8,8 @@ namespace {
 
 std::vector<Column> list_columns(const Net& net, const Net& candidates) {
   std::vector<Column> columns;
-  const auto add_units = [&](const Net& of, Column::Kind kind) {
-    for (int32_t unit = 0; unit < of.units; ++unit) columns.push_back({kind, unit, -1});
+  const auto add_units = [&](const Net& of, Column::Kind kind, int32_t first = 0) {
+    for (int32_t unit = 0; unit < of.units; ++unit) columns.push_back({kind, first + unit, -1});
   };
   const auto add_lines = [&](const Net& of) {
     for (int32_t k = 0; k < of.linears; ++k)
@@ -25,7 +25,7 @@ std::vector<Column> list_columns(const Net& net, const Net& candidates) {
   add_lines(net);
   columns.push_back({Column::kInput, 0, -1});
   columns.push_back({Column::kResidual, 0, -1});
-  add_units(candidates, Column::kCandidate);
+  add_units(candidates, Column::kUnit, net.units);
   add_lines(candidates);
   columns.resize(blocks_for(columns.size(), kPanel) * kPanel, {Column::kZero, 0, -1});
   return columns;
@@ -47,34 +47,32 @@ class Gram {
   }
 
   void compute(Session& session, const Table& table, const Net& net, const Net* candidates) {
-    constexpr int64_t kBusyBlocks = 1024, kMaxRows = 1 << 22;
+    constexpr int64_t kBusyBlocks = 1024, kMaxValues = 1 << 24;
     const Rows& rows = table.rows;
     if (pairs_.empty()) return;
-    const auto upload = [&](const Net& n) {
-      return session.upload(Plan(n, rows.columns, kPitch)).program;
-    };
-    const Program program = upload(net);
     const std::vector<Column> columns = list_columns(net, candidates ? *candidates : Net{});
     const int64_t count = pairs_.size(), entries = count * kPanel * kPanel;
     const int64_t splits = std::min(blocks_for(kBusyBlocks, count), blocks_for(rows.count, 256));
-    const Products products{program.net,
-                            candidates ? upload(*candidates).net : Net{},
-                            session.upload(columns.data(), columns.size()),
-                            session.upload(pairs_.data(), count),
+    const int64_t per_row = 2 + net.units + (candidates ? candidates->units : 0);
+    const int64_t most_rows = std::min(rows.count, blocks_for(kMaxValues, per_row));
+    const Products products{session.upload(net),
+                            candidates ? session.upload(*candidates) : Net{},
+                            session.upload(columns),
+                            session.upload(pairs_),
                             int32_t(count),
                             int32_t(splits),
-                            session.zeros<double>(splits * entries)};
-    double* prediction = session.allocate<double>(std::min(rows.count, kMaxRows));
+                            session.allocate<double>(splits * entries),
+                            session.allocate<float>(per_row * most_rows)};
     double* sums = session.allocate<double>(entries);
-    session.for_each_slab(table, {0, rows.count}, entries, kMaxRows,
-                          [&](const Rows& slab, int64_t) {
-                            launch_predict(program, slab, nullptr, prediction, session.stream());
-                            launch_products(products, slab, prediction, session.stream());
-                          });
+    zero(products.partials, splits * entries, session.stream());
+    session.for_each_slab(
+        table, {0, rows.count}, entries, most_rows,
+        [&](const Rows& slab, int64_t) { launch_products(products, slab, session.stream()); });
     launch_sum(products.partials, int(splits), entries, entries, 1 / double(rows.count), sums,
                session.stream());
     values_.resize(entries);
     session.download(values_.data(), sums, entries);
+    session.finish();
   }
 
   // Copies the products of column i with columns [first, last).

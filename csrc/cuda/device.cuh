@@ -23,6 +23,15 @@ struct Scalar {
 
 __device__ __forceinline__ float activation(float z) { return rational_tanh<Scalar>(z); }
 
+struct Four {
+  float at[4];
+};
+
+__device__ __forceinline__ Four load_four(const float* from) {
+  const float4 v = *reinterpret_cast<const float4*>(from);
+  return {{v.x, v.y, v.z, v.w}};
+}
+
 // Every lane of the warp must call this, and every lane gets the sum.
 __device__ __forceinline__ float warp_sum(float value) {
   for (int distance = kWarp / 2; distance > 0; distance /= 2) {

@@ -9,8 +9,7 @@ namespace {
 // Sums as the CPU does: units with the same inputs in float32, and those sums in float64.
 template <class Out>
 __global__ void __launch_bounds__(kThreads)
-    predict_kernel(Program program, Rows rows, const int32_t* output_of, Out* out) {
-  const Net& net = program.net;
+    predict_kernel(Net net, const int32_t* run_end, Rows rows, const int32_t* output_of, Out* out) {
   const int64_t row = grid_thread();
   if (row >= rows.count) return;
   double whole = net.theta[net.b2_at()];
@@ -21,7 +20,7 @@ __global__ void __launch_bounds__(kThreads)
   float sum = 0;
   for (int unit = 0; unit < net.units; ++unit) {
     sum = fmaf(net.theta[net.w2_at() + unit], unit_at(net, unit, rows, row), sum);
-    if (program.run_end[unit] == unit + 1 ||
+    if ((run_end ? run_end[unit] : net.units) == unit + 1 ||
         (output_of && output_of[unit + 1] != output_of[unit])) {
       add(unit, sum);
       sum = 0;
@@ -53,12 +52,15 @@ __global__ void __launch_bounds__(kThreads) input_gradients_kernel(Net net, Rows
 }  // namespace
 
 template <class Out>
-void launch_predict(const Program& program, const Rows& rows, const int32_t* output_of, Out* out,
-                    cudaStream_t stream) {
-  launch(predict_kernel<Out>, blocks_for(rows.count), 0, stream, program, rows, output_of, out);
+void launch_predict(const Net& net, const int32_t* run_end, const Rows& rows,
+                    const int32_t* output_of, Out* out, cudaStream_t stream) {
+  launch(predict_kernel<Out>, blocks_for(rows.count), 0, stream, net, run_end, rows, output_of,
+         out);
 }
-template void launch_predict(const Program&, const Rows&, const int32_t*, float*, cudaStream_t);
-template void launch_predict(const Program&, const Rows&, const int32_t*, double*, cudaStream_t);
+template void launch_predict(const Net&, const int32_t*, const Rows&, const int32_t*, float*,
+                             cudaStream_t);
+template void launch_predict(const Net&, const int32_t*, const Rows&, const int32_t*, double*,
+                             cudaStream_t);
 
 void launch_input_gradients(const Net& net, const Rows& rows, float* out, cudaStream_t stream) {
   launch(input_gradients_kernel, blocks_for(rows.count), 0, stream, net, rows, out);

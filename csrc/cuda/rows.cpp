@@ -5,7 +5,8 @@
 namespace prada::cuda {
 namespace {
 
-constexpr size_t kSlabBytes = 32 << 20;
+constexpr size_t kSlabBytes =
+    4 << 20;  // a stored chunk is several, so that its copies overlap its work
 
 int64_t floats_in_a_row(const Rows& rows) {
   return rows.columns + !!rows.y + !!rows.weight + !!rows.offset;
@@ -78,13 +79,16 @@ void Feeder::for_each_slab(const Table& table, RowRange range, int64_t most_rows
   }
 }
 
-std::unique_ptr<DeviceTable> Feeder::load(const Rows& rows) {
-  auto table = std::make_unique<DeviceTable>(rows);
+size_t Feeder::room() const {
   size_t free_bytes, total_bytes;
   check(cudaMemGetInfo(&free_bytes, &total_bytes), "measuring free memory");
+  return budget_ ? budget_ : free_bytes / 2;
+}
+
+std::unique_ptr<DeviceTable> Feeder::load(const Rows& rows) {
+  auto table = std::make_unique<DeviceTable>(rows);
   const int64_t width = floats_in_a_row(rows);
-  if (size_t(width * rows.count) * sizeof(float) > (budget_ ? budget_ : free_bytes / 2))
-    return table;
+  if (size_t(width * rows.count) * sizeof(float) > room()) return table;
 
   float* data = table->memory.reserve<float>(width * rows.count);
   for_each_slab(*table, {0, rows.count}, rows.count, [&](const Rows& slab, int64_t first_row) {

@@ -22,6 +22,7 @@ class Feeder {
   // free.
   Feeder(cudaStream_t compute, size_t budget) : compute_(compute), budget_(budget) {}
 
+  size_t room() const;
   std::unique_ptr<DeviceTable> load(const Rows& rows);
 
   // Calls visit on consecutive slabs of at most `most_rows`. What it queues on the compute stream

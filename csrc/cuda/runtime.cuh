@@ -35,31 +35,15 @@ inline void check(cudaError_t error, const char* doing) {
 }
 
 constexpr int kThreads = 256;  // in every block
-constexpr size_t kSharedWithoutOptIn = 48 << 10;
 
 inline int64_t blocks_for(int64_t items, int64_t per_block = kThreads) {
   return (items + per_block - 1) / per_block;
-}
-
-// The most dynamic shared memory that a block can ask for on the current device.
-inline size_t shared_limit() {
-  int device, bytes;
-  check(cudaGetDevice(&device), "finding the device");
-  check(cudaDeviceGetAttribute(&bytes, cudaDevAttrMaxSharedMemoryPerBlockOptin, device),
-        "reading the device's limits");
-  return size_t(bytes);
 }
 
 template <class... Parameters, class... Arguments>
 void launch(void (*kernel)(Parameters...), dim3 grid, size_t shared_bytes, cudaStream_t stream,
             Arguments... arguments) {
   if (grid.x == 0) return;  // an empty grid is an error to CUDA
-  if (shared_bytes > kSharedWithoutOptIn) {
-    // Always the device's limit: a smaller value could undercut another thread's launch.
-    check(cudaFuncSetAttribute(kernel, cudaFuncAttributeMaxDynamicSharedMemorySize,
-                               int(shared_limit())),
-          "reserving shared memory");
-  }
   cudaLaunchConfig_t config{};
   config.gridDim = grid;
   config.blockDim = dim3(kThreads);
@@ -146,6 +130,7 @@ class Memory {
 using DeviceMemory = Memory<false>;
 using PinnedMemory = Memory<true>;
 
+// The host's side must be pinned, and must stay as it is until the stream has passed the copy.
 template <class T>
 void copy(T* to, const T* from, int64_t count, cudaMemcpyKind direction, cudaStream_t stream) {
   if (count) check(cudaMemcpyAsync(to, from, count * sizeof(T), direction, stream), "copying");

@@ -7,6 +7,7 @@
 #include "core/plan.h"
 #include "cuda/kernels.cuh"
 #include "cuda/rows.cuh"
+#include "cuda/staging.cuh"
 
 namespace prada::cuda {
 
@@ -16,6 +17,8 @@ struct Resources {
   int device;
   std::mutex mutex;
   std::deque<DeviceMemory> slots;
+  Staging<true> uploads;
+  Staging<false> downloads;
   Stream stream;
   Feeder feeder;
   Event marks[2];
@@ -32,10 +35,19 @@ class Session {
         on_device_(resources.device),
         resources_(resources),
         watch_(watch) {}
-  // After an exception, queued work must not outlive the call whose memory it uses.
-  ~Session() { cudaStreamSynchronize(stream()); }
+  ~Session() {
+    // After an exception, queued work must not outlive the call whose memory it uses.
+    if (is_busy_) cudaStreamSynchronize(resources_.stream);
+    resources_.uploads.clear();
+    resources_.downloads.clear();
+  }
 
-  const Stream& stream() const { return resources_.stream; }
+  // For queueing work, which then sees all that has been uploaded.
+  const Stream& stream() {
+    is_busy_ = true;
+    resources_.uploads.send(resources_.stream);
+    return resources_.stream;
+  }
   Feeder& feeder() const { return resources_.feeder; }
 
   template <class T>
@@ -44,42 +56,43 @@ class Session {
     return resources_.slots[used_slots_++].reserve<T>(count);
   }
 
-  template <class T>
-  T* zeros(int64_t count) {
-    T* data = allocate<T>(count);
-    zero(data, count, stream());
-    return data;
-  }
-
-  // `from` is pageable, so CUDA has taken its contents by the time this returns.
+  // `from` is free on return. The arrays cross together, when `stream` is next asked for.
   template <class T>
   T* upload(const T* from, int64_t count) {
-    T* data = allocate<T>(count);
-    copy(data, from, count, cudaMemcpyHostToDevice, stream());
-    return data;
+    const auto place = resources_.uploads.take(count * sizeof(T));
+    std::copy_n(from, count, reinterpret_cast<T*>(place.host));
+    return reinterpret_cast<T*>(place.device);
   }
 
   template <class T>
-  void download(T* to, const T* from, int64_t count) {
-    copy(to, from, count, cudaMemcpyDeviceToHost, stream());
-    stream().finish();
+  T* upload(const std::vector<T>& from) {
+    return upload(from.data(), from.size());
   }
 
-  DeviceNet upload(const Plan& plan) {
-    const Program& program = plan.program();
-    const Net& net = program.net;
-    const auto& used = plan.used_columns();
-    const Net copied{upload(net.link_start, net.units + 1),
-                     upload(net.link_input, net.links),
-                     upload(net.linear_input, net.linears),
-                     upload<float>(net.theta, net.size()),
-                     net.units,
-                     net.links,
-                     net.linears};
-    return {{copied, upload(program.link_offset, net.links),
-             upload(program.linear_offset, net.linears), upload(program.run_end, net.units)},
-            upload(used.data(), used.size()),
-            int32_t(used.size())};
+  Net upload(const Net& net) {
+    return {upload(net.link_start, net.units + 1),
+            upload(net.link_input, net.links),
+            upload(net.linear_input, net.linears),
+            upload<float>(net.theta, net.size()),
+            net.units,
+            net.links,
+            net.linears};
+  }
+
+  // `to` is filled by the next `finish`.
+  template <class T>
+  void download(T* to, const T* from, int64_t count) {
+    char* staged = resources_.downloads.take(count * sizeof(T)).host;
+    copy(reinterpret_cast<T*>(staged), from, count, cudaMemcpyDeviceToHost, stream());
+    arriving_.push_back({reinterpret_cast<char*>(to), staged, count * sizeof(T)});
+  }
+
+  void finish() {
+    stream().finish();
+    is_busy_ = false;
+    for (const Arrival& own : arriving_) std::copy_n(own.staged, own.bytes, own.to);
+    arriving_.clear();
+    resources_.downloads.clear();
   }
 
   // Counts queued work, and lets the host run at most two strides ahead. The device never waits.
@@ -94,6 +107,7 @@ class Session {
   void for_each_slab(const Table& table, RowRange range, int64_t row_cost, int64_t most_rows,
                      const Feeder::Visit& visit) {
     most_rows = std::max<int64_t>(1, std::min(most_rows, kStride / row_cost));
+    stream();
     feeder().for_each_slab(table, range, most_rows, [&](const Rows& slab, int64_t first_row) {
       pace(slab.count * row_cost);
       visit(slab, first_row);
@@ -101,6 +115,12 @@ class Session {
   }
 
  private:
+  struct Arrival {
+    char* to;
+    const char* staged;
+    size_t bytes;
+  };
+
   std::lock_guard<std::mutex> lock_;
   OnDevice on_device_;
   Resources& resources_;
@@ -108,6 +128,8 @@ class Session {
   size_t used_slots_ = 0;
   int64_t queued_ = 0;
   int mark_ = 0;
+  bool is_busy_ = false;
+  std::vector<Arrival> arriving_;
 };
 
 // train.cpp

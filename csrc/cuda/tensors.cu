@@ -8,19 +8,14 @@ namespace {
 
 // The index arrays of a fully linked net, built in the workspace so that no copy waits on the host.
 struct DenseIndices {
-  int64_t* link_offset;
-  int32_t *link_input, *link_start, *run_end;
+  int32_t *link_input, *link_start;
 };
 
 __global__ void __launch_bounds__(kThreads)
     dense_indices_kernel(DenseIndices to, int columns, int units) {
   const int i = int(grid_thread());
-  if (i < columns * units) {
-    to.link_input[i] = i % columns;
-    to.link_offset[i] = int64_t(i % columns) * kPitch;
-  }
+  if (i < columns * units) to.link_input[i] = i % columns;
   if (i <= units) to.link_start[i] = i * columns;
-  if (i < units) to.run_end[i] = units;
 }
 
 __global__ void __launch_bounds__(kThreads)
@@ -31,27 +26,34 @@ __global__ void __launch_bounds__(kThreads)
   weights[i] = masked_threshold(weights[i], threshold[i * threshold_stride], !mask || mask[i]);
 }
 
-Net dense_shape(int32_t columns, int32_t units) {
-  return {nullptr, nullptr, nullptr, nullptr, units, columns * units, 0};
+Net dense_shape(int32_t columns, int32_t units, bool with_lines = false) {
+  return {nullptr, nullptr, nullptr, nullptr, units, columns * units, with_lines * columns};
 }
 
 // Rounded up, so that the partial sums that follow are aligned.
-size_t index_bytes(const Net& net) {
-  return (size_t(net.links) * 12 + net.units * 8 + 4 + 7) / 8 * 8;
-}
+size_t index_bytes(const Net& net) { return ((size_t(net.links) + net.units + 1) * 4 + 7) / 8 * 8; }
 
-DeviceNet link_densely(const DenseCall& call, cudaStream_t stream) {
+Net link_densely(const DenseCall& call, cudaStream_t stream) {
   const int32_t columns = int32_t(call.rows.columns);
   Net net = dense_shape(columns, call.units);
   DenseIndices to{};
-  to.link_offset = static_cast<int64_t*>(call.workspace);
-  net.link_input = to.link_input = reinterpret_cast<int32_t*>(to.link_offset + net.links);
+  net.link_input = to.link_input = static_cast<int32_t*>(call.workspace);
   net.link_start = to.link_start = to.link_input + net.links;
-  to.run_end = to.link_start + net.units + 1;
   net.theta = call.theta;
   launch(dense_indices_kernel, blocks_for(net.size()), 0, stream, to, columns, call.units);
-  // The first unit's inputs are every column, in order.
-  return {{net, to.link_offset, nullptr, to.run_end}, to.link_input, call.units ? columns : 0};
+  return net;
+}
+
+// out is `scale` times the gradient's sums. With lines, the loss's follows.
+void dense_sums(const DenseCall& call, const Rows& rows, bool with_lines, double scale, float* out,
+                cudaStream_t stream) {
+  Net net = dense_shape(int32_t(rows.columns), call.units, with_lines);
+  net.theta = call.theta;
+  auto* partials = reinterpret_cast<double*>(static_cast<char*>(call.workspace) + index_bytes(net));
+  const int blocks = gradient_blocks(net, rows.count);
+  launch_gradient({net, int32_t(rows.columns), nullptr, nullptr, nullptr}, rows, blocks, false,
+                  partials, stream);
+  launch_sum(partials, blocks, net.size() + 1, net.size() + with_lines, scale, out, stream);
 }
 
 cudaStream_t stream_of(const Queue& queue) { return reinterpret_cast<cudaStream_t>(queue.stream); }
@@ -67,31 +69,31 @@ std::string architectures() {
 }
 
 size_t workspace_bytes(int64_t rows, int32_t columns, int32_t units, bool backward) {
-  const Net net = dense_shape(columns, units);
-  const size_t partials = backward ? size_t(gradient_blocks(net, rows)) * (net.size() + 1) : 0;
+  const Net net = dense_shape(columns, units), longest = dense_shape(columns, units, true);
+  const size_t partials = backward ? size_t(gradient_blocks(net, rows)) * (longest.size() + 1) : 0;
   return index_bytes(net) + partials * sizeof(double);
 }
 
 void dense_forward(const Queue& queue, const DenseCall& call, float* out) {
   const OnDevice on_device(queue.device);
   const cudaStream_t stream = stream_of(queue);
-  launch_predict(link_densely(call, stream).program, call.rows, nullptr, out, stream);
+  launch_predict(link_densely(call, stream), nullptr, call.rows, nullptr, out, stream);
 }
 
 void dense_backward(const Queue& queue, const DenseCall& call, float* for_theta, float* for_x) {
   const OnDevice on_device(queue.device);
   const cudaStream_t stream = stream_of(queue);
-  const DeviceNet linked = link_densely(call, stream);
-  const Net& net = linked.program.net;
   Rows rows = call.rows;
   rows.loss.kind = Loss::kLinear;
-  auto* partials = reinterpret_cast<double*>(static_cast<char*>(call.workspace) + index_bytes(net));
-  const int blocks = gradient_blocks(net, rows.count);
-  launch_gradient(linked, rows, blocks, false, partials, stream);
-  launch_sum(partials, blocks, net.size() + 1, net.size(), 1.0, for_theta, stream);
+  dense_sums(call, rows, false, 1.0, for_theta, stream);
   if (!for_x) return;
   zero(for_x, rows.columns * rows.count, stream);
-  launch_input_gradients(net, rows, for_x, stream);
+  launch_input_gradients(link_densely(call, stream), rows, for_x, stream);
+}
+
+void dense_loss(const Queue& queue, const DenseCall& call, float* out) {
+  const OnDevice on_device(queue.device);
+  dense_sums(call, call.rows, true, 1 / double(call.rows.count), out, stream_of(queue));
 }
 
 void soft_threshold(const Queue& queue, float* weights, const float* threshold,

@@ -1,8 +1,9 @@
 // Forward, loss and backward for one tile of rows, by one block.
 //
-// A warp takes a unit at a time, with four rows in each lane. The backward pass computes each tanh
-// again, kGroup units at a time, so that shared memory does not grow with the number of units and
-// no activation ever reaches global memory.
+// A lane is a unit and a warp is kOwnRows rows, whose sums stay in registers while each weight is
+// read once. Columns pass through shared memory a panel at a time and units a group at a time, so
+// a block's memory does not grow with the net. The backward pass computes each tanh again, and no
+// activation reaches global memory.
 #pragma once
 
 #include "cuda/device.cuh"
@@ -10,40 +11,21 @@
 
 namespace prada::cuda {
 
-constexpr int kGroup = 32;
-// Columns that both paths keep in shared memory: the warps' outputs, the loss's slope, the deltas.
-constexpr int kWorkColumns = kWarps + 1 + kGroup;
-constexpr size_t kWorkBytes = kWorkColumns * kPitch * sizeof(float);
+constexpr int kOwnRows = kTileRows / kWarps;
+// Columns of shared memory besides the panel: one for each unit, and the loss's slope and value.
+constexpr int kWorkColumns = kGroup + 2;
 
-struct Four {
-  float at[4];
-};
-
-__device__ __forceinline__ Four load_four(const float* from) {
-  const float4 v = *reinterpret_cast<const float4*>(from);
-  return {{v.x, v.y, v.z, v.w}};
-}
-
-__device__ __forceinline__ void store_four(float* to, const Four& v) {
-  *reinterpret_cast<float4*>(to) = make_float4(v.at[0], v.at[1], v.at[2], v.at[3]);
-}
-
-// With kShared, the tile of x, the weights, the links and the sums are in shared memory. Without,
-// they are too large for it and stay in global memory.
-template <bool kShared>
 class Tile {
  public:
-  // `global_sums` is used only without kShared. The layout matches shared_bytes_for().
-  __device__ Tile(const DeviceNet& device_net, double* global_sums)
-      : net_(device_net.program.net), used_(device_net.used), used_count_(device_net.used_count) {
+  // `sums` is this block's own: the gradient's, then the loss's. The layout matches tile_bytes().
+  __device__ Tile(const TiledNet& tiled, double* sums)
+      : tiled_(tiled), net_(tiled.net), sums_(sums) {
     work_ = reinterpret_cast<float*>(block_memory);
     x_ = work_ + kWorkColumns * kPitch;
-    sums_ = global_sums;
-    if (kShared) stage_net(device_net.program);
+    by_warp_ = x_ + tiled.width() * kPitch;
+    weights_ = by_warp_ + 2 * kThreads;
+    offsets_ = reinterpret_cast<int32_t*>(weights_ + tiled.width() * kGroup);
   }
-
-  __device__ float* theta() const { return net_.theta; }
-  __device__ double* sums() const { return sums_; }  // the gradient's, then the loss's
 
   // Adds rows [begin, min(begin + kTileRows, end)). What the threads wrote before the call is seen
   // in it, and the sums are whole for every thread after it.
@@ -51,172 +33,214 @@ class Tile {
     rows_ = &rows;
     begin_ = begin;
     count_ = int(end - begin < kTileRows ? end - begin : kTileRows);
-    if (kShared) stage_rows();
+    staged_panel_ = -1;
     __syncthreads();
     forward();
     __syncthreads();
-    if (warp() == 0) take_loss();
+    if (threadIdx.x < kTileRows) take_loss(threadIdx.x);
     __syncthreads();
-    for (int k = threadIdx.x; k < net_.linears; k += kThreads) {
-      sums_[net_.slope_at() + k] += dot(slope(), net_.linear_input[k]);
+    if (warp() < 2) add_total(warp() ? value() : slope(), net_.b2_at() + warp());
+    for (int group = 0; group < tiled_.groups(); ++group) {
+      backward_units(group);
+      __syncthreads();
+      if (warp() < 2) add_unit_sums(group * kGroup + lane());
+      for (int panel = tiled_.panels() - 1; panel >= 0; --panel) backward_links(group, panel);
+      __syncthreads();
     }
-    int first = 0;
-    do {
-      const int last = first + kGroup < net_.units ? first + kGroup : net_.units;
-      for (int unit = first + warp(); unit < last; unit += kWarps) backward_unit(unit, first);
-      __syncthreads();
-      backward_links(first, last);
-      __syncthreads();
-      first = last;
-    } while (first < net_.units);
   }
 
  private:
-  __device__ int warp() const { return threadIdx.x / kWarp; }
-  __device__ int own_row() const { return 4 * (threadIdx.x % kWarp); }
-  __device__ float* slope() const { return work_ + kWarps * kPitch; }
-  __device__ float* delta(int place) const { return work_ + (kWarps + 1 + place) * kPitch; }
+  struct OwnRows {
+    float at[kOwnRows];
+  };
 
-  __device__ void stage_net(const Program& program) {
-    sums_ = reinterpret_cast<double*>(x_ + used_count_ * kPitch);
-    float* theta = reinterpret_cast<float*>(sums_ + net_.size() + 1);
-    int32_t* links = reinterpret_cast<int32_t*>(theta + net_.size());
-    int32_t* linears = links + net_.links;
-    int32_t* starts = linears + net_.linears;
-    for (int i = threadIdx.x; i < net_.size(); i += kThreads) theta[i] = net_.theta[i];
-    for (int i = threadIdx.x; i < net_.links; i += kThreads)
-      links[i] = int32_t(program.link_offset[i]);
-    for (int i = threadIdx.x; i < net_.linears; i += kThreads)
-      linears[i] = int32_t(program.linear_offset[i]);
-    for (int i = threadIdx.x; i <= net_.units; i += kThreads) starts[i] = net_.link_start[i];
-    net_ = {starts, links, linears, theta, net_.units, net_.links, net_.linears};
+  __device__ int warp() const { return threadIdx.x / kWarp; }
+  __device__ int lane() const { return threadIdx.x % kWarp; }
+  __device__ float* of_unit(int place) const { return work_ + place * kPitch; }
+  __device__ float* slope() const { return work_ + kGroup * kPitch; }
+  __device__ float* value() const { return slope() + kPitch; }
+
+  __device__ OwnRows load_own(const float* column) const {
+    OwnRows own;
+    for (int row = 0; row < kOwnRows; row += 4) {
+      const Four four = load_four(column + warp() * kOwnRows + row);
+      for (int i = 0; i < 4; ++i) own.at[row + i] = four.at[i];
+    }
+    return own;
+  }
+
+  __device__ void store_own(float* column, const OwnRows& own) const {
+    for (int row = 0; row < kOwnRows; row += 4) {
+      const float* v = own.at + row;
+      *reinterpret_cast<float4*>(column + warp() * kOwnRows + row) =
+          make_float4(v[0], v[1], v[2], v[3]);
+    }
+  }
+
+  __device__ int columns_in(int panel) const {
+    const int left = tiled_.columns - panel * kTileColumns;
+    return left < kTileColumns ? left : kTileColumns;
+  }
+
+  __device__ int lines_in(int group, int panel) const {
+    if (!tiled_.slots) return columns_in(panel);
+    const int32_t* start = tiled_.piece_start + group * tiled_.panels() + panel;
+    return start[1] - start[0];
+  }
+
+  __device__ Slot slot_at(int group, int panel, int line) const {
+    if (tiled_.slots) {
+      const int64_t first = tiled_.piece_start[group * tiled_.panels() + panel];
+      return tiled_.slots[(first + line) * kGroup + lane()];
+    }
+    const int unit = group * kGroup + lane(), column = panel * kTileColumns + line;
+    if (unit < net_.units) return {unit * tiled_.columns + column, line * kPitch};
+    return {unit == net_.units && net_.linears ? net_.slope_at() + column : -1, line * kPitch};
   }
 
   // Neighbouring threads read neighbouring addresses, whichever way the rows are stored.
-  __device__ void stage_rows() {
+  __device__ void stage_panel(int panel) {
+    if (panel == staged_panel_) return;
+    staged_panel_ = panel;
     const bool by_row = rows_->column_stride < rows_->row_stride;
-    for (int i = threadIdx.x; i < used_count_ * kTileRows; i += kThreads) {
-      const int row = by_row ? i / used_count_ : i % kTileRows;
-      const int column = by_row ? i % used_count_ : i / kTileRows;
-      x_[column * kPitch + row] =
-          row < count_ ? input_at(*rows_, begin_ + row, used_[column]) : 0.0f;
+    const int columns = columns_in(panel);
+    for (int i = threadIdx.x; i < columns * kTileRows; i += kThreads) {
+      const int row = by_row ? i / columns : i % kTileRows;
+      const int place = by_row ? i % columns : i / kTileRows, used = panel * kTileColumns + place;
+      const int column = tiled_.slots ? tiled_.used[used] : used;
+      x_[place * kPitch + row] = row < count_ ? input_at(*rows_, begin_ + row, column) : 0.0f;
     }
   }
 
-  // `input` is an offset into the tile with kShared, and otherwise a column of the rows.
-  __device__ Four inputs(int32_t input, int row) const {
-    if constexpr (kShared) {
-      return load_four(x_ + input + row);
-    } else {
-      Four x;
-      for (int i = 0; i < 4; ++i) {
-        x.at[i] = row + i < count_ ? input_at(*rows_, begin_ + row + i, input) : 0.0f;
+  // The output of this lane's unit. The unit of the linear terms has no tanh.
+  __device__ OwnRows outputs(int group) {
+    const int unit = group * kGroup + lane();
+    const float bias = unit < net_.units ? net_.theta[net_.b1_at() + unit] : 0.0f;
+    OwnRows z;
+    for (int row = 0; row < kOwnRows; ++row) z.at[row] = bias;
+    for (int panel = 0; panel < tiled_.panels(); ++panel) {
+      // More lines than columns come only from a unit with two links to one column.
+      for (int first = 0; first < lines_in(group, panel); first += tiled_.width()) {
+        const int left = lines_in(group, panel) - first;
+        const int lines = left < tiled_.width() ? left : tiled_.width();
+        stage_panel(panel);
+        for (int line = warp(); line < lines; line += kWarps) {
+          const Slot slot = slot_at(group, panel, first + line);
+          weights_[line * kGroup + lane()] = slot.parameter < 0 ? 0.0f : net_.theta[slot.parameter];
+          offsets_[line * kGroup + lane()] = slot.parameter < 0 ? -1 : slot.offset;
+        }
+        __syncthreads();
+        for (int at = lane(); at < lines * kGroup && offsets_[at] >= 0; at += kGroup) {
+          const float weight = weights_[at];
+          const OwnRows x = load_own(x_ + offsets_[at]);
+          for (int row = 0; row < kOwnRows; ++row) z.at[row] = fmaf(weight, x.at[row], z.at[row]);
+        }
+        __syncthreads();
       }
-      return x;
     }
-  }
-
-  __device__ void add_scaled(Four& to, float factor, const Four& from) const {
-    for (int i = 0; i < 4; ++i) to.at[i] = fmaf(factor, from.at[i], to.at[i]);
-  }
-
-  __device__ Four activations(int unit) const {
-    const float bias = net_.theta[net_.b1_at() + unit];
-    Four z{{bias, bias, bias, bias}};
-    for (int link = net_.link_start[unit]; link < net_.link_start[unit + 1]; ++link) {
-      add_scaled(z, net_.theta[link], inputs(net_.link_input[link], own_row()));
-    }
-    for (int i = 0; i < 4; ++i) z.at[i] = activation(z.at[i]);
+    for (int row = 0; row < kOwnRows && unit < net_.units; ++row) z.at[row] = activation(z.at[row]);
     return z;
   }
 
+  __device__ float output_weight(int group) const {
+    const int unit = group * kGroup + lane();
+    return unit < net_.units ? net_.theta[net_.w2_at() + unit] : 1.0f;
+  }
+
   __device__ void forward() {
-    Four sum{};
-    for (int unit = warp(); unit < net_.units; unit += kWarps) {
-      add_scaled(sum, net_.theta[net_.w2_at() + unit], activations(unit));
+    OwnRows sum{};
+    for (int group = 0; group < tiled_.groups(); ++group) {
+      const OwnRows a = outputs(group);
+      const float w2 = output_weight(group);
+      for (int row = 0; row < kOwnRows; ++row) sum.at[row] = fmaf(w2, a.at[row], sum.at[row]);
     }
-    for (int k = warp(); k < net_.linears; k += kWarps) {
-      add_scaled(sum, net_.theta[net_.slope_at() + k], inputs(net_.linear_input[k], own_row()));
-    }
-    store_four(work_ + warp() * kPitch + own_row(), sum);
+    store_own(of_unit(lane()), sum);
   }
 
-  __device__ void take_loss() {
-    float loss_sum = 0, slope_sum = 0;
-    for (int row = threadIdx.x; row < kTileRows; row += kWarp) {
-      RowLoss<float> loss{0, 0};
-      if (row < count_) {
-        float prediction = net_.theta[net_.b2_at()];
-        for (int part = 0; part < kWarps; ++part) prediction += work_[part * kPitch + row];
-        const float weight = rows_->weight ? rows_->weight[begin_ + row] : 1.0f;
-        if (rows_->offset) prediction += rows_->offset[begin_ + row];
-        loss = row_loss<Scalar>(rows_->loss, prediction, rows_->y[begin_ + row], weight);
-      }
-      slope()[row] = loss.slope;
-      loss_sum += loss.value;
-      slope_sum += loss.slope;
+  __device__ void take_loss(int row) {
+    RowLoss<float> loss{0, 0};
+    if (row < count_) {
+      float prediction = net_.theta[net_.b2_at()];
+      for (int part = 0; part < kGroup; ++part) prediction += of_unit(part)[row];
+      const float weight = rows_->weight ? rows_->weight[begin_ + row] : 1.0f;
+      if (rows_->offset) prediction += rows_->offset[begin_ + row];
+      loss = row_loss<Scalar>(rows_->loss, prediction, rows_->y[begin_ + row], weight);
     }
-    add_warp_sum(net_.b2_at(), slope_sum);
-    add_warp_sum(net_.size(), loss_sum);
+    slope()[row] = loss.slope;
+    value()[row] = loss.value;
   }
 
-  __device__ void add_warp_sum(int place, float value) {
-    value = warp_sum(value);
-    if (own_row() == 0) sums_[place] += value;
+  __device__ void add_total(const float* column, int place) {
+    const Four own = load_four(column + 4 * lane());
+    const float total = warp_sum((own.at[0] + own.at[1]) + (own.at[2] + own.at[3]));
+    if (lane() == 0) sums_[place] += total;
   }
 
-  __device__ void backward_unit(int unit, int first) {
-    const Four outer = load_four(slope() + own_row());
-    const float w2 = net_.theta[net_.w2_at() + unit];
-    Four inner = activations(unit);
+  __device__ void backward_units(int group) {
+    OwnRows inner = outputs(group);
+    const OwnRows outer = load_own(slope());
+    const bool is_tanh = group * kGroup + lane() < net_.units;
+    const float w2 = output_weight(group);
     float for_w2 = 0, for_b1 = 0;
-    for (int i = 0; i < 4; ++i) {
-      const float product = outer.at[i] * inner.at[i];
-      inner.at[i] = w2 * fmaf(-product, inner.at[i], outer.at[i]);
+    for (int row = 0; row < kOwnRows; ++row) {
+      const float product = outer.at[row] * inner.at[row];
+      inner.at[row] = is_tanh ? w2 * fmaf(-product, inner.at[row], outer.at[row]) : outer.at[row];
       for_w2 += product;
-      for_b1 += inner.at[i];
+      for_b1 += inner.at[row];
     }
-    store_four(delta(unit - first) + own_row(), inner);
-    add_warp_sum(net_.w2_at() + unit, for_w2);
-    add_warp_sum(net_.b1_at() + unit, for_b1);
+    store_own(of_unit(lane()), inner);
+    by_warp_[threadIdx.x] = for_b1;
+    by_warp_[kThreads + threadIdx.x] = for_w2;
+  }
+
+  // The first warp takes b1, and the second w2.
+  __device__ void add_unit_sums(int unit) {
+    float sum = 0;
+    for (int part = 0; part < kWarps; ++part)
+      sum += by_warp_[warp() * kThreads + part * kWarp + lane()];
+    if (unit < net_.units) sums_[(warp() ? net_.w2_at() : net_.b1_at()) + unit] += sum;
   }
 
   // A thread for each link, so that the sum over rows needs no exchange between threads.
-  __device__ void backward_links(int first, int last) {
-    int unit = first;
-    for (int link = net_.link_start[first] + threadIdx.x; link < net_.link_start[last];
-         link += kThreads) {
-      while (net_.link_start[unit + 1] <= link) ++unit;
-      sums_[link] += dot(delta(unit - first), net_.link_input[link]);
+  __device__ void backward_links(int group, int panel) {
+    const int lines = lines_in(group, panel);
+    if (lines && panel != staged_panel_) {
+      __syncthreads();
+      stage_panel(panel);
+      __syncthreads();
+    }
+    for (int line = warp(); line < lines; line += kWarps) {
+      const Slot slot = slot_at(group, panel, line);
+      if (slot.parameter >= 0) sums_[slot.parameter] += dot(of_unit(lane()), x_ + slot.offset);
     }
   }
 
-  __device__ float dot(const float* column, int32_t input) const {
+  __device__ float dot(const float* first, const float* second) const {
     Four sum{};
     for (int row = 0; row < count_; row += 4) {
-      const Four left = load_four(column + row), right = inputs(input, row);
+      const Four left = load_four(first + row), right = load_four(second + row);
       for (int i = 0; i < 4; ++i) sum.at[i] = fmaf(left.at[i], right.at[i], sum.at[i]);
     }
     return (sum.at[0] + sum.at[1]) + (sum.at[2] + sum.at[3]);
   }
 
-  Net net_;
-  const int32_t* used_;
-  int used_count_;
-  float *work_, *x_;
+  const TiledNet& tiled_;
+  const Net& net_;
   double* sums_;
+  float *work_, *x_, *by_warp_, *weights_;
+  int32_t* offsets_;
   const Rows* rows_ = nullptr;
   int64_t begin_ = 0;
-  int count_ = 0;
+  int count_ = 0, staged_panel_ = -1;
 };
 
 // One parameter's step, from the gradient's sum over `rows` rows.
-__device__ __forceinline__ float stepped(float weight, double sum, int64_t rows, int place,
-                                         const OptimizerState& state, Rule rule,
-                                         const StepFactors& factors) {
-  const float gradient = float(sum / double(rows));
-  return updated(rule, weight, gradient, state.penalty[place], state.m[place], state.v[place],
-                 factors);
+__device__ __forceinline__ void step_parameter(const DeviceJob& job, int place, double sum,
+                                               int64_t rows, const StepFactors& factors) {
+  const OptimizerState& state = job.state;
+  float& weight = job.net.net.theta[place];
+  weight = updated(job.steps.rule, weight, float(sum / double(rows)), state.penalty[place],
+                   state.m[place], state.v[place], factors);
 }
 
 }  // namespace prada::cuda

@@ -4,8 +4,8 @@ Rank 0 runs the fit and the others only answer it. So no two machines can take d
 because their floating point differs.
 """
 
+import atexit
 import os
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import timedelta
@@ -13,9 +13,10 @@ from typing import Any
 
 import numpy as np
 
+from prada_fast.engine.meeting import LONGEST_START, Heartbeat, attempt_name, lost_contact
 from prada_fast.network import Array
 
-LONGEST_SILENCE = timedelta(hours=24)  # a dead rank is noticed by its closed socket, not by this
+LONGEST_WAIT = timedelta(days=30)  # for a live rank. A lost one is noticed by its silence.
 
 
 class Cluster:
@@ -27,7 +28,8 @@ class Cluster:
         return [getattr(shard, method)(*arguments)]
 
     def sum(self, shard: object, method: str, *arguments: Any) -> Array:
-        return getattr(shard, method)(*arguments)
+        """In the order of the ranks, so that the bits repeat."""
+        return np.sum(self.gather(shard, method, *arguments), axis=0)
 
     def serve(self, shard: object) -> None:
         """Answer rank 0 until it dismisses the others."""
@@ -37,72 +39,74 @@ class Cluster:
 
 
 class TorchCluster(Cluster):
-    """The processes that torchrun started."""
+    """The processes that torchrun started. They exchange small host arrays, so they use gloo also
+    where they compute on GPUs."""
 
-    def __init__(self, on_gpu: bool) -> None:
-        import torch
+    def __init__(self) -> None:
         import torch.distributed
 
-        self._torch, self._distributed = torch, torch.distributed
-        self._device = "cuda" if on_gpu and torch.cuda.is_available() else "cpu"
-        if self._device == "cuda":
-            torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)))
-        with _contact():
-            backend = "nccl" if self._device == "cuda" else "gloo"
-            self._distributed.init_process_group(backend, timeout=LONGEST_SILENCE)
-        self.rank, self.size = self._distributed.get_rank(), self._distributed.get_world_size()
+        self._distributed: Any = torch.distributed
+        self._heartbeat: Heartbeat | None = None
+        with self._contact():
+            meeting = self._distributed.rendezvous(
+                "env://", timeout=timedelta(seconds=LONGEST_START)
+            )
+            store, self.rank, self.size = next(meeting)
+            name = attempt_name(
+                self._distributed.PrefixStore("prada_fast", store), self.rank, self.size
+            )
+            store = self._distributed.PrefixStore(name, store)
+            self._distributed.init_process_group(
+                "gloo", store=store, rank=self.rank, world_size=self.size, timeout=LONGEST_WAIT
+            )
+        self._heartbeat = Heartbeat(store, self.rank, self.size)
+        atexit.register(self._heartbeat.stop)
+
+    @contextmanager
+    def _contact(self) -> Iterator[None]:
+        try:
+            yield
+        except RuntimeError as error:
+            with suppress(RuntimeError):
+                self._leave()
+            raise ConnectionError(lost_contact(str(error).splitlines()[0][:200])) from None
+
+    def _leave(self) -> None:
+        if self._heartbeat:
+            self._heartbeat.stop()
+        # Left to the interpreter's exit, the group's threads can abort the process.
+        if self._distributed.is_initialized():
+            self._distributed.destroy_process_group()
 
     def _announce(self, request: Any) -> Any:
         box = [request]
-        with _contact():
+        with self._contact():
             self._distributed.broadcast_object_list(box, src=0)
         return box[0]
 
-    def _collect(self, way: str, answer: Any) -> Any:
-        with _contact():
-            if way == "gather":
-                answers: list[Any] | None = None if self.rank else [None] * self.size
-                self._distributed.gather_object(answer, answers, dst=0)
-                return answers
-            total = self._torch.tensor(np.asarray(answer, float), device=self._device)
-            self._distributed.reduce(total, dst=0)
-            return total.cpu().numpy()
+    def _collect(self, answer: Any) -> Any:
+        answers: list[Any] | None = None if self.rank else [None] * self.size
+        with self._contact():
+            self._distributed.gather_object(answer, answers, dst=0)
+        return answers
 
     def gather(self, shard: object, method: str, *arguments: Any) -> list[Any]:
-        self._announce(("gather", method, arguments))
-        return self._collect("gather", getattr(shard, method)(*arguments))
-
-    def sum(self, shard: object, method: str, *arguments: Any) -> Array:
-        self._announce(("sum", method, arguments))
-        return self._collect("sum", getattr(shard, method)(*arguments))
+        self._announce((method, arguments))
+        return self._collect(getattr(shard, method)(*arguments))
 
     def serve(self, shard: object) -> None:
         while (request := self._announce(None)) is not None:
-            way, method, arguments = request
-            self._collect(way, getattr(shard, method)(*arguments))
-        self._distributed.destroy_process_group()
+            method, arguments = request
+            self._collect(getattr(shard, method)(*arguments))
+        self._leave()
 
     def dismiss(self) -> None:
         self._announce(None)
-        self._distributed.destroy_process_group()
+        self._leave()
 
 
 def join_cluster(device: str = "auto") -> Cluster:
-    """Join the processes that torchrun started, if it did."""
+    """Join the processes that torchrun started, if it did. Each rank's estimator picks its own GPU,
+    so `device` changes nothing."""
     alone = int(os.environ.get("WORLD_SIZE", 1)) == 1
-    return Cluster() if alone else TorchCluster(on_gpu=device != "cpu")
-
-
-@contextmanager
-def _contact() -> Iterator[None]:
-    try:
-        yield
-    except RuntimeError as error:
-        # Left to the interpreter's exit, the group's threads can abort the process.
-        if (distributed := sys.modules["torch.distributed"]).is_initialized():
-            with suppress(RuntimeError):
-                distributed.destroy_process_group()
-        cause = str(error).splitlines()[0][:200]
-        raise ConnectionError(
-            f"lost contact with another rank ({cause}); start the job again"
-        ) from None
+    return Cluster() if alone else TorchCluster()

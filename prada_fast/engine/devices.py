@@ -4,11 +4,13 @@ import os
 import time
 import warnings
 from functools import lru_cache
+from typing import cast
 
 import joblib
 
 from prada_fast import _native
 from prada_fast.engine.interface import Engine
+from prada_fast.engine.routing import RoutedBackend
 from prada_fast.engine.self_check import agrees
 from prada_fast.errors import InputError
 from prada_fast.version import __version__
@@ -44,11 +46,18 @@ def thread_count(n_jobs: int | None) -> int:
     )
 
 
-def _gpu_engine() -> Engine:
+@lru_cache(maxsize=1)
+def gpu_backend(process: int, budget: int, rank: int) -> _native.Backend:
+    """It keeps its streams and memory. A forked child must not use its parent's."""
+    return _native.cuda_backend(budget, rank)
+
+
+def _gpu() -> _native.Backend:
     budget = os.environ.get("PRADA_FAST_GPU_MEMORY", "0")
     if not budget.isdecimal():
         raise InputError(f"PRADA_FAST_GPU_MEMORY must be a number of bytes, not {budget!r}")
-    return Engine(_native.cuda_backend(int(budget)))
+    rank = os.environ.get("LOCAL_RANK", "")  # torchrun's
+    return gpu_backend(os.getpid(), int(budget), int(rank) if rank.isdecimal() else -1)
 
 
 @lru_cache(maxsize=1)
@@ -57,32 +66,39 @@ def gpu_is_trusted(process: int) -> bool:
     kind, problem = _native.cuda_status()
     if kind == "ready":
         try:
-            if agrees(_gpu_engine(), make_engine("cpu", 1)):
+            if agrees(Engine(_gpu()), make_engine("cpu", 1)):
                 return True
             problem = "its results differ from the CPU's"
         except (_native.DeviceError, ValueError) as error:
             problem = str(error)
-    if kind in ("ready", "failed"):
+    if kind in ("ready", "failed", "old driver"):
         warnings.warn(f"using the CPU, because the GPU failed its check: {problem}", stacklevel=2)
     return False
+
+
+def _trusted_gpu() -> _native.Backend | None:
+    return _gpu() if gpu_is_trusted(os.getpid()) else None
 
 
 def make_engine(device: str = "auto", n_jobs: int | None = None) -> Engine:
     if device not in ("auto", "cpu", "cuda"):
         raise InputError(f"device must be 'auto', 'cpu' or 'cuda', not {device!r}")
     threads = thread_count(n_jobs)
-    if device == "cpu" or (device == "auto" and not gpu_is_trusted(os.getpid())):
-        return Engine(_native.cpu_backend(instruction_set(), threads), threads)
-    kind, detail = _native.cuda_status()
-    if kind != "ready":
-        raise _native.DeviceError(f"cannot use device='cuda' ({kind}): {detail}")
-    return _gpu_engine()
+    if device == "cuda":
+        kind, detail = _native.cuda_status()
+        if kind != "ready":
+            raise _native.DeviceError(f"cannot use device='cuda' ({kind}): {detail}")
+        return Engine(_gpu(), threads)
+    cpu = _native.cpu_backend(instruction_set(), threads)
+    if device == "cpu" or not _native.cuda_architectures():
+        return Engine(cpu, threads)
+    return Engine(cast(_native.Backend, RoutedBackend(cpu, _trusted_gpu)), threads)
 
 
 def arithmetic(device: str) -> str:
-    """Name what decides the last bits of a result."""
+    """Name what decides the last bits of a result. This may start CUDA."""
     on_gpu = device == "cuda" or (device == "auto" and gpu_is_trusted(os.getpid()))
-    return "cuda" if on_gpu else instruction_set()
+    return instruction_set() + f" and cuda ({device})" * on_gpu
 
 
 def show_config() -> None:

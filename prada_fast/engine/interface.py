@@ -52,21 +52,27 @@ class Engine:
     def with_loss(self, loss: Loss) -> Self:
         return type(self)(self._backend, self.threads, loss)
 
+    def room(self) -> int:
+        """Return how many bytes of rows a GPU would keep now, or 0 without one."""
+        return self._backend.room()
+
     def load(
         self,
         x: Array,
         y: Array | None = None,
         weight: Array | None = None,
         offset: Array | None = None,
+        keep: bool = True,
     ) -> DeviceRows:
-        """A fit to these rows has `offset` added to its scores."""
+        """A fit to these rows has `offset` added to its scores. Without `keep`, a GPU fetches them
+        for each call, while it works."""
         if y is not None and offset is not None and self.loss.is_least_squares:
             y, offset = y - offset, None
         x = x if x.dtype == np.float32 and x.flags.aligned else np.require(x, np.float32, "A")
         y, weight, offset = (None if v is None else _vector(v) for v in (y, weight, offset))
         # Several outputs reach the kernels one at a time, in `deviance_and_gradients`.
         fitted = (y, offset) if self.loss.n_outputs == 1 else (None, None)
-        loaded = self._backend.load(x, fitted[0], weight, *self.loss.kernel, fitted[1])
+        loaded = self._backend.load(x, fitted[0], weight, *self.loss.kernel, fitted[1], keep)
         return DeviceRows(x, y, weight, loaded, offset)
 
     def reloaded(self, rows: DeviceRows, factors: Array | None = None) -> DeviceRows:
@@ -78,8 +84,10 @@ class Engine:
 
     def take(self, rows: DeviceRows, index: Array) -> DeviceRows:
         """Load a copy of some of the rows."""
-        others = (None if v is None else v[..., index] for v in (rows.y, rows.weight, rows.offset))
-        return self.load(rows.x.T.take(index, axis=1).T, *others)
+        y, weight, offset = (
+            v if v is None else v[..., index] for v in (rows.y, rows.weight, rows.offset)
+        )
+        return self.load(rows.x.T.take(index, axis=1).T, y, weight, offset)
 
     def start(
         self, network: Network, rows: DeviceRows, optimizer: Optimizer, penalty: Array | None = None

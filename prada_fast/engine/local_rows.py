@@ -1,5 +1,6 @@
 """The rows that this process holds, and the passes that it can make over them."""
 
+import pickle
 from collections.abc import Callable, Collection, Iterator
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -26,12 +27,12 @@ class View(NamedTuple):
     offsets: Array | None = None  # by site, or by output and site: added to the scores
     positive: int | None = None  # the class that is set against all the others
 
-    def load(self, engine: Engine, chunk: EncodedRows) -> DeviceRows:
+    def load(self, engine: Engine, chunk: EncodedRows, keep: bool = True) -> DeviceRows:
         offset = chunk.offset
         if self.offsets is not None:
             offset = self.offsets[..., chunk.site] + (0 if offset is None else offset)
         y = chunk.y if self.positive is None else chunk.y == self.positive
-        return engine.with_loss(self.loss).load(chunk.x, y, chunk.weight, offset)
+        return engine.with_loss(self.loss).load(chunk.x, y, chunk.weight, offset, keep)
 
 
 class KnownRows(NamedTuple):
@@ -58,8 +59,11 @@ class KnownRows(NamedTuple):
 
 class LocalRows:
     def __init__(self, engine: Engine, reader: LabeledReader | None = None, rank: int = 0) -> None:
-        self.engine, self._reader, self._rank = engine, reader, rank
+        self.engine, self._reader, self.rank = engine, reader, rank
         self._chunks: RowStore | list[EncodedRows] = []
+        self._resident: list[tuple[DeviceRows, EncodedRows]] = []  # the first chunks, on a GPU
+        self._resident_view, self._room = b"", 0
+        self.kept: dict[str, Any] = {}  # what a `call` leaves for the next
 
     def hold(self, chunk: EncodedRows) -> None:
         """Serve rows that are in memory already."""
@@ -69,8 +73,8 @@ class LocalRows:
     def reservoir(self, categories: Collection[str], seed: int) -> tuple[Reservoir, ReadingNotes]:
         if self._reader is None:
             return Reservoir(self.engine.loss), ReadingNotes()
-        self._reader.first_position = self._rank << 48
-        rng = np.random.default_rng([seed, self._rank])
+        self._reader.first_position = self.rank << 48
+        rng = np.random.default_rng([seed, self.rank])
         batches = self._reader.first_pass()
         return Reservoir.of(batches, categories, rng, self.engine.loss), self._reader.notes
 
@@ -82,6 +86,7 @@ class LocalRows:
             batches = (b.take(~np.isin(b.position, left_out)) for b in self._reader.again())
             batches = (encoder.target.reweighed(batch) for batch in batches)
             encode = partial(EncodedRows.of, encoder=encoder, mean_weight=mean_weight)
+            self._resident_view = b""
             self._chunks = RowStore(
                 encode(b, known.restored(encoder.encode(b.table), b.position))
                 for b in batches
@@ -96,7 +101,28 @@ class LocalRows:
 
     def _results(self, function: Pass, view: View, arguments: Any) -> Iterator[Any]:
         engine = self.engine.with_loss(view.loss)
-        return (function(engine, view.load(engine, c), c, *arguments) for c in self._chunks)
+        return (function(engine, *pair, *arguments) for pair in self._loaded(engine, view))
+
+    def _loaded(self, engine: Engine, view: View) -> Iterator[tuple[DeviceRows, EncodedRows]]:
+        """A GPU keeps as many chunks as it has room for, until the view changes."""
+        if (name := pickle.dumps(view)) != self._resident_view:
+            self._resident, self._resident_view = [], name
+            self._room = engine.room() if len(self._chunks) > 1 else 0
+        yield from self._resident
+        for chunk in (
+            self._chunks.after(len(self._resident))
+            if isinstance(self._chunks, RowStore)
+            else self._chunks[len(self._resident) :]
+        ):
+            self._room -= 4 * (chunk.x.size + 3 * len(chunk.y))
+            pair = view.load(engine, chunk, keep=self._room >= 0), chunk
+            if self._room >= 0:
+                self._resident.append(pair)
+            yield pair
+
+    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """For a module-level function of (these rows, *arguments)."""
+        return function(self, *arguments)
 
     def each(self, function: Pass, view: View, arguments: Any) -> list[Any]:
         return list(self._results(function, view, arguments))

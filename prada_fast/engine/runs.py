@@ -1,7 +1,9 @@
 """A network in training, with its optimiser's state."""
 
+from copy import copy
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Self
 
 import numpy as np
 
@@ -45,6 +47,16 @@ class Run:
         self._penalty = none if penalty is None else penalty.astype(np.float32)
         self.steps_done = 0
         self.loss = np.nan  # the mean over the rows that the last call of `Engine.train` visited
+
+    @property
+    def batch_size(self) -> int:
+        return self._optimizer.batch_size
+
+    def detached(self) -> Self:
+        """Return it without its rows, so that it can be sent to another process."""
+        other = copy(self)
+        del other.rows
+        return other
 
     @property
     def network(self) -> Network:

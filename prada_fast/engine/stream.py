@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -13,6 +13,13 @@ from prada_fast.engine.interface import DeviceRows, Engine
 from prada_fast.engine.local_rows import LocalRows, Pass, View
 from prada_fast.errors import InputError
 from prada_fast.network import Array, Network
+
+
+class Helpers(NamedTuple):
+    """Ranks that hold none of the rows, and take whole fits."""
+
+    cluster: Cluster
+    own: LocalRows
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +54,9 @@ class RowStream:
     def mixed(self, seed: int) -> Iterator[DeviceRows]:
         """Yield chunks that are each a fair sample, for training in small batches."""
         if self.cluster.size > 1:
-            raise InputError("only the auto schedule runs across machines")
+            raise InputError(
+                "these rows were shared between ranks for the auto schedule; read them again"
+            )
         return self.shard.mixed(seed, self.view)
 
     def loss_function(self, network: Network) -> Callable[[Array], tuple[float, Array]]:

@@ -426,7 +426,8 @@ class BasePrada(BaseEstimator):
             seed=as_seed(saved_seed if self.random_state is None else self.random_state),
             progress=Progress(self.verbose),
             checkpoint=checkpoint,
-            description=f"{settings} on {arithmetic(self.device)}",
+            spreads_starts=isinstance(schedule, PaperSchedule),
+            description=f"{settings} on {checkpoint.is_kept and arithmetic(self.device)}",
         )
 
     def _loss_and_options(self) -> tuple[Loss, dict[str, Any]]:

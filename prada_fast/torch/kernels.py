@@ -40,6 +40,20 @@ def cpu_backward(
     return torch.from_numpy((backend.gradient(rows, net)[:-1] * len(x)).astype(np.float32))
 
 
+def cpu_loss(
+    x: Tensor, y: Tensor, weight: Tensor | None, is_logistic: bool, theta: Tensor, units: int
+) -> Tensor:
+    """Return the mean deviance's gradient and then itself. `theta` has the slopes before b2."""
+    backend, net = _on_cpu(x, theta, units)
+    weights, loss = (
+        weight if weight is None else weight.numpy(),
+        "logistic" if is_logistic else "squared_error",
+    )
+    rows = backend.load(x.numpy(force=True), y.numpy(force=True), weights, loss)
+    net = net._replace(linear_input=np.arange(x.shape[1], dtype=np.int32))
+    return torch.from_numpy(backend.gradient(rows, net).astype(np.float32))
+
+
 def cpu_threshold(w: Tensor, threshold: Tensor, mask: Tensor | None) -> None:
     live = None if mask is None else mask.numpy().view(np.uint8)
     _native.soft_threshold(w.detach().numpy(), threshold.numpy(force=True), live)
@@ -75,6 +89,15 @@ def cuda_backward(
     (call, _workspace), out = _on_cuda(x, theta, units, backward=True), torch.empty_like(theta)
     addresses = incoming.data_ptr(), out.data_ptr(), _address(for_x)
     _native.cuda_backward(current_queue(x), call, *addresses)
+    return out
+
+
+def cuda_loss(
+    x: Tensor, y: Tensor, weight: Tensor | None, is_logistic: bool, theta: Tensor, units: int
+) -> Tensor:
+    (call, _workspace), out = _on_cuda(x, theta, units, backward=True), x.new_empty(len(theta) + 1)
+    addresses = y.data_ptr(), _address(weight)
+    _native.cuda_loss(current_queue(x), call, *addresses, is_logistic, out.data_ptr())
     return out
 
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from prada_fast.errors import InputError
 from prada_fast.torch import kernels
+from prada_fast.torch.modes import in_float32, is_transformed
 
 _DEVICES = ("cpu", "cuda")
 
@@ -15,9 +16,18 @@ def tanh_net(x: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor) -> Tenso
     """Return ``tanh(x @ w1 + b1) @ w2 + b2`` without storing the activations.
 
     The arguments are float32, of shapes (n, d), (d, h), (h,), (h,) and (); the result is (n,).
-    It can be differentiated once, in every argument.
+    Under autocast it computes in float32. Forward mode, `torch.func` and second derivatives are
+    served by torch's own operations, which do store the activations.
     """
-    return _forward(x, w1, b1, w2, b2)
+    with in_float32(x, w1, b1, w2, b2) as tensors:
+        if not is_transformed(*tensors):
+            return _forward(*tensors)
+        check_net(*tensors)
+        return _unfused(*tensors)
+
+
+def _unfused(x: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor) -> Tensor:
+    return torch.tanh(x @ w1 + b1) @ w2 + b2
 
 
 def soft_threshold_(w: Tensor, threshold: Tensor | float, mask: Tensor | None = None) -> Tensor:
@@ -26,6 +36,8 @@ def soft_threshold_(w: Tensor, threshold: Tensor | float, mask: Tensor | None = 
     `threshold` (not negative) and the boolean `mask` broadcast to `w`. Where the mask is false,
     `w` becomes zero. Like an optimiser's step, this is not recorded by autograd.
     """
+    if is_transformed(*(own for own in (w, threshold) if isinstance(own, Tensor))):
+        raise NotImplementedError("soft_threshold_ works neither in forward mode nor in torch.func")
     if not isinstance(threshold, Tensor):
         if not threshold >= 0:
             raise InputError(f"threshold must not be negative, but is {threshold}")
@@ -35,7 +47,7 @@ def soft_threshold_(w: Tensor, threshold: Tensor | float, mask: Tensor | None = 
     return w
 
 
-def _check_float32(**tensors: Tensor) -> None:
+def check_float32(**tensors: Tensor) -> None:
     device = next(iter(tensors.values())).device
     for name, tensor in tensors.items():
         if tensor.dtype != torch.float32:
@@ -44,8 +56,8 @@ def _check_float32(**tensors: Tensor) -> None:
             raise InputError(f"{name} is on {tensor.device}, but the first argument is on {device}")
 
 
-def _check_net(x: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor) -> None:
-    _check_float32(x=x, w1=w1, b1=b1, w2=w2, b2=b2)
+def check_net(x: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor) -> None:
+    check_float32(x=x, w1=w1, b1=b1, w2=w2, b2=b2)
     matrices = x.ndim == w1.ndim == 2 and x.shape[1] == w1.shape[0]
     if not (matrices and b1.shape == w2.shape == w1.shape[1:] and b2.ndim == 0):
         shapes = ", ".join(str(tuple(tensor.shape)) for tensor in (x, w1, b1, w2, b2))
@@ -58,14 +70,14 @@ def _theta(w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor) -> Tensor:
 
 @torch.library.custom_op("prada_fast::tanh_net", mutates_args=(), device_types=_DEVICES)
 def _forward(x: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor) -> Tensor:
-    _check_net(x, w1, b1, w2, b2)
+    check_net(x, w1, b1, w2, b2)
     forward = kernels.cuda_forward if kernels.is_on_cuda(x) else kernels.cpu_forward
     return forward(x, _theta(w1, b1, w2, b2), len(b1))
 
 
 @_forward.register_fake
 def _(x: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor) -> Tensor:
-    _check_net(x, w1, b1, w2, b2)
+    check_net(x, w1, b1, w2, b2)
     return x.new_empty(x.shape[0])
 
 
@@ -74,8 +86,8 @@ def _backward(
     incoming: Tensor, x: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor, needs_x: bool
 ) -> tuple[Tensor, Tensor]:
     """Return the gradients of the flat parameters and of x transposed (empty unless needed)."""
-    _check_net(x, w1, b1, w2, b2)
-    _check_float32(x=x, incoming=incoming)
+    check_net(x, w1, b1, w2, b2)
+    check_float32(x=x, incoming=incoming)
     theta, for_x = _theta(w1, b1, w2, b2), x.new_empty(x.shape[1] * needs_x, len(x))
     if not len(x):
         return torch.zeros_like(theta), for_x
@@ -97,6 +109,9 @@ def _save_inputs(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
 
 
 def _differentiate(ctx: Any, incoming: Tensor) -> tuple[Tensor | None, ...]:
+    if torch.is_grad_enabled() or is_transformed(incoming):  # this gradient will be differentiated
+        with in_float32(*ctx.saved_tensors) as tensors:
+            return torch.func.vjp(_unfused, *tensors)[1](incoming)
     needs_x, (columns, units) = ctx.needs_input_grad[0], ctx.saved_tensors[1].shape
     for_theta, for_x = _backward(incoming, *ctx.saved_tensors, needs_x)
     w1, b1, w2, b2 = for_theta.split([columns * units, units, units, 1])
@@ -108,7 +123,7 @@ _forward.register_autograd(_differentiate, setup_context=_save_inputs)
 
 @torch.library.custom_op("prada_fast::soft_threshold_", mutates_args=("w",), device_types=_DEVICES)
 def _soft_threshold(w: Tensor, threshold: Tensor, mask: Tensor | None = None) -> None:
-    _check_float32(w=w, threshold=threshold)
+    check_float32(w=w, threshold=threshold)
     if mask is not None and (mask.dtype != torch.bool or mask.device != w.device):
         raise TypeError(f"mask must be a boolean tensor on {w.device}")
 

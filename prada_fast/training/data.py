@@ -20,7 +20,7 @@ from prada_fast.data.values import as_labels
 from prada_fast.engine import Engine
 from prada_fast.engine.cluster import Cluster
 from prada_fast.engine.local_rows import KnownRows, LocalRows, View
-from prada_fast.engine.stream import RowStream
+from prada_fast.engine.stream import Helpers, RowStream
 from prada_fast.losses import Loss, Softmax
 from prada_fast.network import Array
 
@@ -41,6 +41,7 @@ class TrainingData:
     shares: Array | None = None  # weights that make a fair sample of more rows than `sampled`
     from_text: bool = False
     has_classes: bool = False
+    helpers: Helpers | None = None
 
     @classmethod
     def of(cls, examples: LabeledTable) -> Self:

@@ -21,6 +21,7 @@ from prada_fast.data.times import in_unit, unit_of
 from prada_fast.engine import DeviceRows, Engine
 from prada_fast.engine.cluster import Cluster
 from prada_fast.engine.local_rows import LocalRows
+from prada_fast.engine.stream import Helpers
 from prada_fast.errors import InputError
 from prada_fast.network import Array
 from prada_fast.training.checkpoint import Checkpoint
@@ -48,6 +49,7 @@ class FitSettings:
     checkpoint: Checkpoint
     description: str  # of everything that the result depends on, besides the data and the seed
     warm_start: WarmStart | None = None
+    spreads_starts: bool = False  # over a cluster's ranks, which otherwise share the rows
 
     def read(
         self, X: Any, y: Any, weight: Any = None, cluster: Cluster | None = None
@@ -71,12 +73,15 @@ class FitSettings:
             raise InputError(
                 f"{y!r} is the target, so it cannot also be dropped, a category or the exposure"
             )
-        cluster = cluster or Cluster()
+        cluster, helpers = cluster or Cluster(), None
+        if self.spreads_starts and cluster.size > 1:
+            cluster, helpers = Cluster(), Helpers(cluster, LocalRows(self.engine))
         with self.progress.stage("read", None, logged=False):
             shard = self.shard(source, y, weight, cluster)
             dataset = TrainingData.read(shard, cluster, hints.categories, self.seed)
         from_text = bool(source.files) and not source.is_cheap_to_reread
         na_values = list(source.options.na_values)
+        dataset = replace(dataset, helpers=helpers)
         return replace(dataset, na_values=na_values, from_text=from_text, has_classes=has_classes)
 
     def read_validation(
@@ -181,6 +186,7 @@ def prepare(
         checkpoint=checkpoint,
         stream=replace(stream, remember=checkpoint.step),
         rho=0.0 if encoder.runs else None,
+        helpers=dataset.helpers,
         warm_start=start if (start := settings.warm_start) and start.suits(layout) else None,
     )
     return encoder, sample, problem

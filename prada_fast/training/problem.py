@@ -8,7 +8,7 @@ import numpy as np
 from prada_fast.data.features.layout import FeatureSet, Layout
 from prada_fast.data.streaming.store import EncodedRows
 from prada_fast.engine import DeviceRows, Engine
-from prada_fast.engine.stream import RowStream
+from prada_fast.engine.stream import Helpers, RowStream
 from prada_fast.losses import Loss
 from prada_fast.network import Network
 from prada_fast.training.checkpoint import Checkpoint
@@ -60,6 +60,7 @@ class Problem:
     n_total: int | None = None  # the rows that `rows` were drawn from, if there is no stream
     is_pilot: bool = False  # the network only serves another fit, and must be small
     warm_start: WarmStart | None = None
+    helpers: Helpers | None = None
 
     @property
     def all_rows(self) -> RowStream:

@@ -1,6 +1,7 @@
 // Serves a back end over stdin and stdout, for tests/support/remote.py.
 #include <map>
 #include <string>
+#include <utility>
 
 #include "message.h"
 
@@ -22,7 +23,13 @@ class Server {
 #ifdef EMULATED_CUDA
     if (operation.rfind("tensor_", 0) == 0) return answer_tensor_call(operation, request, reply);
     if (operation == "status") return void(*reply.add<int64_t>(1) = cuda::status().kind);
+    if (operation == "reuse_pageable") return reuse_pageable(reply);
+    if (operation == "counts") {
+      return void(*reply.add<emulator::Counts>(1) = std::exchange(emulator::counts, {}));
+    }
 #endif
+    if (operation == "room") return void(*reply.add<int64_t>(1) = backend_->room());
+    if (operation == "release") return void(tables_.erase(request.whole()));
     if (operation == "load") return load(request);
     if (operation == "train") return train(request, reply);
     const Table& table = *tables_.at(request.whole()).table;
@@ -66,7 +73,7 @@ class Server {
                     request.whole(),
                     {Loss::Kind(request.whole()), float(request.real()), float(request.real())},
                     as<float>(request.next())};
-    loaded.table = backend_->load(rows);
+    loaded.table = backend_->load(rows, request.whole());
     loaded.arrays = std::move(request);
   }
 
@@ -101,7 +108,8 @@ class Server {
 // The argument is an instruction set, or under emulated CUDA the budget for resident rows.
 int main(int, char** arguments) {
 #ifdef EMULATED_CUDA
-  Server server(cuda::make_backend(std::stoull(arguments[1])));
+  const char* rank = std::getenv("EMULATOR_RANK");
+  Server server(cuda::make_backend(std::stoull(arguments[1]), rank ? std::atoi(rank) : -1));
 #else
   Server server(cpu::make_backend(arguments[1], 3));
 #endif

@@ -5,9 +5,10 @@ import itertools
 import os
 import shutil
 import subprocess
+import weakref
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from prada_fast import _native
 
 ROOT = Path(__file__).parents[2]
 LOSSES = ["squared_error", "linear", "logistic", "tweedie", "quantile"]
+COUNTS = ["uploads", "bytes up", "bytes down", "pageable copies", "launches", "waits", "device"]
 STEP_FIELDS = (
     ["rule", "batch", "first", "count", "horizon"],
     ["rate", "final_rate", "beta1", "beta2", "epsilon"],
@@ -45,7 +47,8 @@ def build_server(kind):
     return str(folder / "server")
 
 
-class RemoteRows(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class RemoteRows:
     key: int
     count: int
     columns: int
@@ -57,6 +60,7 @@ class RemoteBackend:
             command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=os.environ | (env or {})
         )
         self.keys = itertools.count()
+        self.released = []
 
     def close(self):
         self.process.communicate()
@@ -86,12 +90,24 @@ class RemoteBackend:
             raise RuntimeError(f"the server ended with code {self.process.wait()}")
         return int.from_bytes(size, "little")
 
-    def load(self, x, y, weight, loss, shape=0.0, width=0.0, offset=None):
+    def counts(self):
+        """Of the emulator's calls, since this was last asked."""
+        return dict(
+            zip(COUNTS, np.frombuffer(self.call("counts")[0], np.int64).tolist(), strict=True)
+        )
+
+    def room(self):
+        return int.from_bytes(self.call("room")[0], "little")
+
+    def load(self, x, y, weight, loss, shape=0.0, width=0.0, offset=None, keep=True):
+        while self.released:
+            self.call("release", self.released.pop())
         rows = RemoteRows(next(self.keys), *x.shape)
+        weakref.finalize(rows, self.released.append, rows.key)
         by_column = x.flags.f_contiguous
         strides = (1, rows.count) if by_column else (rows.columns, 1)
         arrays, loss = (x.T if by_column else x, y, weight), (LOSSES.index(loss), shape, width)
-        self.call("load", rows.key, *arrays, *x.shape, *strides, *loss, offset)
+        self.call("load", rows.key, *arrays, *x.shape, *strides, *loss, offset, int(keep))
         return rows
 
     def train(self, jobs):

@@ -82,10 +82,16 @@ class RowStore:
         self._stored.append([None if f is None else self._spool.put(f.T) for f in fields])
         waiting.clear()
 
+    def __len__(self) -> int:
+        return len(self._stored)
+
     def __iter__(self) -> Iterator[EncodedRows]:
+        return self.after(0)
+
+    def after(self, count: int) -> Iterator[EncodedRows]:
         get = self._spool.get
         return read_ahead(
-            EncodedRows._make(f and get(f).T for f in fields) for fields in self._stored
+            EncodedRows._make(f and get(f).T for f in fields) for fields in self._stored[count:]
         )
 
     def mixed(self, seed: int) -> Iterator[EncodedRows]:

@@ -4,14 +4,14 @@ import math
 import warnings
 from collections.abc import Sequence
 from functools import partial
-from itertools import chain
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from prada_fast.engine import Optimizer, Run
+from prada_fast.engine import Optimizer
 from prada_fast.network import Array, Network
+from prada_fast.training.paper.spreading import train_epochs
 from prada_fast.training.problem import FitResult, Problem
 
 Epochs = int | Literal["converge"]
@@ -19,7 +19,6 @@ Epochs = int | Literal["converge"]
 REPORTS = 50  # history rows and progress updates in a stage of fixed length
 # A stage has converged when a window of steps lowers its objective by less than the tolerance.
 WINDOW_STEPS, TOLERANCE, MAX_WINDOWS = 2500, 2e-3, 100
-MIXING_SEED = 0  # as in the paper, the rows come in one fixed order
 MAX_PENALTY = 1e18  # its square, in Adam's second moment, still fits a float32
 
 
@@ -47,22 +46,6 @@ def proximal_penalty(network: Network, lam: float, gamma: float) -> Array:
     return np.minimum(network.flatten(w1=w1, w2=w2), MAX_PENALTY)
 
 
-def _train(problem: Problem, runs: list[Run], optimizer: Optimizer, epochs: int) -> list[Any]:
-    """Return the runs' states after so many epochs."""
-    if not problem.is_sample:
-        problem.engine.train(runs, epochs * math.ceil(len(problem.rows) / optimizer.batch_size))
-        return [run.state for run in runs]
-    totals = np.zeros(len(runs))
-    for rows in chain.from_iterable(problem.all_rows.mixed(MIXING_SEED) for _ in range(epochs)):
-        for run in runs:
-            run.rows = rows.loaded
-        problem.engine.train(runs, math.ceil(len(rows) / optimizer.batch_size))
-        totals += [run.loss * len(rows) for run in runs]
-    for run, total in zip(runs, totals, strict=True):
-        run.loss = total / epochs / problem.all_rows.n_rows
-    return [run.state for run in runs]
-
-
 def run_stage(
     name: str,
     problem: Problem,
@@ -88,7 +71,7 @@ def run_stage(
     with problem.progress.stage(name, None if epochs == "converge" else epochs):
         for segment in segments:
             runs = [run for _, run in active]
-            work = partial(_train, problem, runs, optimizer, segment)
+            work = partial(train_epochs, problem, runs, segment)
             states = problem.checkpoint.step(name, work)
             for run, state in zip(runs, states, strict=True):
                 run.state = state

@@ -6,11 +6,13 @@
 #include <math.h>
 
 #include <cstddef>
+#include <cstdint>
 #include <functional>
 
 #define __global__
 #define __device__
 #define __shared__
+#define __grid_constant__
 #define __forceinline__ inline
 #define __launch_bounds__(...)
 #define __CUDA_ARCH_LIST__ 750
@@ -40,8 +42,6 @@ enum cudaError_t {
   cudaErrorUnsupportedPtxVersion = 222,
 };
 enum cudaMemcpyKind { cudaMemcpyHostToDevice, cudaMemcpyDeviceToHost, cudaMemcpyDeviceToDevice };
-enum cudaDeviceAttr { cudaDevAttrMaxSharedMemoryPerBlockOptin };
-enum cudaFuncAttribute { cudaFuncAttributeMaxDynamicSharedMemorySize };
 constexpr unsigned cudaStreamNonBlocking = 1, cudaEventDisableTiming = 2;
 using cudaStream_t = struct EmulatedStream*;
 using cudaEvent_t = struct EmulatedEvent*;
@@ -56,27 +56,25 @@ struct cudaLaunchConfig_t {
 };
 
 namespace emulator {
-constexpr size_t kSharedLimit = 64 << 10;  // as on sm_75, the smallest that the build supports
+constexpr size_t kSharedLimit = 48 << 10;  // what a block may have without asking
+struct Counts {
+  int64_t uploads, bytes_up, bytes_down, pageable, launches, waits, device;  // of the last launch
+};
+extern Counts counts;
 void barrier(const char* file, int line);
 float shuffle_xor(unsigned mask, float value, int distance);
 void run_grid(const cudaLaunchConfig_t& config, const std::function<void()>& kernel);
-cudaError_t allow_shared(void* kernel, int bytes);
-cudaError_t launch(const cudaLaunchConfig_t& config, void* kernel, std::function<void()> call);
+cudaError_t launch(const cudaLaunchConfig_t& config, std::function<void()> call);
 [[noreturn]] void fail(const char* message);
 }  // namespace emulator
 
 #define __syncthreads() emulator::barrier(__FILE__, __LINE__)
 #define __shfl_xor_sync emulator::shuffle_xor
 
-template <class Kernel>
-cudaError_t cudaFuncSetAttribute(Kernel* kernel, cudaFuncAttribute, int bytes) {
-  return emulator::allow_shared(reinterpret_cast<void*>(kernel), bytes);
-}
-
 template <class... Parameters, class... Arguments>
 cudaError_t cudaLaunchKernelEx(const cudaLaunchConfig_t* config, void (*kernel)(Parameters...),
                                Arguments... arguments) {
-  return emulator::launch(*config, reinterpret_cast<void*>(kernel), [=] { kernel(arguments...); });
+  return emulator::launch(*config, [=] { kernel(arguments...); });
 }
 
 const char* cudaGetErrorString(cudaError_t error);
@@ -85,7 +83,7 @@ cudaError_t cudaGetDeviceCount(int* count);
 cudaError_t cudaGetDevice(int* device);
 cudaError_t cudaSetDevice(int device);
 cudaError_t cudaGetDeviceProperties(cudaDeviceProp* properties, int device);
-cudaError_t cudaDeviceGetAttribute(int* value, cudaDeviceAttr attribute, int device);
+cudaError_t cudaDriverGetVersion(int* version);
 cudaError_t cudaMemGetInfo(size_t* free_bytes, size_t* total_bytes);
 cudaError_t cudaMalloc(void** pointer, size_t bytes);
 cudaError_t cudaMallocHost(void** pointer, size_t bytes);

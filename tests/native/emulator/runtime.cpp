@@ -2,7 +2,11 @@
 // so a missing wait or a buffer reused too early gives a wrong answer.
 //
 //   EMULATOR_STATUS=35     what cudaGetDeviceCount returns
+//   EMULATOR_DRIVER=12020  what cudaDriverGetVersion gives
+//   EMULATOR_DEVICES=2     how many there are
+//   EMULATOR_RANK=1        the process's on its machine
 //   EMULATOR_MEMORY=bytes  the device's memory
+//   EMULATOR_ONLY_COUNT=1  run no kernel
 #include <cuda_runtime.h>
 
 #include <cstdlib>
@@ -14,6 +18,7 @@
 struct EmulatedStream {
   std::deque<std::function<void()>> queue;
   size_t queued = 0, finished = 0;
+  int device = 0;
 
   cudaError_t push(std::function<void()> work) {
     queue.push_back(std::move(work));
@@ -37,11 +42,13 @@ struct EmulatedEvent {
   cudaError_t reach() const { return stream ? stream->run_until(place) : cudaSuccess; }
 };
 
+emulator::Counts emulator::counts;
+
 namespace {
 
 using Allocations = std::map<const char*, size_t>;
 Allocations device_memory, pinned_memory;
-std::map<void*, size_t> allowed_shared;
+int current_device = 0;
 
 size_t setting(const char* name, size_t otherwise) {
   const char* text = std::getenv(name);
@@ -70,20 +77,16 @@ cudaError_t release(Allocations& allocations, void* pointer) {
 
 }  // namespace
 
-cudaError_t emulator::allow_shared(void* kernel, int bytes) {
-  if (size_t(bytes) > kSharedLimit) return cudaErrorInvalidValue;
-  allowed_shared[kernel] = bytes;
-  return cudaSuccess;
-}
-
-cudaError_t emulator::launch(const cudaLaunchConfig_t& config, void* kernel,
-                             std::function<void()> call) {
+cudaError_t emulator::launch(const cudaLaunchConfig_t& config, std::function<void()> call) {
   const dim3 grid = config.gridDim;
   if (!grid.x || !grid.y || grid.y > 65535 || config.blockDim.x > 1024) {
     return cudaErrorInvalidConfiguration;
   }
-  const size_t allowed = allowed_shared.count(kernel) ? allowed_shared[kernel] : 48 << 10;
-  if (config.dynamicSmemBytes > allowed) return cudaErrorInvalidValue;
+  if (config.dynamicSmemBytes > kSharedLimit || config.stream->device != current_device)
+    return cudaErrorInvalidValue;
+  counts.device = current_device;
+  ++counts.launches;
+  if (setting("EMULATOR_ONLY_COUNT", 0)) return cudaSuccess;
   return config.stream->push([=] { run_grid(config, call); });
 }
 
@@ -94,24 +97,28 @@ const char* cudaGetErrorString(cudaError_t error) {
 cudaError_t cudaGetLastError() { return cudaSuccess; }
 
 cudaError_t cudaGetDeviceCount(int* count) {
-  *count = 1;
+  *count = int(setting("EMULATOR_DEVICES", 1));
   return cudaError_t(setting("EMULATOR_STATUS", 0));
 }
 
 cudaError_t cudaGetDevice(int* device) {
-  *device = 0;
+  *device = current_device;
   return cudaSuccess;
 }
 
-cudaError_t cudaSetDevice(int device) { return device == 0 ? cudaSuccess : cudaErrorInvalidValue; }
+cudaError_t cudaSetDevice(int device) {
+  if (size_t(device) >= setting("EMULATOR_DEVICES", 1)) return cudaErrorInvalidValue;
+  current_device = device;
+  return cudaSuccess;
+}
 
 cudaError_t cudaGetDeviceProperties(cudaDeviceProp* properties, int) {
   std::strcpy(properties->name, "emulator");
   return cudaSuccess;
 }
 
-cudaError_t cudaDeviceGetAttribute(int* value, cudaDeviceAttr, int) {
-  *value = int(emulator::kSharedLimit);
+cudaError_t cudaDriverGetVersion(int* version) {
+  *version = int(setting("EMULATOR_DRIVER", 0));
   return cudaSuccess;
 }
 
@@ -139,12 +146,13 @@ cudaError_t cudaMemcpyAsync(void* to, const void* from, size_t bytes, cudaMemcpy
       holds(device_memory, from, bytes) != (kind != cudaMemcpyHostToDevice)) {
     return cudaErrorInvalidValue;
   }
-  if (kind == cudaMemcpyHostToDevice && !holds(pinned_memory, from, bytes)) {
-    const char* first = static_cast<const char*>(from);  // pageable memory is staged at once
-    return stream->push([to, staged = std::vector<char>(first, first + bytes)] {
-      std::memcpy(to, staged.data(), staged.size());
-    });
-  }
+  emulator::Counts& counts = emulator::counts;
+  counts.uploads += kind == cudaMemcpyHostToDevice;
+  counts.bytes_up += (kind == cudaMemcpyHostToDevice) * bytes;
+  counts.bytes_down += (kind == cudaMemcpyDeviceToHost) * bytes;
+  const void* on_host = kind == cudaMemcpyHostToDevice ? from : to;
+  counts.pageable += kind != cudaMemcpyDeviceToDevice && !holds(pinned_memory, on_host, bytes);
+  // CUDA may stage pageable memory at once, but does not promise to.
   return stream->push([=] { std::memcpy(to, from, bytes); });
 }
 
@@ -155,6 +163,7 @@ cudaError_t cudaMemsetAsync(void* to, int value, size_t bytes, cudaStream_t stre
 
 cudaError_t cudaStreamCreateWithFlags(cudaStream_t* stream, unsigned) {
   *stream = new EmulatedStream;
+  (*stream)->device = current_device;
   return cudaSuccess;
 }
 
@@ -163,7 +172,10 @@ cudaError_t cudaStreamDestroy(cudaStream_t stream) {
   return cudaSuccess;
 }
 
-cudaError_t cudaStreamSynchronize(cudaStream_t stream) { return stream->run_until(stream->queued); }
+cudaError_t cudaStreamSynchronize(cudaStream_t stream) {
+  ++emulator::counts.waits;
+  return stream->run_until(stream->queued);
+}
 
 cudaError_t cudaStreamWaitEvent(cudaStream_t stream, cudaEvent_t event, unsigned) {
   return stream->push([as_recorded = *event] { as_recorded.reach(); });
@@ -184,4 +196,7 @@ cudaError_t cudaEventRecord(cudaEvent_t event, cudaStream_t stream) {
   return cudaSuccess;
 }
 
-cudaError_t cudaEventSynchronize(cudaEvent_t event) { return event->reach(); }
+cudaError_t cudaEventSynchronize(cudaEvent_t event) {
+  emulator::counts.waits += event->stream && event->stream->finished < event->place;
+  return event->reach();
+}
