@@ -30,20 +30,21 @@ def test_a_block_and_its_products(instruction_set, case, width, others, judged):
     mixture = rng.normal(size=(width, len(block))).astype("f") if width else None
     block = mixture @ block if width else block
     out = np.full(block.size, np.nan, "f")
+    own_count = len(block) - width // 2
     given_others = [others[::2], others[1::2]]
     task = BlockTask(
-        [pack(network)], [appended], factors, mixture, out, True, given_others, noise[:summed]
+        [pack(network)], [appended], factors, mixture, out, own_count, given_others, noise[:summed]
     )
     with mock.patch.dict(os.environ, PRADA_FAST_ISA=instruction_set):
         (sums,) = run_blocks(case.x.T, root, summed, [task], 1)
     assert_close(out, block.ravel())
-    left, right = block[:, :summed], np.vstack([block, *given_others])[:, :summed]
+    left, right = block[:, :summed], np.vstack([block[:own_count], *given_others])[:, :summed]
     assert_close(sums, np.column_stack([left @ right.T, left**2 @ noise[:summed]]))
 
 
 def test_blocks_have_the_same_bits_on_any_threads():
     network, x, root, _ = make_case(0, 20_000, 3, 150)
-    tasks = [BlockTask([pack(network)] * count, with_gram=True) for count in (1, 2)]
+    tasks = [BlockTask([pack(network)] * count, gram_columns=150) for count in (1, 2)]
     one, three = (run_blocks(x.T, root, len(x), tasks, threads) for threads in (1, 3))
     assert all(map(np.array_equal, one, three))
     outputs = np.tanh(x.astype(float) @ network.w1 + network.b1).T * root
@@ -61,6 +62,7 @@ ROWS = np.zeros((2, 9), "f")
         {"others": [np.zeros((2, 18), "f")[:, ::2]]},
         {"mixture": np.zeros((2, 3), "f")},
         {"out": np.zeros(17, "f")},
+        {"gram_columns": 3},
         {"noise": ROWS[0, 2:]},
         {"factors": ROWS[0, 1:]},
         {"nets": [pack(make_case(0, 9, 3, 1).network)]},

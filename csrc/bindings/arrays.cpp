@@ -139,9 +139,10 @@ cpu::BlockTask Arrays::block_task(py::handle task, const Rows& rows, int64_t sum
   own.factors = optional("factors", rows.count);
   own.out = optional("out", own.width * rows.count, true);
   own.noise = optional("noise", summed);
-  own.with_gram = task.attr("with_gram").cast<bool>();
+  own.gram_columns = task.attr("gram_columns").cast<int64_t>();
+  require(own.gram_columns >= 0 && own.gram_columns <= own.width, "gram_columns is out of range");
   own.others = columns(task.attr("others"), summed, own.sums_width);
-  own.sums_width += own.with_gram * own.width + (own.noise != nullptr);
+  own.sums_width += own.gram_columns + (own.noise != nullptr);
   return own;
 }
 

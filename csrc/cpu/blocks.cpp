@@ -81,10 +81,8 @@ class BlockRunner {
     const int width = int(task_.width);
     const int64_t stride = task_.sums_width;
     float* spare = memory_.data();
-    if (task_.with_gram) {
-      kernels_.add_products(block_, width, block_, width, count_, sums, stride);
-      sums += width;
-    }
+    kernels_.add_products(block_, width, block_, int(task_.gram_columns), count_, sums, stride);
+    sums += task_.gram_columns;
     int held = 0;
     const auto flush = [&] {
       kernels_.add_products(block_, width, spare, held, count_, sums, stride);
@@ -157,7 +155,7 @@ void run_blocks(const std::string& instruction_set, const Rows& rows, int64_t su
     for (size_t i = 0; i < shard.sums.size(); ++i) shard.task->sums[i] += shard.sums[i];
   }
   for (const BlockTask& task : tasks) {
-    for (int64_t i = 0; i < task.width && task.with_gram; ++i) {
+    for (int64_t i = 0; i < task.gram_columns; ++i) {
       for (int64_t j = 0; j < i; ++j) {
         task.sums[j * task.sums_width + i] = task.sums[i * task.sums_width + j];
       }

@@ -26,9 +26,9 @@ struct BlockTask {
   int64_t inputs, width;
   float* out;  // (width, rows), or null
 
-  // A row of `sums` holds a column's products with the block's own columns if `with_gram` is set,
+  // A row of `sums` holds a column's products with the block's first `gram_columns`,
   // then with `others`, and then that of its square with `noise` unless that is null.
-  bool with_gram;
+  int64_t gram_columns;
   std::vector<Columns> others;
   const float* noise;
   int64_t sums_width;

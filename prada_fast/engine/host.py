@@ -29,7 +29,7 @@ class BlockTask(NamedTuple):
     factors: Array | None = None
     mixture: Array | None = None
     out: Array | None = None  # flat
-    with_gram: bool = False
+    gram_columns: int = 0
     others: Sequence[Array] = ()
     noise: Array | None = None
 

@@ -35,7 +35,7 @@ def fit_and_evaluate(
     ) -> tuple[AdditiveModel, WarmStart | None]:
         twin = clone(estimator)
         twin.checkpoint = estimator.checkpoint and Path(estimator.checkpoint) / name
-        settings = replace(twin.fit_settings(), warm_start=start)
+        settings = replace(twin.fit_settings(), warm_start=start, needs_sizes=is_final)
         encoder, found, sample = run_fit(settings, rows, None)
         model = describe_fit(settings.engine, encoder, found, sample, rows, in_full=is_final)
         return model, found.warm_start

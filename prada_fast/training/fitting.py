@@ -49,6 +49,7 @@ class FitSettings:
     checkpoint: Checkpoint
     description: str  # of everything that the result depends on, besides the data and the seed
     warm_start: WarmStart | None = None
+    needs_sizes: bool = True
     spreads_starts: bool = False  # over a cluster's ranks, which otherwise share the rows
 
     def read(
@@ -186,6 +187,7 @@ def prepare(
         checkpoint=checkpoint,
         stream=replace(stream, remember=checkpoint.step),
         rho=0.0 if encoder.runs else None,
+        needs_sizes=settings.needs_sizes,
         helpers=dataset.helpers,
         warm_start=start if (start := settings.warm_start) and start.suits(layout) else None,
     )

@@ -61,6 +61,7 @@ class Problem:
     is_pilot: bool = False  # the network only serves another fit, and must be small
     warm_start: WarmStart | None = None
     helpers: Helpers | None = None
+    needs_sizes: bool = True  # besides the chosen one
 
     @property
     def all_rows(self) -> RowStream:

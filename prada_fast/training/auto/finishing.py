@@ -45,7 +45,7 @@ def finish_sparse(
         rows = problem.engine.take(rows, np.arange(SEARCH_ROWS))
     search, size = Search.of(problem, rows), len(problem.layout.components(network))
     found = [final]
-    for scored in fits:
+    for scored in fits if problem.needs_sizes else ():
         if scored is not chosen and scored.n_components != size:
             fitted = refit(search, scored.fitted.network, 1, gram=scored.fitted.gram)
             errors = scored.training_deviance, scored.held_deviance

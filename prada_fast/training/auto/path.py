@@ -13,10 +13,10 @@ from prada_fast.training.limits import cap_order
 from prada_fast.training.problem import FitResult, Problem
 
 BATCH = 256
-DENSE_STEPS, DENSE_CHECKS, DENSE_RATES = 4000, 10, (2e-2, 2e-3)
+DENSE_STEPS, DENSE_CHECKS, DENSE_RATES = 3000, 10, (2e-2, 2e-3)
 GROSS_EVERY = 3  # checks between looks for gross errors
 DENSE_L1 = 1.5  # in units of held-out deviance / rows, as are the lambdas
-PATH_STEPS, PATH_RATES = 400, (1e-2, 2e-3)
+PATH_STEPS, PATH_RATES = 300, (1e-2, 2e-3)
 FIRST_LAM, LAM_FACTOR, MAX_LAMS = 0.2, 1.7, 40
 UNCAPPED_LAMS = 1  # weights need this long to show which of a unit's inputs matter
 SIDE_LINK_FACTOR = 4.0  # on all but a unit's strongest feature: this removes false interactions

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import combinations_with_replacement, pairwise
 from operator import is_
 from typing import Any, NamedTuple
 
@@ -92,6 +93,7 @@ class Design:
         self.y = self.centred(np.concatenate([part.target for part in parts])[None] * self.root)[0]
         self.dictionary = Dictionary(self.x[:, : self.n], layout)
         self._anchor = lru_cache(CACHED_ANCHORS)(self._make_anchor)
+        self._anchor_products: dict[FeatureSet, Array] = {}
 
     def centred(self, columns: Array) -> Array:
         """In place."""
@@ -142,17 +144,34 @@ class Design:
         self, terms: Iterable[tuple[Sequence[Key], bool, Sequence[Array]]]
     ) -> list[Measured]:
         """Each comes with whether its gram is wanted, and the other columns."""
+        wanted = list(terms)
         tasks = [
-            self._task(keys)._replace(with_gram=with_gram, others=[self.root[None], *others])
-            for keys, with_gram, others in terms
+            self._task(keys)._replace(gram_columns=self._count(keys) * with_gram, others=[self.root[None], *others])
+            for keys, with_gram, others in wanted
         ]
         found = []
-        for task, sums in zip(tasks, self._run(tasks), strict=True):
-            cross = sums[:, len(sums) * task.with_gram :]
+        for (keys, with_gram, _), task, sums in zip(wanted, tasks, self._run(tasks), strict=True):
+            own, cross = sums[:-1, : task.gram_columns], sums[:, task.gram_columns :]
             totals, means = cross[:-1, 0], cross[:-1, 0] / cross[-1, 0]
-            gram = sums[:-1, : len(means)] - np.outer(totals, means) if task.with_gram else None
+            gram = self._with_anchors(own, _anchored(keys)) - np.outer(totals, means) if with_gram else None
             found.append(Measured(means, gram, cross[:-1, 1:] - np.outer(means, cross[-1, 1:])))
         return found
+
+    def _with_anchors(self, of_units: Array, features: FeatureSet) -> Array:
+        """Complete a gram with the anchors' own products, which many blocks share."""
+        count, gram = of_units.shape[1], np.empty((len(of_units), len(of_units)))
+        gram[:, :count], gram[:count] = of_units, of_units.T
+        ends = np.cumsum([count, *(len(self._anchor(feature)[0]) for feature in features)])
+        places = {f: slice(*span) for f, span in zip(features, pairwise(ends), strict=True)}
+        for pair in combinations_with_replacement(features, 2):
+            if pair not in self._anchor_products:
+                first, second = (self._anchor(feature)[0] for feature in pair)
+                second = second if self.factors is None else second * self.factors**2
+                self._anchor_products[pair] = self.product(first, second)
+            rows, columns = places[pair[0]], places[pair[1]]
+            gram[rows, columns] = self._anchor_products[pair]
+            gram[columns, rows] = self._anchor_products[pair].T
+        return gram
 
     def _purified(self, keys: Sequence[Key], measured: Measured) -> Purified:
         gram, count = measured.gram, self._count(keys)
@@ -203,7 +222,7 @@ class Design:
 
     def _mixing(self, keys: Sequence[Key], mixture: Array, means: Array) -> BlockTask:
         centring = np.column_stack([mixture.T, -means]).astype("f", order="C")
-        return self._task(keys)._replace(mixture=centring, with_gram=True)
+        return self._task(keys)._replace(mixture=centring, gram_columns=len(centring))
 
     def built(
         self, blocks: Sequence[tuple[Block, Array]], out: Array, noise: Array | None = None
@@ -229,7 +248,7 @@ class Design:
 
         def exact(task: BlockTask, count: int) -> Array:
             columns = np.empty((count, len(self.root)), np.float32)
-            self._run([task._replace(out=columns.reshape(-1), with_gram=False)])
+            self._run([task._replace(out=columns.reshape(-1), gram_columns=0)])
             parts = np.array_split(columns[:, : self.n], 8, axis=1)
             return sum((gram_of(part.astype(float)) for part in parts), np.zeros((count, count)))
 
@@ -257,6 +276,7 @@ class WorkingDesign(Design):
     def __init__(self, plain: Design, curvature: Array) -> None:
         vars(self).update(vars(plain))
         self._plain, self._is_weighted = plain, True
+        self._anchor_products = {}
         self._blocks: dict[Key, Block] = {}
         self.factors = np.sqrt(curvature).astype("f")
         self.root = plain.root * self.factors

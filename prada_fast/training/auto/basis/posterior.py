@@ -28,12 +28,15 @@ def with_ridge(gram: Array, ridge: Array | float) -> Array:
 def best_ridge(overlap: Array, pull: Array, noise: float) -> tuple[float, float]:
     """Return the most evidence that a block can add, and the ridge at which it does.
     `overlap` and `pull` are C'C and C'y, less what the other blocks explain."""
-    sizes, axes = np.linalg.eigh(overlap)
-    sizes = np.maximum(sizes, 1e-6 * max(sizes[-1], 1e-6))
-    ridges = _RIDGES * sizes[-1]
-    gains = (pull @ axes) ** 2 / (sizes + ridges) / noise - np.log1p(sizes / ridges)
-    best = int(gains.sum(axis=1).argmax())
-    return float(gains[best].sum()), float(ridges[best, 0])
+    if np.count_nonzero(overlap) > np.count_nonzero(sizes := overlap.diagonal()):
+        sizes, axes = np.linalg.eigh(overlap)
+        pull = pull @ axes
+    largest = max(sizes.max(), 1e-12)
+    ridges = _RIDGES * largest
+    totals = np.maximum(sizes, 1e-6 * max(largest, 1e-6)) + ridges
+    gains = (1 / totals) @ (pull**2 / noise) - np.log(totals / ridges).sum(axis=1)
+    best = int(gains.argmax())
+    return float(gains[best]), float(ridges[best, 0])
 
 
 @dataclass(frozen=True, eq=False)

@@ -125,5 +125,7 @@ class BasisResult:
             if 2 * weights <= max(room, 0) or size is chosen:
                 room -= weights
                 sizes.append(size)
+            if chosen and not self._problem.needs_sizes:
+                break
         assert chosen is not None
         return sizes, chosen

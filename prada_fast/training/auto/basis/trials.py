@@ -17,8 +17,8 @@ from prada_fast.training.auto.basis.regression import Regression
 
 RIVALRY = 0.05  # a block waits for the next round if it gains under this share of the best
 PROMISE = 0.5  # a block whose rough gain is this share of its cost is tried in full
-SPARE_WORK = 1.5e9  # and so are the next best, for this many multiply-adds in a round
-RIDGE_MARGIN = 4.0  # beside all the members, a block's ridge may be so many times smaller
+SPARE_WORK = 8e8  # and so are the next best, for this many multiply-adds in a round
+RIDGE_MARGIN = 2.0  # beside all the members, a block's ridge may be so many times smaller
 WEAKEST = (
     0.1  # of its largest size: a block that gains nothing by itself keeps this ridge's columns
 )
