@@ -2,6 +2,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
+from scipy import special
 
 from prada_fast import prada
 from prada_fast.datasets import make_legendre
@@ -51,3 +52,17 @@ def test_stages_can_be_run_apart_through_the_files():
 def test_print_and_return(capsys):
     assert run([1, 0, 0, 0], PRINT=True, RETURN=False) is None
     assert "test MSE" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("noise_seed", "split_seed", "mse", "functions"),
+    [(1, 1, 0.30070, {"1": 1, "0-1": 1, "0-3": 1}), (2, 4, 0.21582, {"1": 2, "0": 1})],
+)
+def test_the_lasso_ends_where_the_authors_logs_do(noise_seed, split_seed, mse, functions):
+    """From legendre/logs/fcts_08_55_06.txt in allerbo/prada_net. At this λ the start is forgotten."""
+    x = np.random.RandomState(0).uniform(-1, 1, (1000, 5))
+    y = sum(special.eval_legendre(i + 1, x[:, i]) for i in range(4))
+    y += np.random.RandomState(noise_seed).normal(0, 0.1, 1000)
+    settings = 5, None, 50, [5000, 5000, 1000, 0], [2.9, 1e-5], [0, 2], 1e-5
+    found = prada(x, y, 0, split_seed, *settings, PRINT=False, RETURN=True)
+    assert (found[0], found[2]) == (pytest.approx(mse, abs=3e-4), functions)

@@ -6,9 +6,10 @@ import pytest
 import rdata
 from scipy.signal import lfilter
 
-from prada_fast import load
+from prada_fast import PradaClassifier, PradaRegressor, fit_and_evaluate, load
 from prada_fast.datasets import black_smoke, load_black_smoke, make_black_smoke
 from tests.support.cases import quick_paper
+from tests.support.remote import ROOT
 from tests.test_auto_schedule import fit, terms
 
 SITES, DAYS = 100, 100
@@ -56,6 +57,40 @@ def test_prediction_adds_the_offset_and_an_unseen_site_gets_none(data, model, tm
         model.predict(rows)
     )
     assert model.smaller(0).components_ == []
+
+
+@pytest.mark.parametrize("loss", ["squared_error", "poisson", "quantile", "classes"])
+def test_the_linear_model_has_offsets_too(loss, tmp_path):
+    """The truth is a line and the offsets, so a fair linear model is as good as ours."""
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"x": rng.normal(size=3000), "site": rng.integers(30, size=3000)})
+    score = (0.5 * X["x"] + rng.normal(size=30)[X["site"]]).to_numpy()
+    y = rng.poisson(np.exp(score)) if loss == "poisson" else score + rng.normal(0, 0.3, len(X))
+    if loss == "classes":
+        model, y = PradaClassifier(), np.digitize(y, [-0.5, 0.5])
+    else:
+        model = PradaRegressor(loss=loss)
+    model.set_params(random_effect="site", random_state=0)
+    held = fit_and_evaluate(model, model.read(X, y))
+    assert held.linear_rmse == pytest.approx(held.rmse, rel=0.04)
+    assert held.linear_rmse < 0.75 * held.sd
+    model.save(tmp_path / "model.json")
+    again = load(tmp_path / "model.json")
+    assert np.array_equal(again.model_.baseline.offsets, model.model_.baseline.offsets)
+    assert "(a linear model:" in again.summary()
+
+
+def test_the_linear_model_s_offsets_take_up_a_curve_between_sites():
+    rng = np.random.default_rng(0)
+    site, height = rng.integers(60, size=3000), np.linspace(-2, 2, 60)
+    X = pd.DataFrame({"height": height[site], "site": site})
+    y = height[site] ** 2 + rng.normal(0, 0.1, 60)[site] + rng.normal(0, 0.3, 3000)
+    assert fit(X, y, random_effect="site").model_.evaluation.linear_rmse < 0.31
+
+
+def test_an_older_model_says_that_its_linear_model_has_no_offsets(tmp_path):
+    load(ROOT / "tests/fixtures/format-1.json").report(tmp_path / "report.html")
+    assert "A linear model without the sites" in (tmp_path / "report.html").read_text()
 
 
 def test_each_setting_works_alone_and_with_the_paper_schedule(data):

@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from prada_fast.data.features.encoder import Encoder
+from prada_fast.data.features.sites import by_row
 from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.table import Table
 from prada_fast.engine import DeviceRows, Engine
 from prada_fast.errors import InputError
+from prada_fast.interpret.baseline import Baseline
 from prada_fast.interpret.components import Component, by_importance, describe_terms
 from prada_fast.interpret.evaluation import Evaluation, Scored
 from prada_fast.interpret.profile import Profile
@@ -21,7 +23,7 @@ from prada_fast.interpret.scales import score_name
 from prada_fast.interpret.uncertainty.noise import Noise
 from prada_fast.losses import Loss
 from prada_fast.model import Model
-from prada_fast.network import Array, Network
+from prada_fast.network import Array
 from prada_fast.training.problem import HistoryRow
 
 
@@ -43,7 +45,7 @@ class AdditiveModel:
     chosen: int
     knots: dict[int, Array]  # by column, for purification
     profile: Profile
-    baselines: list[Network]
+    baseline: Baseline
     evaluation: Evaluation | None  # of the chosen size
     n_rows: int
     history: list[HistoryRow]
@@ -110,6 +112,11 @@ class AdditiveModel:
         if not (self.has_many_classes and (classes := self.encoder.target.classes)):
             raise InputError("for_class needs a model of more than two classes")
         return self.by_output[classes.codes(np.array([label], object), "for_class")[0]]
+
+    @property
+    def baseline_name(self) -> str:
+        lacks_sites = self.encoder.site and self.baseline.offsets is None
+        return "linear model" + " without the sites' offsets" * bool(lacks_sites)
 
     @property
     def score_name(self) -> str:
@@ -179,9 +186,11 @@ class AdditiveModel:
         encoder, engine = self.encoder, engine.with_loss(self.loss)
         y, offset = encoder.target.encode(examples, tame=False), encoder.exposure_offsets(examples)
         loaded = engine.load(encoder.encode(examples.table), offset=offset)
-        ours, linear = (engine.scores(n, loaded) for n in (self.predictor.networks, self.baselines))
-        if (sites := self.predictor.offsets(examples.table)) is not None:
-            ours += sites / encoder.target.scale.spread
+        ours, sites = engine.scores(self.predictor.networks, loaded), None
+        if site := encoder.site:
+            sites = site.codes(encoder.columns_of(examples.table)[site.name])
+            ours += by_row(site.offsets, sites) / encoder.target.scale.spread
+        linear = self.baseline.scores(engine, loaded, sites)
         return Evaluation.of(rows, encoder.target, Scored(y, examples.weight, offset, ours, linear))
 
     def limited_to(self, max_components: int) -> Self:

@@ -13,7 +13,7 @@ from prada_fast.data.streaming.store import EncodedRows
 from prada_fast.data.table import Table
 from prada_fast.engine import Engine
 from prada_fast.interpret.additive import AdditiveModel, Size
-from prada_fast.interpret.baseline import linear_baseline
+from prada_fast.interpret.baseline import Baseline
 from prada_fast.interpret.cancelling import JointEffect
 from prada_fast.interpret.evaluation import Evaluation, Scored
 from prada_fast.interpret.profile import Profile, profiled_rows
@@ -55,11 +55,15 @@ def describe_fit(
         for size in zip(*by_output, strict=True)
     ]
     components = (features for size in sizes for features in size.terms[0].feature_sets(layout))
-    baselines, ours = linear_baseline(engine, rows, layout), engine.scores(networks, rows)
+    baseline, ours = Baseline.fitted(engine, sample, encoder), engine.scores(networks, rows)
     if encoder.site:
         ours += np.array(encoder.site.offsets)[:, sample.site] / encoder.target.scale.spread
     scored = Scored(
-        sample.y.astype(float), sample.weight, sample.offset, ours, engine.scores(baselines, rows)
+        sample.y.astype(float),
+        sample.weight,
+        sample.offset,
+        ours,
+        baseline.scores(engine, rows, sample.site),
     )
     model = AdditiveModel(
         encoder=encoder,
@@ -69,7 +73,7 @@ def describe_fit(
         profile=Profile.of(
             encoder, data.examples if data.shares is None else data.sample, components
         ),
-        baselines=baselines,
+        baseline=baseline,
         evaluation=Evaluation.of("training", encoder.target, scored),
         n_rows=data.n_rows,
         history=fit.history,

@@ -97,10 +97,12 @@ def _held_out_line(model: AdditiveModel, evaluation: Evaluation) -> str:
         return f"Held-out R²: there is none, since the target is constant {rows}"
     if model.loss.is_least_squares:
         ours, linear = evaluation.r2(evaluation.rmse), evaluation.r2(evaluation.linear_rmse)
-        return f"Held-out R²: {ours:.4f} {rows} (a linear model: {linear:.4f})"
+        return f"Held-out R²: {ours:.4f} {rows} (a {model.baseline_name}: {linear:.4f})"
     name, share = error_name(model.encoder)
     mine, line, constant = (amount(share * value, 4) for value in evaluation.deviances)
-    text = f"Held-out {name}: {mine} {rows} (a linear model: {line}; a constant: {constant})"
+    text = (
+        f"Held-out {name}: {mine} {rows} (a {model.baseline_name}: {line}; a constant: {constant})"
+    )
     if evaluation.aucs:
         text += f"; AUC {evaluation.aucs[0]:.3f}"
     if evaluation.coverages:

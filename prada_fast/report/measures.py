@@ -16,7 +16,7 @@ class TextTable(NamedTuple):
 
 
 def measures(model: AdditiveModel, evaluation: Evaluation) -> TextTable:
-    names = ["This model", "A linear model", "A constant"]
+    names = ["This model", f"A {model.baseline_name}", "A constant"]
     if model.loss.is_least_squares:
         errors, names[-1] = (
             (evaluation.rmse, evaluation.linear_rmse, evaluation.sd),

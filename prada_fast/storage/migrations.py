@@ -78,6 +78,7 @@ def _to_format_4(body: Json) -> Json:
             old | {"ordered": False} if old["kind"] in ("category", "scored") else old
             for old in body["features"]
         ],
+        "baseline_offsets": None,
         "standard_errors": None,
         "noise": None,
     }

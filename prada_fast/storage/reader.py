@@ -16,6 +16,7 @@ from prada_fast.data.features.layout import Layout
 from prada_fast.data.limits import MAX_FEATURES, MAX_UNITS, MAX_WEIGHTS, check_limit
 from prada_fast.data.reading.options import Conventions
 from prada_fast.interpret.additive import AdditiveModel, Size
+from prada_fast.interpret.baseline import Baseline
 from prada_fast.interpret.cancelling import CancellingGroup, JointEffect
 from prada_fast.interpret.evaluation import Evaluation
 from prada_fast.interpret.grids import grid_size
@@ -74,13 +75,22 @@ def from_schema(file: schema.Model) -> tuple[AdditiveModel, dict[str, Any]]:
         chosen=_index(file.chosen, len(by_size)),
         knots=knots,
         profile=profile,
-        baselines=[reader.read(network) for network in file.baselines],
+        baseline=_baseline(file, reader, encoder),
         evaluation=alike(file.evaluation, Evaluation | None),
         n_rows=file.n_rows,
         history=[HistoryRow(*row) for row in file.history],
         lam=file.lam,
     )
     return _with_uncertainty(model, file), restored_settings(file.settings)
+
+
+def _baseline(file: schema.Model, reader: NetworkReader, encoder: Encoder) -> Baseline:
+    networks, site = [reader.read(network) for network in file.baselines], encoder.site
+    if file.baseline_offsets is None:
+        return Baseline(networks)
+    offsets = np.array(file.baseline_offsets)
+    require(site and offsets.shape == np.shape(site.offsets), "the offsets do not match the sites")
+    return Baseline(networks, offsets)
 
 
 def _with_uncertainty(model: AdditiveModel, file: schema.Model) -> AdditiveModel:

@@ -288,6 +288,7 @@ class Model(Struct):
     axes: list[Axis]
     occupied: list[Occupied]
     baselines: list[Network]
+    baseline_offsets: list[list[Finite]] | None  # by output and site
     evaluation: Evaluation | None
     standard_errors: list[bytes] | None  # by term: float16, by output and point
     noise: Noise | None

@@ -23,7 +23,7 @@ def to_schema(model: AdditiveModel, settings: dict[str, Any]) -> schema.Model:
         )
         for size in model.sizes
     ]
-    baselines = [networks.write(network) for network in model.baselines]
+    baselines = [networks.write(network) for network in model.baseline.networks]
     return schema.Model(
         settings=settings,
         target=target_to_schema(encoder.target),
@@ -46,6 +46,7 @@ def to_schema(model: AdditiveModel, settings: dict[str, Any]) -> schema.Model:
             for features, cells in profile.occupied.items()
         ],
         baselines=baselines,
+        baseline_offsets=None if (offsets := model.baseline.offsets) is None else offsets.tolist(),
         evaluation=alike(model.evaluation, schema.Evaluation | None),
         standard_errors=None
         if model.standard_errors is None

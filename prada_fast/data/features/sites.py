@@ -11,6 +11,11 @@ from prada_fast.data.table import Column
 from prada_fast.network import Array
 
 
+def by_row(offsets: Array | list[list[float]], codes: Array | None) -> Array:
+    """From shape (outputs, levels) to (outputs, rows). An unseen level is -1, and gets 0."""
+    return np.pad(offsets, [(0, 0), (0, 1)])[:, codes]
+
+
 @dataclass(frozen=True)
 class SiteFeature(LevelFeature):
     heading, parameter = "Random effect", "random_effect"
@@ -23,8 +28,7 @@ class SiteFeature(LevelFeature):
         return math.hypot(*self.sds) / len(self.sds) ** 0.5
 
     def offsets_of(self, column: Column) -> Array:
-        """Return shape (outputs, rows). An unseen level gets 0."""
-        return np.pad(self.offsets, [(0, 0), (0, 1)])[:, self.codes(column)]
+        return by_row(self.offsets, self.codes(column))
 
     def as_frame(self) -> pd.DataFrame:
         return pd.DataFrame(np.transpose(self.offsets), pd.Index(self.levels, name=self.name))

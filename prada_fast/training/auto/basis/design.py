@@ -146,14 +146,20 @@ class Design:
         """Each comes with whether its gram is wanted, and the other columns."""
         wanted = list(terms)
         tasks = [
-            self._task(keys)._replace(gram_columns=self._count(keys) * with_gram, others=[self.root[None], *others])
+            self._task(keys)._replace(
+                gram_columns=self._count(keys) * with_gram, others=[self.root[None], *others]
+            )
             for keys, with_gram, others in wanted
         ]
         found = []
         for (keys, with_gram, _), task, sums in zip(wanted, tasks, self._run(tasks), strict=True):
             own, cross = sums[:-1, : task.gram_columns], sums[:, task.gram_columns :]
             totals, means = cross[:-1, 0], cross[:-1, 0] / cross[-1, 0]
-            gram = self._with_anchors(own, _anchored(keys)) - np.outer(totals, means) if with_gram else None
+            gram = (
+                self._with_anchors(own, _anchored(keys)) - np.outer(totals, means)
+                if with_gram
+                else None
+            )
             found.append(Measured(means, gram, cross[:-1, 1:] - np.outer(means, cross[-1, 1:])))
         return found
 
