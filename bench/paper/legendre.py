@@ -3,7 +3,9 @@
 import time
 
 import numpy as np
+import pandas as pd
 from matplotlib import pyplot
+from scipy import special
 
 from bench.paper.rivals import projection_pursuit, xnn
 from bench.paper.runs import Run, each_run, functions_of, mean_and_sd, name_of, presence
@@ -14,7 +16,8 @@ from prada_fast.training.paper.dgr import DGRSchedule
 
 EPOCHS = (5000, 5000, 1000, 0)
 METHODS = {"PrAda": (1.1, 2.0), "lasso, same size": (1.3, 0.0), "lasso, same functions": (2.9, 0.0)}
-TRUE = [frozenset([f"x{i}"]) for i in range(1, 5)]
+NAMES = [f"x{i}" for i in range(1, 6)]
+TRUE = [frozenset([name]) for name in NAMES[:4]]
 
 
 def paper_model(**schedule):
@@ -41,24 +44,27 @@ def sweep(out, splits):
     chosen.plot().figure.savefig(out / "legendre-lambda.png")
 
 
-def with_new_noise(seed):
-    """As in the paper, all runs share their inputs. Each has its own noise and split."""
-    (X, truth), rng = make_legendre(1000, noise=0, random_state=0), np.random.default_rng([seed, 2])
-    order = rng.permutation(len(X))
-    return X.iloc[order], truth[order] + rng.normal(0, 0.1, len(X))
+def authors_splits(number):
+    """Their rows, from their seeds: all runs share the inputs, and each start has its own split."""
+    X = pd.DataFrame(np.random.RandomState(0).uniform(-1, 1, (1000, 5)), columns=NAMES)
+    y = sum(special.eval_legendre(i, X[f"x{i}"].to_numpy()) for i in range(1, 5))
+    y += np.random.RandomState(number + 1).normal(0, 0.1, len(X))
+    orders = (np.random.RandomState(start).permutation(len(X)) for start in range(1, 6))
+    return [(X.iloc[order], y[order]) for order in orders]
 
 
 def one_run(seed):
-    X, y = with_new_noise(seed)
-    run, result = Run.begin(X, y, 50, EPOCHS, seed), {}
-    networks = {name: run.pruned(*settings) for name, settings in METHODS.items()}
+    splits, result = authors_splits(seed), {}
+    runs = [Run.begin(*rows, 50, EPOCHS, 5 * seed + i, 1) for i, rows in enumerate(splits)]
+    fits = {name: [(run, *run.pruned(*own)) for run in runs] for name, own in METHODS.items()}
     for name in METHODS:
-        best = run.best(networks[name], split=name == "PrAda")  # as the authors ran this table
-        result[name, "functions"] = run.functions(best)
-    networks["DGR"] = [DGRSchedule().gated(run.problem, start.network) for start in run.starts]
-    for name, starts in networks.items():
+        run, best = min(fits[name], key=lambda fit: Run.error(*fit))
+        result[name, "functions"] = run.functions(run.best([best], split=name == "PrAda"))
+    fits["DGR"] = [(run, DGRSchedule().gated(run.problem, run.starts[0].network)) for run in runs]
+    for name, starts in fits.items():
         halved = 0.5 if name == "DGR" else 1  # as the paper reports it
-        result[name, "figures"] = [[halved * run.error(n), *run.saliency(n)] for n in starts]
+        result[name, "figures"] = [[halved * run.error(n), *run.saliency(n)] for run, n in starts]
+    X, y = splits[0]
     auto = PradaRegressor(n_jobs=1, random_state=seed, verbose=False).fit(X[:950], y[:950])
     result["auto", "functions"] = functions_of(auto)
     result["auto", "figures"] = [

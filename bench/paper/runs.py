@@ -1,4 +1,4 @@
-"""One run as the authors made it: a 95/5 split and five starts. The methods share stage 1."""
+"""Some starts on one 95/5 split. The methods share stage 1, as in the authors' runs."""
 
 from collections import Counter, defaultdict
 from typing import NamedTuple
@@ -21,7 +21,7 @@ class Run(NamedTuple):
     names: list
 
     @classmethod
-    def begin(cls, X, y, n_hidden, epochs, seed):
+    def begin(cls, X, y, n_hidden, epochs, seed, n_starts=5):
         """The rows come in random order already."""
         engine, x, cut = make_engine("auto", 1), np.array(X), round(0.95 * len(X))
         train, test = (
@@ -30,7 +30,7 @@ class Run(NamedTuple):
         )
         rng = np.random.default_rng([seed, 1])
         problem = Problem(engine, train, Layout.plain(x.shape[1]), rng, n_hidden)
-        starts = PaperSchedule(epochs=epochs).dense_starts(problem, 5)
+        starts = PaperSchedule(epochs=epochs).dense_starts(problem, n_starts)
         return cls(problem, test, starts, epochs, list(X.columns))
 
     def pruned(self, lam, gamma):

@@ -9,6 +9,7 @@ from bench.paper.runs import Run, each_run, functions_of, mean_and_sd, name_of, 
 from bench.yardstick import table
 from prada_fast import PaperSchedule, PradaRegressor, find_lambda, report, stability
 from prada_fast.datasets import make_black_smoke
+from prada_fast.network import Network
 
 EPOCHS = (5000, 1000, 300, 0)
 METHODS = {"PrAda": (0.017, 2.0), "lasso": (0.9, 0.0)}
@@ -24,6 +25,14 @@ def along_each_input(predict, names):
     return [curve - curve.mean() for curve in curves]
 
 
+def as_the_authors_split(network):
+    """Each link from input 0 moves to a new unit, with the old output weight and no bias."""
+    moved, kept, reads = np.zeros_like(network.w1), network.w1.copy(), network.w1[0] != 0
+    moved[0], kept[0] = kept[0], 0
+    w1, b1 = np.hstack([kept, moved[:, reads]]), np.pad(network.b1, (0, reads.sum()))
+    return Network.of(w1, b1, np.append(network.w2, network.w2[reads]), network.b2)
+
+
 def one_teacher_run(yardstick, seed):
     X, y = yardstick.smoke(10_000, np.random.default_rng(seed))
     run, result = Run.begin(X, y, 100, EPOCHS, seed), {}
@@ -32,6 +41,11 @@ def one_teacher_run(yardstick, seed):
         starts = run.pruned(*settings)
         best = run.best(starts)
         result[name, "error"] = min(map(run.error, starts))
+        theirs = [as_the_authors_split(start) for start in starts]
+        result[name, "their split"] = [
+            (run.error(own), np.count_nonzero(own.w1) + np.count_nonzero(own.w2))
+            for own in starts + theirs
+        ]
         result[name, "functions"] = run.functions(best)
         result[name, "unsplit"] = run.functions(run.best(starts, split=False))
         result[name, "curves"] = along_each_input(
@@ -75,6 +89,15 @@ def on_the_teacher(yardstick, out, count):
         height = np.mean([frozenset(["east", "north", "height"]) in run for run in found])
         print(f"{name} before the linear split: {true:.1f} true, {false:.1f} false;", end=" ")
         print(f"f(east, height, north) in {height:.2f}")
+        before, after = np.reshape(results[name, "their split"], (count, 2, -1, 2)).mean(
+            axis=(0, 2)
+        )
+        print(
+            "  a start's MSE and links:",
+            *before.round(4),
+            "and after the authors' split:",
+            *after.round(4),
+        )
 
     w1, b1, w2, _ = yardstick.smoke_teacher()
     true_curves = along_each_input(lambda x: np.tanh(x @ w1 + b1) @ w2, yardstick.SMOKE_COLUMNS)
