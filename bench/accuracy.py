@@ -1,6 +1,6 @@
-"""The default fit on generated data, and its time beside EBM's, on one core.
+"""The default fit on generated data, on one core.
 
-python -m bench.accuracy --data FOLDER [--ebm airfoil wine]
+python -m bench.accuracy [--data FOLDER]
 """
 
 import argparse
@@ -108,24 +108,9 @@ def generated_rows(yardstick):
         yield row("smoke teacher", 10_000, outcomes, f"{true:.1f} of 16 true, {false:.1f} false")
 
 
-def ebm_rows(yardstick, names):
-    from interpret.glassbox import ExplainableBoostingRegressor
-
-    for name in names:
-        X, y, X_test, y_test = yardstick.table(name)
-        ours, start = measure(X, y, X_test, y_test, seed=0), time.perf_counter()
-        ebm = ExplainableBoostingRegressor(n_jobs=1).fit(X, y)
-        seconds, mse = time.perf_counter() - start, np.mean((ebm.predict(X_test) - y_test) ** 2)
-        yield name, f"{(ours.mse / mse) ** 0.5:.3f}", f"{seconds / ours.seconds:.0f}"
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     add_data_argument(parser)
-    parser.add_argument("--ebm", nargs="*", default=[], help="real tables to time EBM on")
     arguments = parser.parse_args()
     yardstick = load_yardstick(arguments.data)
     table(["data", "rows", "test MSE", "structure", "seconds"], generated_rows(yardstick))
-    if yardstick and arguments.ebm:
-        header = ["table", "RMSE over EBM's", "EBM's time over ours"]
-        table(header, ebm_rows(yardstick, arguments.ebm))

@@ -71,7 +71,14 @@ def classes(yardstick, arguments):
         yield text("all", geometric_mean([r[0] for r in results]), *np.sum(results, axis=0)[1:])
 
     table(
-        ["table", "log loss over EBM's", "terms", "EBM's terms", "seconds", "EBM's time over ours"],
+        [
+            "table",
+            "log loss over EBM's (recorded)",
+            "terms",
+            "EBM's (recorded)",
+            "seconds",
+            "EBM's time over ours",
+        ],
         rows(),
     )
 
@@ -89,7 +96,12 @@ def counts(yardstick, arguments):
         total, terms = model.predict(X).sum() / y.sum(), len(model.term_importances_)
         return name, f"{len(y):,}", f"{ratio:.4f}", f"{total:.4f}", terms, f"{seconds:.1f}"
 
-    header = ["table", "training rows", "deviance over EBM's", "predicted over observed claims"]
+    header = [
+        "table",
+        "training rows",
+        "deviance over EBM's (recorded)",
+        "predicted over observed claims",
+    ]
     table([*header, "terms", "seconds"], map(row, yardstick.suite("count")))
 
 

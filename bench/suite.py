@@ -67,7 +67,13 @@ def report(results):
     results = results.assign(
         worst=results.over_ebm.map(max), spread=results.over_ebm.map(lambda r: max(r) / min(r))
     )
-    header = ["table", "RMSE over EBM's", "worst seed over best", "cancellation", "disagreement"]
+    header = [
+        "table",
+        "RMSE over EBM's (recorded, 2 bags)",
+        "worst seed over best",
+        "cancellation",
+        "disagreement",
+    ]
     table(
         [*header, "without 2% of the rows", "terms", "units", "covered, by third", "seconds"],
         (

@@ -59,7 +59,7 @@ def test_print_and_return(capsys):
     [(1, 1, 0.30070, {"1": 1, "0-1": 1, "0-3": 1}), (2, 4, 0.21582, {"1": 2, "0": 1})],
 )
 def test_the_lasso_ends_where_the_authors_logs_do(noise_seed, split_seed, mse, functions):
-    """From legendre/logs/fcts_08_55_06.txt in allerbo/prada_net. At this λ the start is forgotten."""
+    """From legendre/logs/fcts_08_55_06.txt in allerbo/prada_net. The start hardly matters."""
     x = np.random.RandomState(0).uniform(-1, 1, (1000, 5))
     y = sum(special.eval_legendre(i + 1, x[:, i]) for i in range(4))
     y += np.random.RandomState(noise_seed).normal(0, 0.1, 1000)

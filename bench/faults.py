@@ -1,0 +1,134 @@
+"""Plants one fault at a time in a copy of the tree, and says which test catches it.
+
+python -m bench.faults           each until a test fails; one that survives costs the whole suite
+python -m bench.faults 3 7 --near   only these, and only the test files named beside them
+"""
+
+import argparse
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+ROOT = Path(__file__).parents[1]
+
+
+class Fault(NamedTuple):
+    file: str  # under prada_fast/
+    right: str
+    wrong: str
+    near: str  # the test files to try first
+
+
+FAULTS = [
+    Fault("../csrc/core/update.h", "f.rest2 * gradient *", "f.rest1 * gradient *", "kernels"),
+    Fault(
+        "losses/tweedie.py",
+        "unit ** (2 - self.power)",
+        "unit ** (1 - self.power)",
+        "losses counts_and_quantiles",
+    ),
+    Fault("losses/quantile.py", "else weight[order]", "else weight", "losses"),
+    Fault("data/features/cycles.py", "[-speed * np.sin", "[speed * np.sin", "constraints"),
+    Fault(
+        "data/features/shrinkage.py",
+        "codes, weight * values,",
+        "codes, values,",
+        "habits estimator",
+    ),
+    Fault("data/reading/cells.py", r'r"-\1\2"', r'r"\1\2"', "reading"),
+    Fault("data/streaming/reservoir.py", "rows + lowest + highest", "rows + highest", "streaming"),
+    Fault(
+        "training/auto/criterion.py",
+        "search.n / problem.infl",
+        "search.n * problem.infl",
+        "dependence",
+    ),
+    Fault(
+        "training/auto/basis/sampling.py",
+        "= 1 / chances[taken]",
+        "= chances[taken] ** 0",
+        "basis_search counts_and_quantiles",
+    ),
+    Fault("training/mixed/effects.py", "rho += (1 + rho)", "rho -= (1 + rho)", "dependence"),
+    Fault(
+        "interpret/stability.py",
+        "self.fraction / (1 - self.fraction)",
+        "(1 - self.fraction) / self.fraction",
+        "studies",
+    ),
+    Fault(
+        "interpret/evaluation.py",
+        "if weight is None else weight / weight.max()",
+        "",
+        "cli pictures",
+    ),
+    Fault("interpret/reasons.py", "-np.abs(values)", "-values", "one_row"),
+    Fault(
+        "interpret/additive.py",
+        "n_components <= max_components:\n                return",
+        "n_components < max_components:\n                return",
+        "auto_schedule",
+    ),
+    Fault(
+        "interpret/uncertainty/intervals.py", "warn=False) < 0", "warn=False) <= 0", "uncertainty"
+    ),
+    Fault("report/curves.py", "ax.axhline(effect[-1]", "ax.axhline(effect[-2]", "pictures"),
+    Fault("export/calendar.py", "[(1.0, day)], 3.0", "[(1.0, day)], 4.0", "exports"),
+    Fault(
+        "studies/holdout.py", 'fit(data, "all-rows", start', 'fit(rest, "all-rows", start', "cli"
+    ),
+    Fault(
+        "cli/fit.py",
+        "arguments.target, arguments.weight, cluster)\n    say",
+        "arguments.target, None, cluster)\n    say",
+        "cli",
+    ),
+    Fault("torch/optim.py", "mul_(rate * penalty)", 'mul_(group["lr"] * penalty)', "torch"),
+]
+
+
+def first_failure(fault, only_near):
+    with tempfile.TemporaryDirectory() as folder:
+        tree = Path(folder, "tree")
+        shutil.copytree(
+            ROOT, tree, ignore=shutil.ignore_patterns(".venv", ".git", "build", ".*_cache")
+        )
+        source = tree / "prada_fast" / fault.file
+        if (text := source.read_text()).count(fault.right) != 1:
+            sys.exit(f"{fault.file} no longer has {fault.right!r} exactly once")
+        source.write_text(text.replace(fault.right, fault.wrong))
+
+        def run(*arguments, **more):
+            env = os.environ | {"PYTHONPATH": str(tree), **more}
+            return subprocess.run(
+                [sys.executable, *arguments], cwd=tree, env=env, capture_output=True, text=True
+            )
+
+        if source.suffix != ".py":
+            run("setup.py", "build_ext", "--inplace", PRADA_FAST_CUDA="off").check_returncode()
+        near = [f"tests/test_{name}.py" for name in fault.near.split()]
+        for selection in (
+            [near] if only_near else [near, ["--numprocesses=auto", "--dist=loadfile"]]
+        ):
+            result = run("-m", "pytest", "--exitfirst", "--quiet", *selection)
+            if failure := re.search(r"(?m)^(?:FAILED|ERROR) (\S+)", result.stdout):
+                return failure[1]
+            result.check_returncode()
+    return None
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("numbers", nargs="*", type=int, default=range(len(FAULTS)))
+    parser.add_argument("--near", action="store_true")
+    arguments = parser.parse_args()
+    for number in arguments.numbers:
+        failure = first_failure(FAULTS[number], arguments.near)
+        print(number, FAULTS[number].file, failure or "SURVIVED", flush=True)
