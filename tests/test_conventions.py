@@ -188,6 +188,22 @@ def test_an_ordered_category_keeps_its_order():
     assert [tick.get_text() for tick in model.plot().axes[0].get_yticklabels()] == order[::-1]
 
 
+@pytest.mark.parametrize(
+    ("order", "is_kept"),
+    [
+        (["Mon", "Tues.", "Friday", "SUN"], True),
+        (["feb", "June", "Sept", "dec", None], True),
+        (["May", "June", "Mon"], False),
+        (["ma", "ju", "de"], False),
+    ],
+)
+def test_weekdays_and_months_are_in_the_calendar_s_order(order, is_kept):
+    X = pd.DataFrame({"when": np.array(order, object)[STEPS % len(order)]})
+    model = PradaRegressor(random_state=0).fit(X, STEPS % len(order) == 1)
+    levels = model.term_table("when")["when"].dropna().tolist()
+    assert levels == (list(filter(None, order)) if is_kept else sorted(order))
+
+
 def test_folders_give_columns_and_a_delta_log_is_followed():
     pd.DataFrame({"y": [1, 2], "year": [2020, 2021], "at": ["a b", None]}).to_parquet(
         "t", partition_cols=["year", "at"]

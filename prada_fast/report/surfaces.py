@@ -121,7 +121,8 @@ def _heat_map(
             edges.append(np.arange(len(levels) + 1) - 0.5)
     ax.set_facecolor(NO_DATA)
     mesh = ax.pcolormesh(*edges, effect.T, cmap="RdBu_r", vmin=-reach, vmax=reach, rasterized=True)
-    ax.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
+    # Ordered levels start at the top, as in their main effect.
+    ax.set(xlim=edges[0][[0, -1]], ylim=edges[1][[-1, 0] if features[1].keeps_order else [0, -1]])
     ax.set_xlabel(style.wrapped(features[0].name, 7 * ticks), **style.as_text())
     style.label(ax, y=features[1].name)
     return mesh

@@ -32,7 +32,7 @@ class CategoryFeature(LevelFeature):
         codes = level_codes(column, name, levels)
         totals, common = np.bincount(codes, weight), np.bincount(codes) > stray(len(codes))
         totals = totals * common if robust and common.any() else totals
-        return cls(name, levels, (totals / totals.sum()).tolist(), has_order(column))
+        return cls(name, levels, (totals / totals.sum()).tolist(), has_order(column, levels))
 
     @property
     def flagged(self) -> range:

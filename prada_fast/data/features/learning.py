@@ -190,7 +190,7 @@ def _score_large_categories(
         partial = leading_contrast(own, partials, weight)
         scores, out_of_fold[position] = fit_scores(own, partial, weight, rng)
         levels = sorted_levels(column, name)
-        features[position] = ScoredFeature(name, levels, scores.tolist(), has_order(column))
+        features[position] = ScoredFeature(name, levels, scores.tolist(), has_order(column, levels))
     return features, out_of_fold
 
 

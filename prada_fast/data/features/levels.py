@@ -21,6 +21,12 @@ from prada_fast.data.values import as_labels
 from prada_fast.network import Array
 from prada_fast.text import counted
 
+WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+MONTHS = (
+    *("january", "february", "march", "april", "may", "june"),
+    *("july", "august", "september", "october", "november", "december"),
+)
+
 
 def level_codes(column: Column, name: str, levels: list[str | None], warn: bool = True) -> Array:
     """Return each row's place in `levels`, or -1 for a level that is not among them."""
@@ -53,14 +59,38 @@ def sorted_levels(column: Column, name: str) -> list[str | None]:
     codes, labels = as_labels(column, name)
     check_limit(f"levels in {name!r}", len(labels) - 1, MAX_LEVELS)
     levels = [labels[code] for code in np.unique(codes)]
-    if has_order(column):
+    if _declares_order(column):
         order = {label: i for i, label in enumerate(as_labels(column.dtype.categories, name)[1])}
         return sorted(levels, key=order.__getitem__)
-    return sorted(levels, key=lambda s: (s is None, s))
+    levels.sort(key=lambda s: (s is None, s))
+    return (
+        sorted(levels, key=in_calendar.__getitem__)
+        if (in_calendar := _calendar(levels))
+        else levels
+    )
 
 
-def has_order(column: Column) -> bool:
+def has_order(column: Column, levels: list[str | None]) -> bool:
+    return _declares_order(column) or bool(_calendar(levels))
+
+
+def _declares_order(column: Column) -> bool:
     return bool(getattr(column.dtype, "ordered", False))
+
+
+def _calendar(levels: list[str | None]) -> dict[str | None, int]:
+    """Return each level's place, if they are all English weekdays or months, whole or cut short."""
+    words = {level: level.casefold().rstrip(".") for level in levels if level is not None}
+    for names in (WEEKDAYS, MONTHS) if 2 < len(words) <= len(MONTHS) else ():
+        places: dict[str | None, int] = {
+            level: place
+            for level, word in words.items()
+            for place, name in enumerate(names)
+            if len(word) > 2 and name.startswith(word)
+        }
+        if len(places) == len(words):
+            return places | {None: len(names)}
+    return {}
 
 
 @dataclass(frozen=True)

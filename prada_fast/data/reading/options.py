@@ -82,7 +82,14 @@ class ColumnHints:
 
 @dataclass
 class ReadingNotes:
-    """What a reading found, for the run's report."""
+    """What a reading found, for the run's report.
+
+    Attributes
+    ----------
+    remarks : list of str
+    left_out : Counter
+        Rows, by reason.
+    """
 
     remarks: dict[str, None] = field(default_factory=dict)  # an ordered set
     left_out: Counter[str] = field(default_factory=Counter)  # rows, by reason

@@ -95,7 +95,7 @@ class Source:
         return bool(self.files) and all(path.suffix in BINARY_SUFFIXES for path in self.files)
 
     def holds_labels(self, column: str) -> bool:
-        """Return whether a column begins with booleans, or with text that is not mostly numbers."""
+        """Return whether `column` begins with booleans, or with text that is not mostly numbers."""
         hints = ColumnHints({column: None}, only_known=True, target=column)
         try:
             for frame in self.read(hints, ReadingNotes(warned=None)):
