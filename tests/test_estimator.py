@@ -49,7 +49,12 @@ def test_components_are_in_the_users_names_and_units(model):
     assert line.slope == pytest.approx(0.05, rel=0.1)  # the lasso shrinks it
     assert curve.importance + line.importance == pytest.approx(1)
     assert model.feature_importances_.tolist() == [curve.importance, line.importance, 0]
-    assert model.history_["mse"].iloc[-1] == pytest.approx(0.25, rel=0.6)
+
+
+def test_the_history_ends_at_the_error_of_the_model_before_any_split(data):
+    model = quick_paper().set_params(schedule__linear_tol=0).fit(*data)
+    error = np.mean((model.predict(data[0]) - data[1]) ** 2)
+    assert model.history_["mse"].iloc[-1] == pytest.approx(error, rel=0.01)
 
 
 def test_summary(model):

@@ -24,94 +24,99 @@ def ints(*values):
     return np.array(values, np.int32)
 
 
+def load(x=X, y=Y, weight=None, loss="squared_error", *more):
+    return BACKEND.load(x, y, weight, loss, *more)
+
+
+def train(**changes):
+    return BACKEND.train([replace(JOB, **changes)])
+
+
+def scale(column, place=0):
+    return _native.scale_columns([column], np.ones(4), ints(place), X.T.copy(), 1)
+
+
+# Each comes with its message, so that a mistake in the call itself cannot pass for a refusal.
 BAD_NETS = [
-    None,
-    NET[:3],
-    NET._replace(theta=NET.theta[:-1]),
-    NET._replace(theta=NET.theta.astype(float)),
-    NET._replace(theta=np.repeat(NET.theta, 2)[::2]),
-    NET._replace(link_input=NET.link_input + 1),
-    NET._replace(link_input=NET.link_input - 1),
-    NET._replace(linear_input=ints(0, 1, 3)),
-    NET._replace(link_start=ints()),
-    NET._replace(link_start=ints(0, 6, 3, 9, 12)),
-    NET._replace(link_start=ints(0, 3, 6, 9, 13)),
-    NET._replace(link_start=NET.link_start.astype(np.int64)),
+    (None, "a net is a tuple"),
+    (NET[:3], "a net is a tuple"),
+    (NET._replace(theta=NET.theta[:-1]), "theta has the wrong length"),
+    (NET._replace(theta=NET.theta.astype(float)), "theta must be .* float32"),
+    (NET._replace(theta=np.repeat(NET.theta, 2)[::2]), "theta must be contiguous"),
+    (NET._replace(link_input=NET.link_input + 1), "link_input holds an index"),
+    (NET._replace(link_input=NET.link_input - 1), "link_input holds an index"),
+    (NET._replace(linear_input=ints(0, 1, 3)), "linear_input holds an index"),
+    (NET._replace(link_start=ints()), "link_start must rise"),
+    (NET._replace(link_start=ints(0, 6, 3, 9, 12)), "link_start must rise"),
+    (NET._replace(link_start=ints(0, 3, 6, 9, 13)), "link_start holds an index"),
+    (NET._replace(link_start=NET.link_start.astype(np.int64)), "link_start must be .* int32"),
 ]
 UNALIGNED = np.zeros(241, np.uint8)[1:].view(np.float32).reshape(20, 3)
 BAD_CALLS = [
-    *(
-        lambda x=x: BACKEND.load(x, Y, None, "squared_error")
-        for x in (None, X[0], X.astype(float), X.astype(">f4"), UNALIGNED)
+    (lambda: load(None), "x must be .* float32"),
+    (lambda: load(X[0]), "x has the wrong number of dimensions"),
+    (lambda: load(X.astype(float)), "x must be .* float32"),
+    (lambda: load(X.astype(">f4")), "x must be .* float32"),
+    (lambda: load(UNALIGNED), "x must be aligned"),
+    (lambda: load(X, Y[1:]), "y has the wrong length"),
+    (lambda: load(X, Y, Y[1:]), "weight has the wrong length"),
+    (lambda: load(X, None, None, "linear"), "needs y"),
+    (lambda: load(X, Y, None, "logistic", 0, 0, Y[1:]), "offset has the wrong length"),
+    (lambda: load(X, Y, None, "tweedie", 3), "power is out of range"),
+    (lambda: load(X, Y, None, "quantile", 0.5, 0), "width is out of range"),
+    (lambda: load(loss="absent"), "no loss of this name"),
+    (lambda: BACKEND.normal_equations(load(loss="linear"), NET), "no normal equations"),
+    (lambda: BACKEND.gradient(None, NET), "incompatible function arguments"),
+    (lambda: BACKEND.gradient(load(X, None), NET), "one row with a target"),
+    (lambda: BACKEND.gradient(load(X[:0], Y[:0]), NET), "one row with a target"),
+    (lambda: _native.cpu_backend("portable", 1).gradient(ROWS, NET), "another back end"),
+    (lambda: BACKEND.predict(ROWS, NET, None, 2), "there is one output"),
+    (lambda: BACKEND.predict(ROWS, NET, ints(0), 1), "output_of has the wrong length"),
+    (lambda: BACKEND.predict(ROWS, NET, ints(*range(7)), 6), "output_of holds an index"),
+    (lambda: BACKEND.train([None]), "'NoneType' object has no attribute 'rows'"),
+    (lambda: train(batch=0), "batch is out of range"),
+    (lambda: train(first=-1), "first is out of range"),
+    (lambda: train(rule=7), "rule is out of range"),
+    (lambda: train(rows=X), "must come from Backend.load"),
+    (lambda: train(m=JOB.m[1:]), "m has the wrong length"),
+    (lambda: train(count=2**70), "Unable to cast"),
+    (lambda: train(v=np.frombuffer(JOB.v.tobytes(), np.float32)), "v must be writable"),
+    (lambda: _native.cpu_backend("portable", 0), "thread count"),
+    (lambda: _native.Backend(), "only from the module's functions"),
+    (lambda: _native.Backend.__new__(_native.Backend), "only from the module's functions"),
+    (lambda: _native.LoadedRows.__new__(_native.LoadedRows), "only from the module's functions"),
+    (lambda: scale(Y[1:]), "column has the wrong length"),
+    (lambda: scale(Y, 3), "places holds an index"),
+    (lambda: scale(Y.astype(np.float16)), "column must be .* float32"),
+    (lambda: scale(X), "column has the wrong number of dimensions"),
+    (lambda: scale(UNALIGNED[:, 0]), "column must be aligned"),
+    (lambda: _native.soft_threshold(Y.copy(), Y[:3], None), "threshold has the wrong length"),
+    (
+        lambda: _native.soft_threshold(Y.copy(), Y, np.ones(3, np.uint8)),
+        "mask has the wrong length",
     ),
-    lambda: BACKEND.load(X, Y[1:], None, "squared_error"),
-    lambda: BACKEND.load(X, Y, Y[1:], "squared_error"),
-    lambda: BACKEND.load(X, None, None, "linear"),
-    lambda: BACKEND.load(X, Y, None, "logistic", 0, 0, Y[1:]),
-    lambda: BACKEND.load(X, Y, None, "tweedie", 3),
-    lambda: BACKEND.load(X, Y, None, "quantile", 0.5, 0),
-    lambda: BACKEND.load(X, Y, None, "absent"),
-    lambda: BACKEND.normal_equations(BACKEND.load(X, Y, None, "linear"), NET),
-    lambda: BACKEND.gradient(None, NET),
-    lambda: BACKEND.gradient(BACKEND.load(X, None, None, "squared_error"), NET),
-    lambda: BACKEND.gradient(BACKEND.load(X[:0], Y[:0], None, "squared_error"), NET),
-    lambda: _native.cpu_backend("portable", 1).gradient(ROWS, NET),
-    lambda: BACKEND.predict(ROWS, NET, None, 2),
-    lambda: BACKEND.predict(ROWS, NET, ints(0), 1),
-    lambda: BACKEND.predict(ROWS, NET, ints(*range(7)), 6),
-    lambda: BACKEND.train([None]),
-    *(
-        lambda change=change: BACKEND.train([replace(JOB, **change)])
-        for change in (
-            {"batch": 0},
-            {"first": -1},
-            {"rule": 7},
-            {"rows": X},
-            {"m": JOB.m[1:]},
-            {"count": 2**70},
-        )
-    ),
-    lambda: BACKEND.train([replace(JOB, v=np.frombuffer(JOB.v.tobytes(), np.float32))]),
-    lambda: _native.cpu_backend("portable", 0),
-    lambda: _native.Backend(),
-    lambda: _native.Backend.__new__(_native.Backend).load(X, Y, None, "squared_error"),
-    lambda: BACKEND.gradient(_native.LoadedRows.__new__(_native.LoadedRows), NET),
-    *(
-        lambda source=source, place=place: _native.scale_columns(
-            [source], np.ones(4), ints(place), X.T.copy(), 1
-        )
-        for source, place in [
-            (Y[1:], 0),
-            (Y, 3),
-            (Y.astype(np.float16), 0),
-            (X, 0),
-            (UNALIGNED[:, 0], 0),
-        ]
-    ),
-    lambda: _native.soft_threshold(Y.copy(), Y[:3], None),
-    lambda: _native.soft_threshold(Y.copy(), Y, np.ones(3, np.uint8)),
-    lambda: _native.cuda_forward((0, 0), (0, -1, 1, 1, 1, 0, 1, 0), 0),
+    (lambda: _native.cuda_forward((0, 0), (0, -1, 1, 1, 1, 0, 1, 0), 0), "shape is negative"),
 ]
 REFUSALS = TypeError, ValueError, AttributeError, RuntimeError
 
 
-@pytest.mark.parametrize("net", BAD_NETS, ids=range(len(BAD_NETS)))
-def test_every_function_refuses_a_bad_net(net):
+@pytest.mark.parametrize(("net", "message"), BAD_NETS, ids=range(len(BAD_NETS)))
+def test_every_function_refuses_a_bad_net(net, message):
     for call in (
         lambda: BACKEND.gradient(ROWS, net),
         lambda: BACKEND.predict(ROWS, net, None, 1),
         lambda: BACKEND.input_gradients(ROWS, net),
         lambda: BACKEND.normal_equations(ROWS, net),
         lambda: BACKEND.candidate_products(ROWS, NET, net, True),
-        lambda: BACKEND.train([replace(JOB, net=net)]),
+        lambda: train(net=net),
     ):
-        with pytest.raises(REFUSALS):
+        with pytest.raises(REFUSALS, match=message):
             call()
 
 
-@pytest.mark.parametrize("call", BAD_CALLS, ids=range(len(BAD_CALLS)))
-def test_bad_calls_are_refused(call):
-    with pytest.raises(REFUSALS):
+@pytest.mark.parametrize(("call", "message"), BAD_CALLS, ids=range(len(BAD_CALLS)))
+def test_bad_calls_are_refused(call, message):
+    with pytest.raises(REFUSALS, match=message):
         call()
 
 

@@ -68,7 +68,10 @@ def test_the_papers_settings_find_the_legendre_functions():
     model.fit(*make_legendre(1000, random_state=0))
     X, y = make_legendre(5000, random_state=1)
     assert features(model) == TRUE_FUNCTIONS
-    assert np.mean((model.predict(X) - y) ** 2) < 0.06
+    # The paper's mean for one start is 0.04, and its functions have 1, 2, 2.6 and 4 units.
+    assert np.mean((model.predict(X) - y) ** 2) < 0.04
+    units = {c.features[0]: max(c.n_units, 1) for c in model.components_}
+    assert [units[f"x{i}"] for i in (1, 2, 3, 4)] == pytest.approx([1, 2, 2.6, 4], abs=1)
 
 
 @pytest.fixture(scope="module")

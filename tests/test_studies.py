@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster, get_task_stream
 
-from prada_fast import DGRRegressor, find_lambda, load, select_lambda, stability
+from prada_fast import DGRRegressor, PradaRegressor, find_lambda, load, select_lambda, stability
 from prada_fast.datasets import make_legendre
 from prada_fast.training.paper.dgr import _gates
 from tests.support.cases import quick_paper
@@ -11,7 +11,8 @@ from tests.test_auto_schedule import terms
 
 RNG = np.random.default_rng(0)
 X = RNG.uniform(-2, 2, (300, 4))
-Y = 10 * (np.sin(2 * X[:, 0]) + 0.5 * X[:, 1] + RNG.normal(0, 0.1, 300))
+NOISE = RNG.normal(0, 1, 300)
+Y = 10 * (np.sin(2 * X[:, 0]) + 0.5 * X[:, 1]) + NOISE
 
 
 def selection():
@@ -23,7 +24,8 @@ def test_select_lambda_takes_the_largest_that_is_level_with_the_best():
     chosen = selection()
     table = chosen.table
     assert chosen.errors.shape == (4, 11)
-    assert table["mean"].min() == pytest.approx(1, rel=0.5)  # the noise, in the target's units
+    np.testing.assert_allclose(table["mean"], chosen.errors.mean(axis=0))
+    assert table["mean"].min() == pytest.approx(np.var(NOISE), rel=0.2)  # in the target's units
     level = table.index[table["mean"] - 2 * table["sd"] <= table["mean"].min()]
     assert level[-1] <= chosen.lam < level[-1] * 10**0.5 < 10
     assert table["n_links"].iloc[0] > table["n_links"].iloc[-1]
@@ -46,11 +48,19 @@ def test_stability_on_legendre():
     assert study.table["presence"][:4].to_dict() == {f"f(x{i})": 1 for i in range(1, 5)}
     assert study.table["complexity"]["f(x1)"] < study.table["complexity"]["f(x4)"]
     assert terms(study.medoid) == {"x1", "x2", "x3", "x4"}
-    band = study.bands("x1")
-    # A slope's standard error is 0.1 / sqrt(1000 / 3), and the curve's level is as uncertain as
-    # the mean of x1, sqrt(1 / 3000).
-    assert (band["high"] - band["low"]).mean() == pytest.approx(2 * 1.96 * 0.019, rel=0.6)
-    assert (study.bands("x1", level=0.5)["high"] < band["high"]).all()
+
+
+@pytest.mark.parametrize("fraction", [0.3, 0.8])
+def test_a_stability_band_is_as_wide_as_least_squares_says(fraction):
+    """A centred line moves with its slope, and with the mean of x that centres it."""
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, (1000, 1))
+    y = x[:, 0] + rng.normal(0, 1, 1000)
+    study = stability(x, y, PradaRegressor(4), n_resamples=60, fraction=fraction, random_state=0)
+    for level, z in (0.95, 1.96), (0.5, 0.674):
+        band = study.bands("x0", level)
+        expected = 2 * z * np.sqrt((band["x0"] ** 2 / x.var() + x.var()) / 1000)
+        assert np.mean((band["high"] - band["low"]) / expected) == pytest.approx(1, abs=0.15)
 
 
 def test_studies_run_on_a_dask_cluster_with_the_same_result():
