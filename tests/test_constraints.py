@@ -35,7 +35,7 @@ def worst_step(model, rows, name, sign):
 
 
 @pytest.mark.filterwarnings("ignore::prada_fast.data.notices.DataWarning")
-@pytest.mark.parametrize(("seed", "kind"), enumerate(KINDS))
+@pytest.mark.parametrize(("seed", "kind"), list(enumerate(KINDS)))
 def test_no_step_goes_against_a_constraint(seed, kind, tmp_path):
     X, score, signs = random_table(seed)
     if kind in targets.KINDS:

@@ -96,11 +96,16 @@ def test_a_large_target_at_the_edge_bends_no_curve():
     assert edge < 2 * np.exp(0.7 * X["size"][0])
 
 
-@pytest.mark.parametrize("seed", [3, 5])
-def test_no_unit_serves_one_row_in_a_tail(seed):
-    X, price = houses(seed, 2000)
-    X.loc[37 * seed, "size"], price[37 * seed] = 4.5, 1.0
-    assert PradaRegressor(random_state=seed).fit(X, price).predict(X)[37 * seed] > 4
+def test_no_unit_serves_one_row_in_a_tail():
+    """Such a unit would predict the row's own 1.0. The truth is 5 to 8, and the row, almost alone
+    out there, may pull a smooth curve part of the way: over 24 seeds, to 3.1 at the lowest."""
+    predictions = []
+    for seed in range(1, 7):
+        X, price = houses(seed, 2000)
+        X.loc[37 * seed, "size"], price[37 * seed] = 4.5, 1.0
+        predictions.append(PradaRegressor(random_state=seed).fit(X, price).predict(X)[37 * seed])
+    assert min(predictions) > 2.5
+    assert np.median(predictions) > 4
 
 
 def test_one_missing_value_gets_no_effect_of_its_own():
