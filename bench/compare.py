@@ -47,6 +47,14 @@ def measure(name, table_name, split):
     return dict(zip(KEY, (name, table_name, split), strict=True)) | figures | about
 
 
+def latest(rows):
+    """Each result, with our time for that split from the same source: never another machine's."""
+    results, same = pd.DataFrame(rows), ["table", "split", "recorded"]
+    ours = results[results.method == OURS].groupby(same).seconds.last().rename("our_seconds")
+    results = results.join(ours, on=same).drop_duplicates(KEY, keep="last")
+    return results.set_index(KEY).sort_index()
+
+
 def by_table(results):
     """Errors are over the yardstick's on the same split."""
     errors = results.error.unstack("method")
@@ -71,11 +79,11 @@ def report(results):
     table(
         ["table", *others], ([own, *(cell(name, own) for name in others)] for own in public.TABLES)
     )
-    means = groups[["over", "terms", "seconds"]].mean()
+    means = groups[["over", "terms", "seconds", "our_seconds"]].mean()
 
     def row(name):
         own, about = means.loc[name], results.loc[name].iloc[0]
-        slower = gmean(own.seconds / means.loc[OURS].seconds[own.index])
+        slower = gmean(own.seconds / own.our_seconds)
         terms = "" if own.terms.isna().any() else f"{own.terms.sum():.0f}"
         source = "recorded" if results.loc[name].recorded.any() else "this run"
         figures = (
@@ -83,7 +91,7 @@ def report(results):
             f"{gmean(own.over):.3f}",
             terms,
             f"{own.seconds.sum():.1f}",
-            f"{slower:.2f}",
+            "" if pd.isna(slower) else f"{slower:.2f}",
         )
         return name, *figures, f"{about.version}, {about.settings}", f"{source}; {about.cpu}"
 
@@ -131,7 +139,7 @@ def main():
     parser.add_argument("--tables", nargs="+", choices=public.TABLES, default=list(public.TABLES))
     parser.add_argument("--splits", type=int, default=SPLITS)
     parser.add_argument("--record", action="store_true", help="keep each result as it comes")
-    parser.add_argument("--figure", type=Path, help="a PNG file to draw")
+    parser.add_argument("--figure", type=Path, help="a PNG file, to draw the recorded results")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     fresh = []
@@ -144,10 +152,9 @@ def main():
                         print(json.dumps(fresh[-1], ensure_ascii=False), file=file)
     rows = [json.loads(line) | {"recorded": True} for line in RECORDED.read_text().splitlines()]
     rows += [own | {"recorded": False} for own in fresh]
-    results = pd.DataFrame(rows).drop_duplicates(KEY, keep="last").set_index(KEY).sort_index()
-    report(results)
+    report(latest(rows))
     if arguments.figure:
-        draw(results, arguments.figure)
+        draw(latest([own for own in rows if own["recorded"]]), arguments.figure)
 
 
 if __name__ == "__main__":

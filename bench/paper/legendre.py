@@ -64,7 +64,11 @@ def one_run(seed):
     for name, starts in fits.items():
         halved = 0.5 if name == "DGR" else 1  # as the paper reports it
         result[name, "figures"] = [[halved * run.error(n), *run.saliency(n)] for run, n in starts]
-    X, y = splits[0]
+    return result | auto_run(seed)
+
+
+def auto_run(seed):
+    (X, y), result = authors_splits(seed)[seed % 5], {}
     auto = PradaRegressor(n_jobs=1, random_state=seed, verbose=False).fit(X[:950], y[:950])
     result["auto", "functions"] = functions_of(auto)
     result["auto", "figures"] = [

@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+import pandas as pd
 from matplotlib import pyplot
 
 from bench.paper.runs import Run, each_run, functions_of, mean_and_sd, name_of, presence
@@ -55,7 +56,9 @@ def one_teacher_run(yardstick, seed):
         auto = PradaRegressor(n_jobs=1, random_state=seed, verbose=False).fit(X[:9500], y[:9500])
         result["auto", "error"] = np.mean((auto.predict(X[9500:]) - y[9500:]) ** 2)
         result["auto", "functions"] = functions_of(auto)
-        result["auto", "curves"] = along_each_input(auto.predict, run.names)
+        result["auto", "curves"] = along_each_input(
+            lambda x: auto.predict(pd.DataFrame(x, columns=run.names)), run.names
+        )
     return result
 
 
