@@ -5,12 +5,12 @@ NATIVE_SOURCES := $(shell find csrc tests/native bench -name '*.h' -o -name '*.c
 # Packages are installed uncompiled, which is quicker as long as Python may cache what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-gpu bench lint
+.PHONY: demo test test-gpu bench docs lint
 
 demo: .venv/built
 	$(BIN)/prada-fast demo --report report.html
 
-test: .venv/built .venv/has-test
+test: .venv/built .venv/has-test .venv/has-docs
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 test-gpu: .venv/built .venv/has-test .venv/has-bench
@@ -20,6 +20,9 @@ test-gpu: .venv/built .venv/has-test .venv/has-bench
 
 bench: .venv/built .venv/has-bench
 	$(BIN)/pytest --benchmark
+
+docs: .venv/built .venv/has-docs
+	$(BIN)/mkdocs build
 
 lint: .venv/built .venv/has-test .venv/has-lint
 	$(BIN)/ruff check .

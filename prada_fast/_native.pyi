@@ -10,7 +10,9 @@ _Net = tuple[_Indices, _Indices, _Indices, _Floats]
 
 _Queue = tuple[int, int]
 
-class DeviceError(RuntimeError): ...
+class DeviceError(RuntimeError):
+    """The GPU or its driver failed."""
+
 class LoadedRows: ...
 
 class Backend:

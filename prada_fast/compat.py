@@ -62,16 +62,21 @@ def prada(
         For stages 2 and 3.
     STEP_SIZE : float
         Stage 3's step.
+    LOG_NAME : str
+    PRINT, RETURN : bool
+        Whether to show progress and the result, and whether to return it.
     SAVE_XY : bool
         Also write ``data/{x,y}_{train,test}_<LOG_NAME>.txt``.
     SIGMA_MAX : float
         If positive, the tolerance of the linear split. A linear term is saved as one more unit.
+        The authors' program splits off the first input alone, and changes the function in doing so.
 
     Returns
     -------
-    None, or with RETURN a tuple of: the test MSE; ``[[mean abs(df/dx_j) on the test rows]]``; a
-    Counter of units by inputs, with keys like "0-2"; (units with an input link, units with an
-    output link); and the number of nonzero entries of W1 and W2.
+    tuple or None
+        With RETURN: the test MSE; ``[[mean abs(df/dx_j) on the test rows]]``; a Counter of units by
+        inputs, with keys like "0-2"; (units with an input link, units with an output link); and
+        the number of nonzero entries of W1 and W2.
     """
     x, y = _checked_data(x_mat, y_mat)
     check_parameter("prada", "BATCH_DIV", BATCH_DIV, POSITIVE)

@@ -124,12 +124,13 @@ def test_readers_of_a_model_use_no_private_names():
 
 
 def test_the_command_imports_only_what_the_reference_lists():
-    reference = (ROOT / "docs" / "reference.md").read_text()
+    reference, api = ((ROOT / "docs" / page).read_text() for page in ("reference.md", "api.md"))
+    documented = re.findall(r"(?m)^::: prada_fast\.(\S+)", api)
     for module, node in nodes_in("cli"):
         if isinstance(node, ast.ImportFrom) and re.match(r"prada_fast(?!\.cli)", node.module):
             for alias in node.names:
                 name = f"{node.module}.{alias.name}".removeprefix("prada_fast.")
-                assert re.search(rf"`{name}[(`]", reference), (module, name)
+                assert name in documented or re.search(rf"`{name}[(`]", reference), (module, name)
 
 
 def test_nothing_asks_for_a_features_class():

@@ -1,6 +1,8 @@
 """The manual's examples run, and it lists what is public."""
 
+import inspect
 import os
+import pkgutil
 import re
 import subprocess
 import sys
@@ -10,9 +12,10 @@ import pytest
 from matplotlib import pyplot
 
 import prada_fast
+from prada_fast.estimators.base import BasePrada
 from tests.support.remote import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
@@ -49,12 +52,50 @@ def test_links_lead_somewhere():
         for target, anchor in re.findall(r"\]\(([\w./-]+)(?:#([\w-]+))?\)", page.read_text()):
             assert (page.parent / target).exists(), (page, target)
             if anchor:
-                assert (
-                    f"# {anchor.replace('-', ' ')}\n" in (page.parent / target).read_text().lower()
-                )
+                headings = re.findall("(?m)^#+ (.*)", (page.parent / target).read_text())
+                assert anchor in [
+                    re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings
+                ]
 
 
-def test_the_reference_lists_every_public_name():
-    reference = (ROOT / "docs" / "reference.md").read_text()
-    for module in (prada_fast, prada_fast.report, prada_fast.torch, prada_fast.datasets):
-        assert not [name for name in module.__all__ if name not in reference]
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("site")
+    build = [sys.executable, "-m", "mkdocs", "build", "--site-dir", folder]
+    subprocess.run(build, cwd=ROOT, check=True)
+    return folder
+
+
+def documented(site):
+    return set(re.findall(r'<h\d id="(prada_fast[\w.]+)"', (site / "api.html").read_text()))
+
+
+def test_the_site_has_every_public_name(site):
+    modules = prada_fast, prada_fast.report, prada_fast.torch, prada_fast.datasets
+    names = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
+    for kind in (BasePrada, prada_fast.PradaRegressor, prada_fast.PradaClassifier):
+        owner = "PradaRegressor" if kind is BasePrada else kind.__name__
+        own = (name for name, value in vars(kind).items() if inspect.isfunction(value))
+        names |= {f"prada_fast.{owner}.{name}" for name in own if not name.startswith("_")}
+    internal = "datasets", "PradaRegressor.fit_settings"
+    assert names - documented(site) - {f"prada_fast.{name}" for name in internal} == set()
+    assert "--random-effect COL" in (site / "flags.html").read_text()
+
+
+def test_every_parameter_is_in_its_docstring(site):
+    missing = set()
+    for name in documented(site):
+        value = pkgutil.resolve_name(name)
+        if callable(value) and not name.endswith(("Error", "ReadingNotes")):
+            words = {"self", "model", "ax", *re.findall(r"\w+", value.__doc__ or "")}
+            missing |= {
+                (name, own) for own in inspect.signature(value).parameters if own not in words
+            }
+    assert missing == set()
+
+
+def test_the_site_loads_nothing_from_the_network(site):
+    pages = list(site.glob("*.html"))
+    assert len(pages) > len(PAGES)
+    for page in pages:
+        assert not re.findall(r'<(?:script|link|img)[^>]*="(?:https?:)?//[^>]*', page.read_text())

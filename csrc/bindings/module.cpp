@@ -223,7 +223,8 @@ PYBIND11_MODULE(_native, module) {
   module.def("run_blocks", &run_blocks);
   module.def("cpu_backend", &cpu::make_backend);
 
-  py::register_exception<DeviceError>(module, "DeviceError", PyExc_RuntimeError);
+  py::register_exception<DeviceError>(module, "DeviceError", PyExc_RuntimeError).doc() =
+      "The GPU or its driver failed.";
   module.def("cuda_status", [] {
     const char* kinds[] = {"ready", "not built", "no driver", "no device", "failed", "old driver"};
     const cuda::Status status = cuda::status();

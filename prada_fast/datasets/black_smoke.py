@@ -106,6 +106,7 @@ def make_black_smoke(
         The standard deviation of the stations' offsets.
     path : path or None
         A Parquet file to write in chunks, so that any number of rows fits in memory.
+    random_state : int, Generator or None
 
     Returns
     -------
@@ -211,6 +212,15 @@ def load_black_smoke(path: str | os.PathLike[str]) -> pd.DataFrame:
     """Read ``black_smoke.RData``, from Simon Wood's home page. Needs the package `rdata`.
 
     `bs`, the target, is already log(black smoke + 1). `id` and the types become categories.
+
+    Parameters
+    ----------
+    path : path
+
+    Returns
+    -------
+    DataFrame
+        With the columns of `make_black_smoke`.
     """
     frame = pd.concat(read_r(Path(path), lambda names: names))
     if missing := [name for name in COLUMNS[:-2] if name not in frame]:

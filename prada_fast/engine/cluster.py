@@ -107,6 +107,12 @@ class TorchCluster(Cluster):
 
 def join_cluster(device: str = "auto") -> Cluster:
     """Join the processes that torchrun started, if it did. Each rank's estimator picks its own GPU,
-    so `device` changes nothing."""
+    so `device` changes nothing.
+
+    Returns
+    -------
+    Cluster
+        It has `rank`, `size` and `dismiss()`. Without torchrun, it is this process alone.
+    """
     alone = int(os.environ.get("WORLD_SIZE", 1)) == 1
     return Cluster() if alone else TorchCluster()

@@ -112,7 +112,7 @@ class BasePrada(BaseEstimator):
         return twin
 
     def set_params(self, **params: Any) -> Self:
-        """Set parameters. ``schedule__lam=...`` also works on a schedule given by its name."""
+        """Set `params`. ``schedule__lam=...`` also works on a schedule given by its name."""
         if any(name.startswith("schedule__") for name in params):
             params["schedule"] = _as_schedule(params.get("schedule", self.schedule))
         return super().set_params(**params)
@@ -120,11 +120,32 @@ class BasePrada(BaseEstimator):
     def read(
         self, X: Any, y: Any, sample_weight: Any = None, cluster: Cluster | None = None
     ) -> TrainingData:
-        """Read what `fit` takes, once, for several fits. In a cluster, rank 0 calls this."""
+        """Read what `fit` takes, once, for several fits. In a cluster, rank 0 calls this.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for `fit`.
+        cluster : the result of `join_cluster`, or None
+
+        Returns
+        -------
+        TrainingData
+            It has `n_rows`, `notes` and `is_zero_or_one`. `fit`, `stability` and `fit_and_evaluate`
+            take it in place of X and y.
+        """
         return self.fit_settings().read(X, y, sample_weight, cluster)
 
     def serve(self, source: Source, y: str, sample_weight: str | None, cluster: Cluster) -> None:
-        """On each other rank, hold a share of the files until rank 0 dismisses the cluster."""
+        """On each other rank, hold a share of the files until rank 0 dismisses the cluster.
+
+        Parameters
+        ----------
+        source : Source
+        y, sample_weight : str
+            Names of columns, as rank 0 gives them to `read`. The weight may be None.
+        cluster : the result of `join_cluster`
+        """
         cluster.serve(self.fit_settings().shard(source, y, sample_weight, cluster))
 
     def fit(
@@ -189,6 +210,8 @@ class BasePrada(BaseEstimator):
 
         Parameters
         ----------
+        X
+            As for `fit`.
         contributions : bool
             Add a column for each term.
         notes : ReadingNotes or None
@@ -241,9 +264,19 @@ class BasePrada(BaseEstimator):
     def contributions(self, X: Any, purify: bool = True) -> pd.DataFrame:
         """Return a column for each term. A row's sum plus `intercept_` is its prediction.
 
-        That is on the link's scale, and before any exposure. For more than two classes the columns
-        are (class, term). Purified, an interaction keeps only what its features cannot explain one
-        by one. With ``purify=False`` the columns are the network's components, centred.
+        Parameters
+        ----------
+        X
+            As for `fit`.
+        purify : bool
+            An interaction keeps only what its features cannot explain one by one. If false, the
+            columns are the network's components, centred.
+
+        Returns
+        -------
+        DataFrame of shape (rows, terms)
+            On the link's scale, and before any exposure. For more than two classes the columns are
+            (class, term).
         """
         work = partial(self.model_.contributions, self._engine(), purify=purify)
         return self._frame_by_batch(work, X)
@@ -253,6 +286,10 @@ class BasePrada(BaseEstimator):
 
         A category or date gets instead the mean absolute change in the prediction when it is
         replaced by its average. More than two classes get a column each.
+
+        Returns
+        -------
+        Series of shape (features,), or DataFrame of shape (features, classes)
         """
         model, engine, table = self.model_, self._engine(), as_table(X)
         found = [saliency(engine, terms.network, model.encoder, table) for terms in model.all_terms]
@@ -265,12 +302,24 @@ class BasePrada(BaseEstimator):
     def term_table(
         self, term: grids.TermKey, purify: bool = True, units: bool = False
     ) -> pd.DataFrame:
-        """Return the numbers behind a term's plot: a column for each feature, then `effect`.
+        """Return the numbers behind a term's plot.
 
-        `term` is a name such as "f(a, b)", a feature, or a list of features. An interaction also
-        has `has_data`. `low` and `high` are a pointwise 95% band, which takes the choice of terms
-        as given; with `units`, a column for each of the component's units takes their place. On a
-        log scale, `odds_ratio` or `rate_ratio` is exp(effect). More than two classes add `class`.
+        Parameters
+        ----------
+        term : str, list of str or Component
+            A name such as "f(a, b)", a feature, or a list of features.
+        purify : bool
+            As for `contributions`.
+        units : bool
+            Give a column for each of the component's units, in place of the band.
+
+        Returns
+        -------
+        DataFrame
+            A row for each point of the grid, a column for each feature, and then `effect`. `low`
+            and `high` are a pointwise 95% band, which takes the choice of terms as given. An
+            interaction also has `has_data`. On a log scale, `odds_ratio` or `rate_ratio` is
+            exp(effect). More than two classes add `class`.
         """
         model = self.model_
         width = len(model.described[grids.find_term(model, term, purify)].features)
@@ -279,7 +328,13 @@ class BasePrada(BaseEstimator):
 
     def marginal_effect(self, feature: str, X: Any) -> pd.DataFrame:
         """Return how the mean score over X moves when every row's `feature` is set to each value
-        of a grid. This counts all the terms that read the feature."""
+        of a grid. This counts all the terms that read the feature.
+
+        Returns
+        -------
+        DataFrame
+            A row for each value, with the feature and its `effect`.
+        """
         work = partial(grids.marginal_effect, name=feature, table=as_table(X))
         return grids.for_users(self.model_, work, 1)
 
@@ -310,12 +365,15 @@ class BasePrada(BaseEstimator):
         keep : list of str
             Columns to carry through, such as an id: a database may return rows in any order.
 
-        The result has the column "prediction", and for a classifier "probability(CLASS)".
+        Returns
+        -------
+        str
+            The query gives the column "prediction", and for a classifier "probability(CLASS)".
         """
         return Text(sql_query(self.model_, table, dialect, terms, as_names(keep)))
 
     def to_onnx(self, path: str | os.PathLike[str]) -> None:
-        """Write an ONNX file. It needs the extra `onnx`.
+        """Write an ONNX file to `path`. It needs the extra `onnx`.
 
         Each column but `ar_start` is an input of shape (rows,) under its own name: float64 for a
         number, with NaN if it is missing, and text for a category or an ISO 8601 date, with "".
@@ -330,7 +388,15 @@ class BasePrada(BaseEstimator):
         write_onnx(self.model_, path)
 
     def plot(self, most: int = 12, stability: Any = None) -> Any:
-        """Draw the most important terms, and return the matplotlib figure."""
+        """Draw the most important terms, and return the matplotlib figure.
+
+        Parameters
+        ----------
+        most : int
+            The number of terms to draw.
+        stability : the result of `stability`, or None
+            Its bands replace the model's own.
+        """
         from prada_fast.report.overview import plot_terms
 
         return plot_terms(self.model_, most, stability)
@@ -344,8 +410,17 @@ class BasePrada(BaseEstimator):
         *,
         stability: Any = None,
     ) -> None:
-        """Write one offline HTML page. With X (and y, unless X has the target's column), its
-        errors and residuals are for those rows. `stability` adds presence and bands."""
+        """Write one offline HTML page.
+
+        Parameters
+        ----------
+        path : path
+        X, y, sample_weight : as for `fit`, or None
+            The rows for the page's errors and residuals. If X has the target's column, y may be
+            left out.
+        stability : the result of `stability`, or None
+            Adds each component's presence, and the refits' bands.
+        """
         from prada_fast.report.page import write_report
 
         model, engine = self.model_, self._engine()
@@ -357,8 +432,10 @@ class BasePrada(BaseEstimator):
         write_report(path, model, evaluation, stability)
 
     def smaller(self, max_components: int) -> Self:
-        """Return the model of `tradeoff_` that has at most this many components. Nothing is
-        trained, and this model is left as it is."""
+        """Return the largest model of `tradeoff_` that has at most `max_components` components.
+
+        Nothing is trained, and this model is left as it is.
+        """
         check_parameter("smaller", "max_components", max_components, at_least(0))
         model = self.model_.limited_to(max_components)
         other: Self = clone(self)
@@ -368,11 +445,11 @@ class BasePrada(BaseEstimator):
         return other
 
     def encode(self, X: Any) -> Array:
-        """Return the float32 columns that `network_` reads."""
+        """Return X as `network_` reads it: float32, of shape (rows, encoded columns)."""
         return self.model_.encoder.encode(as_table(X))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model as JSON. An existing file is replaced only by a complete one."""
+        """Write the model to `path` as JSON. An existing file is replaced only by a whole one."""
         write_model(path, self.model_, self._settings())
 
     @classmethod

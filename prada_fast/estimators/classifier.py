@@ -95,7 +95,9 @@ class PradaClassifier(ClassifierMixin, BasePrada):
         return Logistic(), {"class_weight": self.class_weight}
 
     def decision_function(self, X: Any) -> Array:
-        """Return the log odds of ``classes_[1]``, or for more classes shape (rows, classes)."""
+        """Return the log odds of ``classes_[1]`` for X, with shape (rows,). More than two classes
+        get their scores, with shape (rows, classes).
+        """
         return self._by_batch(self.model_.predictor.scores, X).T
 
     def predict_proba(self, X: Any) -> Array:
@@ -103,11 +105,11 @@ class PradaClassifier(ClassifierMixin, BasePrada):
         return special.softmax(_by_class(self.decision_function(X)), axis=1)
 
     def predict_log_proba(self, X: Any) -> Array:
-        """Return the logs of `predict_proba`, which stay finite."""
+        """Return the logs of `predict_proba` for X, which stay finite."""
         return special.log_softmax(_by_class(self.decision_function(X)), axis=1)
 
     def predict(self, X: Any) -> Array:
-        """Return each row's likeliest class."""
+        """Return the likeliest class of each row of X, with shape (rows,)."""
         places = _by_class(self.decision_function(X)).argmax(axis=1)
         return self.classes_[places]
 
@@ -124,7 +126,10 @@ class PradaClassifier(ClassifierMixin, BasePrada):
         return self.model_.encoder.target.classes
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return the accuracy. Of a large stream, it takes a random sample of the rows."""
+        """Return the accuracy. Of a large stream, it takes a random sample of the rows.
+
+        X, y and sample_weight are as for `fit`.
+        """
         model, engine = self.model_, self._engine()
         rows = rows_to_score(model.encoder, engine, X, y, sample_weight)
         chosen = _by_class(model.predictor.scores(engine, rows.table).T).argmax(axis=1)

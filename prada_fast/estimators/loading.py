@@ -9,7 +9,7 @@ from prada_fast.storage import read_model
 
 
 def load(path: str | os.PathLike[str]) -> PradaRegressor | PradaClassifier:
-    """Read a model that `save` wrote."""
+    """Read the model that `save` wrote to `path`, as a `PradaRegressor` or `PradaClassifier`."""
     model, settings = read_model(path)
     kind = PradaClassifier if model.loss.is_for_classes else PradaRegressor
     if unknown := set(settings).difference(kind.saved_parameters()):

@@ -166,16 +166,33 @@ class PradaRegressor(RegressorMixin, BasePrada):
         return self._by_batch(self.model_.predictor.predict, X)
 
     def predict_interval(self, X: Any, level: float = 0.9) -> pd.DataFrame:
-        """Return the columns `low` and `high`, between which a new observation falls with that
-        chance. They are set by the `validation` rows if there were 200 or more, and else by each
-        training row's error had it been left out of the fit."""
+        """Return the range in which a new observation falls.
+
+        It is set by the `validation` rows if there were 200 or more, and else by each training
+        row's error had it been left out of the fit.
+
+        Parameters
+        ----------
+        X
+            As for `fit`.
+        level : float
+            The chance, between 0 and 1.
+
+        Returns
+        -------
+        DataFrame of shape (rows, 2)
+            The columns are `low` and `high`.
+        """
         check_interval(self.model_, level)
         work = partial(prediction_intervals, self.model_, self._engine(), level=level)
         return self._frame_by_batch(work, X)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the share of a constant's deviance that the model explains, which for the squared
-        error is R². Of a large stream, it takes a random sample of the rows."""
+        error is R². Of a large stream, it takes a random sample of the rows.
+
+        X, y and sample_weight are as for `fit`.
+        """
         model, engine = self.model_, self._engine()
         rows = rows_to_score(model.encoder, engine, X, y, sample_weight)
         if model.loss.is_least_squares:

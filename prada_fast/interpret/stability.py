@@ -62,7 +62,7 @@ class Stability(Generic[E]):
         return self.refits[int(self.similarities.sum(axis=1).argmax())]
 
     def bands(self, feature: str, level: float = 0.95) -> pd.DataFrame:
-        """Return a main effect's `term_table` with the columns `low` and `high`.
+        """Return the `term_table` of a `feature`, with a band at this `level`: `low` and `high`.
 
         A band is pointwise: the curve, plus and minus a normal quantile times the refits' spread,
         scaled to the full number of rows. It shows how far other rows would move the curve, and
@@ -87,6 +87,7 @@ class Stability(Generic[E]):
         return pd.concat([table, ends], axis=1)
 
     def summary(self) -> str:
+        """Return `table` as text."""
         lines = [f"{len(self.refits)} refits, each to {self.fraction:.0%} of the rows", ""]
         lines.append("presence  units  component")
         for name, (presence, complexity) in self.table.iterrows():

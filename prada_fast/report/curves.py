@@ -152,7 +152,7 @@ def one_output(model: AdditiveModel, term: grids.TermKey, for_class: object) -> 
 
 
 def plot_marginal(model: ModelLike, feature: str, X: Any, ax: Axes | None = None) -> Axes:
-    """Draw `model.marginal_effect`."""
+    """Draw ``model.marginal_effect(feature, X)``."""
     model = as_model(model)
     tables = [grids.marginal_effect(own, feature, as_table(X)) for own in model.by_output]
     ax = draw_effect(style.axis_or_new(ax), model, tables)
@@ -164,7 +164,13 @@ def plot_units(
     model: ModelLike, term: grids.TermKey, ax: Axes | None = None, *, for_class: object = None
 ) -> Axes:
     """Draw a component of one number, not purified, with each of its units. Of many classes, it
-    is for `for_class`, or the one where it is largest."""
+    is for `for_class`, or the one where it is largest.
+
+    Parameters
+    ----------
+    term
+        As for `term_table`.
+    """
     model = one_output(as_model(model), term, for_class)
     component = model.described[grids.find_term(model, term, purify=False)]
     feature = model.encoder.features[model.encoder.names.index(component.features[0])]

@@ -16,7 +16,7 @@ from prada_fast.report.style import ACCENT, FAINT, INK
 
 
 def plot_importances(model: ModelLike, ax: Axes | None = None, most: int = 20) -> Axes:
-    """Draw the purified terms' shares of variance."""
+    """Draw the shares of variance of the `most` largest purified terms."""
     model = as_model(model)
     shares = model.term_importances()[:most][::-1]
     ax = style.axis_or_new(ax, (6, 1.2 + 0.25 * len(shares)))
@@ -86,7 +86,9 @@ class _Selection(Protocol):
 
 
 def plot_lambda(selection: _Selection, ax: Axes | None = None) -> Axes:
-    """Draw the test error with two standard deviations, and the chosen lambda."""
+    """Draw the test error of a `selection` from `select_lambda`, with two standard deviations, and
+    the chosen lambda.
+    """
     ax, table = style.axis_or_new(ax), selection.table
     ax.errorbar(
         table.index, table["mean"], 2 * table["sd"], color=INK, marker="o", markersize=4, capsize=2

@@ -38,6 +38,11 @@ def plot_term(
 
     Of more than two classes, `for_class` picks one. By default a main effect shows them all, a pair
     the four in which it is largest, and three features that one class.
+
+    Parameters
+    ----------
+    term, purify
+        As for `term_table`.
     """
     whole = as_model(model)
     model = whole if for_class is None else whole.for_class(for_class)

@@ -25,8 +25,25 @@ ENOUGH_HELD = 2500  # the standard error of an RMSE is then about 1.5%
 def fit_and_evaluate(
     estimator: BasePrada, data: TrainingData, random_state: int = 0
 ) -> Evaluation | None:
-    """Fit `estimator` to the result of its `read`, and score it, or a twin that missed more rows,
-    on held-out rows. `summary` and `report` then show that score. None means too few rows."""
+    """Fit as `prada-fast fit` does, and score the model on held-out rows.
+
+    Of a small table, the score is that of a twin which missed a fifth of the rows. `summary` and
+    `report` then show it.
+
+    Parameters
+    ----------
+    estimator : PradaRegressor or PradaClassifier
+        It is fitted in place.
+    data : the result of its `read`
+    random_state : int
+        Picks the held-out rows.
+
+    Returns
+    -------
+    Evaluation or None
+        It has `rmse`, `linear_rmse`, `sd` and `n_rows`. Other losses add `deviances`, and `aucs` or
+        `coverages`: of the model, a linear one and a constant. None means too few rows.
+    """
 
     data = estimator.read(data, None)  # refuses what another kind of estimator has read
 

@@ -40,6 +40,7 @@ class LambdaSelection:
     errors: Array
 
     def plot(self, ax: Any = None) -> Any:
+        """Draw the test error against lambda, on `ax` or a new figure."""
         from prada_fast.report.diagnostics import plot_lambda
 
         return plot_lambda(self, ax)
@@ -138,6 +139,13 @@ def find_lambda(
 
     `n_links` counts input and output links. Size does not fall steadily with lambda, so this is
     the largest lambda tried among those that come closest. It warns if none comes close.
+
+    Parameters
+    ----------
+    X, y, estimator, random_state
+        As for `select_lambda`.
+    n_components, n_units, n_links : int or None
+        Give exactly one.
     """
     given = {"n_components": n_components, "n_units": n_units, "n_links": n_links}
     wanted = {name: size for name, size in given.items() if size is not None}

@@ -17,6 +17,11 @@ class PradaNet(nn.Module):
 
     It starts as in the paper: w1 is Glorot-uniform and fully linked, the rest is zero, and there
     are no linear terms.
+
+    Parameters
+    ----------
+    n_inputs, n_hidden : int
+        d, and the number of units.
     """
 
     mask: Tensor
@@ -33,6 +38,7 @@ class PradaNet(nn.Module):
         self.register_buffer("slope_mask", torch.zeros(n_inputs, dtype=torch.bool))
 
     def forward(self, x: Tensor) -> Tensor:
+        """From float32 `x` of shape (n, d) to shape (n,)."""
         with in_float32(x) as (x,):
             units = tanh_net(x, self.w1 * self.mask, self.b1, self.w2, self.b2)
             return torch.addmv(units, x, self.slopes * self.slope_mask)
@@ -68,7 +74,7 @@ class PradaNet(nn.Module):
 
     @classmethod
     def from_network(cls, network: Network) -> Self:
-        """Copy a fitted model's `network_`. It reads the columns that `model.encode` gives."""
+        """Copy `network`, a fitted model's `network_`. It reads the columns of `model.encode`."""
         module = cls(network.n_columns, network.n_units)
         module.load_state_dict({name: torch.tensor(v) for name, v in vars(network).items()})
         return module

@@ -1,0 +1,47 @@
+site_name: prada_fast
+site_dir: build/site
+use_directory_urls: false  # so that the pages open from disk
+strict: true
+theme:
+  name: readthedocs
+  highlightjs: false  # it would be fetched from the network
+  navigation_depth: 3
+extra_css: [site/style.css]
+exclude_docs: "*.py"
+hooks: [docs/site/hooks.py]
+validation:
+  anchors: warn
+  omitted_files: warn
+nav:
+  - Home: index.md
+  - guide.md
+  - switching.md
+  - files.md
+  - reference.md
+  - api.md
+  - Flags: flags.md
+  - method.md
+  - large-data.md
+  - gpu.md
+  - benchmarks.md
+  - paper.md
+  - model-format.md
+  - architecture.md
+  - changelog.md
+plugins:
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            docstring_options: {warnings: false}
+            heading_level: 3
+            members: false
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
