@@ -7,6 +7,7 @@ from importlib.util import resolve_name
 
 import pytest
 
+from bench.faults import FAULTS
 from tests.support.remote import ROOT
 
 LAYERS = [
@@ -137,3 +138,8 @@ def test_nothing_asks_for_a_features_class():
     for module, node in nodes_in():
         if isinstance(node, ast.Call) and ast.unparse(node.func) in ("isinstance", "issubclass"):
             assert "Feature" not in ast.unparse(node.args[1]), module
+
+
+def test_every_planted_fault_still_has_its_place():
+    for fault in FAULTS:
+        assert (ROOT / "prada_fast" / fault.file).read_text().count(fault.right) == 1, fault

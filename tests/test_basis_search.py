@@ -8,10 +8,12 @@ from scipy.stats import multivariate_normal
 from prada_fast import AutoSchedule, PradaRegressor, fit_and_evaluate, load
 from prada_fast.data.features.layout import Layout
 from prada_fast.engine import make_engine
+from prada_fast.losses import Logistic
 from prada_fast.training.auto import rival, schedule
 from prada_fast.training.auto.basis import result, search
 from prada_fast.training.auto.basis.cancelling import least_cancelling
 from prada_fast.training.auto.basis.posterior import Elimination, Posterior, best_ridge
+from prada_fast.training.auto.basis.sampling import informative_rows
 from prada_fast.training.auto.path import lasso_path
 from prada_fast.training.problem import Problem
 
@@ -191,3 +193,11 @@ def test_the_charged_freedom_is_a_trace(monkeypatch):
     basis_error(ROWS.to_numpy(), np.asarray(ROWS.b**2 + ROWS.b - 0.8 * ROWS.near_b + noise))
     assert found[0].charge == found[1].charge > 0
     assert found[0].freedom == pytest.approx(found[1].freedom, rel=1e-6)
+
+
+def test_a_sample_rich_in_a_rare_class_is_weighted_back():
+    rng, engine = np.random.default_rng(0), ENGINE.with_loss(Logistic())
+    y = rng.random(20_000) < 0.03
+    places, factors = informative_rows(engine, engine.load(rng.random((20_000, 2)), y), 2000)
+    assert y[places].mean() > 0.2
+    assert np.average(y[places], weights=factors) == pytest.approx(y.mean(), rel=0.05)

@@ -163,3 +163,21 @@ def test_losses_and_their_flags(capsys):
     assert load("other.json").quantile == 0.8
     code, said, _ = run_on("poisson", capsys, "--exposure", "years")
     assert (code, "--exposure needs --loss poisson" in said) == (2, True)
+
+
+def test_weights_reach_the_fit_and_its_held_out_error(tmp_path):
+    """The rows that hardly count have the opposite slope."""
+    rng, counts = np.random.default_rng(0), np.arange(600) % 2 == 0
+    x, rows, out = rng.uniform(-1, 1, 600), tmp_path / "rows.csv", tmp_path / "model.json"
+    y = np.where(counts, x, -x) + rng.normal(0, 0.1, 600)
+    pd.DataFrame({"x": x, "y": y, "w": np.where(counts, 1, 1e-4)}).to_csv(rows, index=False)
+    assert main(["fit", str(rows), "--target", "y", "--weight", "w", "--out", str(out)]) == 0
+    model = load(out)
+    assert model.feature_names_in_.tolist() == ["x"]
+    np.testing.assert_allclose(model.predict(pd.DataFrame({"x": x})), x, atol=0.05)
+    assert model.model_.evaluation.rmse == pytest.approx(0.1, rel=0.25)
+
+
+def test_the_saved_model_has_seen_the_held_out_rows_too(fit_output):
+    assert "fitted to 150 rows" in fit_output.stdout
+    assert "on 30 rows" in fit_output.stdout

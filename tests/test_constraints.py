@@ -81,6 +81,8 @@ def test_a_cycle_joins_smoothly(make):
     curve = model.term_table("hour")
     assert curve["hour"].iloc[[0, -1]].tolist() == [0, 24]
     assert curve["effect"].iloc[0] == pytest.approx(curve["effect"].iloc[-1], abs=1e-5)
+    after, before = (model.predict(X.assign(hour=X.hour + step)) for step in (0.05, -0.05))
+    assert model.saliency(X)["hour"] == pytest.approx(np.abs(after - before).mean() / 0.1, rel=0.01)
 
 
 @pytest.mark.parametrize("make", [PradaRegressor, quick_paper])

@@ -12,6 +12,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import StandardScaler
 
 from prada_fast import DGRRegressor, InputError, PradaRegressor, report, stability
+from prada_fast.data.features.shrinkage import LevelMeans
 from prada_fast.data.notices import DataWarning
 from prada_fast.data.streaming import reservoir
 from prada_fast.engine.devices import thread_count
@@ -140,3 +141,10 @@ def test_streamed_rows_do_not_see_their_own_targets(monkeypatch):
     _, _, sample, stream = data.encode(settings.engine, settings.encoding, RNG)
     streamed = stream.each(lambda engine, loaded, chunk: np.corrcoef(chunk.x[:, 0], chunk.y)[0, 1])
     assert streamed[0] == pytest.approx(np.corrcoef(sample.x[:, 0], sample.y)[0, 1], abs=0.03)
+
+
+def test_a_levels_effect_is_its_weighted_mean():
+    codes, weight = np.arange(3000) % 3, np.where(np.arange(3000) % 2, 3.0, 1.0)
+    values = 10 * codes + (weight == 3)
+    means = LevelMeans(codes, values, weight)
+    np.testing.assert_allclose(means.mean + means.effects, [0.75, 10.75, 20.75], atol=1e-3)

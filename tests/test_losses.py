@@ -61,3 +61,9 @@ def test_a_classs_margin_has_the_softmaxs_gradient():
         loss, y, offset = Softmax(3).margin(CLASS, 300 * SCORES, output)
         expected = Softmax(3).gradient(CLASS, 300 * SCORES)[output]
         assert_allclose(loss.gradient(y, 300 * SCORES[output] + offset), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("loss", [SquaredError(), Quantile(0.2), *SMOOTH[2:]])
+def test_a_deviance_is_given_back_in_the_targets_units(loss):
+    score = SCORE + np.log(7) if loss.link_name == "log" else 7 * SCORE
+    assert_allclose(loss.deviance_unit(7) * loss.deviance(Y, SCORE), loss.deviance(7 * Y, score))

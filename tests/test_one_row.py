@@ -53,3 +53,12 @@ def test_the_command_gives_reasons_intervals_and_ids(counts, tmp_path, monkeypat
     assert found["reason_1"].tolist() == model.contributions(X[:5]).abs().idxmax(axis=1).tolist()
     np.testing.assert_allclose(found[["low", "high"]], model.predict_interval(X[:5]), rtol=1e-5)
     assert main([*line, "--keep", "absent"]) == 2
+
+
+def test_reasons_go_by_size_whatever_their_sign(counts):
+    model, X = counts
+    terms, found = model.contributions(X), next(model.predict_batches(X, reasons=2))
+    assert (found["effect_1"] < 0).any()
+    assert found["reason_1"].tolist() == terms.abs().idxmax(axis=1).tolist()
+    sizes = -np.sort(-terms.abs().to_numpy())[:, :2]
+    np.testing.assert_allclose(found[["effect_1", "effect_2"]].abs(), sizes, rtol=1e-6)

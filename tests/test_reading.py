@@ -52,6 +52,8 @@ FORMS = {
     "empty rows": CLEAN.replace("\n2023-02", "\n\n,,,\n  \n2023-02") + ",,,\n",
     "empty columns": CLEAN.replace("\n", ",,\n"),
     "spaces": CLEAN.replace(",", " , "),
+    "trailing minus": CLEAN.replace("-3.25", "3.25-"),
+    "debit in brackets": CLEAN.replace("-3.25", "(3.25)"),
     "unicode minus": CLEAN.replace("-3.25", "−3.25"),
     **{
         f"missing {s}": CLEAN.replace(",\n", f",{s}\n")

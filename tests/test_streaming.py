@@ -123,3 +123,10 @@ def test_weights_and_missing_targets_in_a_stream():
 def test_a_column_that_changes_its_kind_is_refused():
     with pytest.raises(ValueError, match="'b' is a number in one part of the data and a category"):
         fit([ROWS, ROWS.assign(b="text")], "y")
+
+
+@pytest.mark.parametrize("extreme", [-100.0, 100.0])
+def test_a_few_extreme_rows_reach_the_sample(extreme):
+    rows = ROWS.assign(b=np.where(np.arange(len(ROWS)) >= len(ROWS) - 12, extreme, ROWS["b"]))
+    grid = fit(pieces(rows), "y").term_table("b")["b"]
+    assert (grid.min() if extreme < 0 else grid.max()) == pytest.approx(extreme)

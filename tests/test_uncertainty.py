@@ -66,3 +66,16 @@ def test_what_has_no_interval_says_why():
         model.smaller(1).predict_interval(X)
     with pytest.raises(ValueError, match="class"):
         next(fitted("binary").predict_batches(X, interval=0.9))
+
+
+def test_only_an_unseen_sites_interval_allows_for_its_offset():
+    rng = np.random.default_rng(0)
+    site, x = rng.integers(30, size=2000), rng.uniform(-1, 1, 2000)
+    X = pd.DataFrame({"x": x, "site": [f"s{own}" for own in site]})
+    y = x + rng.normal(size=30)[site] + rng.normal(0, 0.2, 2000)
+    model = PradaRegressor(random_effect="site", random_state=0).fit(X, y)
+    rows = pd.DataFrame({"x": 0.0, "site": [*X["site"].unique(), "new"]})
+    with pytest.warns(UserWarning, match="new"):
+        widths = np.diff(model.predict_interval(rows)).ravel()
+    np.testing.assert_allclose(widths[:-1], 3.29 * 0.2, rtol=0.2)
+    assert widths[-1] == pytest.approx(3.29 * np.hypot(0.2, model.random_effect_sd_), rel=0.1)
