@@ -61,7 +61,7 @@ def classes(yardstick, arguments):
             f"{terms:.0f}",
             f"{ebm_terms:.0f}",
             f"{seconds:.1f}",
-            f"{ebm_seconds / seconds:.1f}",
+            f"{ebm_seconds / seconds:.1f}" if arguments.ebm else "not timed",
         )
 
     def rows():
