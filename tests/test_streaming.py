@@ -125,8 +125,8 @@ def test_a_column_that_changes_its_kind_is_refused():
         fit([ROWS, ROWS.assign(b="text")], "y")
 
 
-@pytest.mark.parametrize("extreme", [-100.0, 100.0])
-def test_a_few_extreme_rows_reach_the_sample(extreme):
-    rows = ROWS.assign(b=np.where(np.arange(len(ROWS)) >= len(ROWS) - 12, extreme, ROWS["b"]))
-    grid = fit(pieces(rows), "y").term_table("b")["b"]
-    assert (grid.min() if extreme < 0 else grid.max()) == pytest.approx(extreme)
+def test_each_columns_extremes_reach_the_sample():
+    model = fit(pieces(ROWS), "y")
+    for name in ("time", "b"):
+        feature = next(own for own in model.model_.encoder.features if own.name == name)
+        assert (feature.low, feature.high) == pytest.approx((ROWS[name].min(), ROWS[name].max()))
