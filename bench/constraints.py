@@ -54,5 +54,5 @@ if __name__ == "__main__":
     found = rows(load_yardstick(parser.parse_args().data))
     table(
         ["data", "RMSE over the free model's", "range"],
-        ((name, f"{np.mean(c):.3f}", f"{min(c):.3f}–{max(c):.3f}") for name, c in found),
+        ((name, f"{np.mean(c):.4f}", f"{min(c):.4f}–{max(c):.4f}") for name, c in found),
     )

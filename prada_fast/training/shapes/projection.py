@@ -22,7 +22,7 @@ from prada_fast.training.shapes.bounded import BoundedFit
 PRICE, LEAST_PRICE = 0.15, 1e-5
 JOINT_PRICE = 3.0  # times that, in an interaction
 PRIOR_WIDTH = 1.0  # of a unit's weight, and of a term's factor about 1
-MAX_ROUNDS, MIN_GAIN = 10, 2e-4  # of the error, in a round
+MAX_ROUNDS, MIN_GAIN = 20, 5e-5  # of the error, in a round
 MAX_STEP = 2.0  # of a row's score in one reweighting
 REWEIGHTINGS, SETTLED = 6, 0.02  # until the scores move less than this
 
