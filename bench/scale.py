@@ -101,7 +101,9 @@ def lightgbm(rows, X_test, **_):
     X, start = rows.drop(columns="target").astype(labels), time.perf_counter()
     model = LGBMRegressor(n_estimators=1000, num_leaves=63, verbose=-1, n_jobs=os.cpu_count())
     model.fit(X, rows["target"])
-    return time.perf_counter() - start, model.predict(X_test.astype(labels))
+    seconds = time.perf_counter() - start
+    known = {name: X_test[name].where(X_test[name].isin(rows[name])) for name in labels}
+    return seconds, model.predict(X_test.assign(**known).astype(labels))
 
 
 def bam(rows, X_test, truth, folder):
