@@ -37,15 +37,16 @@ class PradaRegressor(RegressorMixin, BasePrada):
     exposure : name, position or None
         A column of X that multiplies the mean, under a log link. It is never a feature.
     schedule : "auto", "paper" or a schedule object
+        How to train and prune: `AutoSchedule` needs no tuning, and `PaperSchedule` is as published.
     max_order : int, "auto" or None
         The most features in one component. "auto" is 3, or no cap in the paper schedule; None is
         no cap.
     max_components : int or None
         Keep the best model that has at most this many components.
-    monotonic_cst : {name or position: +1 or -1}, one of -1, 0, +1 for each column, or None
+    monotonic_cst : dict of {name or position: +1 or -1}, one of -1, 0, +1 for each column, or None
         The prediction never falls (+1) or never rises (-1) as that number, date or boolean grows,
         whatever the other columns hold.
-    cyclic : {name or position: (start, end)}, or None
+    cyclic : dict of {name or position: (start, end)}, or None
         The start and the end are one point, as in ``{"hour": (0, 24)}``, and the model joins
         smoothly there. Values outside are wrapped round.
     interaction_cst : groups of names or positions, "pairwise", "no_interactions" or None
@@ -67,6 +68,7 @@ class PradaRegressor(RegressorMixin, BasePrada):
     n_jobs : int or None
         Threads. None uses every core that the process may use. The result does not depend on it.
     random_state : int, Generator, RandomState or None
+        None draws a seed from NumPy's global generator.
     verbose : "auto" or bool
         "auto" shows a progress bar on a terminal. True also logs plain lines elsewhere.
 
