@@ -1,5 +1,6 @@
 import csv
 import io
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -181,3 +182,17 @@ def test_weights_reach_the_fit_and_its_held_out_error(tmp_path):
 def test_the_saved_model_has_seen_the_held_out_rows_too(fit_output):
     assert "fitted to 150 rows" in fit_output.stdout
     assert "on 30 rows" in fit_output.stdout
+
+
+def test_an_ascii_locale_loses_neither_the_fit_nor_a_label(tmp_path):
+    def run(line):
+        env = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+        command = [sys.executable, "-m", "prada_fast", *line.split()]
+        return subprocess.check_output(command, cwd=tmp_path, env=env).decode()
+
+    x = np.linspace(-1, 1, 100)
+    rows = pd.DataFrame({"größe": x, "city": np.where(x > 0, "Malmö", "東京")})
+    rows.to_csv(tmp_path / "rows.csv", index=False)
+    assert r"f(gr\xf6\xdfe)" in run("fit rows.csv --target city --report report.html")
+    assert "東京" in run("predict model.json rows.csv")
+    assert '"größe"' in run("export model.json --to sql --table rows")

@@ -1,5 +1,6 @@
 """The `prada-fast` command. Results go to stdout; progress, warnings and errors to stderr."""
 
+import io
 import os
 import signal
 import sys
@@ -27,8 +28,16 @@ def _stopping_on_sigterm() -> Iterator[None]:
         signal.signal(signal.SIGTERM, previous)
 
 
+def _write_whatever_the_locale(is_data: bool) -> None:
+    """Data are UTF-8, as in a file. Text for people spells out what the locale cannot show."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8" if is_data else None, errors="backslashreplace")
+
+
 def main(argv: Sequence[str] | None = None) -> int:
+    _write_whatever_the_locale(is_data=False)  # --help
     arguments = parser().parse_args(argv)
+    _write_whatever_the_locale(is_data=arguments.command in ("predict", "export"))
     from sklearn.utils._param_validation import InvalidParameterError
 
     from prada_fast import DeviceError, InputError

@@ -41,7 +41,7 @@ class Checkpoint:
         if self._folder is None or not (path := self._folder / "checkpoint.json").exists():
             return None
         try:
-            manifest = json.loads(path.read_text())
+            manifest = json.loads(path.read_bytes())
             if (version := manifest["identity"]["version"]) == __version__:
                 return {"seed": int(manifest["seed"]), "identity": dict(manifest["identity"])}
         except (ValueError, LookupError, TypeError):

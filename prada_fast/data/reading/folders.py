@@ -65,7 +65,7 @@ def _delta_files(table: Path) -> set[Path]:
         raise refusal
     for log in logs:
         try:
-            actions = [json.loads(line) for line in log.read_text().splitlines() if line.strip()]
+            actions = [json.loads(line) for line in log.read_bytes().splitlines() if line.strip()]
             added, removed = ([a[k] for a in actions if a.get(k)] for k in ("add", "remove"))
             settings = [a["metaData"].get("configuration", {}) for a in actions if "metaData" in a]
             live = live - _paths(table, removed) | _paths(table, added)
