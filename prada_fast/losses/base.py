@@ -35,6 +35,7 @@ class Loss(ABC):
 
     link_name: ClassVar[Literal["identity", "log", "logit"]] = "identity"
     is_least_squares: ClassVar[bool] = False
+    has_constant_curvature: ClassVar[bool] = False  # so reweighting the rows changes nothing
     has_corner: ClassVar[bool] = False  # so it has no curvature unless it is `smoothed`
     fixed_dispersion: ClassVar[float | None] = None
 

@@ -13,6 +13,7 @@ from prada_fast.network import Array
 class SquaredError(Loss):
     name = "squared_error"
     is_least_squares = True
+    has_constant_curvature = True
 
     def deviance(self, y: Array, score: Array) -> Array:
         return (y - score) ** 2
