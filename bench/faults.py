@@ -23,6 +23,9 @@ class Fault(NamedTuple):
     wrong: str
     near: str  # the test files to try first
 
+    def near_files(self):
+        return [p for name in self.near.split() for p in ROOT.glob(f"tests/**/test_{name}.py")]
+
 
 FAULTS = [
     Fault("../csrc/core/update.h", "f.rest2 * gradient *", "f.rest1 * gradient *", "kernels"),
@@ -38,7 +41,7 @@ FAULTS = [
         "data/features/shrinkage.py",
         "codes, weight * values,",
         "codes, values,",
-        "habits estimator",
+        "level_means estimator",
     ),
     Fault("data/reading/cells.py", r'r"-\1\2"', r'r"\1\2"', "reading"),
     Fault("data/streaming/reservoir.py", "rows + lowest + highest", "rows + highest", "streaming"),
@@ -111,7 +114,7 @@ def first_failure(fault, only_near):
 
         if source.suffix != ".py":
             run("setup.py", "build_ext", "--inplace", PRADA_FAST_CUDA="off").check_returncode()
-        near = [f"tests/test_{name}.py" for name in fault.near.split()]
+        near = [str(path.relative_to(ROOT)) for path in fault.near_files()]
         for selection in (
             [near] if only_near else [near, ["--numprocesses=auto", "--dist=loadfile"]]
         ):

@@ -143,3 +143,31 @@ def test_nothing_asks_for_a_features_class():
 def test_every_planted_fault_still_has_its_place():
     for fault in FAULTS:
         assert (ROOT / "prada_fast" / fault.file).read_text().count(fault.right) == 1, fault
+        assert len(fault.near_files()) >= len(fault.near.split()), fault
+
+
+TESTS = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): path.read_text()
+    for path in (ROOT / "tests").rglob("*.py")
+}
+
+
+def imported_tests(sources):
+    return [
+        (module, other)
+        for module in sources
+        for other in imports(module, sources)
+        if other.rpartition(".")[2].startswith("test_")
+    ]
+
+
+def test_no_test_module_is_imported():
+    assert not imported_tests(TESTS), "what tests share belongs in tests/support"
+    borrower = {"tests.data.test_new": "from tests.test_architecture import LAYERS"}
+    assert imported_tests(TESTS | borrower) == [("tests.data.test_new", "tests.test_architecture")]
+
+
+def test_each_folder_of_tests_names_a_part_of_the_package():
+    parts = {module.removeprefix("prada_fast.").removesuffix(".__init__") for module in SOURCES}
+    folders = {module.removeprefix("tests.").rpartition(".")[0] for module in TESTS}
+    assert folders - parts <= {"", "support", "fixtures", "native"}

@@ -1,7 +1,5 @@
 """What users of pandas, scikit-learn and joblib take for granted."""
 
-from pathlib import Path
-
 import joblib
 import numpy as np
 import pandas as pd
@@ -11,17 +9,15 @@ from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import StandardScaler
 
-from prada_fast import DGRRegressor, InputError, PradaRegressor, report, stability
-from prada_fast.data.features.shrinkage import LevelMeans
+from prada_fast import DGRRegressor, InputError, PradaRegressor, stability
 from prada_fast.data.notices import DataWarning
-from prada_fast.data.streaming import reservoir
 from prada_fast.engine.devices import thread_count
 from tests.support.cases import quick_paper
+from tests.support.tables import two_lines
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")
 RNG = np.random.default_rng(0)
-X = pd.DataFrame(RNG.uniform(-1, 1, (200, 3)), columns=["a", "b", "c"])
-Y = 3 * X.a + X.b + RNG.normal(0, 0.1, 200)
+X, Y = two_lines(RNG)
 
 
 def test_columns_that_match_only_by_position_are_told():
@@ -112,39 +108,3 @@ def test_a_marginal_effect_is_not_in_step_with_the_rows():
     model = PradaRegressor(random_state=0).fit(rows[:300], (rows.x * rows.sign)[:300])
     assert model.marginal_effect("x", rows)["effect"].abs().max() < 0.1
     assert all(term in model.formula() for term in model.term_importances_.index)
-
-
-def test_dots_show_the_weight_of_a_level():
-    rows = pd.DataFrame({"kind": ["p", "q"] * 50})
-    model = PradaRegressor().fit(rows, [0, 1] * 50, [9, 1] * 50)
-    assert report.plot_term(model, "kind").collections[-1].get_sizes().tolist() == pytest.approx(
-        [102, 22]
-    )
-
-
-def test_a_date_without_an_end_can_be_drawn():
-    ends = np.where(
-        X.c > 0, np.datetime64("9999-12-31"), np.datetime64("2020-01-01") + np.arange(200)
-    )
-    rows = pd.DataFrame({"until": ends.astype("M8[s]"), "a": X.a})
-    model = PradaRegressor(random_state=0).fit(rows, (X.c > 0) * (1 + X.a))
-    model.report("report.html")
-    assert ">9000<" in Path("report.html").read_text()
-
-
-def test_streamed_rows_do_not_see_their_own_targets(monkeypatch):
-    monkeypatch.setattr(reservoir, "MAX_SAMPLE", 3000)
-    shop = RNG.integers(1000, size=3200)
-    rows = pd.DataFrame({"shop": shop, "y": RNG.normal(size=1000)[shop] + RNG.normal(size=3200)})
-    model = PradaRegressor(categorical=["shop"])
-    data, settings = model.read([rows], "y"), model.fit_settings()
-    _, _, sample, stream = data.encode(settings.engine, settings.encoding, RNG)
-    streamed = stream.each(lambda engine, loaded, chunk: np.corrcoef(chunk.x[:, 0], chunk.y)[0, 1])
-    assert streamed[0] == pytest.approx(np.corrcoef(sample.x[:, 0], sample.y)[0, 1], abs=0.03)
-
-
-def test_a_levels_effect_is_its_weighted_mean():
-    codes, weight = np.arange(3000) % 3, np.where(np.arange(3000) % 2, 3.0, 1.0)
-    values = 10 * codes + (weight == 3)
-    means = LevelMeans(codes, values, weight)
-    np.testing.assert_allclose(means.mean + means.effects, [0.75, 10.75, 20.75], atol=1e-3)

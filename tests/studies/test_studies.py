@@ -7,7 +7,7 @@ from prada_fast import DGRRegressor, PradaRegressor, find_lambda, load, select_l
 from prada_fast.datasets import make_legendre
 from prada_fast.training.paper.dgr import _gates
 from tests.support.cases import quick_paper
-from tests.test_auto_schedule import terms
+from tests.support.fits import terms
 
 RNG = np.random.default_rng(0)
 X = RNG.uniform(-2, 2, (300, 4))

@@ -9,9 +9,9 @@ from matplotlib import pyplot
 
 from prada_fast import load, report, select_lambda, stability
 from tests.support.cases import quick_paper
+from tests.support.fits import fit
 from tests.support.remote import need_programs
-from tests.test_auto_schedule import fit
-from tests.test_storage import FIXTURES, fixture_rows
+from tests.support.saved import FIXTURES, fixture_rows
 
 SCRIPT = "<script>document.title='ran'</script>"
 NAMES, LEVELS = [SCRIPT, "$x_{", "größe $\\oops$", "温度"], ["</svg><b>", "$a$ & é", "東京"]

@@ -8,9 +8,9 @@ import sys
 
 from prada_fast import load
 from prada_fast.datasets import make_legendre
+from tests.support.fits import mse
+from tests.support.jobs import FIT, PATIENCE, finish, start, wait_for_step, write_rows
 from tests.support.targets import make, miss
-from tests.test_auto_schedule import mse
-from tests.test_batch_jobs import FIT, PATIENCE, finish, start, wait_for_step, write_rows
 
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
 

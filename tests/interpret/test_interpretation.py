@@ -7,8 +7,8 @@ from prada_fast.data.features.layout import Layout
 from prada_fast.engine import make_engine
 from prada_fast.interpret.purification import Purifier
 from prada_fast.network import Network
-from tests.test_auto_schedule import fit
-from tests.test_storage import FIXTURES, fixture_rows
+from tests.support.fits import fit
+from tests.support.saved import FIXTURES, fixture_rows
 
 
 @pytest.fixture(scope="module")

@@ -16,12 +16,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from prada_fast import PaperSchedule, PradaRegressor, fit_and_evaluate
 from tests.support.cases import quick_paper
-
-EXPECTED_FAILURES = {
-    "check_sample_weight_equivalence_on_dense_data": (
-        "repeating a row changes which rows share a batch, so the fits agree only statistically"
-    ),
-}
+from tests.support.fits import EXPECTED_FAILURES
 
 
 @parametrize_with_checks(

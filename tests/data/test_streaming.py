@@ -11,7 +11,7 @@ from prada_fast import PaperSchedule, PradaRegressor, Source
 from prada_fast.data.reading import text
 from prada_fast.data.streaming import reservoir, store
 from prada_fast.training.auto import all_rows, finishing, schedule
-from tests.test_auto_schedule import fit, mse, terms
+from tests.support.fits import fit, mse, terms
 
 
 @pytest.fixture(autouse=True)

@@ -9,8 +9,8 @@ from scipy.signal import lfilter
 from prada_fast import PradaClassifier, PradaRegressor, fit_and_evaluate, load
 from prada_fast.datasets import black_smoke, load_black_smoke, make_black_smoke
 from tests.support.cases import quick_paper
-from tests.support.remote import ROOT
-from tests.test_auto_schedule import fit, terms
+from tests.support.fits import fit, terms
+from tests.support.saved import FIXTURES
 
 SITES, DAYS = 100, 100
 SETTINGS = {"random_effect": "site", "ar_start": "start"}
@@ -89,7 +89,7 @@ def test_the_linear_model_s_offsets_take_up_a_curve_between_sites():
 
 
 def test_an_older_model_says_that_its_linear_model_has_no_offsets(tmp_path):
-    load(ROOT / "tests/fixtures/format-1.json").report(tmp_path / "report.html")
+    load(FIXTURES / "format-1.json").report(tmp_path / "report.html")
     assert "A linear model without the sites" in (tmp_path / "report.html").read_text()
 
 

@@ -2,7 +2,6 @@
 
 import json
 import shutil
-from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -10,8 +9,9 @@ from numpy.testing import assert_allclose
 
 from prada_fast import load
 from tests.support.release import checkpointed, observed, parameters_of
+from tests.support.saved import FIXTURES
 
-FOLDER = Path(__file__).parent / "fixtures" / "release-0.1.0"
+FOLDER = FIXTURES / "release-0.1.0"
 SIGNATURES = json.loads((FOLDER / "signatures.json").read_text())
 MODELS = sorted(path.stem for path in FOLDER.glob("*.parquet"))
 

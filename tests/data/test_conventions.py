@@ -16,6 +16,7 @@ from pyarrow import parquet
 from prada_fast import InputError, PradaRegressor, Source, load
 from prada_fast.data.notices import DataWarning
 from prada_fast.data.reading.options import ColumnHints, ReadingNotes
+from tests.support.saved import FIXTURES
 
 pytestmark = [pytest.mark.usefixtures("in_empty_folder"), pytest.mark.filterwarnings("error")]
 STEPS = np.arange(60) * 7 % 30
@@ -78,8 +79,7 @@ def test_a_percentage_is_a_fraction_unless_the_model_knows_better():
 
 
 def test_an_older_model_reads_a_percentage_as_it_did():
-    fixtures = Path(__file__).parent / "fixtures"
-    rows, model = pd.read_csv(fixtures / "format-2.csv"), load(fixtures / "format-2.json")
+    rows, model = pd.read_csv(FIXTURES / "format-2.csv"), load(FIXTURES / "format-2.json")
     rows.assign(net=rows["net"].map("{:.6f}%".format)).to_csv("rows.csv", index=False)
     assert_predicts(model, "rows.csv", rows["prediction"])
 

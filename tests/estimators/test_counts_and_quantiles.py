@@ -5,8 +5,8 @@ from sklearn import metrics
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from prada_fast import PradaRegressor
+from tests.support.fits import EXPECTED_FAILURES
 from tests.support.targets import estimator, make, miss
-from tests.test_estimator import EXPECTED_FAILURES
 
 X, Y, BEST = make("poisson", 2000)
 

@@ -2,7 +2,6 @@ import json
 import os
 import random
 import tracemalloc
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,6 +13,7 @@ from prada_fast import load
 from prada_fast.storage import migrations
 from prada_fast.storage.envelope import checksum
 from tests.support.cases import quick_paper
+from tests.support.saved import FIXTURES, fixture_rows
 
 
 @pytest.fixture(scope="module")
@@ -74,16 +74,10 @@ def test_bad_files_are_refused(fitted, tmp_path, damage, message):
         load(path)
 
 
-FIXTURES = Path(__file__).parent / "fixtures"
 FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4 = (
     (FIXTURES / f"format-{n}.json").read_text() for n in (1, 2, 3, 4)
 )
 FORMATS = st.integers(0, 3).map([FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4].__getitem__)
-
-
-def fixture_rows():
-    rows = pd.read_csv(FIXTURES / "format-1.csv", parse_dates=["when"])
-    return rows, rows.pop("prediction")
 
 
 def test_a_model_of_format_1_loads_whole(tmp_path):

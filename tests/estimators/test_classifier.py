@@ -10,8 +10,8 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from prada_fast import PradaClassifier, PradaRegressor, fit_and_evaluate, load, report
 from prada_fast.data.streaming import reservoir
 from prada_fast.datasets import make_legendre
+from tests.support.fits import EXPECTED_FAILURES
 from tests.support.targets import draw, estimator, features, make, miss, true_score
-from tests.test_estimator import EXPECTED_FAILURES
 
 X, Y, BEST = make("binary", 600)
 IS_LOW = (Y == "low").to_numpy()

@@ -5,18 +5,7 @@ import pytest
 
 from prada_fast import AutoSchedule, PradaRegressor, load
 from prada_fast.datasets import make_legendre
-
-
-def fit(X, y, **settings):
-    return PradaRegressor(random_state=0, **settings).fit(X, y)
-
-
-def terms(model):
-    return {"*".join(component.features) for component in model.components_}
-
-
-def mse(model, X, y):
-    return np.mean((model.predict(X) - y) ** 2)
+from tests.support.fits import fit, mse, terms
 
 
 @pytest.fixture

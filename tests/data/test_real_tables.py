@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from prada_fast import PradaRegressor, load
-from tests.test_auto_schedule import fit, mse, terms
+from tests.support.fits import fit, mse, terms
 
 
 def mixed_table(seed, n):

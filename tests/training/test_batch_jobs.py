@@ -5,7 +5,6 @@ import pickle
 import signal
 import subprocess
 import sys
-import time
 import zlib
 
 import numpy as np
@@ -13,12 +12,11 @@ import pytest
 
 from prada_fast.datasets import make_legendre
 from tests.support.cases import quick_paper
-from tests.test_auto_schedule import fit
+from tests.support.fits import fit
+from tests.support.jobs import FIT, finish, start, wait_for_step, write_rows
 
 X, Y = make_legendre(70_000, random_state=0)
 SMALL = X[:500], Y[:500]
-FIT = ["-m", "prada_fast", "fit", "rows", "--target", "y", "--max-order", "1", "--jobs", "1"]
-PATIENCE = 300  # seconds; only so that a hang fails instead of blocking
 
 
 @pytest.mark.parametrize("schedule", ["auto", quick_paper().schedule], ids=["auto", "paper"])
@@ -61,38 +59,11 @@ def test_a_damaged_or_foreign_step_is_refused(tmp_path):
             model.fit(*SMALL)
 
 
-def write_rows(folder, X, y):
-    """Two files of very different sizes, and from different ranges."""
-    (folder / "rows").mkdir()
-    rows, cut = X.assign(y=y).sort_values("x2"), len(y) * 6 // 7
-    rows[:cut].to_parquet(folder / "rows" / "a.parquet")
-    rows[cut:].to_parquet(folder / "rows" / "b.parquet")
-
-
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     write_rows(folder := tmp_path_factory.mktemp("job"), X, Y)
     subprocess.run([sys.executable, *FIT, "--out", "alone.json"], cwd=folder, check=True)
     return folder
-
-
-def start(folder, name, **env):
-    command = [sys.executable, *FIT, "--out", f"{name}.json", "--checkpoint", name]
-    return subprocess.Popen(
-        command, cwd=folder, env=os.environ | env, stderr=subprocess.PIPE, text=True
-    )
-
-
-def wait_for_step(folder, name, count, process):
-    deadline = time.monotonic() + PATIENCE
-    while len(list((folder / name).rglob("*.step"))) < count:
-        assert process.poll() is None
-        assert time.monotonic() < deadline
-        time.sleep(0.005)
-
-
-def finish(process):
-    return process.communicate(timeout=PATIENCE)[1], process.returncode
 
 
 def test_a_job_survives_sigkill_and_sigterm(folder):
