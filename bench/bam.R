@@ -1,4 +1,4 @@
-# For scale.py: fits mgcv's bam to <folder>/train, predicts <folder>/test, prints the fit's seconds.
+# For many_rows.py: fits mgcv's bam to <folder>/train, predicts <folder>/test, prints the fit's seconds.
 arguments <- commandArgs(trailingOnly = TRUE)
 columns <- strsplit(arguments[2], ",")[[1]]
 read_rows <- function(name, names) {

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import pytest
 from threadpoolctl import threadpool_limits
 
-from bench.yardstick import load_yardstick
+from bench.support.data_folder import load_yardstick
 
 RESULTS = []
 

@@ -8,7 +8,8 @@ from pathlib import Path
 import duckdb
 import numpy as np
 
-from bench.yardstick import add_data_argument, load_yardstick, table
+from bench.support.data_folder import add_data_argument, load_yardstick
+from bench.support.markdown import table
 from prada_fast import PradaRegressor
 from tests.support import databases
 

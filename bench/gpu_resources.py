@@ -8,7 +8,7 @@ import re
 import subprocess
 from pathlib import Path
 
-from bench.yardstick import table
+from bench.support.markdown import table
 
 CSRC = Path(__file__).parents[1] / "csrc"
 THREADS, REGISTERS = 256, 65_536

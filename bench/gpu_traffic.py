@@ -12,7 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 from unittest import mock
 
-from bench.yardstick import table
+from bench.support.markdown import table
 from prada_fast import PradaRegressor, _native
 from prada_fast.datasets import make_legendre
 from prada_fast.engine import devices

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from bench.test_step import ROWS, SHAPES, our_epoch, problem
+from bench.support.steps import ROWS, SHAPES, our_epoch, problem
 from prada_fast import _native
 from prada_fast.engine import make_engine
 

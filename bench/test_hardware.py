@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from bench.conftest import cores
-from bench.test_step import ROWS, our_epoch, problem
+from bench.support.steps import ROWS, our_epoch, problem
 from prada_fast import _native
 from prada_fast.network import Network
 

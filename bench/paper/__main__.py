@@ -6,7 +6,7 @@ from pathlib import Path
 import matplotlib
 
 from bench.paper import legendre, smoke
-from bench.yardstick import add_data_argument, load_yardstick
+from bench.support.data_folder import add_data_argument, load_yardstick
 
 PARTS = ["sweep", "legendre", "baselines", "generator", "teacher"]
 

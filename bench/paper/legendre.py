@@ -9,7 +9,7 @@ from scipy import special
 
 from bench.paper.rivals import projection_pursuit, xnn
 from bench.paper.runs import Run, each_run, functions_of, mean_and_sd, name_of, presence
-from bench.yardstick import table
+from bench.support.markdown import table
 from prada_fast import PaperSchedule, PradaRegressor, report, select_lambda
 from prada_fast.datasets import make_legendre
 from prada_fast.training.paper.dgr import DGRSchedule

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib import pyplot
 
 from bench.paper.runs import Run, each_run, functions_of, mean_and_sd, name_of, presence
-from bench.yardstick import table
+from bench.support.markdown import table
 from prada_fast import PaperSchedule, PradaRegressor, find_lambda, report, stability
 from prada_fast.datasets import make_black_smoke
 from prada_fast.network import Network

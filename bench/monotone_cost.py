@@ -1,4 +1,4 @@
-"""What monotone constraints cost: python -m bench.constraints [--data FOLDER]"""
+"""What monotone constraints cost: python -m bench.monotone_cost [--data FOLDER]"""
 
 import argparse
 import warnings
@@ -6,7 +6,8 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from bench.yardstick import add_data_argument, load_yardstick, table
+from bench.support.data_folder import add_data_argument, load_yardstick
+from bench.support.markdown import table
 from prada_fast import PradaRegressor
 
 SEEDS, NOISE = range(3), 0.3

@@ -1,11 +1,11 @@
-"""Station offsets and AR(1) errors on the black smoke generator: python -m bench.dependence"""
+"""Station offsets and AR(1) errors on the black smoke generator: python -m bench.sites_and_ar"""
 
 import argparse
 import time
 
 import numpy as np
 
-from bench.yardstick import table
+from bench.support.markdown import table
 from prada_fast import PradaRegressor
 from prada_fast.datasets import make_black_smoke
 

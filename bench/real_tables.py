@@ -1,6 +1,6 @@
 """The default fit on real regression tables: its error, and how steady and readable its terms are.
 
-python -m bench.suite --data FOLDER --out results.jsonl
+python -m bench.real_tables --data FOLDER --out results.jsonl
 
 Each table is fitted with seeds 0 and 1, with seed 2 on AVX2, and without 2% of its rows. A table
 that is already in the file is not fitted again.
@@ -17,7 +17,8 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 
-from bench.yardstick import add_data_argument, load_yardstick, table
+from bench.support.data_folder import add_data_argument, load_yardstick
+from bench.support.markdown import table
 from prada_fast import PradaRegressor
 
 RUNS = [(0, {}), (1, {}), (2, {"PRADA_FAST_ISA": "avx2"})]

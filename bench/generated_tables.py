@@ -1,6 +1,6 @@
 """The default fit on generated data, on one core.
 
-python -m bench.accuracy [--data FOLDER]
+python -m bench.generated_tables [--data FOLDER]
 """
 
 import argparse
@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bench.yardstick import add_data_argument, load_yardstick, table
+from bench.support.data_folder import add_data_argument, load_yardstick
+from bench.support.markdown import table
 from prada_fast import PradaRegressor
 from prada_fast.datasets import make_legendre
 

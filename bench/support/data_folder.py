@@ -7,7 +7,7 @@ from pathlib import Path
 
 
 def add_data_argument(parser: argparse.ArgumentParser):
-    parser.add_argument("--data", type=Path, help="the folder with real/ and smoke-teacher/")
+    parser.add_argument("--data", type=Path, help="the data folder; yardstick.py lies beside it")
 
 
 def load_yardstick(data):
@@ -21,11 +21,3 @@ def load_yardstick(data):
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return module
-
-
-def table(header, rows):
-    """Print a Markdown table, a row at a time."""
-    print("| " + " | ".join(header) + " |\n|" + "---|" * len(header))
-    for row in rows:
-        print("| " + " | ".join(map(str, row)) + " |", flush=True)
-    print()

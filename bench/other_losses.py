@@ -1,6 +1,6 @@
 """The default fit for classes, counts and quantiles, on real tables and on generated data.
 
-python -m bench.losses --data FOLDER classes counts quantiles generated [--ebm] [--threads 2]
+python -m bench.other_losses --data FOLDER classes counts quantiles generated [--ebm] [--threads 2]
 """
 
 import argparse
@@ -14,7 +14,8 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.metrics import mean_pinball_loss
 from threadpoolctl import threadpool_limits
 
-from bench.yardstick import add_data_argument, load_yardstick, table
+from bench.support.data_folder import add_data_argument, load_yardstick
+from bench.support.markdown import table
 from prada_fast import PradaClassifier, PradaRegressor
 from prada_fast.datasets import make_legendre
 

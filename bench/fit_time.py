@@ -1,7 +1,7 @@
 """The default fit's time: beside CatBoost's, on two cores, through the command, and as tables grow.
 
-python -m bench.race --data FOLDER catboost
-python -m bench.race --data FOLDER cores command growth
+python -m bench.fit_time --data FOLDER catboost
+python -m bench.fit_time --data FOLDER cores command growth
 """
 
 import argparse
@@ -15,7 +15,8 @@ from functools import partial
 import numpy as np
 from scipy.stats import gmean
 
-from bench.yardstick import add_data_argument, load_yardstick, table
+from bench.support.data_folder import add_data_argument, load_yardstick
+from bench.support.markdown import table
 from prada_fast import PradaClassifier, PradaRegressor, fit_and_evaluate
 
 LARGE = 10_000

@@ -1,4 +1,4 @@
-"""How often bands hold the true Legendre curves: python -m bench.bands"""
+"""How often bands hold the true Legendre curves: python -m bench.band_coverage"""
 
 import argparse
 
@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial.legendre import Legendre
 from scipy.special import expit
 
-from bench.yardstick import table
+from bench.support.markdown import table
 from prada_fast import PradaClassifier, PradaRegressor, stability
 from prada_fast.datasets import make_legendre
 

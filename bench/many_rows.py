@@ -1,9 +1,9 @@
 """Large tables, from Parquet files to a saved model on all cores, and beside LightGBM and mgcv.
 
-python -m bench.scale smooth steps flights --rows 1000000 --peers lightgbm
-python -m bench.scale smooth --rows 10000000
-python -m bench.scale teacher --data FOLDER --rows 1000000 --peers lightgbm bam
-python -m bench.scale teacher --data FOLDER --binary
+python -m bench.many_rows smooth steps flights --rows 1000000 --peers lightgbm
+python -m bench.many_rows smooth --rows 10000000
+python -m bench.many_rows teacher --data FOLDER --rows 1000000 --peers lightgbm bam
+python -m bench.many_rows teacher --data FOLDER --binary
 """
 
 import argparse
@@ -22,8 +22,9 @@ from pyarrow import parquet
 from scipy import special
 from sklearn.metrics import log_loss
 
-from bench import public
-from bench.yardstick import add_data_argument, load_yardstick, table
+from bench import public_data
+from bench.support.data_folder import add_data_argument, load_yardstick
+from bench.support.markdown import table
 from prada_fast import load
 
 FILE_ROWS, TEST_ROWS = 1_000_000, 1_000_000
@@ -67,7 +68,7 @@ def drawn(draw, count, seed):
 
 
 def flights(count, seed):
-    X, y, *test = public.split("flights", seed)
+    X, y, *test = public_data.split("flights", seed)
     return [(X, y)], test
 
 

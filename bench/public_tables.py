@@ -1,8 +1,8 @@
 """The default fit beside EBM, CatBoost, pyGAM and a linear model, on public tables.
 
-python -m bench.compare                      fits ours, and shows it beside the recorded peers
-python -m bench.compare --methods EBM linear fits these too or instead; each on one core
-python -m bench.compare --methods            fits nothing
+python -m bench.public_tables                      fits ours, and shows it beside the recorded peers
+python -m bench.public_tables --methods EBM linear fits these too or instead; each on one core
+python -m bench.public_tables --methods            fits nothing
 """
 
 import argparse
@@ -18,11 +18,11 @@ from scipy.stats import gmean
 from sklearn.metrics import log_loss, root_mean_squared_error
 from threadpoolctl import threadpool_limits
 
-from bench import public
-from bench.methods import METHODS
-from bench.yardstick import table
+from bench import public_data
+from bench.support.markdown import table
+from bench.support.table_peers import METHODS
 
-RECORDED = Path(__file__).with_name("recorded.jsonl")
+RECORDED = Path(__file__).with_name("public_tables.jsonl")
 OURS, YARDSTICK = "prada_fast", "EBM, 2 bags"
 SPLITS, KEY = 3, ["method", "table", "split"]
 
@@ -34,7 +34,7 @@ def processor():
 
 
 def measure(name, table_name, split):
-    method, (X, y, X_test, y_test) = METHODS[name], public.split(table_name, split)
+    method, (X, y, X_test, y_test) = METHODS[name], public_data.split(table_name, split)
     with threadpool_limits(1):
         start = time.perf_counter()
         fitted = method.fit(X, y, split)
@@ -77,7 +77,8 @@ def report(results):
     )
     others = [name for name in names if name != YARDSTICK]
     table(
-        ["table", *others], ([own, *(cell(name, own) for name in others)] for own in public.TABLES)
+        ["table", *others],
+        ([own, *(cell(name, own) for name in others)] for own in public_data.TABLES),
     )
     means = groups[["over", "terms", "seconds", "our_seconds"]].mean()
 
@@ -106,7 +107,7 @@ def draw(results, path):
     means = by_table(results)[["over", "terms", "seconds"]].mean()
     figure = Figure(figsize=(10, 3.9), layout="constrained")
     axes = figure.subplots(1, 2, sharey=True)
-    whole = [name for name in METHODS if len(means.loc[name]) == len(public.TABLES)]
+    whole = [name for name in METHODS if len(means.loc[name]) == len(public_data.TABLES)]
     for ax, size in zip(axes, ["seconds", "terms"], strict=True):
         for name, color in zip(
             whole, ["#c2410c", "#0369a1", "#15803d", "#7e22ce", "#57534e", "k"], strict=False
@@ -136,7 +137,9 @@ def main():
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("--methods", nargs="*", choices=METHODS, default=[OURS])
-    parser.add_argument("--tables", nargs="+", choices=public.TABLES, default=list(public.TABLES))
+    parser.add_argument(
+        "--tables", nargs="+", choices=public_data.TABLES, default=list(public_data.TABLES)
+    )
     parser.add_argument("--splits", type=int, default=SPLITS)
     parser.add_argument("--record", action="store_true", help="keep each result as it comes")
     parser.add_argument("--figure", type=Path, help="a PNG file, to draw the recorded results")

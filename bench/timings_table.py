@@ -1,6 +1,6 @@
 """Prints the figures of `pytest --benchmark --benchmark-json=FILE` as the table in the docs.
 
-python -m bench.table FILE...
+python -m bench.timings_table FILE...
 
 Of several runs it gives the median, and the range in brackets.
 """
@@ -11,7 +11,7 @@ from collections import defaultdict
 from pathlib import Path
 from statistics import median
 
-from bench.yardstick import table
+from bench.support.markdown import table
 
 
 def summary(figure, values):
