@@ -128,6 +128,8 @@ def _label(value: object) -> str:
 
 def as_dates(column: Column, name: str, zone: str | None) -> pd.DatetimeIndex:
     """Return wall-clock times. Times with a zone are first moved to `zone`, if there is one."""
+    if isinstance(column, pd.DatetimeIndex) and column.tz is None:
+        return column
     series = pd.Series(column)
     if series.isna().all():
         return pd.DatetimeIndex(np.full(len(series), np.datetime64("NaT", "s")))

@@ -26,7 +26,7 @@ from prada_fast.engine.devices import arithmetic
 from prada_fast.errors import InputError
 from prada_fast.export.python import python_source
 from prada_fast.export.sql import sql_query
-from prada_fast.interpret import grids
+from prada_fast.interpret import tables
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.describing import describe_fit
 from prada_fast.interpret.reasons import largest_terms
@@ -292,7 +292,7 @@ class BasePrada(BaseEstimator):
         Series of shape (features,), or DataFrame of shape (features, classes)
         """
         model, engine, table = self.model_, self._engine(), as_table(X)
-        found = [saliency(engine, terms.network, model.encoder, table) for terms in model.all_terms]
+        found = [saliency(engine, own, table) for own in model.by_output]
         return (
             pd.concat(found, axis=1, keys=model.class_values)
             if model.has_many_classes
@@ -300,7 +300,7 @@ class BasePrada(BaseEstimator):
         )
 
     def term_table(
-        self, term: grids.TermKey, purify: bool = True, units: bool = False
+        self, term: tables.TermKey, purify: bool = True, units: bool = False
     ) -> pd.DataFrame:
         """Return the numbers behind a term's plot.
 
@@ -322,9 +322,9 @@ class BasePrada(BaseEstimator):
             exp(effect). More than two classes add `class`.
         """
         model = self.model_
-        width = len(model.described[grids.find_term(model, term, purify)].features)
-        tabulate = partial(grids.term_table, units=True) if units else grids.banded_table
-        return grids.for_users(model, partial(tabulate, key=term, purify=purify), width)
+        width = len(tables.find_terms(model, term, purify).names)
+        tabulate = partial(tables.term_table, units=True) if units else tables.banded_table
+        return tables.for_users(model, partial(tabulate, key=term, purify=purify), width)
 
     def marginal_effect(self, feature: str, X: Any) -> pd.DataFrame:
         """Return how the mean score over X moves when every row's `feature` is set to each value
@@ -335,8 +335,8 @@ class BasePrada(BaseEstimator):
         DataFrame
             A row for each value, with the feature and its `effect`.
         """
-        work = partial(grids.marginal_effect, name=feature, table=as_table(X))
-        return grids.for_users(self.model_, work, 1)
+        work = partial(tables.marginal_effect, name=feature, table=as_table(X))
+        return tables.for_users(self.model_, work, 1)
 
     def summary(self) -> str:
         """Return a table of the terms, most important first."""
@@ -551,9 +551,9 @@ class BasePrada(BaseEstimator):
             self.classes_ = encoder.target.classes.values
         self.random_effect_sd_ = encoder.site.sd if encoder.site else None
         self.ar_rho_ = encoder.runs.rho if encoder.runs else None
-        self.n_features_in_ = len(encoder.names)
+        self.n_features_in_ = len(encoder.columns)
         if encoder.named:
-            self.feature_names_in_ = np.array(encoder.names, dtype=object)
+            self.feature_names_in_ = np.array(encoder.columns, dtype=object)
         self._model = model
 
     def __sklearn_is_fitted__(self) -> bool:

@@ -51,10 +51,16 @@ class CalendarLanguage(ModelLanguage):
             return self.linear([(1 / 3600, self.linear([(1.0, dates), (-float(DAY), day)]))])
         if part == "day of week":  # 1970 began on a Thursday
             return self._remainder(self.linear([(1.0, day)], 3.0), 7)
-        # Take off whole spans of 400, 100, 4 and 1 years. A leap day ends the last of each.
-        day = self._remainder(self.linear([(1.0, day)], DAYS_BEFORE_1970), 146_097)
-        day = self._remainder(self._remainder(self._remainder(day, 36_524, 3), 1461), 365, 3)
-        return self.linear([(1.0, day)], 1.0)
+        if part == "day of year":
+            return self.linear([(1.0, self._day_in_year(day, DAYS_BEFORE_1970))], 1.0)
+        # Counted from 1 March, a day has the same number in every year.
+        day = self._day_in_year(day, DAYS_BEFORE_1970 + 306)
+        return self.linear([(1.0, self._remainder(self.linear([(1.0, day)], 60.0), 366))], 1.0)
+
+    def _day_in_year(self, day: Any, days_before: int) -> Any:
+        """Take off whole spans of 400, 100, 4 and 1 years. A leap day ends the last of each."""
+        day = self._remainder(self.linear([(1.0, day)], days_before), 146_097)
+        return self._remainder(self._remainder(self._remainder(day, 36_524, 3), 1461), 365, 3)
 
 
 def zone_offsets(zone: str) -> tuple[list[float], list[float]]:

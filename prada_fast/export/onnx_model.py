@@ -19,8 +19,8 @@ _CLASS_TYPES: dict[type, Any] = {bool: bool, int: np.int64, float: float}
 
 def write_onnx(model: AdditiveModel, path: str | os.PathLike[str]) -> None:
     encoder = model.encoder
-    features = [feature for feature in encoder.features if feature is not encoder.runs]
-    if "" in (names := [feature.name for feature in features]):
+    features = [feature for feature in encoder.leaders.values() if feature is not encoder.runs]
+    if "" in (names := [feature.column for feature in features]):
         raise InputError("ONNX needs a name for each input, but a column's name is empty")
     recipe = Recipe(model, graph := Graph(encoder, names))
     results: dict[str, tuple[str, Any, list[Any]]] = {}

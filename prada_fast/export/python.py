@@ -85,6 +85,7 @@ def predict(X):
 _DATE_PARTS = {
     "day": '({0} - pd.Timestamp(0).as_unit("s")) / pd.Timedelta(days=1)',
     "day of year": "{0}.dt.day_of_year",
+    "day of leap year": "{0}.dt.day_of_year + (({0}.dt.month > 2) & ~{0}.dt.is_leap_year)",
     "day of week": "{0}.dt.day_of_week",
     "hour of day": "({0} - {0}.dt.normalize()) / pd.Timedelta(hours=1)",
 }
@@ -96,6 +97,7 @@ class _Python(ModelLanguage):
 
     def __init__(self, encoder: Encoder) -> None:
         self.lines: list[str] = []
+        self._dates: dict[str, str] = {}
         self._na_values, self._units, self._count = encoder.na_values, encoder.conventions.units, 0
 
     def named(self, values: str) -> str:
@@ -110,7 +112,9 @@ class _Python(ModelLanguage):
         return self.named(f"numbers(X[{name!r}]{f', {seconds}' * (seconds > 1)})")
 
     def dates(self, name: str, zone: str | None) -> str:
-        return self.named(f"dates(X[{name!r}], {zone!r})")
+        if name not in self._dates:  # each of a date's parts asks
+            self._dates[name] = self.named(f"dates(X[{name!r}], {zone!r})")
+        return self._dates[name]
 
     def date_part(self, dates: str, part: str) -> str:
         return self.named(f"({_DATE_PARTS[part].format(dates)}).to_numpy(float, na_value=np.nan)")
@@ -160,7 +164,7 @@ def python_source(model: AdditiveModel) -> str:
         scores = recipe.scores()
         result = f"np.column_stack([{', '.join(scores)}])" if model.has_many_classes else scores[0]
     preamble = _PREAMBLE.format(
-        names=encoder.names,
+        names=encoder.columns,
         missing=[*encoder.na_values, *missing_numbers(encoder.na_values)],
         named=encoder.named,
         head="decision_function" if classes else "predict",

@@ -145,8 +145,8 @@ class AdditiveModel:
         return pd.Series(shares, name="importance", dtype=float)
 
     def feature_importances(self) -> Array:
-        """Share each term's importance equally among its features."""
-        totals = dict.fromkeys(self.encoder.names, 0.0)
+        """Share each term's importance equally among its columns."""
+        totals = dict.fromkeys(self.encoder.columns, 0.0)
         for term in by_importance(self.described):
             for name in term.features:
                 totals[name] += term.importance / len(term.features)

@@ -33,7 +33,7 @@ class JointEffect:
         for features, values in terms.items():
             sizes.update(dict.fromkeys(features, values.var() / len(features)))
         ranked, joint = [feature for feature, _ in sizes.most_common()], sum(terms.values())
-        columns = encoder.match(table).columns
+        columns = encoder.inputs(table)
         pair = tuple(sorted(ranked[:2]))
         first, second = (encoder.features[place].cells(columns[place]) for place in pair)
         shape = len(first.centers), len(second.centers)

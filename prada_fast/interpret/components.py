@@ -24,6 +24,7 @@ class Component:
     Attributes
     ----------
     features : tuple of str
+        The columns of X that it reads, each once.
     n_units : int
     importance : float
         Its purified term's share of the summed variance of all terms, on the training rows.
@@ -34,6 +35,9 @@ class Component:
         None for more than two classes, since each has its own.
     cancels_with : tuple of str
         The names of the terms that partly undo this one, and must be read with it.
+    parts : tuple of str
+        Like `features`, but with a date's parts, such as "date.season", in place of its column.
+        They make up the `name`.
     """
 
     features: tuple[str, ...]
@@ -41,6 +45,10 @@ class Component:
     importance: float
     slope: float | None = None
     cancels_with: tuple[str, ...] = ()
+    parts: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "parts", self.parts or self.features)
 
     @property
     def is_linear(self) -> bool:
@@ -48,7 +56,7 @@ class Component:
 
     @property
     def name(self) -> str:
-        return term_name(self.features)
+        return term_name(self.parts)
 
 
 def describe_terms(by_output: Sequence[Terms], encoder: Encoder) -> list[Component]:
@@ -61,9 +69,10 @@ def describe_terms(by_output: Sequence[Terms], encoder: Encoder) -> list[Compone
     for features, share in zip(terms.feature_sets(encoder.layout), shares, strict=True):
         n_units = unit_features.count(features)
         names = tuple(encoder.names[feature] for feature in features)
+        columns = tuple(dict.fromkeys(encoder.features[feature].column for feature in features))
         is_line = not n_units and len(features) == 1 and len(by_output) == 1
         slope = _slope(terms.network, encoder, features[0]) if is_line else None
-        found.append(Component(names, n_units, share, slope))
+        found.append(Component(columns, n_units, share, slope, parts=names))
     for group in terms.cancelling:
         for place in group.terms:
             others = tuple(found[other].name for other in group.terms if other != place)

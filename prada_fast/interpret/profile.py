@@ -38,8 +38,11 @@ class Profile:
     def of(cls, encoder: Encoder, rows: LabeledTable, components: Iterable[FeatureSet]) -> Self:
         components, rows = set(components), profiled_rows(rows)
         weight = None if rows.weight is None else rows.weight / rows.weight.max()
-        columns, axes, cells = encoder.match(rows.table).columns, {}, {}
-        for place in sorted({feature for component in components for feature in component}):
+        columns, axes, cells = encoder.inputs(rows.table), {}, {}
+        used = {feature for component in components for feature in component}
+        # The sum of a date's cycles is drawn along its trend's axis.
+        used |= {trend for trend, own in encoder.layout.trends.items() if used.intersection(own)}
+        for place in sorted(used):
             centers, cells[place], discrete = encoder.features[place].cells(columns[place])
             counts = np.bincount(cells[place] + 1, weight, len(centers) + 1)
             axes[place] = Axis(centers, counts[1:] / counts.sum(), discrete)

@@ -16,8 +16,10 @@ FAR = 10  # standard deviations from zero
 
 
 def unused_features(model: AdditiveModel) -> list[str]:
-    used = {name for term in model.described for name in term.features}
-    return [f.name for f in model.encoder.features if f.name not in used and not f.parameter]
+    """A date is named as a whole if none of its parts is used."""
+    used = {name for term in model.described for name in (*term.features, *term.parts)}
+    unused = [f for f in model.encoder.features if f.name not in used and not f.parameter]
+    return list(dict.fromkeys(f.name if f.column in used else f.column for f in unused))
 
 
 def remark_on(model: AdditiveModel, term: Component) -> str:
@@ -27,7 +29,7 @@ def remark_on(model: AdditiveModel, term: Component) -> str:
         return "drawn out of interactions"
     if term.slope is None:
         return ""
-    if sum(term.features[0] in other.features for other in model.described) > 1:
+    if sum(term.parts[0] in other.parts for other in model.described) > 1:
         return "a line, plus a part drawn out of interactions"  # so its slope alone would mislead
     if ratio := ratio_name(model.encoder):
         return f"linear, slope {term.slope:.4g}, {ratio} {ratio_text(term.slope)} for each unit"
@@ -81,7 +83,7 @@ def constraint_lines(encoder: Encoder) -> list[str]:
         return listed([encoder.names[place] for place in places])
 
     given = encoder.constraints
-    cycles = [i for i, feature in enumerate(encoder.features) if Role.COSINE in feature.roles]
+    cycles = [i for i, *_ in encoder.places.values() if Role.COSINE in encoder.features[i].roles]
     phrases = {
         "Never falls as these grow": names(given.increasing),
         "Never rises as these grow": names(given.decreasing),
@@ -152,9 +154,9 @@ def _equation(model: AdditiveModel) -> str:
     """The terms, with each line's slope. The intercept is that of the lines as written."""
     encoder, pieces, constant = model.encoder, [], model.intercept
     for component in by_importance(model.described):
-        feature = encoder.features[encoder.names.index(component.features[0])]
+        feature = encoder.features[encoder.names.index(component.parts[0])]
         number = feature.number if feature.value_kind == "number" else None
-        is_alone = sum(feature.name in term.features for term in model.described) == 1
+        is_alone = sum(feature.name in term.parts for term in model.described) == 1
         if component.slope is None or number is None or number.missing_share or not is_alone:
             pieces.append(f" + {component.name}")
             continue
@@ -179,8 +181,10 @@ def _signed(value: float, digits: int) -> str:
 def describe_features(encoder: Encoder) -> list[str]:
     """Say how each column was understood."""
     groups: dict[str, list[str]] = {}
-    for feature in encoder.features:
+    for column, feature in encoder.leaders.items():
         kind = "Constant" if feature.number and not feature.roles else feature.heading
-        detail = feature.detail()
-        groups.setdefault(kind, []).append(feature.name + (f" ({detail})" if detail else ""))
+        places = encoder.places[column] if encoder.is_split(column) and feature.roles else []
+        parts = ", ".join(encoder.names[place].removeprefix(f"{column}.") for place in places)
+        detail = "; ".join(filter(None, [parts, feature.detail()]))
+        groups.setdefault(kind, []).append(column + (f" ({detail})" if detail else ""))
     return [f"{kind}: {listed(names)}" for kind, names in groups.items()]

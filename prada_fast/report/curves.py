@@ -1,5 +1,6 @@
 """Pictures of one feature's effect."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,16 @@ from matplotlib.axes import Axes
 from prada_fast.data.features.base import CELLS, Feature
 from prada_fast.data.table import as_table
 from prada_fast.errors import InputError
-from prada_fast.interpret import grids
 from prada_fast.interpret.additive import AdditiveModel, ModelLike, as_model
+from prada_fast.interpret.components import term_name
 from prada_fast.interpret.scales import ratio_name
+from prada_fast.interpret.tables import TermKey, find_terms, marginal_effect, term_table
 from prada_fast.network import Array
 from prada_fast.report import style
 from prada_fast.report.style import ACCENT, FAINT
 
 CALENDAR_DAYS = -719_162, 2_932_896  # matplotlib draws only the years 1 to 9999
+MAX_BOLD_TURNS = 40  # a thick line with more would be a blot
 
 
 def cell_edges(centers: Array) -> Array:
@@ -33,6 +36,12 @@ def dress_number_axis(
     """Positions are the feature's numbers, or for a date its days since 1970."""
     axis, number = getattr(ax, f"{which}axis"), feature.number
     assert number is not None
+    if named := feature.ticks():
+        room = len(named) if which == "y" else ticks + 1
+        shown = list(named)[:: math.ceil(len(named) / room)]
+        axis.set_ticks(shown, [named[point] for point in shown], fontsize="small")
+        axis.set_ticks(list(named), minor=True)
+        return
     if feature.value_kind == "date":
         if number.high - number.low > 500 * 365:  # its own ticks would run past the year 9999
             years = ticker.MaxNLocator(ticks).tick_values(
@@ -57,15 +66,9 @@ def dress_number_axis(
     axis.set_major_formatter(style.number_format())
 
 
-def _positions(values: pd.Series) -> Array:
-    if values.dtype.kind == "M":
-        return ((values - pd.Timestamp(0).as_unit("s")) / pd.Timedelta(days=1)).to_numpy()
-    return values.to_numpy(float)
-
-
 def draw_effect(ax: Axes, model: AdditiveModel, tables: list[pd.DataFrame]) -> Axes:
     """There is a table for each output, with the feature, its effect, and perhaps a band's ends."""
-    place = model.encoder.names.index(tables[0].columns[0])
+    place = model.encoder.places_of(tables[0].columns[0])[0]
     draw = _draw_curve if model.encoder.features[place].number else _draw_levels
     curves = np.array([table.iloc[:, 1:].to_numpy(float).T for table in tables])
     handles = draw(ax, model, place, tables[0].iloc[:, 0], curves)
@@ -80,9 +83,10 @@ def draw_effect(ax: Axes, model: AdditiveModel, tables: list[pd.DataFrame]) -> A
 def _draw_curve(
     ax: Axes, model: AdditiveModel, place: int, values: pd.Series, curves: Array
 ) -> list[Any]:
-    feature, axis, x = model.encoder.features[place], model.profile.axes[place], _positions(values)
+    feature, axis = model.encoder.features[place], model.profile.axes[place]
+    x, turns = feature.points_of(values), np.diff(np.diff(curves[0, 0]) > 0).sum()
     ax.axhline(0, color=FAINT, linewidth=0.8)
-    marker, width = "o" if axis.discrete else "", 0.7 if len(x) > 500 else 1.8
+    marker, width = "o" if axis.discrete else "", 0.7 if turns > MAX_BOLD_TURNS else 1.8
     handles, missing = [], []
     # Classes often share a curve, so each is drawn thinner than the one beneath it.
     scales = np.geomspace(2.4, 0.6, len(curves)) if len(curves) > 1 else [1.0]
@@ -113,7 +117,7 @@ def _draw_curve(
             edges, 0, [*heights, 0], step="post", color=FAINT, linewidth=0, transform=strip
         )
     ax.yaxis.set_major_formatter(style.number_format())
-    style.label(ax, feature.name, f"effect on {model.score_name}")
+    style.label(ax, str(values.name), f"effect on {model.score_name}")
     return handles + missing[:1]
 
 
@@ -145,23 +149,23 @@ def _draw_levels(
     return handles
 
 
-def one_output(model: AdditiveModel, term: grids.TermKey, for_class: object) -> AdditiveModel:
+def one_output(model: AdditiveModel, term: TermKey, for_class: object) -> AdditiveModel:
     if for_class is not None:
         return model.for_class(for_class)
-    return model.by_output[model.strongest_output([grids.find_term(model, term)])]
+    return model.by_output[model.strongest_output(find_terms(model, term).places)]
 
 
 def plot_marginal(model: ModelLike, feature: str, X: Any, ax: Axes | None = None) -> Axes:
     """Draw ``model.marginal_effect(feature, X)``."""
     model = as_model(model)
-    tables = [grids.marginal_effect(own, feature, as_table(X)) for own in model.by_output]
+    tables = [marginal_effect(own, feature, as_table(X)) for own in model.by_output]
     ax = draw_effect(style.axis_or_new(ax), model, tables)
     style.label(ax, title=f"marginal effect of {feature}")
     return ax
 
 
 def plot_units(
-    model: ModelLike, term: grids.TermKey, ax: Axes | None = None, *, for_class: object = None
+    model: ModelLike, term: TermKey, ax: Axes | None = None, *, for_class: object = None
 ) -> Axes:
     """Draw a component of one number, not purified, with each of its units. Of many classes, it
     is for `for_class`, or the one where it is largest.
@@ -172,16 +176,17 @@ def plot_units(
         As for `term_table`.
     """
     model = one_output(as_model(model), term, for_class)
-    component = model.described[grids.find_term(model, term, purify=False)]
-    feature = model.encoder.features[model.encoder.names.index(component.features[0])]
-    if len(component.features) > 1 or not feature.number:
-        raise InputError(f"{component.name} is not a curve of one number")
-    ax, table = style.axis_or_new(ax), grids.term_table(model, term, purify=False, units=True)
+    found = find_terms(model, term, purify=False)
+    title = term_name(found.names)
+    feature = model.encoder.features[model.encoder.places_of(found.names[0])[0]]
+    if len(found.names) > 1 or not feature.number:
+        raise InputError(f"{title} is not a curve of one number")
+    ax, table = style.axis_or_new(ax), term_table(model, term, purify=False, units=True)
     for number, (name, values) in enumerate(table.iloc[:, 2:].items(), start=1):
-        x = _positions(table.iloc[:, 0])
+        x = feature.points_of(table.iloc[:, 0])
         ax.plot(x, values, "--", color=f"C{number}", linewidth=1, label=name)
     draw_effect(ax, model, [table.iloc[:, :2]])
     if table.shape[1] <= 10:
         ax.legend(frameon=False, fontsize="small")
-    style.label(ax, title=f"{component.name} and its units")
+    style.label(ax, title=f"{title} and its units")
     return ax

@@ -18,21 +18,21 @@ def plot_network(model: ModelLike, ax: Axes | None = None) -> Axes:
     ax = style.axis_or_new(ax, (7, 4.5))
     names, layout = model.encoder.names, model.encoder.layout
     lined = {names[feature] for feature in layout.feature_of[model.structure.network.slope_mask]}
-    inputs = [name for name in names if any(name in c.features for c in model.components)]
+    inputs = [name for name in names if any(name in c.parts for c in model.components)]
     heights = {name: 1 - (i + 0.5) / len(inputs) for i, name in enumerate(inputs)}
     colours = dict(zip(model.components, colormaps["tab10"](range(MAX_IN_LEGEND)), strict=False))
     nodes, is_large = [], model.structure.network.n_units > MAX_CIRCLES
     for component in sorted(
-        model.components, key=lambda c: -np.mean([heights[f] for f in c.features])
+        model.components, key=lambda c: -np.mean([heights[f] for f in c.parts])
     ):
-        has_line = len(component.features) == 1 and component.features[0] in lined
+        has_line = len(component.parts) == 1 and component.parts[0] in lined
         circles = min(component.n_units, 1) if is_large else component.n_units
         nodes += [(component, marker) for marker in "o" * circles + "s" * has_line]
     size = min(8, 200 / max(len(nodes), 1))
     for number, (component, marker) in enumerate(nodes):
         height, colour = 1 - (number + 0.5) / len(nodes), colours.get(component, style.FAINT)
         pen = {"color": colour, "linewidth": min(1, size / 4), "zorder": 1 + (component in colours)}
-        for feature in component.features:
+        for feature in component.parts:
             ax.plot([0, 1], [heights[feature], height], **pen)
         ax.plot([1, 2], [height, 0.5], marker=marker, markevery=[0], markersize=size, **pen)
         if is_large and marker == "o":

@@ -6,9 +6,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from prada_fast.errors import InputError
-from prada_fast.interpret import grids
+from prada_fast.interpret import tables
 from prada_fast.interpret.additive import AdditiveModel, ModelLike, as_model
-from prada_fast.interpret.components import Component, by_importance
+from prada_fast.interpret.components import Component, by_importance, term_name
 from prada_fast.interpret.stability import Stability
 from prada_fast.report import style
 from prada_fast.report.curves import draw_effect, one_output
@@ -20,12 +20,12 @@ PANEL = 4.4, 3.2  # inches; slices take two panels
 
 
 def is_wide(model: AdditiveModel, term: Component) -> bool:
-    return len(term.features) + model.has_many_classes > 2
+    return len(term.parts) + model.has_many_classes > 2
 
 
 def plot_term(
     model: ModelLike,
-    term: grids.TermKey,
+    term: tables.TermKey,
     ax: Axes | None = None,
     *,
     purify: bool = True,
@@ -34,7 +34,8 @@ def plot_term(
 ) -> Axes:
     """Draw a curve over the data's density, a category as points, a pair as a heat map, or three
     features as slices. Grey cells hold no training rows. A main effect has its 95% band, which
-    is that of the refits if `stability` is given.
+    is that of the refits if `stability` is given. A date's column draws the sum of its parts, and
+    with other features the largest such interaction.
 
     Of more than two classes, `for_class` picks one. By default a main effect shows them all, a pair
     the four in which it is largest, and three features that one class.
@@ -46,23 +47,29 @@ def plot_term(
     """
     whole = as_model(model)
     model = whole if for_class is None else whole.for_class(for_class)
-    described = model.described[grids.find_term(model, term, purify)]
-    ax = style.axis_or_new(ax, (PANEL[0] * (2 if is_wide(model, described) else 1.15), PANEL[1]))
-    if len(described.features) == 2 and model.has_many_classes:
+    found = tables.find_terms(model, term, purify)
+    if len(found.names) > 1:  # along real dates, a season would be drawn as stripes
+        term = model.described[found.places[0]]
+        found = tables.find_terms(model, term, purify)
+    summed, width = [model.described[place] for place in found.places], len(found.names)
+    ax = style.axis_or_new(
+        ax, (PANEL[0] * (2 if width > 1 and is_wide(model, summed[0]) else 1.15), PANEL[1])
+    )
+    if width == 2 and model.has_many_classes:
         draw_pair_by_class(ax, model, term, purify)
-    elif len(described.features) > 1:
+    elif width > 1:
         own = one_output(model, term, None)
-        draw_interaction(ax, own, grids.term_table(own, term, purify))
+        draw_interaction(ax, own, tables.term_table(own, term, purify))
     elif stability is not None and purify:
         if stability.model.model_.structure is not whole.structure:
             raise InputError("these bands belong to another model; draw stability.model")
-        draw_effect(
-            ax, model, [stability.bands_of(own, described.features[0]) for own in model.by_output]
-        )
+        draw_effect(ax, model, [stability.bands_of(own, found.names[0]) for own in model.by_output])
     else:
-        draw_effect(ax, model, [grids.banded_table(own, term, purify) for own in model.by_output])
-    remark = f"  {described.importance:.1%}" + ", partly cancelled" * bool(described.cancels_with)
-    style.label(ax, title=described.name + remark * purify)
+        draw_effect(ax, model, [tables.banded_table(own, term, purify) for own in model.by_output])
+    remark = f"  {sum(own.importance for own in summed):.1%}"
+    remark += ", partly cancelled" * any(own.cancels_with for own in summed)
+    name = summed[0].name if len(summed) == 1 else f"{term_name(found.names)}, all its parts"
+    style.label(ax, title=name + remark * purify)
     return ax
 
 

@@ -7,11 +7,11 @@ import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from prada_fast.interpret import grids
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.cancelling import JointEffect
 from prada_fast.interpret.scales import ratio_name
 from prada_fast.interpret.summary import ratio_text
+from prada_fast.interpret.tables import TermKey, find_terms, term_table
 from prada_fast.network import Array
 from prada_fast.report import style
 from prada_fast.report.curves import cell_edges, dress_number_axis
@@ -40,12 +40,12 @@ def draw_interaction(ax: Axes, model: AdditiveModel, table: pd.DataFrame) -> Axe
     return _with_colour_bar(ax, model, panels, mesh)
 
 
-def draw_pair_by_class(ax: Axes, model: AdditiveModel, term: grids.TermKey, purify: bool) -> Axes:
+def draw_pair_by_class(ax: Axes, model: AdditiveModel, term: TermKey, purify: bool) -> Axes:
     """Show the classes in which the pair is largest."""
-    place = grids.find_term(model, term)
+    place = find_terms(model, term).places[0]
     ranked = sorted(model.by_output, key=lambda own: -own.terms.variances[place])
     shown = [own for own in model.by_output if own in ranked[:MAX_CLASS_PANELS]]
-    tables = [grids.term_table(own, term, purify) for own in shown]
+    tables = [term_table(own, term, purify) for own in shown]
     places = [model.encoder.names.index(name) for name in tables[0].columns[:2]]
     shape = [len(model.profile.axes[place].centers) for place in places]
     effects = np.array(
@@ -97,6 +97,8 @@ def _fixed_at(model: AdditiveModel, place: int, value: Any) -> str:
     feature = model.encoder.features[place]
     if feature.value_kind == "date":
         value = value.date()
+    elif feature.ticks():
+        value = feature.spelled(value)
     elif feature.number:
         value = f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
     return f"{style.wrapped(feature.name, 30, 1)} = {'(missing)' if pd.isna(value) else value}"

@@ -75,13 +75,17 @@ def _one_row(row: Any) -> Table:
 def _bars(
     model: AdditiveModel, table: Table, names: list[str], effects: Array, most: int
 ) -> tuple[list[str], Array]:
-    columns, site = model.encoder.columns_of(table), model.encoder.site
-    features = {term.name: term.features for term in model.described}
+    encoder, site, spelled = model.encoder, model.encoder.site, {}
+    for feature, column in zip(encoder.features, encoder.inputs(table), strict=True):
+        value: Any = None if column is None else pd.Series(column).iloc[0]
+        is_named = feature.ticks() and not pd.isna(value)
+        spelled[feature.name] = feature.spelled(value) if is_named else _spelled(value)
+    features = {term.name: term.parts for term in model.described}
     features |= {f"offset({site.name})": (site.name,)} if site else {}
     order = np.argsort(-np.abs(effects), kind="stable")
     shown, rest = np.split(order, [most + (len(order) == most + 1)])
     labels = [
-        ", ".join(f"{name} = {_spelled(pd.Series(columns[name]).iloc[0])}" for name in own)
+        ", ".join(f"{name} = {spelled[name]}" for name in own)
         for own in (features[names[place]] for place in shown)
     ]
     if not len(rest):

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from prada_fast.interpret import grids
+from prada_fast.data.features.base import Feature
+from prada_fast.interpret import tables
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.components import Component
 from prada_fast.interpret.evaluation import Evaluation
@@ -29,7 +30,7 @@ def overview(model: AdditiveModel) -> list[str]:
             f"No column was found to predict {target}, so the model is {constant_text(model)}."
         ]
     else:
-        shares = sorted(zip(model.feature_importances(), encoder.names, strict=True))[::-1][:3]
+        shares = sorted(zip(model.feature_importances(), encoder.columns, strict=True))[::-1][:3]
         leaders = ", ".join(f"{name} ({share:.0%})" for share, name in shares if share)
         sentences = [
             f"The model predicts {model.score_phrase} by starting from {_start(model)} and adding "
@@ -131,15 +132,15 @@ def sentence(model: AdditiveModel, term: Component) -> str:
 
 
 def _effect(model: AdditiveModel, term: Component) -> str:
-    if len(term.features) > 1:
-        *others, last = term.features
+    if len(term.parts) > 1:
+        *others, last = term.parts
         sd = model.terms.variances[model.described.index(term)] ** 0.5
         size = amount(model.encoder.target.scale.spread * sd, 2)
         return (
             f"{', '.join(others)} and {last} act together, typically by "
             f"±{size} beyond their separate effects."
         )
-    name, table = term.features[0], grids.term_table(model, term)
+    name, table = term.parts[0], tables.term_table(model, term)
     place = model.encoder.names.index(name)
     values, effect = table.iloc[:, 0], table.iloc[:, 1].to_numpy()
     if not model.encoder.features[place].number:
@@ -147,31 +148,42 @@ def _effect(model: AdditiveModel, term: Component) -> str:
         low, high = ("(missing)" if level is None else level for level in ends)
         span = _span(model, np.ptp(effect))
         return f"Highest for {high} and lowest for {low}; they differ by {span}."
-    if term.slope is not None and sum(name in other.features for other in model.described) == 1:
+    if (feature := model.encoder.features[place]).ticks():
+        top, bottom = (feature.spelled(values[end]) for end in (effect.argmax(), effect.argmin()))
+        span = _span(model, np.ptp(effect))
+        at = "for" if model.profile.axes[place].discrete else "around"
+        return f"Highest {at} {top} and lowest {at} {bottom}; they differ by {span}."
+    if term.slope is not None and sum(name in other.parts for other in model.described) == 1:
         step = "day" if values.dtype.kind == "M" else f"unit of {name}"
         way = "more" if term.slope > 0 else "less"
         ratio = ratio_name(model.encoder)
         factor = f" ({ratio} {ratio_text(term.slope)})" if ratio else ""
         return f"A straight line: {amount(abs(term.slope))} {way} for each {step}{factor}."
     axis = model.profile.axes[place]
-    if values.dtype.kind == "M" or len(axis.centers) < 2:
+    # A date that is one feature may go through many cycles, and has no one shape.
+    if (values.dtype.kind == "M" and name == feature.column) or len(axis.centers) < 2:
         return f"It varies over a span of {_span(model, np.ptp(effect))}."
     reached = np.cumsum(axis.shares) / axis.shares.sum()
     low, high = axis.centers[np.searchsorted(reached, [TRIMMED, 1 - TRIMMED])]
-    common = values.between(low, high).to_numpy() if low < high else values.notna().to_numpy()
-    return _shape(model, name, values.to_numpy()[common], effect[common])
+    points = feature.points_of(values)
+    common = (low <= points) & (points <= high) if low < high else ~np.isnan(points)
+    return _shape(model, feature, points[common], effect[common])
 
 
-def _shape(model: AdditiveModel, name: str, values: Array, effect: Array) -> str:
+def _shape(model: AdditiveModel, feature: Feature, values: Array, effect: Array) -> str:
+    is_time, name = feature.value_kind == "date", feature.column
     span = np.ptp(effect)
     falls_back = (np.maximum.accumulate(effect) - effect).max() > TURN * span
     climbs_back = (effect - np.minimum.accumulate(effect)).max() > TURN * span
     if falls_back and climbs_back:
         ends = values[[effect.argmax(), effect.argmin()]]
-        top, bottom = (amount(end, 4 if abs(end) >= 100 else 3) for end in ends)
+        top, bottom = map(feature.spelled, ends)
         return (
             f"Highest where {name} is near {top} and lowest near "
             f"{bottom}; they differ by {_span(model, span)}."
         )
     way, change = ("Falls", -span) if falls_back else ("Rises", span)
+    if is_time:
+        first, last = map(feature.spelled, values[[0, -1]])
+        return f"{way} by {_span(model, change)} from {first} to {last}."
     return f"{way} as {name} grows, by {_span(model, change)} over its usual range."

@@ -1,12 +1,14 @@
 """Which class in memory each kind in a file stands for."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import msgspec
 
+from prada_fast.data.features.calendar import HourFeature, SeasonFeature, WeekdayFeature
 from prada_fast.data.features.categories import CategoryFeature
 from prada_fast.data.features.cycles import CyclicFeature
-from prada_fast.data.features.dates import DateFeature
+from prada_fast.data.features.dates import TrendFeature, WholeDateFeature
 from prada_fast.data.features.exposure import ExposureFeature
 from prada_fast.data.features.numbers import NumberFeature
 from prada_fast.data.features.runs import RunFeature
@@ -23,11 +25,28 @@ FEATURES: dict[Any, Any] = {
     schema.Cyclic: CyclicFeature,
     schema.Category: CategoryFeature,
     schema.Scored: ScoredFeature,
-    schema.Date: DateFeature,
+    schema.Trend: TrendFeature,
+    schema.Season: SeasonFeature,
+    schema.Weekday: WeekdayFeature,
+    schema.Hour: HourFeature,
+    schema.WholeDate: WholeDateFeature,
     schema.Site: SiteFeature,
     schema.Runs: RunFeature,
     schema.Exposure: ExposureFeature,
 }
+
+
+def check_date_parts(features: Sequence[Any]) -> None:
+    """A trend's column is no other feature's, and its cycles come right after it."""
+    taken, source = {feature.name for feature in features}, None
+    for feature in features:
+        if isinstance(feature, schema.Trend):
+            schema.require(feature.source not in taken, "the names are not distinct")
+            taken.add(source := feature.source)
+        elif isinstance(feature, schema.DatePart):
+            schema.require(feature.source == source, "a date's cycle has no trend")
+        else:
+            source = None
 
 
 def kind_in(kinds: dict[Any, Any], value: object) -> Any:

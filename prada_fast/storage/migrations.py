@@ -84,9 +84,17 @@ def _to_format_4(body: Json) -> Json:
     }
 
 
+def _to_format_5(body: Json) -> Json:
+    """A date stays one feature, since its units read the trend and the cycles together."""
+    features = [
+        old | {"kind": "whole date"} if old["kind"] == "date" else old for old in body["features"]
+    ]
+    return body | {"features": features}
+
+
 # Step i turns format i + 1 into format i + 2. A step sees plain JSON and no class of ours, so it
 # never needs to change once it is released.
-STEPS: list[Callable[[Json], Json]] = [_to_format_2, _to_format_3, _to_format_4]
+STEPS: list[Callable[[Json], Json]] = [_to_format_2, _to_format_3, _to_format_4, _to_format_5]
 
 
 def newest_version() -> int:

@@ -26,7 +26,7 @@ from prada_fast.interpret.shared_pairs import MovedPart
 from prada_fast.interpret.uncertainty.noise import Noise
 from prada_fast.network import Array
 from prada_fast.storage import schema
-from prada_fast.storage.kinds import FEATURES, alike
+from prada_fast.storage.kinds import FEATURES, alike, check_date_parts
 from prada_fast.storage.networks import NetworkReader, from_bytes
 from prada_fast.storage.schema import require
 from prada_fast.storage.settings import restored_settings
@@ -35,7 +35,7 @@ from prada_fast.training.problem import HistoryRow
 
 
 def from_schema(file: schema.Model) -> tuple[AdditiveModel, dict[str, Any]]:
-    check_limit("features", len(file.features), MAX_FEATURES)
+    check_limit("features", len(file.features), 4 * MAX_FEATURES)  # a date has up to four
     exposures = [feature.mean for feature in file.features if type(feature) is schema.Exposure]
     encoder = Encoder(
         features=[alike(feature, FEATURES[type(feature)]) for feature in file.features],
@@ -47,6 +47,7 @@ def from_schema(file: schema.Model) -> tuple[AdditiveModel, dict[str, Any]]:
         conventions=alike(file.conventions, Conventions),
     )
     require(len(set(encoder.names)) == len(file.features) > 0, "the names are not distinct")
+    check_date_parts(file.features)
     given = file.constraints
     for places in (given.increasing, given.decreasing, *(given.groups or ())):
         _index(max(places, default=0), len(file.features))

@@ -12,7 +12,6 @@ from msgspec import Meta, Struct
 
 from prada_fast.data.features.base import MAX_DISTINCT
 from prada_fast.data.features.categories import MAX_FLAGS
-from prada_fast.data.features.dates import CYCLE_DAYS
 from prada_fast.data.limits import MAX_CLASSES
 from prada_fast.errors import InputError
 
@@ -77,7 +76,42 @@ class Cyclic(Coding, tag_field="kind", tag="cyclic"):
         require(self.low < self.high and not self.warp, "a cycle has no length")
 
 
-class Date(Struct, tag_field="kind", tag="date"):
+class Trend(Struct, tag_field="kind", tag="trend"):
+    name: str
+    zone: str | None
+    source: str
+    time: Coding
+    daily: bool
+
+    def __post_init__(self) -> None:
+        require(self.time.name == "day", "a date has an unknown part")
+
+
+class _Calendar(Coding, tag_field="kind"):
+    source: str
+    zone: str | None
+
+    def __post_init__(self) -> None:
+        is_plain = self.low < self.high and not (self.warp or self.missing_share)
+        require(is_plain and self.low >= 0 and self.high <= 367, "a date's cycle is out of range")
+
+
+class Season(_Calendar, tag="season"):
+    pass
+
+
+class Weekday(_Calendar, tag="weekday"):
+    pass
+
+
+class Hour(_Calendar, tag="hour"):
+    pass
+
+
+DatePart = Trend | Season | Weekday | Hour
+
+
+class WholeDate(Struct, tag_field="kind", tag="whole date"):
     name: str
     zone: str | None
     parts: Annotated[list[Coding], Meta(min_length=1)]
@@ -85,7 +119,8 @@ class Date(Struct, tag_field="kind", tag="date"):
     def __post_init__(self) -> None:
         time, *cycles = self.parts
         plain = all(c.low < c.high and not (c.warp or c.missing_share) for c in cycles)
-        known = time.name == "day" and all(cycle.name in CYCLE_DAYS for cycle in cycles)
+        names = {"day of year", "day of week", "hour of day"}
+        known = time.name == "day" and all(cycle.name in names for cycle in cycles)
         require(plain and known, "a date has an unknown part")
 
 
@@ -280,7 +315,9 @@ class Model(Struct):
     na_values: list[str]
     headerless_widths: list[int]
     conventions: Conventions
-    features: list[Number | Cyclic | Category | Scored | Date | Site | Runs | Exposure]
+    features: list[
+        Number | Cyclic | Category | Scored | DatePart | WholeDate | Site | Runs | Exposure
+    ]
     units: Units
     sizes: Annotated[list[Size], Meta(min_length=1)]
     chosen: Index

@@ -117,7 +117,7 @@ class TrainingData:
         if width := self.notes.headerless_width:  # only a last column can go without shifting names
             widths = [width] + [width - 1] * (target == f"x{width - 1}")
         for place, feature in enumerate(features):
-            offsets = list(self.notes.offsets.get(feature.name, ()))
+            offsets = list(self.notes.offsets.get(feature.column, ()))
             if len(offsets) == 1 and offsets[0] is not None:
                 features[place] = feature.written_at(offsets[0])
         numbers = {target, *(f.name for f in features if f.value_kind == "number")}

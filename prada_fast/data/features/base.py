@@ -1,6 +1,7 @@
 """What the rest of the package may ask of a feature. Only a kind's own file knows more."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -10,8 +11,9 @@ from prada_fast.data.features.language import Language
 from prada_fast.data.features.layout import Role
 from prada_fast.data.features.number_coding import NumberCoding
 from prada_fast.data.table import Column
-from prada_fast.data.values import Kind
+from prada_fast.data.values import Kind, as_numbers
 from prada_fast.network import Array
+from prada_fast.text import amount
 
 CELLS, MAX_DISTINCT = 30, 32  # along one side of a picture
 
@@ -35,7 +37,8 @@ class Binning(NamedTuple):
 
 
 class Feature(ABC):
-    """One column of X. The defaults suit a column of labels that the network does not read."""
+    """What a term may read: a column of X, or one part of a date. Its methods take the values
+    that `read` gives. The defaults suit a column of labels that the network does not read."""
 
     name: str
     heading: ClassVar[str]  # under which a summary lists it
@@ -43,6 +46,15 @@ class Feature(ABC):
     parameter: ClassVar[str | None] = None  # the estimator's that names it, if it is no predictor
     knows_targets: ClassVar[bool] = False  # whether its encoding was learnt from them
     is_ordered: ClassVar[bool] = True  # whether neighbouring cells are alike
+
+    @property
+    def column(self) -> str:
+        """Return the name of X's column that it reads."""
+        return self.name
+
+    def read(self, column: Column) -> Column:
+        """From X's column to the feature's own values."""
+        return column
 
     @property
     def roles(self) -> list[Role]:
@@ -114,3 +126,22 @@ class Feature(ABC):
     def values_at(self, points: Array) -> pd.Series:
         """From points to what a user would have in a column."""
         return pd.Series(points)
+
+    def points_of(self, column: Column) -> Array:
+        """From values to points, for a feature that has a `number`."""
+        return as_numbers(column, self.name)
+
+    def spelled(self, point: float) -> str:
+        """Return a point as a sentence would have it, for a feature that has a `number`."""
+        return amount(point, 4 if abs(point) >= 100 else 3)
+
+    def ticks(self) -> dict[float, str]:
+        """Return the points that have names, by which to mark an axis."""
+        return {}
+
+
+def places_by_column(features: Sequence[Feature]) -> dict[str, list[int]]:
+    places: dict[str, list[int]] = {}
+    for place, feature in enumerate(features):
+        places.setdefault(feature.column, []).append(place)
+    return places

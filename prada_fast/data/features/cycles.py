@@ -59,7 +59,7 @@ class CyclicFeature(NumberFeature):
         return [RADIUS * np.cos(angles), RADIUS * np.sin(angles), flag][: len(self.roles)]
 
     def expressions(self, language: Language) -> list[Any]:
-        values = language.numbers(self.name)
+        values = self.read_in(language)
         angles = language.scaled(language.filled(values, self.fill), self.scale)
         circle = [language.linear([(RADIUS, language.apply(f, angles))]) for f in ("cos", "sin")]
         return circle + self.flag_expressions(language, values)

@@ -1,7 +1,8 @@
-"""Encodes a column of dates as time itself, plus its place in each cycle that the data cover."""
+"""A column of dates: time itself, and then a feature for each cycle that the data cover."""
 
-import datetime
 import re
+from abc import abstractmethod
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -9,95 +10,75 @@ import numpy as np
 import pandas as pd
 
 from prada_fast.data.features.base import CELLS, Binning, Feature
+from prada_fast.data.features.calendar import CALENDAR, MIN_CYCLES, date_part, zone_at
 from prada_fast.data.features.language import Language
 from prada_fast.data.features.layout import Role
 from prada_fast.data.features.number_coding import NumberCoding
 from prada_fast.data.features.outliers import tamed
 from prada_fast.data.features.shrinkage import bin_codes
-from prada_fast.data.table import Column
+from prada_fast.data.table import Column, plain_name
 from prada_fast.data.values import as_dates
 from prada_fast.network import Array
 
-CYCLE_DAYS = {"day of year": 365, "day of week": 7, "hour of day": 1}
-MIN_CYCLES = 1.5
 CYCLE_POINTS = 2000  # of a curve that shows every cycle
-
-
-def date_part(dates: pd.DatetimeIndex, part: str) -> Array:
-    """Missing dates give NaN."""
-    if part == "day":
-        values = (dates - pd.Timestamp(0, unit="s").as_unit("s")) / pd.Timedelta(days=1)
-    elif part == "hour of day":
-        values = (dates - dates.normalize()) / pd.Timedelta(hours=1)
-    else:
-        values = dates.day_of_year if part == "day of year" else dates.day_of_week
-    return np.asarray(values, float)
 
 
 @dataclass(frozen=True)
 class DateFeature(Feature):
+    """Its values are dates, and its points days since 1970."""
+
     heading, value_kind = "Dates", "date"
 
     name: str
     zone: str | None
-    parts: list[NumberCoding]  # each is named for its part; the first is "day", from 1970
 
-    @classmethod
-    def fit(
-        cls, name: str, column: Column, weight: Array | None, robust: bool, with_cycles: bool = True
-    ) -> Self:
-        zone = getattr(next(iter(pd.Series(column).dropna()), None), "tzinfo", None)
-        zone = None if zone is None else _zone_name(zone)
-        dates = as_dates(column, name, zone)
-        days, known = date_part(dates, "day"), np.asarray(dates.notna())
-        if robust and known.any():
-            days = days.copy()
-            days[known] = tamed(days[known], name, _day_as_text)
-        time = NumberCoding.fit("day", days, weight)
-        weight = None if weight is None else weight[known]
-        cycles = [
-            NumberCoding.fit(part, date_part(dates[known], part), weight)
-            for part, length in CYCLE_DAYS.items()
-            if with_cycles and time.high - time.low >= MIN_CYCLES * length
-        ]
-        return cls(name, zone, [time, *(cycle for cycle in cycles if cycle.roles)])
+    @property
+    @abstractmethod
+    def codings(self) -> list[NumberCoding]:
+        """Each is named for its `date_part`; the first is "day"."""
+
+    @property
+    @abstractmethod
+    def is_daily(self) -> bool:
+        """Whether the time of day is of no account."""
 
     @property
     def roles(self) -> list[Role]:
-        time, *cycles = self.parts
-        return time.roles + [Role.CURVE] * len(cycles)
+        return self.number.roles + [Role.CURVE] * (len(self.codings) - 1)
 
     @property
     def number(self) -> NumberCoding:
-        return self.parts[0]
+        return self.codings[0]
 
     @property
     def n_rising(self) -> int | None:
-        return self.number.n_rising if len(self.parts) == 1 else None
+        return self.number.n_rising if len(self.codings) == 1 else None
 
     @property
     def time_zone(self) -> str | None:
         return self.zone
 
     def written_at(self, minutes: int) -> Self:
-        zone = datetime.timezone(datetime.timedelta(minutes=minutes))
-        return replace(self, zone=self.zone or str(zone))
+        return replace(self, zone=self.zone or zone_at(minutes))
+
+    def read(self, column: Column) -> pd.DatetimeIndex:
+        return as_dates(column, self.column, self.zone)
 
     def encode(self, column: Column) -> list[Array]:
-        dates = as_dates(column, self.name, self.zone)
-        self.number.warn_of_new_gaps(self.name, np.asarray(dates.isna()))
-        return [c for part in self.parts for c in part.encode_values(date_part(dates, part.name))]
+        dates = self.read(column)
+        self.number.warn_of_new_gaps(self.column, np.asarray(dates.isna()))
+        return [c for own in self.codings for c in own.encode_values(date_part(dates, own.name))]
 
     def expressions(self, language: Language) -> list[Any]:
-        dates = language.dates(self.name, self.zone)
-        parts = ((part, language.date_part(dates, part.name)) for part in self.parts)
-        return [e for part, values in parts for e in part.expressions_of(language, values)]
+        dates = language.dates(self.column, self.zone)
+        parts = ((own, language.date_part(dates, own.name)) for own in self.codings)
+        return [e for own, values in parts for e in own.expressions_of(language, values)]
 
-    def _days(self, column: Column) -> Array:
-        return date_part(as_dates(column, self.name, self.zone), "day")
+    def points_of(self, column: Column) -> Array:
+        return date_part(self.read(column), "day")
 
     def bins(self, column: Column) -> Array:
-        return bin_codes(self._days(column))
+        return bin_codes(self.points_of(column))
 
     def detail(self) -> str:
         return self.number.detail()
@@ -107,18 +88,85 @@ class DateFeature(Feature):
         # Keep to one weekday, or else one hour, so that the calendar draws no stripes.
         if period := next((days for days in (7, 1) if centers[1] - centers[0] >= days), None):
             centers = low + np.floor((centers - low) / period) * period
-        return Binning.of_numbers(self._days(column).clip(low, self.number.high), centers)
+        return Binning.of_numbers(self.points_of(column).clip(low, self.number.high), centers)
 
     def grid(self, count: int, every_cycle: bool = False) -> Array:
         points = self.number.spaced(np.linspace(0, 1, CYCLE_POINTS if every_cycle else count))
         # Whole days, unless the hour matters: between the days there were no rows.
-        daily = all(part.name != "hour of day" for part in self.parts)
-        if every_cycle and daily and np.ptp(points) > count / 8:
+        if every_cycle and self.is_daily and np.ptp(points) > count / 8:
             return np.unique(self.number.low + np.round(points - self.number.low))
         return points
 
     def values_at(self, points: Array) -> pd.Series:
         return pd.Series(pd.to_datetime(np.round(points * 86_400), unit="s"))
+
+    def spelled(self, point: float) -> str:
+        return _day_as_text(point)
+
+
+@dataclass(frozen=True)
+class TrendFeature(DateFeature):
+    """Time itself. It comes first among its column's features, and has the flag for missing."""
+
+    source: str  # the column's name
+    time: NumberCoding
+    daily: bool
+
+    @property
+    def column(self) -> str:
+        return self.source
+
+    @property
+    def codings(self) -> list[NumberCoding]:
+        return [self.time]
+
+    @property
+    def is_daily(self) -> bool:
+        return self.daily
+
+
+@dataclass(frozen=True)
+class WholeDateFeature(DateFeature):
+    """Time and its cycles as one feature, which only files of formats 1 to 4 bring."""
+
+    parts: list[NumberCoding]
+
+    @property
+    def codings(self) -> list[NumberCoding]:
+        return self.parts
+
+    @property
+    def is_daily(self) -> bool:
+        return all(part.name != "hour of day" for part in self.parts)
+
+
+def date_features(
+    name: str, column: Column, weight: Array | None, robust: bool, columns: Collection[str]
+) -> list[Feature]:
+    """Return the trend, and then the cycles. None takes the name of one of the `columns`."""
+    taken = set(map(plain_name, columns))
+
+    def named(suffix: str) -> str:
+        while plain_name(f"{name}.{suffix}") in taken:
+            suffix += "_"
+        return f"{name}.{suffix}"
+
+    zone = getattr(next(iter(pd.Series(column).dropna()), None), "tzinfo", None)
+    zone = None if zone is None else _zone_name(zone)
+    dates = as_dates(column, name, zone)
+    days, known = date_part(dates, "day"), np.asarray(dates.notna())
+    if robust and known.any():
+        days = days.copy()
+        days[known] = tamed(days[known], name, _day_as_text)
+    time = NumberCoding.fit("day", days, weight)
+    dates, weight = dates[known], None if weight is None else weight[known]
+    daily = (dates - dates.normalize()).nunique() <= 1
+    features: list[Feature] = [TrendFeature(named("trend"), zone, name, time, daily)]
+    for kind in CALENDAR:
+        is_covered = time.high - time.low >= MIN_CYCLES * kind.days
+        if is_covered and (cycle := kind.learn(named(kind.suffix), dates, weight)):
+            features.append(replace(cycle, source=name, zone=zone))
+    return features
 
 
 def _day_as_text(day: float) -> str:

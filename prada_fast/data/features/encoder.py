@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from prada_fast import _native
-from prada_fast.data.features.base import Feature
+from prada_fast.data.features.base import Feature, places_by_column
 from prada_fast.data.features.constraints import Constraints
 from prada_fast.data.features.exposure import ExposureFeature
 from prada_fast.data.features.layout import Layout, Role
@@ -27,7 +27,7 @@ BLOCK_CELLS = 1 << 20
 
 @dataclass(frozen=True)
 class Encoder:
-    features: list[Feature]
+    features: list[Feature]  # in the order of their columns; a date has several
     named: bool  # whether the user named the columns
     target: TargetCoding
     constraints: Constraints = field(default_factory=Constraints)
@@ -38,7 +38,31 @@ class Encoder:
 
     @cached_property
     def names(self) -> list[str]:
+        """The features'."""
         return [feature.name for feature in self.features]
+
+    @cached_property
+    def places(self) -> dict[str, list[int]]:
+        """By column of X: its features' places."""
+        return places_by_column(self.features)
+
+    @cached_property
+    def columns(self) -> list[str]:
+        """X's."""
+        return list(self.places)
+
+    @cached_property
+    def leaders(self) -> dict[str, Feature]:
+        """By column of X: its first feature, which says how the column is read."""
+        return {column: self.features[places[0]] for column, places in self.places.items()}
+
+    def is_split(self, name: str) -> bool:
+        """Whether this names a column that is no feature itself, but has parts that are."""
+        return name in self.places and self.leaders[name].name != name
+
+    def places_of(self, name: str) -> list[int]:
+        """Return the features that a column's or a feature's name stands for, if any."""
+        return self.places.get(name) or [i for i, own in enumerate(self.names) if own == name]
 
     @cached_property
     def layout(self) -> Layout:
@@ -47,7 +71,9 @@ class Encoder:
             for place, feature in enumerate(self.features)
             for column in range(len(feature.roles))
         ]
-        return Layout([feature.roles for feature in self.features], signs, self.constraints.groups)
+        trends = {own[0]: own[1:] for name, own in self.places.items() if self.is_split(name)}
+        roles = [feature.roles for feature in self.features]
+        return Layout(roles, signs, self.constraints.groups, trends)
 
     def _named_by(self, parameter: str) -> Any:
         return next((f for f in self.features if f.parameter == parameter), None)
@@ -67,29 +93,43 @@ class Encoder:
     @property
     def hints(self) -> ColumnHints:
         """How a file must be read to suit these features. Other columns may hold anything."""
-        kinds = {f.name: f.value_kind for f in self.features}
-        zones = {f.name: f.time_zone for f in self.features if f.time_zone}
-        numbers = {
-            f.name: f.number for f in self.features if not self.conventions.percent_as_written
-        }
+        leaders = self.leaders.items()
+        kinds = {name: f.value_kind for name, f in leaders}
+        zones = {name: f.time_zone for name, f in leaders if f.time_zone}
+        numbers = {name: f.number for name, f in leaders if not self.conventions.percent_as_written}
         ranges = {name: (number.low, number.high) for name, number in numbers.items() if number}
-        labels = {f.name: f.labels_like_missing for f in self.features if not f.number}
+        labels = {name: f.labels_like_missing for name, f in leaders if not f.number}
         how = self.na_values, zones, self.headerless_widths, self.conventions
         return ColumnHints(kinds, self.named, *how, ranges, labels)
 
     def columns_of(self, table: Table) -> dict[str, Column]:
-        return dict(zip(self.names, self.match(table).columns, strict=True))
+        return dict(zip(self.columns, self.match(table).columns, strict=True))
+
+    def inputs(self, table: Table) -> list[Column]:
+        """Return each feature's values."""
+        columns = self.match(table).columns
+        if not self.layout.trends:
+            return columns
+        found = []
+        for column, (first, *others) in zip(columns, self.places.values(), strict=True):
+            parsed = self.features[first].read(column)
+            found += [parsed, *(self.features[place].read(parsed) for place in others)]
+        return found
+
+    def ordered(self, table: Table) -> Table:
+        """Return the model's columns, in its order."""
+        optional = [f.name for f in (self.runs, self.exposure) if f]
+        estimator = f"Prada{'Classifier' if self.target.classes else 'Regressor'}"
+        return in_order(table, self.columns, self.named, optional, estimator)
 
     def match(self, table: Table) -> Table:
         """Return the model's columns, in its order and its units."""
-        optional = [f.name for f in (self.runs, self.exposure) if f]
-        estimator = f"Prada{'Classifier' if self.target.classes else 'Regressor'}"
-        table = in_order(table, self.names, self.named, optional, estimator)
+        table = self.ordered(table)
         if not (self.na_values or self.conventions.units):
             return table
         columns = [with_missing(column, self.na_values) for column in table.columns]
-        for place, feature in enumerate(self.features):
-            if unit := self.conventions.units.get(feature.name):
+        for place, (name, feature) in enumerate(self.leaders.items()):
+            if unit := self.conventions.units.get(name):
                 columns[place] = in_training_unit(feature, columns[place], unit)
         return replace(table, columns=columns)
 
@@ -113,7 +153,7 @@ class Encoder:
     def encode(self, table: Table, threads: int = 1) -> Array:
         """Return an array of shape (rows, encoded columns) in Fortran order."""
         encoded = np.empty((self.layout.n_columns, table.n_rows), np.float32)
-        columns, (plain, settings, targets) = self.match(table).columns, self._plain
+        columns, (plain, settings, targets) = self.inputs(table), self._plain
         sources = [as_floats(columns[place], self.names[place]) for place in plain]
         # Missing and infinite values take the general way, which fills them in or refuses them.
         all_finite = _native.scale_columns(sources, settings, targets, encoded, threads)
@@ -133,7 +173,7 @@ class Encoder:
         (plain, settings, targets), done = self._plain, 0
         size = 1 + threads * BLOCK_CELLS // max(len(plain), 1)
         if table.n_rows > 2 * size and len(plain) == len(self.features):
-            sources = list(map(as_floats, self.match(table).columns, self.names))
+            sources = list(map(as_floats, self.inputs(table), self.names))
             block = np.empty((len(plain), size), np.float32)
             while done < table.n_rows:
                 parts = [source[done : done + size] for source in sources]

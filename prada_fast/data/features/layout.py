@@ -1,6 +1,6 @@
 """Which feature each encoded column belongs to, and how a network may use it."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from enum import Enum
 from typing import Self
 
@@ -33,9 +33,12 @@ class Layout:
         roles_by_feature: Sequence[Sequence[Role]],
         signs: Sequence[int] | None = None,
         groups: Sequence[Sequence[int]] | None = None,
+        trends: Mapping[int, Sequence[int]] | None = None,
     ) -> None:
         """The prediction must rise in the columns whose sign is 1, and fall in those with -1. With
-        `groups` of features, a term must lie within one."""
+        `groups` of features, a term must lie within one. `trends` leads from each date's trend to
+        the other features of its column: its season, weekday and hour."""
+        self.trends = {trend: tuple(cycles) for trend, cycles in (trends or {}).items()}
         self._roles_by_feature, self._groups = roles_by_feature, groups
         widths = [len(roles) for roles in roles_by_feature]
         self.n_features = len(widths)
@@ -59,7 +62,7 @@ class Layout:
         return any(all(feature in group for feature in term) for group in self._groups)
 
     def _with_roles(self, roles_by_feature: Sequence[Sequence[Role]]) -> Self:
-        return type(self)(roles_by_feature, self.signs.tolist(), self._groups)
+        return type(self)(roles_by_feature, self.signs.tolist(), self._groups, self.trends)
 
     @classmethod
     def plain(cls, n_columns: int) -> Self:
@@ -67,7 +70,13 @@ class Layout:
 
     def of_features(self, features: Collection[int]) -> Self:
         """Without any constraint."""
-        return type(self)([self._roles_by_feature[feature] for feature in sorted(features)])
+        places = {feature: place for place, feature in enumerate(sorted(features))}
+        trends = {
+            places[trend]: [places[cycle] for cycle in cycles if cycle in places]
+            for trend, cycles in self.trends.items()
+            if trend in places
+        }
+        return type(self)([self._roles_by_feature[feature] for feature in places], trends=trends)
 
     def supported_by(self, x: Array) -> Self:
         """Keep a fit away from the columns that only a few of these rows tell apart."""

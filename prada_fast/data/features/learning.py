@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from prada_fast.data.features.base import Feature
+from prada_fast.data.features.base import Feature, places_by_column
 from prada_fast.data.features.categories import MAX_FLAGS, CategoryFeature
 from prada_fast.data.features.classes import ClassWeight
 from prada_fast.data.features.constraints import (
@@ -19,7 +19,7 @@ from prada_fast.data.features.constraints import (
     signs_by_name,
 )
 from prada_fast.data.features.cycles import CyclicFeature
-from prada_fast.data.features.dates import DateFeature
+from prada_fast.data.features.dates import date_features
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.exposure import ExposureFeature
 from prada_fast.data.features.levels import has_order, sorted_levels
@@ -81,7 +81,6 @@ def learn_encoder(
     y, table = examples.y, examples.table.select(examples.table.names)  # refuses doubled names
     check_for_target(table, examples.target_name, y)
     roles = _roles(options, table)
-    signs = signs_by_name(options.monotonic, table.names)
     cycles = cycles_by_name(options.cyclic, table.names)
     features: list[Feature] = []
     for name, column in zip(table.names, table.columns, strict=True):
@@ -90,8 +89,8 @@ def learn_encoder(
         elif roles.get(name) == "exposure":
             features.append(ExposureFeature.fit(name, column, weight, examples.position))
         else:
-            role = roles.get(name)
-            features.append(_learn_feature(name, column, weight, options, role, name in signs))
+            features += _learn_column(name, column, weight, options, roles.get(name), table.names)
+    features, signs = _with_signs(features, options.monotonic)
     constraints = _constraints(features, signs, options.interactions, target)
     encoder = Encoder(features, table.named, target)
     if encoder.exposure:
@@ -112,8 +111,19 @@ def learn_encoder(
     for position, feature in enumerate(features):
         if feature.has_rare_levels:
             own = encoder.layout.feature_of == position
-            x[:, own] = feature.disguised(table.columns[position], x[:, own])
+            column = table.columns[table.names.index(feature.column)]
+            x[:, own] = feature.disguised(column, x[:, own])
     return encoder, x
+
+
+def _with_signs(features: list[Feature], given: Monotonic) -> tuple[list[Feature], dict[str, int]]:
+    """Return the signs by feature. A date whose whole effect is monotone keeps only its trend."""
+    signs, kept = signs_by_name(given, features), []
+    for column, places in places_by_column(features).items():
+        if column in signs:
+            signs[features[places[0]].name] = signs[column]
+        kept += [features[place] for place in (places[:1] if column in signs else places)]
+    return kept, signs
 
 
 def _constraints(
@@ -135,8 +145,7 @@ def _constraints(
             raise InputError(f"monotonic_cst cannot hold {feature.name!r}: it {reason}")
     names = [feature.name for feature in features]
     up, down = ([i for i, name in enumerate(names) if signs.get(name) == s] for s in (1, -1))
-    unread = [feature.name for feature in features if feature.parameter]
-    return Constraints(up, down, interaction_groups(groups, names, unread))
+    return Constraints(up, down, interaction_groups(groups, features))
 
 
 def _learn_cycle(name: str, column: Column, role: str | None, start: float, end: float) -> Feature:
@@ -148,44 +157,45 @@ def _learn_cycle(name: str, column: Column, role: str | None, start: float, end:
     return CyclicFeature.between(name, as_numbers(column, name), start, end)
 
 
-def _learn_feature(
+def _learn_column(
     name: str,
     column: Column,
     weight: Array | None,
     options: EncodingOptions,
     role: str | None,
-    is_monotone: bool,
-) -> Feature:
+    columns: Sequence[str],
+) -> list[Feature]:
     if role == "random_effect":
         levels = sorted_levels(column, name)
-        return SiteFeature(name, levels, [[0.0] * len(levels)], [0.0])
+        return [SiteFeature(name, levels, [[0.0] * len(levels)], [0.0])]
     if role == "ar_start":
-        return RunFeature(name)
+        return [RunFeature(name)]
     kind = "category" if role else kind_of(column)
     if role is None:
         check_column(name, column, kind)
     if kind == "category":
-        return CategoryFeature.fit(name, column, weight, options.robust)
+        return [CategoryFeature.fit(name, column, weight, options.robust)]
     if kind == "date":
-        return DateFeature.fit(name, column, weight, options.robust, with_cycles=not is_monotone)
+        return date_features(name, column, weight, options.robust, columns)
     values = as_numbers(column, name)
-    return NumberFeature.fit(name, values, weight, options.standardize, options.robust)
+    return [NumberFeature.fit(name, values, weight, options.standardize, options.robust)]
 
 
 def _score_large_categories(
     encoder: Encoder, examples: LabeledTable, weight: Array | None, rng: np.random.Generator
 ) -> tuple[list[Feature], dict[int, Array]]:
     """Return the features with these replaced, and their training columns by position."""
-    features, table = list(encoder.features), examples.table
+    features = list(encoder.features)
     large = [place for place, feature in enumerate(features) if len(feature.roles) > MAX_FLAGS]
     if not large:
         return features, {}
     responses, weight = _responses(encoder, examples, weight)
-    codes = [f.bins(column) for f, column in zip(features, table.columns, strict=True)]
+    columns = encoder.inputs(examples.table)
+    codes = [f.bins(column) for f, column in zip(features, columns, strict=True)]
     fits = [partial_residuals(codes, response, weight) for response in responses]
     out_of_fold = {}
     for position in large:
-        name, column, own = table.names[position], table.columns[position], codes[position]
+        name, column, own = encoder.names[position], columns[position], codes[position]
         partials = np.array([residuals + effects[position][own] for residuals, effects in fits])
         partial = leading_contrast(own, partials, weight)
         scores, out_of_fold[position] = fit_scores(own, partial, weight, rng)

@@ -25,8 +25,12 @@ class NumberFeature(NumberCoding, Feature):
         self.warn_of_new_gaps(self.name, np.isnan(values))
         return self.encode_values(values)
 
+    def read_in(self, language: Language) -> Any:
+        """Return what `read` gives, in another language."""
+        return language.numbers(self.name)
+
     def expressions(self, language: Language) -> list[Any]:
-        return self.expressions_of(language, language.numbers(self.name))
+        return self.expressions_of(language, self.read_in(language))
 
     def derivatives(self, column: Column) -> list[Array]:
         values = as_numbers(column, self.name)

@@ -32,7 +32,7 @@ def map_tables(
         kept = {
             name: pd.Series(columns.get(VERBATIM + name, columns[name])).array for name in names
         }
-        others = set(map(plain_name, names)).difference(map(plain_name, encoder.names))
+        others = set(map(plain_name, names)).difference(map(plain_name, encoder.columns))
         rest = [
             n for n in table.names if not n.startswith(VERBATIM) and plain_name(n) not in others
         ]

@@ -13,8 +13,8 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from prada_fast.data.features.calendar import date_part
 from prada_fast.data.features.categories import MAX_FLAGS
-from prada_fast.data.features.dates import date_part
 from prada_fast.data.features.outliers import HANDFUL
 from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.limits import MAX_LEVELS, check_limit

@@ -24,7 +24,7 @@ class EncodedRows(NamedTuple):
 
     @classmethod
     def of(cls, examples: LabeledTable, x: Array, encoder: Encoder, mean_weight: float) -> Self:
-        columns = dict(zip(encoder.names, examples.table.columns, strict=True))
+        columns = dict(zip(encoder.columns, examples.table.columns, strict=True))
         site, runs, offset = encoder.site, encoder.runs, encoder.exposure_offsets(examples)
         return cls(
             x,

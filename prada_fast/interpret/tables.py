@@ -1,0 +1,195 @@
+"""Terms' values over grids: the numbers behind every plot.
+
+Grids are small, so one CPU thread computes them, whatever device the model was fitted on.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from prada_fast.data.features.layout import FeatureSet
+from prada_fast.data.table import Table, fair_sample, find_name, quoted
+from prada_fast.engine import DeviceRows, Engine, make_engine
+from prada_fast.errors import InputError
+from prada_fast.interpret import grids
+from prada_fast.interpret.additive import AdditiveModel
+from prada_fast.interpret.components import Component, term_name
+from prada_fast.interpret.scales import ratio_name
+from prada_fast.network import Array, Network
+
+MARGINAL_POINTS, MARGINAL_DATES, MARGINAL_ROWS = 41, 4000, 5000
+BAND_REACH = 1.959964  # standard errors, for 95%
+
+TermKey = str | Sequence[str] | Component
+
+
+class Found(NamedTuple):
+    """One term, or all those that a date's column stands for."""
+
+    names: tuple[str, ...]  # of the features and columns that they were asked for by
+    places: list[int]  # the most important first
+
+
+def _matching(model: AdditiveModel, terms: Sequence[Component], names: Sequence[str]) -> list[int]:
+    """Return the terms that read something of each name, and nothing else."""
+    encoder = model.encoder
+    meant = [{encoder.names[place] for place in encoder.places_of(name)} for name in names]
+    places = [
+        place
+        for place, term in enumerate(terms)
+        if set(term.parts) <= set().union(*meant) and all(own & set(term.parts) for own in meant)
+    ]
+    return sorted(places, key=lambda place: -terms[place].importance)
+
+
+def find_terms(model: AdditiveModel, key: TermKey, purify: bool = True) -> Found:
+    """A term is named "f(a, b)", or by its feature or features in any order."""
+    terms = model.described if purify else model.described[: model.n_components]
+    if isinstance(key, str):
+        spellings = (own for term in terms for own in (term.parts, term.features))
+        names = next((own for own in spellings if term_name(own) == key), (key,))
+    else:
+        names = key.parts if isinstance(key, Component) else tuple(dict.fromkeys(key))
+    if not (places := _matching(model, terms, names)):
+        raise InputError(f"the model has no term {key!r}; it has {quoted(t.name for t in terms)}")
+    return Found(names, places)
+
+
+def for_users(
+    model: AdditiveModel, tabulate: Callable[[AdditiveModel], pd.DataFrame], width: int
+) -> pd.DataFrame:
+    """Add what a table of effects needs on a log scale: the ratios, after the features' `width`
+    columns and the effect. Many classes get a block of rows each."""
+    tables = []
+    for output, own in enumerate(model.by_output):
+        tables.append(table := tabulate(own))
+        if ratio := ratio_name(model.encoder):
+            table.insert(width + 1, ratio.replace(" ", "_"), np.exp(table.iloc[:, width]), True)
+        if model.has_many_classes:
+            table.insert(table.shape[1], "class", model.class_values[output], True)
+    table = pd.concat(tables, ignore_index=True)
+    if not model.loss.is_least_squares:
+        table.attrs["scale"] = model.score_name
+    return table
+
+
+def main_effect(model: AdditiveModel, grid: pd.DataFrame) -> Array:
+    """Return the purified effect of the grid's one column, or zeros if no term reads it."""
+    if not (places := _matching(model, model.described, list(grid.columns))):
+        return np.zeros(len(grid))
+    engine = make_engine("cpu", 1)
+    rows = engine.load(grids.encoded(model, grid))
+    return model.term_values(engine, rows, purify=True)[places].sum(axis=0)
+
+
+def _grid(model: AdditiveModel, found: Found) -> tuple[grids.Grid, list[Array]]:
+    """Return also, for each term, the nearest point of its own grid to each of these."""
+    own = [grids.term_grid(model, place) for place in found.places]
+    if not any(map(model.encoder.is_split, found.names)):
+        return own[0], [np.arange(len(own[0].x))]
+    values, nearest = grids.dated_grid(model, found.names), []
+    x, has_data = grids.encoded(model, values), np.ones(len(values), bool)
+    for grid in own:
+        varies = np.ptp(grid.x, axis=0) > 0
+        varies[0] |= not varies.any()  # a tree needs a coordinate
+        nearest.append(KDTree(grid.x[:, varies]).query(x[:, varies])[1])
+        has_data &= True if grid.has_data is None else grid.has_data[nearest[-1]]
+    return grids.Grid(values, x, has_data if len(found.names) > 1 else None), nearest
+
+
+def term_table(
+    model: AdditiveModel, key: TermKey, purify: bool = True, units: bool = False
+) -> pd.DataFrame:
+    found = find_terms(model, key, purify)
+    return _table(model, found.places, _grid(model, found)[0], purify, units)
+
+
+def banded_table(model: AdditiveModel, key: TermKey, purify: bool = True) -> pd.DataFrame:
+    """Add the band's ends, or NaN where they are not known. In a sum of a date's parts, their
+    errors count as independent."""
+    found = find_terms(model, key, purify)
+    grid, nearest = _grid(model, found)
+    table, errors = _table(model, found.places, grid, purify), np.full(len(grid.x), np.nan)
+    parts = {part for place in found.places for part in model.described[place].parts}
+    touching = sum(not parts.isdisjoint(term.parts) for term in model.described)
+    if model.standard_errors is not None and (purify or touching == len(found.places)):
+        own = [model.standard_errors[place][model.output or 0] for place in found.places]
+        errors = np.linalg.norm(
+            [e.astype(float)[at] for e, at in zip(own, nearest, strict=True)], axis=0
+        )
+    reach = BAND_REACH * model.encoder.target.scale.spread * errors
+    effect = table.iloc[:, len(found.names)].to_numpy()
+    return pd.concat([table, pd.DataFrame({"low": effect - reach, "high": effect + reach})], axis=1)
+
+
+def _table(
+    model: AdditiveModel, places: list[int], grid: grids.Grid, purify: bool, units: bool = False
+) -> pd.DataFrame:
+    engine = make_engine("cpu", 1)
+    rows = engine.load(grid.x)
+    results = {"effect": model.term_values(engine, rows, purify)[places].sum(axis=0)}
+    if grid.has_data is not None:
+        results["has_data"] = grid.has_data
+    if units:
+        sets = model.structure.feature_sets(model.encoder.layout)
+        results |= _unit_columns(model, engine, rows, [sets[place] for place in places])
+    # A feature may itself be called "effect", so the table is read by position.
+    return pd.concat([grid.values, pd.DataFrame(results)], axis=1)
+
+
+def _unit_columns(
+    model: AdditiveModel, engine: Engine, rows: DeviceRows, components: list[FeatureSet]
+) -> dict[str, Array]:
+    part = model.encoder.layout.part(model.terms.network, components)
+    groups = np.arange(part.n_units), np.full(part.n_columns, part.n_units)
+    outputs = engine.group_outputs(part, rows, *groups, part.n_units + 1)
+    names = [f"unit {i + 1}" for i in range(part.n_units)] + ["line"] * bool(part.slope_mask.any())
+    scale = model.encoder.target.scale.spread
+    return {
+        name: scale * (output - output.mean()) for name, output in zip(names, outputs, strict=False)
+    }
+
+
+def marginal_effect(model: AdditiveModel, name: str, table: Table) -> pd.DataFrame:
+    engine, encoder, layout = make_engine("cpu", 1), model.encoder, model.encoder.layout
+    name = find_name(name, list(dict.fromkeys([*encoder.columns, *encoder.names])))
+    if not any(name in (*term.features, *term.parts) for term in model.described):
+        raise InputError(f"the model does not use {name!r}")
+    places, values = encoder.places_of(name), _marginal_values(model, name).rename(name)
+    x = encoder.encode(table.take(fair_sample(table.n_rows, MARGINAL_ROWS)))
+    settings, effect = grids.encoded(model, values.to_frame()), np.zeros(len(values))
+    # One component at a time, since each sees few distinct settings of a date.
+    for component in layout.components(model.terms.network):
+        if shared := [place for place in component if place in places]:
+            part = replace(layout.part(model.terms.network, [component]), b2=0.0)
+            if len(shared) == len(component):
+                effect += engine.predict(part, engine.load(settings))
+            else:
+                effect += _means(engine, part, x, settings, np.isin(layout.feature_of, shared))
+            effect -= engine.predict(part, engine.load(x)).mean(dtype=float)
+    return pd.concat(
+        [values, pd.Series(effect * encoder.target.scale.spread, name="effect")], axis=1
+    )
+
+
+def _marginal_values(model: AdditiveModel, name: str) -> pd.Series:
+    if model.encoder.is_split(name):
+        return grids.real_dates(model, name, MARGINAL_DATES, with_missing=True)
+    feature = model.encoder.features[place := model.encoder.names.index(name)]
+    if feature.number:
+        return feature.values_at(grids.curve_points(model, place, MARGINAL_POINTS))
+    return feature.values_at(model.profile.axes[place].centers)
+
+
+def _means(engine: Engine, network: Network, x: Array, settings: Array, columns: Array) -> Array:
+    """Return the mean output over the rows when their `columns` are as in each setting."""
+    distinct, places = np.unique(settings[:, columns], axis=0, return_inverse=True)
+    x, means = x.copy(order="F"), []
+    for setting in distinct:
+        x[:, columns] = setting
+        means.append(engine.predict(network, engine.load(x)).mean(dtype=float))
+    return np.array(means)[places.ravel()]
