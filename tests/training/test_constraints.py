@@ -143,3 +143,14 @@ def test_the_command_takes_constraints(tmp_path, monkeypatch):
     assert (model.monotonic_cst, model.cyclic) == ({"a": 1, "b": -1}, {"years": (0, 2)})
     assert worst_step(model, X[:20], "a", 1) > -2e-6
     assert main([*line, "--increasing", "b"]) == 2
+
+
+@pytest.mark.filterwarnings("ignore::prada_fast.data.notices.DataWarning")
+def test_every_size_keeps_the_mean_prediction():
+    X, score, signs = random_table(0)
+    y = score + np.random.default_rng(0).normal(0, 0.1, len(X))
+    model = PradaRegressor(monotonic_cst=signs, random_state=0).fit(X, y)
+    sizes = model.tradeoff_.n_components
+    assert len(sizes) > 2
+    for size in sizes:
+        assert model.smaller(size).predict(X).mean() == pytest.approx(y.mean(), abs=0.01)

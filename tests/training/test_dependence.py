@@ -1,5 +1,7 @@
 """Station offsets, AR(1) errors, and the black smoke data."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from scipy.signal import lfilter
 
 from prada_fast import PradaClassifier, PradaRegressor, fit_and_evaluate, load
 from prada_fast.datasets import black_smoke, load_black_smoke, make_black_smoke
+from prada_fast.training.mixed import dependence
 from tests.support.cases import quick_paper
 from tests.support.fits import fit, terms
 from tests.support.saved import FIXTURES
@@ -130,3 +133,24 @@ def test_the_real_files_format_is_read(tmp_path):
     rdata.write_rda(tmp_path / "other.RData", {"anything": in_r.drop(columns="h")})
     with pytest.raises(ValueError, match="lacks 'h'"):
         load_black_smoke(tmp_path / "other.RData")
+
+
+@pytest.mark.parametrize("constraints", [None, {"a": 1}], ids=["free", "monotone"])
+def test_every_size_keeps_the_mean_prediction(constraints, monkeypatch):
+    """The first offsets are all too high, so the schedule's intercepts are all too low."""
+    first_effects = dependence._Sites.first_effects
+
+    def off_centre(sites):
+        effects = first_effects(sites)
+        return replace(effects, center=effects.center - 0.5)
+
+    monkeypatch.setattr(dependence._Sites, "first_effects", off_centre)
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.uniform(-1, 1, (1500, 2)), columns=["a", "b"])
+    X["site"] = rng.integers(20, size=len(X))
+    y = np.sin(3 * X.a) + X.b + rng.normal(size=20)[X.site] + rng.normal(0, 0.3, len(X))
+    model = fit(X, y, random_effect="site", monotonic_cst=constraints)
+    sizes = model.tradeoff_.n_components
+    assert len(sizes) > 2
+    for size in sizes:
+        assert model.smaller(size).predict(X).mean() == pytest.approx(y.mean(), abs=0.02)

@@ -74,12 +74,11 @@ def _centred(by_output: Array) -> Array:
 
 
 def _shift(fit: FitResult, amount: float) -> None:
-    chosen = fit.network
-    fit.network = replace(chosen, b2=float(np.float32(chosen.b2 + amount)))
-    fit.submodels = [
-        other._replace(network=fit.network) if other.network is chosen else other
-        for other in fit.submodels
-    ]
+    """Move every size, since they all share the sites' offsets."""
+    networks = {fit.network, *(size.network for size in fit.submodels)}
+    moved = {own: replace(own, b2=float(np.float32(own.b2 + amount))) for own in networks}
+    fit.network = moved[fit.network]
+    fit.submodels = [size._replace(network=moved[size.network]) for size in fit.submodels]
 
 
 @dataclass(frozen=True)
