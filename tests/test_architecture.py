@@ -20,7 +20,7 @@ LAYERS = [
     "report export storage",
     "interpret",
     "training",
-    "model",
+    "model terms",
     "engine",
     "datasets",
     "data",

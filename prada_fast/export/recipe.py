@@ -12,6 +12,7 @@ from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.purification import Terms
 from prada_fast.losses.tweedie import MAX_EXPONENT
 from prada_fast.network import Array, Network
+from prada_fast.terms.term import CurvePart, Part, UnitPart
 
 
 def finite(value: float) -> float:
@@ -44,9 +45,10 @@ class Recipe:
         self._model, self._language, layout = model, language, model.encoder.layout
         self._x: dict[int, Any] = {}
         networks = [own.network for own in model.all_terms]
-        networks += [p.network for own in model.all_terms for p in own.parts if terms]
+        parts = [p for own in model.all_terms for term in own.terms for p in term.gained if terms]
+        networks += [part.network for part in parts if isinstance(part, UnitPart)]
         used = np.any([n.mask.any(axis=1) | n.slope_mask for n in networks], axis=0)
-        used[[t.column for own in model.all_terms for t in own.transfers if terms]] = True
+        used[[part.column for part in parts if isinstance(part, CurvePart)]] = True
         for place in np.unique(layout.feature_of[used]).tolist():
             expressions = model.encoder.features[place].expressions(language)
             columns = np.flatnonzero(layout.feature_of == place).tolist()
@@ -104,28 +106,22 @@ class Recipe:
         return found
 
     def _terms(self, terms: Terms, components: Sequence[Any]) -> list[Any]:
-        model, language, layout = self._model, self._language, self._model.encoder.layout
-        sets, spread = terms.feature_sets(layout), model.encoder.target.scale.spread
-        sums: list[list[tuple[float, Any]]] = [[] for _ in sets]
-        levels = np.zeros(len(sets))
-        for place, values in enumerate(components):
-            sums[place], levels[place] = [(spread, values)], -terms.raw_means[place]
+        spread, found = self._model.encoder.target.scale.spread, []
+        moved = {part: self._moved(part) for term in terms.terms for part in term.given}
+        for place, term in enumerate(terms.terms):
+            sums = [(spread, own) for own in components[place : place + 1]]
+            sums += [(sign * spread, moved[part][0]) for sign, part in term.parts]
+            level = sum(sign * moved[part][1] for sign, part in term.parts) - term.mean
+            found.append(self._language.linear(sums, spread * level))
+        return found
 
-        def move(source: int, target: int, values: Any, level: float) -> None:
-            for place, sign in ((source, -1), (target, 1)):
-                sums[place].append((sign * spread, values))
-                levels[place] += sign * level
-
-        for part in terms.parts:
-            values = language.part(part.network, self._x, "")
-            move(part.component, sets.index(part.term(layout)), values, part.network.b2)
-        for term, column, heights in terms.transfers:
-            knots = model.knots[column]
-            slopes = (np.diff(heights.astype(float)) / np.diff(knots)).tolist()
-            pieces = [language.clipped(self._x[column], *ends) for ends in pairwise(knots.tolist())]
-            values = language.named(language.linear(list(zip(slopes, pieces, strict=True))))
-            level = float(heights[0] - np.dot(slopes, knots[:-1]))
-            move(term, sets.index((layout.feature_of[column],)), values, level)
-        return [
-            language.linear(own, spread * b) for own, b in zip(sums, levels.tolist(), strict=True)
-        ]
+    def _moved(self, part: Part) -> tuple[Any, float]:
+        """Return an expression, and the constant that it lacks."""
+        language = self._language
+        if isinstance(part, UnitPart):
+            return language.part(part.network, self._x, ""), part.network.b2
+        knots, heights = part.knots, part.heights.astype(float)
+        slopes = (np.diff(heights) / np.diff(knots)).tolist()
+        pieces = [language.clipped(self._x[part.column], *at) for at in pairwise(knots.tolist())]
+        values = language.named(language.linear(list(zip(slopes, pieces, strict=True))))
+        return values, float(heights[0] - np.dot(slopes, knots[:-1]))

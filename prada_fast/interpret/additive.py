@@ -43,7 +43,6 @@ class AdditiveModel:
     encoder: Encoder
     sizes: list[Size]  # largest first
     chosen: int
-    knots: dict[int, Array]  # by column, for purification
     profile: Profile
     baseline: Baseline
     evaluation: Evaluation | None  # of the chosen size
@@ -159,7 +158,7 @@ class AdditiveModel:
 
     def term_values(self, engine: Engine, rows: DeviceRows, purify: bool) -> Array:
         """Return shape (terms, rows), on the link's scale."""
-        values = self.terms.values(engine, rows, self.encoder.layout, self.knots, purify)
+        values = self.terms.values(engine, rows, purify)
         return values * self.encoder.target.scale.spread
 
     def contributions(self, engine: Engine, table: Table, purify: bool) -> pd.DataFrame:

@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -69,7 +68,6 @@ def describe_fit(
         encoder=encoder,
         sizes=sizes,
         chosen=[submodel.network for submodel in by_output[0]].index(fit.network),
-        knots=purifier.knots,
         profile=Profile.of(
             encoder, data.examples if data.shares is None else data.sample, components
         ),
@@ -123,8 +121,7 @@ def _with_joint_effects(model: AdditiveModel, engine: Engine, table: Table) -> A
         own = [place for place in range(len(groups)) if largest[place] == output]
         if wanted := [term for place in own for term in groups[place].terms]:
             blocks = (engine.load(model.encoder.encode(table.take(part))) for part in parts)
-            evaluate = partial(terms.values, layout=layout, knots=model.knots, purify=True)
-            values = np.hstack([evaluate(engine, rows)[wanted] for rows in blocks])
+            values = np.hstack([terms.values(engine, rows)[wanted] for rows in blocks])
         for place in own:
             members = {sets[term]: values[wanted.index(term)] for term in groups[place].terms}
             groups[place] = replace(

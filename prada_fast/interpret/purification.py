@@ -5,10 +5,9 @@ functions of its features' columns. The fitted functions are subtracted from it 
 main effects, so the sum never changes.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -16,72 +15,34 @@ from scipy import sparse
 from prada_fast.data.features.layout import FeatureSet, Layout
 from prada_fast.engine import DeviceRows, Engine
 from prada_fast.interpret.cancelling import CancellingGroup, cancelling_groups
-from prada_fast.interpret.shared_pairs import MovedPart, shared_pair_parts
+from prada_fast.interpret.shared_pairs import shared_pair_moves
 from prada_fast.network import Array, Network
+from prada_fast.terms.purification import Ridge, regress_products
+from prada_fast.terms.term import CurvePart
+from prada_fast.terms.term_sum import Move, TermSum, unit_moves
 from prada_fast.training.problem import MainPart, Submodel
 
 ROWS_FOR_A_KNOT, MIN_KNOTS, MAX_KNOTS = 200, 6, 32
-RIDGE = 1e-4  # of the hats' mean square: shares a function evenly between near-copies of a column
-
-
-class Transfer(NamedTuple):
-    """A function of one column, taken from an interaction."""
-
-    term: int
-    column: int
-    values: Array  # at the column's knots
+RIDGE = Ridge(1e-4, 1e-12)
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
-    """A network read as a sum of terms that each have mean zero on the training rows."""
+class Terms(TermSum):
+    """Terms that each have mean zero on the training rows, and their sizes there."""
 
-    network: Network
-    raw_means: Array  # of the components
-    parts: list[MovedPart]
-    transfers: list[Transfer]  # each has mean zero
-    variances: Array  # of the purified terms
+    variances: Array = field(default_factory=lambda: np.zeros(0))
     cancelling: list[CancellingGroup] = field(default_factory=list)
 
     @property
     def n_components(self) -> int:
-        return len(self.raw_means)
+        return len(self.components)
 
     @property
-    def intercept(self) -> float:
-        return self.network.b2 + float(self.raw_means.sum())
+    def raw_means(self) -> Array:
+        return np.array([term.mean for term in self.components])
 
-    def feature_sets(self, layout: Layout, purify: bool = True) -> list[FeatureSet]:
-        """The components, then the terms that purification adds."""
-        components = layout.components(self.network)
-        added = {moved.term(layout) for moved in self.parts}
-        added.update((feature,) for component in components for feature in component)
-        return components + sorted(added - set(components)) * purify
-
-    def values(
-        self,
-        engine: Engine,
-        rows: DeviceRows,
-        layout: Layout,
-        knots: dict[int, Array],
-        purify: bool,
-    ) -> Array:
-        """Return an array of shape (terms, rows)."""
-        terms = self.feature_sets(layout, purify)
-        groups = layout.groups(self.network, terms)
-        values = engine.group_outputs(self.network, rows, *groups, len(terms))
-        values[: len(self.raw_means)] -= self.raw_means[:, None]
-        if not purify:
-            return values
-        for part in self.parts:
-            moved = engine.predict(part.network, rows)
-            values[part.component] -= moved
-            values[terms.index(part.term(layout))] += moved
-        for transfer in self.transfers:
-            moved = np.interp(rows.x[:, transfer.column], knots[transfer.column], transfer.values)
-            values[transfer.term] -= moved
-            values[terms.index((layout.feature_of[transfer.column],))] += moved
-        return values
+    def feature_sets(self, layout: Layout) -> list[FeatureSet]:
+        return [term.features for term in self.terms]
 
 
 def hats_at(values: Array, knots: Array) -> sparse.csr_array:
@@ -101,7 +62,7 @@ class Purifier:
         self._engine, self._rows, self._layout = engine, rows, layout
         weight = np.ones(len(rows)) if rows.weight is None else rows.weight.astype(float)
         self._shares = weight / weight.sum()
-        self.knots: dict[int, Array] = {}
+        self._knots: dict[int, Array] = {}
         self._hats, self._block = cache(self._make_hats), cache(self._make_block)
 
     def _make_hats(self, column: int) -> sparse.csr_array:
@@ -110,7 +71,7 @@ class Purifier:
         knots = np.unique(values)
         if len(knots) > min(2 * count, MAX_KNOTS):
             knots = np.unique(np.quantile(values, np.linspace(0, 1, count), method="nearest"))
-        self.knots[column] = knots
+        self._knots[column] = knots
         return hats_at(values, knots)
 
     def _make_block(self, first: int, second: int) -> Array:
@@ -139,42 +100,32 @@ class Purifier:
     ) -> tuple[Terms, Array]:
         """Also return the terms' covariance."""
         engine, rows, layout = self._engine, self._rows, self._layout
-        components, nothing = layout.components(network), np.zeros(0)
-        groups = layout.groups(network, components)
-        raw = engine.group_outputs(network, rows, *groups, len(components))
+        components = (plain := TermSum.of(network, layout)).components
+        raw = plain.values(engine, rows, purify=False)
         means = raw @ self._shares
-        raw -= means[:, None]
-        if main_parts is not None:
-            sets = Terms(network, means, [], [], nothing).feature_sets(layout)
-            raw, moves = np.pad(raw, [(0, len(sets) - len(raw)), (0, 0)]), []
-            for interaction, part in main_parts:
-                moved = engine.predict(part, rows)
-                moved -= (mean := moved @ self._shares)
-                raw[place := components.index(interaction)] -= moved
-                raw[sets.index(layout.components(part)[0])] += moved
-                moves.append(MovedPart(place, replace(part, b2=float(np.float32(-mean)))))
-            return Terms(network, means, moves, [], nothing), (raw * self._shares) @ raw.T
-        pairs = list(shared_pair_parts(engine, rows, layout, network, raw)) if move_pairs else []
-        terms = Terms(network, means, pairs, [], nothing)
-        sets = terms.feature_sets(layout)
-        values = terms.values(engine, rows, layout, {}, purify=True)
-        transfers = []
-        for place, features in enumerate(sets):
-            if len(features) == 1:
-                continue
-            own = np.isin(layout.feature_of, features) & layout.for_units
-            columns = np.flatnonzero(own).tolist()
-            for column, heights in zip(columns, self._regress(values[place], columns), strict=True):
-                moved = self._hats(column) @ heights
-                mean = moved @ self._shares
-                values[place] -= moved - mean
-                values[sets.index((layout.feature_of[column],))] += moved - mean
-                transfers.append(Transfer(place, column, (heights - mean).astype(np.float32)))
-        return replace(terms, transfers=transfers), (values * self._shares) @ values.T
+        moves = unit_moves(map(self._centred, main_parts or ()), layout)
+        if main_parts is None and move_pairs:
+            moves += shared_pair_moves(engine, rows, layout, components, raw - means[:, None])
+        terms = Terms.of(network, layout, moves, means)
+        values = terms.values(engine, rows)
+        if main_parts is None:
+            for term, own in zip(terms.terms, values, strict=True):
+                moves += self._curves(term.features, own) if len(term.features) > 1 else []
+            terms = Terms.of(network, layout, moves, means)
+            values = terms.values(engine, rows)
+        return terms, (values * self._shares) @ values.T
 
-    def _regress(self, values: Array, columns: list[int]) -> list[Array]:
+    def _centred(self, part: MainPart) -> MainPart:
+        mean = self._engine.predict(part.network, self._rows) @ self._shares
+        return MainPart(part.interaction, replace(part.network, b2=float(np.float32(-mean))))
+
+    def _curves(self, features: FeatureSet, values: Array) -> Iterator[Move]:
+        layout = self._layout
+        columns = np.flatnonzero(np.isin(layout.feature_of, features) & layout.for_units).tolist()
         gram = np.block([[self._block(a, b) for b in columns] for a in columns])
-        pulls = [self._hats(column).T @ (values * self._shares) for column in columns]
-        ridge = np.diag(RIDGE * gram.diagonal() + 1e-12)
-        heights = np.linalg.solve(gram + ridge, np.concatenate(pulls))
-        return np.split(heights, np.cumsum([len(pull) for pull in pulls])[:-1])
+        cross = [self._hats(column).T @ (values * self._shares) for column in columns]
+        found = regress_products(gram, np.concatenate(cross), list(map(len, cross)), RIDGE)
+        for column, heights in zip(columns, found, strict=True):
+            heights = (heights - self._hats(column) @ heights @ self._shares).astype(np.float32)
+            main = (int(layout.feature_of[column]),)
+            yield features, CurvePart(main, column, self._knots[column], heights)

@@ -21,8 +21,7 @@ from prada_fast.interpret.cancelling import CancellingGroup, JointEffect
 from prada_fast.interpret.evaluation import Evaluation
 from prada_fast.interpret.grids import grid_size
 from prada_fast.interpret.profile import Axis, Profile
-from prada_fast.interpret.purification import Terms, Transfer
-from prada_fast.interpret.shared_pairs import MovedPart
+from prada_fast.interpret.purification import Terms
 from prada_fast.interpret.uncertainty.noise import Noise
 from prada_fast.network import Array
 from prada_fast.storage import schema
@@ -31,6 +30,8 @@ from prada_fast.storage.networks import NetworkReader, from_bytes
 from prada_fast.storage.schema import require
 from prada_fast.storage.settings import restored_settings
 from prada_fast.storage.targets import target_from_schema
+from prada_fast.terms.term import CurvePart, UnitPart
+from prada_fast.terms.term_sum import Move, term_order
 from prada_fast.training.problem import HistoryRow
 
 
@@ -74,7 +75,6 @@ def from_schema(file: schema.Model) -> tuple[AdditiveModel, dict[str, Any]]:
         encoder=encoder,
         sizes=[Size(terms, size.training_deviance, size.held_deviance) for terms, size in sizes],
         chosen=_index(file.chosen, len(by_size)),
-        knots=knots,
         profile=profile,
         baseline=_baseline(file, reader, encoder),
         evaluation=alike(file.evaluation, Evaluation | None),
@@ -136,21 +136,19 @@ def _terms(
 ) -> Terms:
     network = reader.read(size.network)
     components = layout.components(network)
-    terms = Terms(
-        network, _floats(size.raw_means, len(components)), [], [], _floats(size.variances)
-    )
+    means, moves = _floats(size.raw_means, len(components)), list[Move]()
     for entry in size.parts:
         (features,) = layout.components(part := reader.read(entry.network))
         require(set(features) < set(components[entry.component]), "a part is misplaced")
-        terms.parts.append(MovedPart(entry.component, part))
-    sets = terms.feature_sets(layout)
+        moves.append((components[entry.component], UnitPart(features, part)))
+    sets = term_order(components, moves)
     for moved in size.transfers:
-        column = moved.column
-        require(column in knots and (layout.feature_of[column],) in sets, "a transfer is misplaced")
-        values = from_bytes(moved.values, len(knots[column]))
-        terms.transfers.append(Transfer(_index(moved.term, len(sets)), column, values))
-    require(len(terms.variances) == len(sets), "the variances are wrong")
-    return terms
+        require((column := moved.column) in knots, "a transfer is misplaced")
+        require((main := (int(layout.feature_of[column]),)) in sets, "a transfer is misplaced")
+        curve = CurvePart(main, column, knots[column], from_bytes(moved.values, len(knots[column])))
+        moves.append((sets[_index(moved.term, len(sets))], curve))
+    require(len(size.variances) == len(sets), "the variances are wrong")
+    return replace(Terms.of(network, layout, moves, means), variances=_floats(size.variances))
 
 
 def _group(entry: schema.CancellingGroup, terms: Terms, profile: Profile) -> CancellingGroup:

@@ -11,13 +11,15 @@ from prada_fast.storage import schema
 from prada_fast.storage.kinds import FEATURES, alike, kind_in
 from prada_fast.storage.networks import NetworkWriter, as_bytes
 from prada_fast.storage.targets import target_to_schema
+from prada_fast.terms.term import CurvePart
 
 
 def to_schema(model: AdditiveModel, settings: dict[str, Any]) -> schema.Model:
     encoder, profile, networks = model.encoder, model.profile, NetworkWriter()
+    knots: dict[int, schema.Knots] = {}
     sizes = [
         schema.Size(
-            [_terms(terms, networks) for terms in size.terms],
+            [_terms(terms, networks, knots) for terms in size.terms],
             size.training_deviance,
             size.held_deviance,
         )
@@ -36,7 +38,7 @@ def to_schema(model: AdditiveModel, settings: dict[str, Any]) -> schema.Model:
         units=networks.units(),
         sizes=sizes,
         chosen=model.chosen,
-        knots=[schema.Knots(column, at.tolist()) for column, at in model.knots.items()],
+        knots=list(knots.values()),
         axes=[
             schema.Axis(feature, axis.centers.tolist(), axis.shares.tolist(), axis.discrete)
             for feature, axis in profile.axes.items()
@@ -58,12 +60,21 @@ def to_schema(model: AdditiveModel, settings: dict[str, Any]) -> schema.Model:
     )
 
 
-def _terms(terms: Terms, networks: NetworkWriter) -> schema.Terms:
+def _terms(terms: Terms, networks: NetworkWriter, knots: dict[int, schema.Knots]) -> schema.Terms:
+    """A file holds each part once, under the term that gave it, and each column's `knots` once."""
+    network, parts, transfers = networks.write(terms.network), [], []
+    for place, term in enumerate(terms.terms):
+        for part in term.given:
+            if isinstance(part, CurvePart):
+                knots[part.column] = schema.Knots(part.column, part.knots.tolist())
+                transfers.append(schema.Transfer(place, part.column, as_bytes(part.heights)))
+            else:
+                parts.append(schema.MovedPart(place, networks.write(part.network)))
     return schema.Terms(
-        network=networks.write(terms.network),
+        network=network,
         raw_means=terms.raw_means.tolist(),
-        parts=[schema.MovedPart(place, networks.write(part)) for place, part in terms.parts],
-        transfers=[schema.Transfer(t.term, t.column, as_bytes(t.values)) for t in terms.transfers],
+        parts=parts,
+        transfers=transfers,
         variances=terms.variances.tolist(),
         cancelling=[
             schema.CancellingGroup(list(group.terms), group.variance, _joint(group.joint))

@@ -57,7 +57,7 @@ def test_triples_that_cancel_through_a_shared_pair_are_purified_to_small_terms()
     purifier, prediction = Purifier(engine, rows, layout), engine.predict(network, rows)
     terms = purifier.terms(network)
     assert terms.variances.max() < prediction.var()
-    total = terms.values(engine, rows, layout, purifier.knots, True).sum(axis=0) + terms.intercept
+    total = terms.values(engine, rows).sum(axis=0) + terms.intercept
     np.testing.assert_allclose(total, prediction, atol=1e-10)
 
 

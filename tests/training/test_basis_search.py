@@ -9,6 +9,7 @@ from prada_fast import AutoSchedule, PradaRegressor, fit_and_evaluate, load
 from prada_fast.data.features.layout import Layout
 from prada_fast.engine import make_engine
 from prada_fast.losses import Logistic
+from prada_fast.terms.term import UnitPart
 from prada_fast.training.auto import rival, schedule
 from prada_fast.training.auto.basis import result, search
 from prada_fast.training.auto.basis.cancelling import least_cancelling
@@ -87,7 +88,8 @@ def error(model):
 @pytest.fixture(scope="module")
 def model():
     model = PradaRegressor(random_state=0, n_jobs=2).fit(ROWS, TARGET)
-    assert model.model_.terms.parts  # only the basis search moves parts of pairs
+    moved = [part for term in model.model_.terms.terms for part in term.given]
+    assert any(isinstance(part, UnitPart) for part in moved)  # of a pair, only by the basis search
     return model
 
 

@@ -11,9 +11,10 @@ from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.purification import hats_at
 from prada_fast.interpret.uncertainty.linearised import Parameters
 from prada_fast.network import Array
+from prada_fast.terms.purification import Explained, Ridge, regress
 
 PURIFYING_ROWS = 4000
-RIDGE = 1e-4  # of each function's variance
+RIDGE = Ridge(1e-4, 1e-9)
 KNOTS = 10
 
 
@@ -26,7 +27,7 @@ class TermErrors:
     ) -> None:
         """`x` and `columns` are of the same rows, with those `shares` of the weight."""
         self._model, self._parameters, layout = model, parameters, model.encoder.layout
-        self._sets = model.structure.feature_sets(layout)
+        self._sets = [term.features for term in model.structure.terms]
         owners = parameters.owners(layout)
         self._own = {term: np.flatnonzero(owners == place) for place, term in enumerate(self._sets)}
         self._means = columns @ shares.astype("f")
@@ -34,18 +35,11 @@ class TermErrors:
         shares = shares[:PURIFYING_ROWS] / shares[:PURIFYING_ROWS].sum()
         joint = [term for term in self._sets if len(term) > 1]
         self._functions = {f: self._functions_of(f, x) for term in joint for f in term}
-        on_rows = {f: self._centred(f, x, columns, shares) for f in self._functions}
-        self._moves: dict[tuple[FeatureSet, int], Array] = {}
-        root = np.sqrt(shares).astype("f")
+        on_rows = {f: functions(x, columns) for f, functions in self._functions.items()}
+        self._moves: dict[tuple[FeatureSet, int], Explained] = {}
         for term in joint:
-            every = np.vstack([on_rows[feature] for feature in term]) * root
-            gram = (every @ every.T).astype(float)
-            gram[np.diag_indices_from(gram)] += RIDGE * gram.diagonal() + 1e-9
-            own = (columns[self._own[term]] - self._means[self._own[term], None]) * root
-            factors = np.linalg.solve(gram, every @ own.T)
-            ends = np.cumsum([len(on_rows[feature]) for feature in term])[:-1]
-            for feature, part in zip(term, np.split(factors, ends), strict=True):
-                self._moves[term, feature] = part
+            found = regress([on_rows[f] for f in term], columns[self._own[term]], shares, RIDGE)
+            self._moves |= {(term, f): part for f, part in zip(term, found, strict=True)}
 
     def _functions_of(self, feature: int, x: Array) -> Callable[[Array, Array], Array]:
         """A fit of fixed units purifies with the main effect's own; any other, with hats."""
@@ -57,25 +51,19 @@ class TermErrors:
         knots = {c: np.unique(np.quantile(x[c], shares, method="nearest")) for c in inputs}
 
         def hats(x: Array, columns: Array) -> Array:
-            return sparse.hstack([hats_at(x[c], at) for c, at in knots.items()]).toarray().T
+            found = sparse.hstack([hats_at(x[c], at) for c, at in knots.items()], dtype="f")
+            return found.toarray().T
 
         return hats
-
-    def _centred(self, feature: int, x: Array, columns: Array, shares: Array) -> Array:
-        """Return the feature's functions on the rows, and centre them for later calls too."""
-        plain = self._functions[feature]
-        means = (plain(x, columns) @ shares)[:, None].astype("f")
-        self._functions[feature] = lambda x, columns: (plain(x, columns) - means).astype("f")
-        return self._functions[feature](x, columns)
 
     def variances(self, place: int, covariance: Array) -> Array:
         term = self._sets[place]
         x = np.ascontiguousarray(grids.term_grid(self._model, place).x.T)
         columns, places = self._parameters.columns(x), [self._own[term]]
         parts = [columns[places[0]] - self._means[places[0], None]]
-        for (other, feature), factors in self._moves.items():
+        for (other, feature), (weights, mean) in self._moves.items():
             if term in (other, (feature,)):
-                moved = factors.T @ self._functions[feature](x, columns)
+                moved = weights.T @ self._functions[feature](x, columns) - mean[:, None]
                 if term == other:
                     parts[0] = parts[0] - moved
                 else:

@@ -6,6 +6,7 @@ import numpy as np
 
 from prada_fast.data.features.layout import FeatureSet
 from prada_fast.network import Array
+from prada_fast.terms.term_sum import TermSum, unit_moves
 from prada_fast.training.auto.basis.design import Design
 from prada_fast.training.auto.comparison import Evidence, ModelComparison
 from prada_fast.training.problem import Problem, Submodel
@@ -38,18 +39,14 @@ def disagreement(problem: Problem, first: Submodel, second: Submodel, rows: Arra
     design = Design(sample, None, layout)
 
     def terms(model: Submodel) -> dict[FeatureSet, Array]:
-        components = layout.components(model.network)
-        groups = layout.groups(model.network, components)
-        outputs = engine.group_outputs(model.network, sample, *groups, len(components))
-        for interaction, part in model.main_parts or ():
-            outputs[components.index(interaction)] -= (moved := engine.predict(part, sample))
-            outputs[components.index(layout.components(part)[0])] += moved
+        whole = TermSum.of(model.network, layout, unit_moves(model.main_parts, layout))
+        outputs = design.centred(whole.values(engine, sample) * design.root)
         found: dict[FeatureSet, Array] = defaultdict(lambda: np.zeros(design.n))
-        for term, values in zip(components, design.centred(outputs * design.root), strict=True):
-            for feature, explained in design.main_parts(term, values).items():
+        for term, values in zip((term.features for term in whole.terms), outputs, strict=True):
+            parts = design.main_parts(term, values) if len(term) > 1 else {}
+            found[term] += values - sum(parts.values())
+            for feature, explained in parts.items():
                 found[feature,] += explained
-                values -= explained
-            found[term] += values
         return found
 
     ours, theirs = terms(first), terms(second)

@@ -12,8 +12,9 @@ from prada_fast.network import Array, Network
 from prada_fast.training.auto.basis.dictionary import SEVERAL, Dictionary, Key
 from prada_fast.training.auto.candidates import draw_units, vary_units
 
-STEP_LEVELS = 4
-DRAWN = 500  # in a round, for all the interactions together
+STEP_LEVELS = 4  # of the dictionary: a curve that must not turn back needs sharp corners
+DRAWN = 500  # a budget of time: units in a round, for all the interactions together
+STEEPEST = 12.0  # of a drawn unit, for the same corners
 
 
 def is_monotone(network: Network, layout: Layout) -> bool:
@@ -58,11 +59,11 @@ def steps_of(dictionary: Dictionary, feature: int, n_columns: int) -> Network:
 
 def aligned(units: Network, layout: Layout) -> Network:
     """Turn the weights of constrained columns to agree with each unit's strongest."""
-    pulls = layout.signs[:, None] * units.w1
-    if not pulls.size:
+    slopes = layout.signs[:, None] * units.w1
+    if not slopes.size:
         return units
-    strongest = np.sign(pulls[np.abs(pulls).argmax(axis=0), np.arange(units.n_units)])
-    return replace(units, w1=np.where(pulls * strongest < 0, -units.w1, units.w1))
+    strongest = np.sign(slopes[np.abs(slopes).argmax(axis=0), np.arange(units.n_units)])
+    return replace(units, w1=np.where(slopes * strongest < 0, -units.w1, units.w1))
 
 
 def drawn_for(
@@ -74,7 +75,7 @@ def drawn_for(
         return x[:, rng.integers(x.shape[1], size=count)].T.astype(float)
 
     chosen = [terms[place] for place in rng.integers(len(terms), size=DRAWN // 2)]
-    fresh = draw_units(layout, chosen, centres(len(chosen)), rng, steepest=12.0)
+    fresh = draw_units(layout, chosen, centres(len(chosen)), rng, steepest=STEEPEST)
     parents = rng.integers(max(like.n_units, 1), size=DRAWN // 2 * bool(like.n_units))
     varied = vary_units(like.take_units(parents), centres(len(parents)), rng)
     return aligned(fresh.joined(varied), layout)

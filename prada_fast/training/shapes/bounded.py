@@ -5,20 +5,21 @@ from scipy.linalg import blas
 
 from prada_fast.network import Array
 
-MAX_STEPS = 1500
+MAX_STEPS = 1500  # a budget of time, which also ends any cycle that rounding causes
+RESOLUTION = 1e-9  # a column with less of its squares left is a copy of the active ones
 
 
 class BoundedFit:
-    """Minimises w'Gw - 2 pull'w, for a positive definite G, with signs * w >= 0 throughout.
+    """Minimises w'Gw - 2 cross'w, for a positive definite G, with signs * w >= 0 throughout.
 
     It is Lawson and Hanson's active-set method, on a matrix that is swept (Goodnight, 1979), so
     that each weight's gain or cost can be read off.
     """
 
-    def __init__(self, gram: Array, pull: Array, signs: Array) -> None:
-        self._swept = np.asfortranarray(np.block([[gram, pull[:, None]], [pull, 0.0]]))
-        self._signs, self._least = signs, 1e-9 * gram.diagonal()
-        self.active, self.weights = np.zeros(len(pull), bool), np.zeros(len(pull))
+    def __init__(self, gram: Array, cross: Array, signs: Array) -> None:
+        self._swept = np.asfortranarray(np.block([[gram, cross[:, None]], [cross, 0.0]]))
+        self._signs, self._least = signs, RESOLUTION * gram.diagonal()
+        self.active, self.weights = np.zeros(len(cross), bool), np.zeros(len(cross))
 
     def _toggle(self, place: int) -> None:
         column, pivot = self._swept[:, place].copy(), self._swept[place, place]
@@ -48,9 +49,9 @@ class BoundedFit:
     def grow(self, prices: Array) -> None:
         """Add weights while one gains more than its price."""
         for _ in range(MAX_STEPS):
-            pull, own = self._swept[:-1, -1], self._swept.diagonal()[:-1]
-            usable = ~self.active & (self._signs * pull >= 0) & (own > self._least)
-            worth = np.where(usable, pull**2 / np.maximum(own, self._least) / prices, 0)
+            cross, own = self._swept[:-1, -1], self._swept.diagonal()[:-1]
+            usable = ~self.active & (self._signs * cross >= 0) & (own > self._least)
+            worth = np.where(usable, cross**2 / np.maximum(own, self._least) / prices, 0)
             if not worth.max(initial=0) > 1:
                 return
             self.include(np.array([worth.argmax()]))

@@ -6,6 +6,7 @@ import numpy as np
 
 from prada_fast.engine import DeviceRows
 from prada_fast.network import Network
+from prada_fast.terms.term_sum import TermSum
 from prada_fast.training.auto.basis.dictionary import Dictionary
 from prada_fast.training.auto.basis.sampling import in_fixed_order
 from prada_fast.training.blas import one_blas_thread
@@ -14,8 +15,9 @@ from prada_fast.training.shapes.atoms import is_monotone
 from prada_fast.training.shapes.main_parts import main_parts_of
 from prada_fast.training.shapes.projection import Projection
 
-ROWS, SIZE_ROWS = 20_000, 4000  # for the chosen size, and for the others
-JUDGED_ROWS = 200_000
+ROWS = 20_000  # a budget of time: the projection imitates a fit, so it needs no more
+SIZE_ROWS = 4000  # likewise, for each size but the chosen one
+JUDGED_ROWS = 200_000  # for the intercept and the errors, which rare events make noisy
 
 
 @one_blas_thread()
@@ -61,10 +63,9 @@ class _Shaper:
         special = set(layout.feature_of[layout.signs != 0].tolist())
         parts = [own for own in size.main_parts or () if special.isdisjoint(own.interaction)]
         done = {own.interaction for own in parts}
-        for term in layout.components(size.network):
-            if len(term) > 1 and term not in done:
-                context = problem.engine, rows, layout, self._dictionary
-                parts += main_parts_of(*context, size.network, term)
+        for term in TermSum.of(size.network, layout).terms:
+            if len(term.features) > 1 and term.features not in done:
+                parts += main_parts_of(problem.engine, rows, layout, self._dictionary, term)
         return size._replace(main_parts=parts)
 
     def _projected(self, size: Submodel, rows: DeviceRows, like: Network | None) -> Submodel:

@@ -5,39 +5,37 @@ cyclic one only what its cosine and its sine explain apart.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
-from prada_fast.data.features.layout import FeatureSet, Layout
+from prada_fast.data.features.layout import Layout
 from prada_fast.engine import DeviceRows, Engine
-from prada_fast.network import Network
+from prada_fast.network import Array
+from prada_fast.terms.purification import Ridge, regress
+from prada_fast.terms.term import Term
 from prada_fast.training.auto.basis.dictionary import Dictionary
 from prada_fast.training.problem import MainPart
 from prada_fast.training.shapes.atoms import of_keys, outputs_of, weight_signs
 from prada_fast.training.shapes.bounded import BoundedFit
 
-RIDGE = 1e-6  # of the rows' total weight
-UNSEEN = 1e-7  # of an interaction's squares
+RIDGE = 1e-6  # of the rows' total weight: only keeps the products positive definite
+UNSEEN = 1e-7  # of an interaction's squares: a unit that explains less would not show in a plot
 
 
 def main_parts_of(
-    engine: Engine,
-    rows: DeviceRows,
-    layout: Layout,
-    dictionary: Dictionary,
-    network: Network,
-    term: FeatureSet,
+    engine: Engine, rows: DeviceRows, layout: Layout, dictionary: Dictionary, term: Term
 ) -> Iterator[MainPart]:
-    keys = [key for feature in term for key in dictionary.anchor_keys(feature)]
-    anchors = of_keys(dictionary, keys, layout.n_columns)
-    values = engine.predict(layout.part(network, [term]), rows)
-    columns = np.vstack([outputs_of(anchors, rows.x.T), values])
-    columns -= rows.mean(columns)[:, None]
-    products = (columns if rows.weight is None else columns * rows.weight) @ columns.T
-    gram = products[:-1, :-1] + RIDGE * len(rows) * np.eye(len(columns) - 1)
-    fit = BoundedFit(gram, products[:-1, -1], weight_signs(anchors, layout))
-    fit.grow(np.full(len(gram), UNSEEN * products[-1, -1] + 1e-30))
-    moved = anchors.with_output_weights(fit.weights, 0.0).compact()
+    keys = [key for feature in term.features for key in dictionary.anchor_keys(feature)]
+    anchors, values = of_keys(dictionary, keys, layout.n_columns), term.values(engine, rows)
+    price = UNSEEN * len(rows) * rows.mean((values - rows.mean(values)) ** 2) + 1e-30
+
+    def bounded(gram: Array, cross: Array) -> Array:
+        fit = BoundedFit(gram, cross, weight_signs(anchors, layout))
+        fit.grow(np.full(len(gram), price))
+        return fit.weights
+
+    ridge = Ridge(0.0, RIDGE * len(rows))
+    (found,) = regress([outputs_of(anchors, rows.x.T)], values, rows.weight, ridge, bounded)
+    moved = anchors.with_output_weights(found.weights, 0.0).compact()
     for main in layout.components(moved):
-        yield MainPart(term, replace(layout.part(moved, [main]), b2=0.0))
+        yield MainPart(term.features, layout.part(moved, [main]))

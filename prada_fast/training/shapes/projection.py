@@ -13,18 +13,23 @@ from prada_fast.data.features.layout import FeatureSet, Layout
 from prada_fast.engine import DeviceRows, Engine
 from prada_fast.losses import SquaredError
 from prada_fast.network import Array, Network
+from prada_fast.terms.term import Term
+from prada_fast.terms.term_sum import TermSum, unit_moves
 from prada_fast.training.auto.basis.dictionary import Dictionary
 from prada_fast.training.problem import MainPart, Submodel
 from prada_fast.training.shapes import atoms as make
 from prada_fast.training.shapes.bounded import BoundedFit
 
-# What a unit must gain: in the noise's variance on all the rows, and as a share of the error.
-PRICE, LEAST_PRICE = 0.15, 1e-5
-JOINT_PRICE = 3.0  # times that, in an interaction
-PRIOR_WIDTH = 1.0  # of a unit's weight, and of a term's factor about 1
-MAX_ROUNDS, MIN_GAIN = 20, 5e-5  # of the error, in a round
-MAX_STEP = 2.0  # of a row's score in one reweighting
-REWEIGHTINGS, SETTLED = 6, 0.02  # until the scores move less than this
+PRICE = 0.15  # a unit's, in noise variances on all the rows: low, as the given fit has no noise
+LEAST_PRICE = 1e-5  # as a share of the error, so that many rows do not buy ever more units
+JOINT_PRICE = 3.0  # times the price, in an interaction: main effects are easier to read
+PRIOR_WIDTH = 1.0  # of a unit's weight, and of a term's factor about 1: the target's own scale
+ROUNDING = 1e-6  # a ridge that keeps float32 products positive definite
+MAX_ROUNDS = 20  # a budget of time
+MIN_GAIN = 5e-5  # of the error: a round that gains less is the last
+MAX_STEP = 2.0  # of a row's score in one reweighting, since Newton's step overshoots on a log scale
+REWEIGHTINGS = 6  # a budget of time
+SETTLED = 0.02  # scores that move less would hardly change the rows' weights
 
 
 @dataclass(frozen=True)
@@ -43,16 +48,13 @@ class Projection:
     def __call__(self, given: Submodel, known: Network | None = None) -> Submodel:
         """With `known`, take interactions' units from it, and draw none."""
         layout = self.layout
-        terms = layout.components(given.network)
-        free = [term for term in terms if self.constrained.isdisjoint(term)]
-        pieces = [self._pure(given, term) for term in free]
+        whole = TermSum.of(given.network, layout, unit_moves(given.main_parts, layout))
+        free = [term for term in whole.components if self.constrained.isdisjoint(term.features)]
+        pieces = [term.network(layout.n_columns) for term in free]
         factors, found = self._imitated(given.network, pieces, known)
         network = Network.summed([found, *pieces], [1.0, *factors])
-        parts = [
-            MainPart(term, Network.summed([part], [factors[free.index(term)]]))
-            for term, part in given.main_parts or ()
-            if term in free
-        ]
+        scaled = map(Term.scaled, free, factors)
+        parts = [MainPart(own.features, part.network) for own in scaled for part in own.given]
         kept = set(layout.components(network))
         parts = [own for own in parts if own.interaction in kept and own.network.n_parameters > 1]
         return given._replace(network=network, main_parts=parts)
@@ -78,14 +80,6 @@ class Projection:
             atoms, paired = mains.joined(singles).joined(drawn), paired.joined(drawn)
         parts = replace(atoms, b2=level), paired, make.mirrored(paired, layout)
         return factors.tolist(), Network.summed(parts, (1, 1, -1))
-
-    def _pure(self, given: Submodel, term: FeatureSet) -> Network:
-        parts, signs = [replace(self.layout.part(given.network, [term]), b2=0.0)], [1.0]
-        for interaction, part in given.main_parts or ():
-            if interaction == term or self.layout.components(part) == [term]:
-                parts.append(part)
-                signs.append(-1.0 if interaction == term else 1.0)
-        return Network.summed(parts, signs)
 
     def _atoms(self, given: Network, terms: list[FeatureSet], known: Network | None) -> Network:
         layout, dictionary, width = self.layout, self.dictionary, self.layout.n_columns
@@ -120,12 +114,8 @@ class _Imitation:
 
     def fit(self, atoms: Network, paired: Network) -> tuple[Array, Network, Network, float]:
         """Return the factors, both networks with their weights, and the intercept."""
-        layout, rows, loss, n_pieces = (
-            self._task.layout,
-            self._task.rows,
-            self._loss,
-            len(self._pieces),
-        )
+        layout, rows, loss = self._task.layout, self._task.rows, self._loss
+        n_pieces = len(self._pieces)
         pairs = make.outputs_of(paired, self._x)
         pairs -= make.outputs_of(make.mirrored(paired, layout), self._x)
         columns = np.vstack([self._fixed, make.outputs_of(atoms, self._x), pairs], dtype=np.float32)
@@ -139,16 +129,16 @@ class _Imitation:
         price = self._noise * max(PRICE * share, LEAST_PRICE * len(rows))
         prices = price * np.where(is_joint, JOINT_PRICE, 1)
 
-        for _ in range(1 if loss.is_least_squares else REWEIGHTINGS):
+        for _ in range(1 if loss.has_constant_curvature else REWEIGHTINGS):
             before = self._scores
             weight = loss.working_weights(self._wanted, before, rows.weight)
             steps = loss.working_residuals(self._wanted, before)
-            steps = steps if loss.is_least_squares else steps.clip(-MAX_STEP, MAX_STEP)
+            steps = steps if loss.has_constant_curvature else steps.clip(-MAX_STEP, MAX_STEP)
             response = before + steps - self._base
-            gram, pull, means = _centred_products(columns, response, weight)
-            ridge = self._noise * share / PRIOR_WIDTH**2 + 1e-6 * gram.diagonal()
+            gram, cross, means = _centred_products(columns, response, weight)
+            ridge = self._noise * share / PRIOR_WIDTH**2 + ROUNDING * gram.diagonal()
             gram[np.diag_indices_from(gram)] += ridge
-            fit = BoundedFit(gram, pull, signs)
+            fit = BoundedFit(gram, cross, signs)
             # An interaction's unit gains little until its partners' main effects can offset it.
             fit.include(np.flatnonzero(is_partner & (signs == 0)))
             fit.grow(np.where(is_joint, np.inf, prices))
@@ -170,5 +160,5 @@ def _centred_products(columns: Array, response: Array, weight: Array) -> tuple[A
     root = np.sqrt(weight).astype("f")
     centred = columns - means[:, None]
     centred *= root
-    pull = centred @ ((response - np.average(response, weights=weight)) * root).astype("f")
-    return (centred @ centred.T).astype(float), pull.astype(float), means.astype(float)
+    cross = centred @ ((response - np.average(response, weights=weight)) * root).astype("f")
+    return (centred @ centred.T).astype(float), cross.astype(float), means.astype(float)

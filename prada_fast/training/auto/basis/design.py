@@ -13,15 +13,16 @@ from prada_fast.data.features.layout import FeatureSet, Layout
 from prada_fast.engine import DeviceRows
 from prada_fast.engine.host import BlockTask, run_blocks
 from prada_fast.network import Array
+from prada_fast.terms.purification import Ridge, regress_products
 from prada_fast.training.auto.basis.dictionary import Dictionary, Key
-from prada_fast.training.auto.basis.posterior import spans, with_ridge
+from prada_fast.training.auto.basis.posterior import with_ridge
 from prada_fast.training.linalg import gram_of
 from prada_fast.training.workers import each, pieces, worker_count
 
 RESOLUTION = 1e-6  # of float32 products, relative to the largest
 NEGLIGIBLE = 0.15  # a column whose size is under this share of the ridge is left out
 CACHED_ANCHORS = 48
-ANCHOR_RIDGE = 1e-3  # shares a function evenly between near-copies of a feature
+ANCHOR_RIDGE = Ridge(0.0, 1e-3)  # shares a function evenly between near-copies of a feature
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,14 +183,12 @@ class Design:
     def _purified(self, keys: Sequence[Key], measured: Measured) -> Purified:
         gram, count = measured.gram, self._count(keys)
         assert gram is not None
-        ridge = ANCHOR_RIDGE * np.eye(len(gram) - count)
-        shares = np.linalg.solve(gram[count:, count:] + ridge, gram[count:, :count])
+        anchors = {feature: self._anchor(feature)[1] for feature in _anchored(keys)}
+        widths = [weights.shape[1] for weights in anchors.values()]
+        parts = regress_products(gram[count:, count:], gram[count:, :count], widths, ANCHOR_RIDGE)
+        offsets = {f: anchors[f] @ part for f, part in zip(anchors, parts, strict=True)}
+        shares = np.vstack([np.zeros((0, count)), *parts])
         mixture = np.vstack([np.eye(count), -shares])
-        offsets, start = {}, 0
-        for feature in _anchored(keys):
-            weights = self._anchor(feature)[1]
-            offsets[feature] = weights @ shares[start : start + weights.shape[1]]
-            start += weights.shape[1]
         across = gram[:, :count] - gram[:, count:] @ shares
         return Purified(
             mixture, across[:count] - shares.T @ across[count:], measured.means, offsets
@@ -265,14 +264,11 @@ class Design:
 
     def main_parts(self, term: FeatureSet, values: Array) -> dict[int, Array]:
         """Return what each feature of an interaction explains of a column."""
-        if len(term) == 1:
-            return {}
         anchors = [self._anchor(feature)[0] for feature in term]
-        every = np.vstack(anchors)
-        gram = self.product(every, every) + ANCHOR_RIDGE * np.eye(len(every))
-        shares = np.linalg.solve(gram, self.product(every, values))
-        places = spans([len(own) for own in anchors])
-        return {f: shares[p] @ every[p] for f, p in zip(term, places, strict=True)}
+        every, widths = np.vstack(anchors), [len(own) for own in anchors]
+        products = self.product(every, every), self.product(every, values)
+        parts = regress_products(*products, widths, ANCHOR_RIDGE)
+        return {f: part @ own for f, part, own in zip(term, parts, anchors, strict=True)}
 
 
 class WorkingDesign(Design):
