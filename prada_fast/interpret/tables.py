@@ -131,12 +131,13 @@ def _table(
 ) -> pd.DataFrame:
     engine = make_engine("cpu", 1)
     rows = engine.load(grid.x)
-    results = {"effect": model.term_values(engine, rows, purify)[places].sum(axis=0)}
+    terms = [model.terms.terms[place] for place in places]
+    effect = np.sum([term.values(engine, rows, purify) for term in terms], axis=0)
+    results = {"effect": effect * model.encoder.target.scale.spread}
     if grid.has_data is not None:
         results["has_data"] = grid.has_data
     if units:
-        sets = model.structure.feature_sets(model.encoder.layout)
-        results |= _unit_columns(model, engine, rows, [sets[place] for place in places])
+        results |= _unit_columns(model, engine, rows, [term.features for term in terms])
     # A feature may itself be called "effect", so the table is read by position.
     return pd.concat([grid.values, pd.DataFrame(results)], axis=1)
 
