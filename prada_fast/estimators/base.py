@@ -19,6 +19,7 @@ from prada_fast.data.limits import MAX_UNITS, check_limit
 from prada_fast.data.reading.options import ReadingNotes
 from prada_fast.data.reading.source import Source, as_source
 from prada_fast.data.streaming.batches import map_tables
+from prada_fast.data.streaming.far_rows import FarRows
 from prada_fast.data.table import Table, as_names, as_table
 from prada_fast.engine import Engine, make_engine
 from prada_fast.engine.cluster import Cluster
@@ -247,18 +248,21 @@ class BasePrada(BaseEstimator):
                 raise InputError(f"cannot keep {name!r}: the result has a column of that name")
             return frame
 
-        return map_tables(results, X, model.encoder, notes, as_names(keep))
+        return map_tables(results, X, model.encoder, notes, as_names(keep), model.far_rows())
 
     def _prediction_frame(self, engine: Engine, table: Table) -> pd.DataFrame:
         return pd.DataFrame({"prediction": self.model_.predictor.predict(engine, table)})
 
     def _by_batch(self, work: Callable[[Engine, Table], Array], X: Any) -> Array:
         """The results' last axis runs over the rows."""
-        parts = list(map_tables(partial(work, self._engine()), X, self.model_.encoder))
+        model, each = self.model_, partial(work, self._engine())
+        parts = list(map_tables(each, X, model.encoder, far=model.far_rows()))
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
 
-    def _frame_by_batch(self, work: Callable[[Table], pd.DataFrame], X: Any) -> pd.DataFrame:
-        parts = list(map_tables(work, X, self.model_.encoder))
+    def _frame_by_batch(
+        self, work: Callable[[Table], pd.DataFrame], X: Any, far: FarRows | None = None
+    ) -> pd.DataFrame:
+        parts = list(map_tables(work, X, self.model_.encoder, far=far))
         return parts[0] if as_source(X) is None else pd.concat(parts, ignore_index=True)
 
     def contributions(self, X: Any, purify: bool = True) -> pd.DataFrame:
@@ -282,7 +286,7 @@ class BasePrada(BaseEstimator):
         return self._frame_by_batch(work, X)
 
     def saliency(self, X: Any) -> pd.Series | pd.DataFrame:
-        """Return the mean of ``abs(df/dx)`` over X for each feature, in the user's units.
+        """Return the mean of ``abs(df/dx)`` over X for each column, in the user's units.
 
         A category or date gets instead the mean absolute change in the prediction when it is
         replaced by its average. More than two classes get a column each.
@@ -307,7 +311,9 @@ class BasePrada(BaseEstimator):
         Parameters
         ----------
         term : str, list of str or Component
-            A name such as "f(a, b)", a feature, or a list of features.
+            A name such as "f(a, b)", a feature, or a list of features. A date's parts are features,
+            such as "date.season". Its column's name gives the sum of their terms over real dates,
+            with a band that takes their errors as independent.
         purify : bool
             As for `contributions`.
         units : bool
@@ -328,7 +334,8 @@ class BasePrada(BaseEstimator):
 
     def marginal_effect(self, feature: str, X: Any) -> pd.DataFrame:
         """Return how the mean score over X moves when every row's `feature` is set to each value
-        of a grid. This counts all the terms that read the feature.
+        of a grid. This counts all the terms that read the feature, which may be a date's column
+        or one of its parts.
 
         Returns
         -------

@@ -39,18 +39,20 @@ class PradaRegressor(RegressorMixin, BasePrada):
     schedule : "auto", "paper" or a schedule object
         How to train and prune: `AutoSchedule` needs no tuning, and `PaperSchedule` is as published.
     max_order : int, "auto" or None
-        The most features in one component. "auto" is 3, or no cap in the paper schedule; None is
-        no cap.
+        The most features in one component; each part of a date is one. "auto" is 3, or no cap in
+        the paper schedule; None is no cap.
     max_components : int or None
         Keep the best model that has at most this many components.
     monotonic_cst : dict of {name or position: +1 or -1}, one of -1, 0, +1 for each column, or None
         The prediction never falls (+1) or never rises (-1) as that number, date or boolean grows,
-        whatever the other columns hold.
+        whatever the other columns hold. Such a date has no cycles; "date.trend" holds only the
+        trend, and keeps them.
     cyclic : dict of {name or position: (start, end)}, or None
         The start and the end are one point, as in ``{"hour": (0, 24)}``, and the model joins
         smoothly there. Values outside are wrapped round.
     interaction_cst : groups of names or positions, "pairwise", "no_interactions" or None
         A term's features all lie in one group. Those that no group lists make one more group.
+        A date's column stands for all its parts, and a name such as "date.season" for one.
     standardize : bool
         Whether the paper schedule centres and scales the columns and the target. The auto
         schedule always does. Results are in the user's units either way.
@@ -81,7 +83,7 @@ class PradaRegressor(RegressorMixin, BasePrada):
     term_importances_ : Series
         Each purified term's share of the terms' summed variance, largest first.
     feature_importances_ : ndarray of shape (n_features_in_,)
-        Each term's importance, shared equally among its features.
+        Each term's importance, shared equally among its columns.
     intercept_ : float
     network_ : Network
     target_offset_, target_scale_ : float
@@ -164,7 +166,10 @@ class PradaRegressor(RegressorMixin, BasePrada):
         return Quantile(float(self.quantile)) if self.loss == "quantile" else SquaredError(), {}
 
     def predict(self, X: Any) -> Array:
-        """Return predictions of shape (rows,). X is as in `fit`; named columns match by name."""
+        """Return predictions of shape (rows,). X is as in `fit`; named columns match by name.
+
+        It warns if a tenth of the rows lie far outside the training range of a number or a date.
+        """
         return self._by_batch(self.model_.predictor.predict, X)
 
     def predict_interval(self, X: Any, level: float = 0.9) -> pd.DataFrame:
@@ -187,7 +192,7 @@ class PradaRegressor(RegressorMixin, BasePrada):
         """
         check_interval(self.model_, level)
         work = partial(prediction_intervals, self.model_, self._engine(), level=level)
-        return self._frame_by_batch(work, X)
+        return self._frame_by_batch(work, X, self.model_.far_rows())
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the share of a constant's deviance that the model explains, which for the squared

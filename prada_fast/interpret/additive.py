@@ -11,6 +11,7 @@ import pandas as pd
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.sites import by_row
 from prada_fast.data.labeled import LabeledTable
+from prada_fast.data.streaming.far_rows import FarRows
 from prada_fast.data.table import Table
 from prada_fast.engine import DeviceRows, Engine
 from prada_fast.errors import InputError
@@ -130,6 +131,14 @@ class AdditiveModel:
     def described(self) -> list[Component]:
         """The purified terms; the first `n_components` are the network's components."""
         return describe_terms(self.all_terms, self.encoder)
+
+    @cached_property
+    def used_columns(self) -> frozenset[str]:
+        return frozenset(name for term in self.described for name in term.features)
+
+    def far_rows(self) -> FarRows:
+        """Return a fresh count, for one call's predictions."""
+        return FarRows(self.encoder, self.used_columns, self.n_rows)
 
     @property
     def n_components(self) -> int:

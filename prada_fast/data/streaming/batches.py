@@ -1,6 +1,6 @@
 """Applies a fitted model's work to a table, or to a source batch by batch."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -10,6 +10,7 @@ from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.notices import warning_once
 from prada_fast.data.reading.options import VERBATIM, ReadingNotes
 from prada_fast.data.reading.source import as_source
+from prada_fast.data.streaming.far_rows import FarRows
 from prada_fast.data.streaming.spool import read_ahead
 from prada_fast.data.table import Table, as_table, find_name, plain_name
 
@@ -22,7 +23,10 @@ def map_tables(
     encoder: Encoder,
     notes: ReadingNotes | None = None,
     keep: Sequence[str] = (),
+    far: FarRows | None = None,
 ) -> Iterator[T]:
+    """With `far`, any warning of rows outside the training range follows the last batch."""
+
     def with_kept(table: Table) -> Table:
         """A kept column that is no feature must not count where columns match by position."""
         if not keep:
@@ -38,7 +42,14 @@ def map_tables(
         ]
         return replace(table.select(rest), kept=pd.DataFrame(kept))
 
+    def then_warning(results: Iterable[T]) -> Iterator[T]:
+        yield from results
+        if far:
+            far.warn()
+
+    work = far.counting(work) if far else work
     if (source := as_source(X)) is None:
-        return iter([work(with_kept(as_table(X)))])
+        return iter(list(then_warning([work(with_kept(as_table(X)))])))
     frames = source.read(replace(encoder.hints, verbatim=keep), notes or ReadingNotes())
-    return warning_once(work, (with_kept(as_table(frame)) for frame in read_ahead(frames)))
+    tables = (with_kept(as_table(frame)) for frame in read_ahead(frames))
+    return then_warning(warning_once(work, tables))

@@ -1,0 +1,81 @@
+"""Notices when many of the rows to predict lie far outside the training range."""
+
+import warnings
+from collections.abc import Callable, Collection
+from typing import TypeVar
+
+import numpy as np
+
+from prada_fast.data.features.base import Feature
+from prada_fast.data.features.encoder import Encoder
+from prada_fast.data.features.layout import Role
+from prada_fast.data.features.number_coding import MARGIN
+from prada_fast.data.notices import DataWarning
+from prada_fast.data.table import Table, fair_sample
+from prada_fast.data.times import SECONDS_IN, in_unit
+from prada_fast.data.values import with_missing
+from prada_fast.text import listed
+
+T = TypeVar("T")
+
+MIN_SHARE, MIN_ROWS = 0.1, 5  # that are many
+CHANCE = 10  # rows like the training rows pass their range far less often than this many of those
+SAMPLE_ROWS = 2000  # of a batch: they give a share of a tenth to within 0.013
+
+
+class FarRows:
+    """Counts over one call's batches. A value is far if the encoding clamps it."""
+
+    def __init__(self, encoder: Encoder, used: Collection[str], n_training_rows: int) -> None:
+        """Only the `used` columns can move a prediction."""
+        self._encoder, self._used, self._n_rows = encoder, used, 0
+        self._least_share = min(max(MIN_SHARE, CHANCE / max(n_training_rows, 1)), 0.5)
+        self._counts: dict[str, float] = {}
+
+    def counting(self, work: Callable[[Table], T]) -> Callable[[Table], T]:
+        def counted(table: Table) -> T:
+            table = self._encoder.ordered(table)  # here, so that it warns only once
+            result = work(table)  # first, since it refuses bad values with their true rows
+            self._count(table)
+            return result
+
+        return counted
+
+    def _count(self, table: Table) -> None:
+        encoder, self._n_rows = self._encoder, self._n_rows + table.n_rows
+        if self._n_rows < MIN_ROWS:
+            return
+        rows = fair_sample(table.n_rows, SAMPLE_ROWS) if table.n_rows > SAMPLE_ROWS else None
+        for (name, feature), column in zip(encoder.leaders.items(), table.columns, strict=True):
+            if name not in self._used or not (number := feature.number) or not _has_ends(feature):
+                continue
+            column = with_missing(column if rows is None else column.take(rows), encoder.na_values)
+            if (unit := encoder.conventions.units.get(name, "")) in SECONDS_IN:
+                column = in_unit(column, unit)
+            points, (low, high) = feature.points_of(column), number.bounds
+            if count := np.count_nonzero((points < low) | (points > high)):
+                self._counts[name] = self._counts.get(name, 0) + count * table.n_rows / len(points)
+
+    def warn(self) -> None:
+        least = max(MIN_ROWS, self._least_share * self._n_rows)
+        if not (names := [name for name, count in self._counts.items() if count >= least]):
+            return
+        columns = listed([self._text(name) for name in names])
+        message = (
+            f"many rows lie far outside the training range: {columns}. "
+            f"The model follows an effect for at most {MARGIN:.0%} of the range beyond each end, "
+            "and from there holds it level"
+        )
+        if any(len(self._encoder.places[name]) > 1 for name in names):
+            message += "; a date's cycles go on"
+        warnings.warn(DataWarning(message, names[0]), stacklevel=2)
+
+    def _text(self, name: str) -> str:
+        feature, share = self._encoder.leaders[name], self._counts[name] / self._n_rows
+        assert feature.number
+        low, high = map(feature.spelled, (feature.number.low, feature.number.high))
+        return f"{share:.0%} in {name!r} (trained on {low} to {high})"
+
+
+def _has_ends(feature: Feature) -> bool:
+    return Role.NUMBER in feature.roles or Role.LINE in feature.roles
