@@ -75,7 +75,9 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--increasing", metavar="COL", help="the prediction never falls as these grow", **_LIST)
     add("--decreasing", metavar="COL", help="the prediction never rises as these grow", **_LIST)
     add("--cyclic", type=_cycle, metavar="COL=START:END", help="such as hour=0:24", **_LIST)
-    group = "columns that may share a term; give it once for each group"
+    group = (
+        "columns, or parts such as date.season, that may share a term; give it once for each group"
+    )
     add("--interactions", nargs="+", action="append", metavar="COL", help=group)
     add("--schedule", choices=["auto", "paper"], default="auto", help="default: auto")
     add("--sparsity", type=float, metavar="S", help="over 1 gives a smaller model (default: 1)")

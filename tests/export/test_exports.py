@@ -48,9 +48,25 @@ def every_kind(n, seed, reach=1.0):
     return X, y + rng.normal(0, 0.2, n)
 
 
+def calendar_case():
+    """Every part of a date, with rows round the leap days of years that have one and have none."""
+    rng = np.random.default_rng(0)
+    when = pd.Timestamp("2019-01-01") + pd.to_timedelta(rng.integers(0, 1_500_000, 1200), "min")
+    y = np.sin(when.day_of_year / 58.1) + (when.day_of_week > 4) + np.cos(when.hour / 3.82)
+    X, y = pd.DataFrame({"when": when}), y + when.year / 3 + rng.normal(0, 0.1, 1200)
+    model = PradaRegressor(random_state=0, max_order=1).fit(X, y)
+    assert len({part for c in model.components_ for part in c.parts}) == 4
+    days = "01-01 00:00", "02-28 23:59", "03-01 00:00", "12-31 13:30"
+    dates = [f"{year}-{day}" for year in (1900, 1969, 2000, 2020, 2021, 2100) for day in days]
+    dates += ["2000-02-29 06:00", "2020-02-29 06:00", None]
+    return model, pd.DataFrame({"when": pd.to_datetime(dates)})
+
+
 @cache
 def case(name):
     """Return a model, and rows that reach past its training rows."""
+    if name == "calendar":
+        return calendar_case()
     if name in targets.KINDS:
         X, y, _ = targets.make(name, 500)
         fresh = targets.features(100, 1)
@@ -95,7 +111,7 @@ def from_formula(model):
     return names
 
 
-CASES = pytest.mark.parametrize("name", ["every feature", *targets.KINDS])
+CASES = pytest.mark.parametrize("name", ["every feature", "calendar", *targets.KINDS])
 
 
 @CASES
