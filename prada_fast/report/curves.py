@@ -52,6 +52,7 @@ def dress_number_axis(
             axis.set_ticks(list(days.values()), list(days))
             return
         locator = dates.AutoDateLocator(minticks=2, maxticks=ticks + 3)  # type: ignore[no-untyped-call]
+        locator.maxticks[dates.YEARLY] = ticks + 1  # more would touch
         axis.set_major_locator(locator)
         axis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
         return
