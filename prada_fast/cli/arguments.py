@@ -61,8 +61,9 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--report", metavar="FILE", help="also write an HTML report")
     add("--stability", type=int, metavar="N", help="refit on N resamples: presence and bands")
     add("--checkpoint", metavar="FOLDER", help="save progress there, and resume from it")
+    add("--test-from", metavar="VALUE", help="score on the rows from this time on")
 
-    add = fit.add_argument_group("the model").add_argument
+    add = (model := fit.add_argument_group("the model")).add_argument
     add("--loss", choices=_LOSSES, metavar="NAME", help=_LOSS_HELP)
     add("--exposure", metavar="COL", help="multiplies the mean, for poisson, gamma and tweedie")
     add("--power", type=float, metavar="P", help="of the tweedie loss, from 1 to 2 (default: 1.5)")
@@ -70,8 +71,16 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--class-weight", choices=["balanced"], help="give each class the same total weight")
     add("--categorical", metavar="COL", help="number-coded columns that are categories", **_LIST)
     add("--weight", metavar="COL", help="the column of sample weights")
+    kinds = ["auto", "frequency", "relative"]
+    add("--weight-type", choices=kinds, default="auto", help="a frequency counts rows")
     add("--random-effect", metavar="COL", help="give each level of it a shrunken offset")
     add("--ar-start", metavar="COL", help="true where a run of AR(1) errors begins")
+    add("--groups", metavar="COL", help="its rows share noise, and the model is for new groups")
+    timed = model.add_mutually_exclusive_group().add_argument
+    timed(
+        "--time", metavar="COL", help="neighbours in it share noise (default: a date, if they do)"
+    )
+    timed("--no-time", action="store_true", help="take rows as independent in time")
     add("--increasing", metavar="COL", help="the prediction never falls as these grow", **_LIST)
     add("--decreasing", metavar="COL", help="the prediction never rises as these grow", **_LIST)
     add("--cyclic", type=_cycle, metavar="COL=START:END", help="such as hour=0:24", **_LIST)

@@ -36,7 +36,7 @@ def run(arguments: Namespace) -> None:
             f"{arguments.target} is 0 or 1, and is fitted as a number; "
             "for a classifier, add --loss log_loss"
         )
-    evaluation = fit_and_evaluate(model, data, arguments.seed)
+    evaluation = fit_and_evaluate(model, data, arguments.seed, arguments.test_from)
     cluster.dismiss()
     for line in model.describe_features():
         say(line)
@@ -106,6 +106,9 @@ def _model(arguments: Namespace, source: Source) -> PradaRegressor | PradaClassi
         categorical=arguments.categorical or None,
         random_effect=arguments.random_effect,
         ar_start=arguments.ar_start,
+        groups=arguments.groups,
+        time=None if arguments.no_time else arguments.time or "auto",
+        weight_type=arguments.weight_type,
         checkpoint=arguments.checkpoint or None,
         device=arguments.device,
         n_jobs=arguments.jobs,

@@ -195,10 +195,10 @@ class Engine:
         cross, own = np.split(products, [network.n_parameters + 1], axis=1)
         return cross, own if pairs else own[:, 0]
 
-    def candidate_pulls(self, network: Network, rows: DeviceRows, candidates: Network) -> Array:
+    def candidate_moments(self, network: Network, rows: DeviceRows, candidates: Network) -> Array:
         """Return only the last column of those products, C'r / rows, which costs far less."""
-        pulls = -self.loss.gradient(rows.target, self.scores(network, rows))
-        loaded = self.with_loss(SquaredError()).load(rows.x, pulls, rows.weight)
+        residuals = -self.loss.gradient(rows.target, self.scores(network, rows))
+        loaded = self.with_loss(SquaredError()).load(rows.x, residuals, rows.weight)
         idle = candidates.with_output_weights(np.zeros(len(candidates.output_weights)), 0.0)
         return self.loss_and_gradient(idle, loaded)[1][-len(idle.output_weights) - 1 : -1] / -2
 

@@ -78,13 +78,10 @@ class LocalRows:
         batches = self._reader.first_pass()
         return Reservoir.of(batches, categories, rng, self.engine.loss), self._reader.notes
 
-    def store(
-        self, encoder: Encoder, left_out: Array, mean_weight: float, known: KnownRows
-    ) -> None:
-        """Encode every row whose position is not in `left_out`."""
+    def store(self, encoder: Encoder, mean_weight: float, known: KnownRows) -> None:
+        """Encode every row."""
         if self._reader is not None:
-            batches = (b.take(~np.isin(b.position, left_out)) for b in self._reader.again())
-            batches = (encoder.target.reweighed(batch) for batch in batches)
+            batches = map(encoder.target.reweighed, self._reader.again())
             encode = partial(EncodedRows.of, encoder=encoder, mean_weight=mean_weight)
             self._resident_view = b""
             self._chunks = RowStore(

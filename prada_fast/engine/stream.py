@@ -73,8 +73,8 @@ class RowStream:
 
     def intercept_steps(self, networks: Sequence[Network]) -> Array:
         """Return a Newton step for each output's intercept, cut so that together they are sure."""
-        pull, mass = self.total(_intercept_sums, (2, len(networks)), networks)
-        return np.clip(pull / mass, -1, 1) / min(len(networks), 2)
+        slope, mass = self.total(_intercept_sums, (2, len(networks)), networks)
+        return np.clip(slope / mass, -1, 1) / min(len(networks), 2)
 
 
 def _gradient(

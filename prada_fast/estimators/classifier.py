@@ -32,6 +32,8 @@ class PradaClassifier(ClassifierMixin, BasePrada):
         Multiplies the rows' weights. The probabilities are then those of the reweighted rows.
     n_hidden, schedule, max_order, max_components, standardize, categorical, random_effect
         As in `PradaRegressor`.
+    groups, time, weight_type
+        Likewise.
     monotonic_cst, cyclic, interaction_cst, checkpoint, device, n_jobs, random_state, verbose
         Likewise. `monotonic_cst` needs two classes, and is about the probability of
         ``classes_[1]``. `ar_start` is refused.
@@ -65,6 +67,9 @@ class PradaClassifier(ClassifierMixin, BasePrada):
         categorical: Sequence[str | int] | None = None,
         random_effect: str | int | None = None,
         ar_start: str | int | None = None,
+        groups: str | int | None = None,
+        time: str | int | None = "auto",
+        weight_type: str = "auto",
         checkpoint: str | os.PathLike[str] | None = None,
         device: str = "auto",
         n_jobs: int | None = None,
@@ -83,6 +88,9 @@ class PradaClassifier(ClassifierMixin, BasePrada):
             categorical=categorical,
             random_effect=random_effect,
             ar_start=ar_start,
+            groups=groups,
+            time=time,
+            weight_type=weight_type,
             checkpoint=checkpoint,
             device=device,
             n_jobs=n_jobs,

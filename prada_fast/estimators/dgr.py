@@ -25,7 +25,8 @@ class DGRRegressor(PradaRegressor):
     """
 
     max_order = max_components = categorical = random_effect = ar_start = checkpoint = None
-    monotonic_cst = cyclic = interaction_cst = None
+    monotonic_cst = cyclic = interaction_cst = groups = time = None
+    weight_type = "relative"
     loss, power, quantile, exposure = "squared_error", 1.5, 0.5, None
 
     def __init__(

@@ -27,7 +27,8 @@ class PradaRegressor(RegressorMixin, BasePrada):
     Parameters
     ----------
     n_hidden : int
-        Units in the network that pruning starts from.
+        Units in the network that pruning starts from. The auto schedule has such a network only
+        under the squared error, on rows with no shared noise or season.
     loss : "squared_error", "poisson", "gamma", "tweedie" or "quantile"
         The middle three have a log link: the terms add up to the log of the mean.
     power : float
@@ -62,7 +63,17 @@ class PradaRegressor(RegressorMixin, BasePrada):
         A column of X whose levels each get a shrunken offset. An unseen level gets 0.
     ar_start : name, position or None
         A column of X that is true where a new run of rows with AR(1) errors begins. It needs the
-        squared error.
+        squared error, and rows in the order of the runs unless `time` and any `random_effect` say
+        what that order is.
+    groups : name, position or None
+        A column of X whose rows share noise, such as a patient's. The model is for new groups, and
+        the column is never a feature.
+    time : name, position, "auto" or None
+        The column, of dates or numbers, along which neighbours share noise. "auto" is the first
+        column of dates, if residuals show that they do. None takes rows as independent in time.
+    weight_type : "auto", "frequency" or "relative"
+        A frequency counts rows. Of relative weights only the ratios matter. "auto" takes weights
+        as frequencies if the table is evidently one of counts, and warns if it cannot tell.
     checkpoint : path or None
         A folder. A stopped fit resumes from it, and ends as it would have without the stop.
     device : "auto", "cpu" or "cuda"
@@ -90,6 +101,8 @@ class PradaRegressor(RegressorMixin, BasePrada):
         The terms add up to ``target_offset_ + target_scale_ * network_(encode(X))``.
     history_ : DataFrame
         Training error and size, step by step.
+    stages_ : DataFrame
+        How each stage of the search ended, and whether a limit cut it short.
     tradeoff_ : DataFrame
         Size and error of the models that the fit walked through, largest first. See `smaller`.
     lam_ : float or None
@@ -128,6 +141,9 @@ class PradaRegressor(RegressorMixin, BasePrada):
         categorical: Sequence[str | int] | None = None,
         random_effect: str | int | None = None,
         ar_start: str | int | None = None,
+        groups: str | int | None = None,
+        time: str | int | None = "auto",
+        weight_type: str = "auto",
         checkpoint: str | os.PathLike[str] | None = None,
         device: str = "auto",
         n_jobs: int | None = None,
@@ -146,6 +162,9 @@ class PradaRegressor(RegressorMixin, BasePrada):
             categorical=categorical,
             random_effect=random_effect,
             ar_start=ar_start,
+            groups=groups,
+            time=time,
+            weight_type=weight_type,
             checkpoint=checkpoint,
             device=device,
             n_jobs=n_jobs,

@@ -19,7 +19,7 @@ _CLASS_TYPES: dict[type, Any] = {bool: bool, int: np.int64, float: float}
 
 def write_onnx(model: AdditiveModel, path: str | os.PathLike[str]) -> None:
     encoder = model.encoder
-    features = [feature for feature in encoder.leaders.values() if feature is not encoder.runs]
+    features = [f for f in encoder.leaders.values() if f not in encoder.only_for_fitting]
     if "" in (names := [feature.column for feature in features]):
         raise InputError("ONNX needs a name for each input, but a column's name is empty")
     recipe = Recipe(model, graph := Graph(encoder, names))

@@ -1,7 +1,7 @@
 """Everything that a fit learns: the model, read as a sum of terms."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol, Self
 
@@ -11,6 +11,7 @@ import pandas as pd
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.sites import by_row
 from prada_fast.data.labeled import LabeledTable
+from prada_fast.data.sharing.folds import Folds
 from prada_fast.data.streaming.far_rows import FarRows
 from prada_fast.data.table import Table
 from prada_fast.engine import DeviceRows, Engine
@@ -25,6 +26,7 @@ from prada_fast.interpret.uncertainty.noise import Noise
 from prada_fast.losses import Loss
 from prada_fast.model import Model
 from prada_fast.network import Array
+from prada_fast.training.endings import Ending
 from prada_fast.training.problem import HistoryRow
 
 
@@ -50,6 +52,8 @@ class AdditiveModel:
     n_rows: int
     history: list[HistoryRow]
     lam: float | None
+    folds: Folds = field(default_factory=Folds)
+    endings: list[Ending] = field(default_factory=list)
     # These two are of the size that the fit chose.
     standard_errors: list[Array] | None = None  # by term: (outputs, points of its grid)
     noise: Noise | None = None

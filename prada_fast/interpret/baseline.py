@@ -17,8 +17,11 @@ from prada_fast.training.auto.basis.refitting import Output, Refitter
 from prada_fast.training.auto.basis.sampling import informative_rows
 from prada_fast.training.mixed.effects import effects_by_output
 
-MAX_COLUMNS, MAX_REWEIGHTED_COLUMNS = 3000, 1000
-ROWS, RIDGE, ROUNDS, TOLERANCE = 20_000, 1.0, 5, 1e-4  # where the fit must iterate
+MAX_COLUMNS = 2000
+ROWS = 20_000
+RIDGE = 1.0  # as one row's worth: it keeps a separable class's weights finite
+TOLERANCE = 1e-4  # of the null deviance
+NARROWINGS = 5  # of a quantile's smoothed corner, which follows the residuals
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,13 +57,8 @@ class Baseline:
 def _lines(engine: Engine, rows: DeviceRows, layout: Layout) -> list[Network]:
     """Return a line in every number and level for each output, with very little ridge."""
     loss = engine.loss
-    most = MAX_COLUMNS if loss.is_least_squares else MAX_REWEIGHTED_COLUMNS
-    columns = layout.for_lines & (np.cumsum(layout.for_lines) <= most)
+    columns = layout.for_lines & (np.cumsum(layout.for_lines) <= MAX_COLUMNS)
     network = Network.of(np.zeros((layout.n_columns, 0)), [], [], 0.0, slope_mask=columns)
-    if loss.is_least_squares:
-        products = engine.normal_equations(network, rows)
-        gram = products[:-1, :-1] + np.diag(1e-5 * products.diagonal()[:-1] + 1e-12)
-        return [network.with_vector(np.linalg.solve(gram, products[:-1, -1])).compact()]
 
     def centred(networks: list[Network]) -> list[Network]:
         shifts = loss.best_shift(rows.target, engine.scores(networks, rows), rows.weight)
@@ -73,8 +71,8 @@ def _lines(engine: Engine, rows: DeviceRows, layout: Layout) -> list[Network]:
     sample = informative_rows(engine, rows, ROWS).of(engine, rows)
     outputs = [Output.about(Readout.free(start, len(sample), RIDGE)) for start in networks]
     tolerance = TOLERANCE * engine.deviance(networks, rows)
-    for _ in range(ROUNDS if loss.has_corner else 1):  # the corner narrows as the residuals do
+    for _ in range(NARROWINGS if loss.has_corner else 1):
         smooth = engine.with_loss(loss.smoothed(sample.target, engine.scores(networks, sample)))
-        outputs = Refitter(smooth, smooth.reloaded(sample)).fitted(outputs, tolerance, ROUNDS)
+        outputs = Refitter(smooth, smooth.reloaded(sample)).fitted(outputs, tolerance)
         networks = [output.readout.network for output in outputs]
     return [network.compact() for network in centred(networks)]

@@ -8,6 +8,7 @@ import numpy as np
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.notices import DataWarning
+from prada_fast.data.sharing.folds import Folds
 from prada_fast.data.streaming.store import EncodedRows
 from prada_fast.data.table import Table
 from prada_fast.engine import Engine
@@ -76,6 +77,8 @@ def describe_fit(
         n_rows=data.n_rows,
         history=fit.history,
         lam=fit.lam,
+        folds=data.folds or Folds(),
+        endings=fit.endings,
     )
     if not in_full:
         return model

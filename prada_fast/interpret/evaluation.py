@@ -63,6 +63,7 @@ class Evaluation:
     coverages: list[float] = field(default_factory=list)  # the share at or under a quantile
     calibrations: list[Calibration] = field(default_factory=list)  # by output
     confusion: list[list[float]] = field(default_factory=list)  # rows, by class and then prediction
+    held: str = ""  # what held-out rows make up, such as "41 held-out weeks", if not random rows
 
     @classmethod
     def of(cls, rows: str, target: TargetCoding, scored: Scored) -> Self:

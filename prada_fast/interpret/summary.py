@@ -93,8 +93,14 @@ def constraint_lines(encoder: Encoder) -> list[str]:
     return [f"{phrase}: {text}" for phrase, text in phrases.items() if text]
 
 
+def fitting_lines(model: AdditiveModel) -> list[str]:
+    """Say which rows were taken together, and which limits cut the search short."""
+    limits = [f"The {e.stage} was cut short: {e.reason}" for e in model.endings if e.is_cut_short]
+    return model.folds.sentences() + limits
+
+
 def _held_out_line(model: AdditiveModel, evaluation: Evaluation) -> str:
-    rows = f"on {evaluation.n_rows:,} rows"
+    rows = "on " + (evaluation.held or f"{evaluation.n_rows:,} rows")
     if model.loss.is_least_squares and not evaluation.sd:
         return f"Held-out R²: there is none, since the target is constant {rows}"
     if model.loss.is_least_squares:
@@ -139,6 +145,7 @@ def summarise(model: AdditiveModel) -> Text:
         closing.append(f"Offsets for {site.detail()} of {site.name}: sd {site.sd:.4g}")
     if encoder.runs:
         closing.append(f"AR(1) errors: rho {encoder.runs.rho:.3f}")
+    closing += fitting_lines(model)
     if model.described and (unused := unused_features(model)):
         closing.append(f"Not used: {listed(unused)}")
     if evaluation and evaluation.rows == "held-out":

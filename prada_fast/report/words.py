@@ -12,6 +12,7 @@ from prada_fast.interpret.summary import (
     cancelling_groups,
     cancelling_sentence,
     constraint_lines,
+    fitting_lines,
     ratio_text,
     unused_features,
 )
@@ -56,7 +57,7 @@ def overview(model: AdditiveModel) -> list[str]:
         sentences.append(
             f"Errors of consecutive rows have a correlation of {encoder.runs.rho:.2f}."
         )
-    return sentences
+    return sentences + [f"{line}." for line in fitting_lines(model)]
 
 
 def _start(model: AdditiveModel) -> str:
@@ -110,6 +111,8 @@ def _terms_cancel(model: AdditiveModel) -> bool:
 
 def accuracy(evaluation: Evaluation) -> str:
     rows = counted(evaluation.n_rows, "row")
+    if evaluation.held:
+        return f"Measured on {evaluation.held}, by a fit that had seen none of those {rows}."
     return {
         "held-out": f"Measured on {rows} that were drawn at random and held out of a fit.",
         "given": f"Measured on the {rows} given for this report. If the model was trained on them, "

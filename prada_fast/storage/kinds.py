@@ -10,6 +10,7 @@ from prada_fast.data.features.categories import CategoryFeature
 from prada_fast.data.features.cycles import CyclicFeature
 from prada_fast.data.features.dates import TrendFeature, WholeDateFeature
 from prada_fast.data.features.exposure import ExposureFeature
+from prada_fast.data.features.groups import GroupFeature
 from prada_fast.data.features.numbers import NumberFeature
 from prada_fast.data.features.runs import RunFeature
 from prada_fast.data.features.scores import ScoredFeature
@@ -32,6 +33,7 @@ FEATURES: dict[Any, Any] = {
     schema.WholeDate: WholeDateFeature,
     schema.Site: SiteFeature,
     schema.Runs: RunFeature,
+    schema.Groups: GroupFeature,
     schema.Exposure: ExposureFeature,
 }
 

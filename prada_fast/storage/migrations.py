@@ -85,11 +85,20 @@ def _to_format_4(body: Json) -> Json:
 
 
 def _to_format_5(body: Json) -> Json:
-    """A date stays one feature, since its units read the trend and the cycles together."""
+    """A date stays one feature, since its units read the trend and the cycles together. The rows
+    were taken as independent, and intervals do not widen with time."""
     features = [
         old | {"kind": "whole date"} if old["kind"] == "date" else old for old in body["features"]
     ]
-    return body | {"features": features}
+    independent = {"length": 0.0, "stretch": "", "in_runs": False, "n_copies": 0}
+    return body | {
+        "settings": body["settings"] | {"groups": None, "time": "auto", "weight_type": "auto"},
+        "features": features,
+        "folds": {"groups": None, "time": None, **independent},
+        "endings": [],
+        "evaluation": body["evaluation"] and body["evaluation"] | {"held": ""},
+        "noise": body["noise"] and body["noise"] | {"drifts": []},
+    }
 
 
 # Step i turns format i + 1 into format i + 2. A step sees plain JSON and no class of ours, so it

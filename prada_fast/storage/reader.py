@@ -15,6 +15,7 @@ from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.layout import Layout
 from prada_fast.data.limits import MAX_FEATURES, MAX_UNITS, MAX_WEIGHTS, check_limit
 from prada_fast.data.reading.options import Conventions
+from prada_fast.data.sharing.folds import Folds
 from prada_fast.interpret.additive import AdditiveModel, Size
 from prada_fast.interpret.baseline import Baseline
 from prada_fast.interpret.cancelling import CancellingGroup, JointEffect
@@ -32,6 +33,7 @@ from prada_fast.storage.settings import restored_settings
 from prada_fast.storage.targets import target_from_schema
 from prada_fast.terms.term import CurvePart, UnitPart
 from prada_fast.terms.term_sum import Move, term_order
+from prada_fast.training.endings import Ending
 from prada_fast.training.problem import HistoryRow
 
 
@@ -81,6 +83,8 @@ def from_schema(file: schema.Model) -> tuple[AdditiveModel, dict[str, Any]]:
         n_rows=file.n_rows,
         history=[HistoryRow(*row) for row in file.history],
         lam=file.lam,
+        folds=alike(file.folds, Folds),
+        endings=[Ending(*row) for row in file.endings],
     )
     return _with_uncertainty(model, file), restored_settings(file.settings)
 
@@ -97,6 +101,11 @@ def _baseline(file: schema.Model, reader: NetworkReader, encoder: Encoder) -> Ba
 def _with_uncertainty(model: AdditiveModel, file: schema.Model) -> AdditiveModel:
     for factor in file.noise.factors if file.noise else ():
         _index(factor.column, model.encoder.layout.n_columns)
+    for drift in file.noise.drifts if file.noise else ():
+        require(
+            model.encoder.features[_index(drift.feature, len(file.features))].number,
+            "a drift has no time",
+        )
     errors = None
     if file.standard_errors is not None:
         require(len(file.standard_errors) == len(model.described), "a term has no band")

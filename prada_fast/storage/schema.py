@@ -162,6 +162,19 @@ class Runs(Struct, tag_field="kind", tag="runs"):
     rho: Finite
 
 
+class Groups(Struct, tag_field="kind", tag="groups"):
+    name: str
+
+
+class Folds(Struct):
+    groups: str | None
+    time: str | None
+    length: Variance
+    stretch: str
+    in_runs: bool
+    n_copies: Index
+
+
 class Constraints(Struct):
     increasing: list[Index]
     decreasing: list[Index]
@@ -277,6 +290,7 @@ class Evaluation(Struct):
     coverages: list[Finite]
     calibrations: list[Calibration]
     confusion: list[list[Finite]]
+    held: str
 
     def __post_init__(self) -> None:
         shape = len(self.prediction_edges) - 1, len(self.residual_edges) - 1
@@ -294,6 +308,12 @@ class Factor(Struct):
         require(len(self.at) == len(self.values), "a list has the wrong length")
 
 
+class Drift(Struct):
+    feature: Index
+    horizon: Positive
+    variance: Variance
+
+
 class Noise(Struct):
     factors: list[Factor]
     edges: list[Finite]
@@ -301,6 +321,7 @@ class Noise(Struct):
     zeros: list[Finite]
     n_rows: Index
     has_new_sites: bool
+    drifts: list[Drift]
 
     def __post_init__(self) -> None:
         groups = {len(self.edges) + 1, len(self.quantiles), len(self.zeros or self.quantiles)}
@@ -316,7 +337,7 @@ class Model(Struct):
     headerless_widths: list[int]
     conventions: Conventions
     features: list[
-        Number | Cyclic | Category | Scored | DatePart | WholeDate | Site | Runs | Exposure
+        Number | Cyclic | Category | Scored | DatePart | WholeDate | Site | Runs | Groups | Exposure
     ]
     units: Units
     sizes: Annotated[list[Size], Meta(min_length=1)]
@@ -330,5 +351,7 @@ class Model(Struct):
     standard_errors: list[bytes] | None  # by term: float16, by output and point
     noise: Noise | None
     n_rows: int
+    folds: Folds
+    endings: list[tuple[str, str, bool]]  # stage, reason, whether a limit cut it short
     lam: Finite | None
     history: list[tuple[str, int, Finite, int, int]]  # stage, step, deviance, units, links

@@ -55,6 +55,8 @@ def to_schema(model: AdditiveModel, settings: dict[str, Any]) -> schema.Model:
         else [errors.astype("<f2").tobytes() for errors in model.standard_errors],
         noise=alike(model.noise, schema.Noise | None),
         n_rows=model.n_rows,
+        folds=alike(model.folds, schema.Folds),
+        endings=[(end.stage, end.reason, end.is_cut_short) for end in model.endings],
         lam=model.lam,
         history=[(r.stage, r.step, r.deviance, r.n_units, r.n_links) for r in model.history],
     )

@@ -1,34 +1,42 @@
 """A fit, with its error on rows that it never saw."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from sklearn.base import clone
 
+from prada_fast.data.features.dates import zone_of
 from prada_fast.data.notices import DataWarning
+from prada_fast.data.sharing.folds import Folds, column_of
+from prada_fast.data.values import as_dates, as_numbers, kind_of
 from prada_fast.engine import make_engine
+from prada_fast.errors import InputError
 from prada_fast.estimators.base import BasePrada
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.describing import describe_fit
 from prada_fast.interpret.evaluation import Evaluation
+from prada_fast.network import Array
 from prada_fast.training.data import TrainingData
 from prada_fast.training.fitting import run_fit
 from prada_fast.training.problem import WarmStart
 
-HELD_SHARE, MAX_HELD, MIN_HELD = 0.2, 10_000, 2
-SPARE_SHARE = 0.05  # a model that has missed no more of the rows is not worth fitting again
-ENOUGH_HELD = 2500  # the standard error of an RMSE is then about 1.5%
+HELD_SHARE = 0.2
+MAX_HELD = 10_000  # independent rows: the standard error of an RMSE is then under 1%
+MIN_HELD = 2
 
 
 def fit_and_evaluate(
-    estimator: BasePrada, data: TrainingData, random_state: int = 0
+    estimator: BasePrada, data: TrainingData, random_state: int = 0, test_from: object = None
 ) -> Evaluation | None:
     """Fit as `prada-fast fit` does, and score the model on held-out rows.
 
-    Of a small table, the score is that of a twin which missed a fifth of the rows. `summary` and
-    `report` then show it.
+    The score is that of a twin which missed a fifth of the folds: of the rows, or of the weeks or
+    groups whose rows share noise. The model itself is then fitted to all the rows. `summary` and
+    `report` show the score.
 
     Parameters
     ----------
@@ -37,6 +45,8 @@ def fit_and_evaluate(
     data : the result of its `read`
     random_state : int
         Picks the held-out rows.
+    test_from : date, number or None
+        Score instead on the rows from this time on, with a twin that saw only the earlier ones.
 
     Returns
     -------
@@ -45,7 +55,9 @@ def fit_and_evaluate(
         `coverages`: of the model, a linear one and a constant. None means too few rows.
     """
 
-    data = estimator.read(data, None)  # refuses what another kind of estimator has read
+    # `read` refuses what another kind of estimator has read.
+    data = estimator.fit_settings().arrangement.apply(estimator.read(data, None))
+    assert data.folds
 
     def fit(
         rows: TrainingData, name: str, is_final: bool = True, start: WarmStart | None = None
@@ -57,18 +69,49 @@ def fit_and_evaluate(
         model = describe_fit(settings.engine, encoder, found, sample, rows, in_full=is_final)
         return model, found.warm_start
 
-    spare = int(SPARE_SHARE * data.n_rows)
-    count = min(spare if spare >= ENOUGH_HELD else int(HELD_SHARE * data.n_rows), MAX_HELD)
-    rest, held = data.hold_out(count, np.random.default_rng([random_state, 1]))
+    folds = data.folds.first_of(data.examples)
+    if test_from is None:
+        most = MAX_HELD if folds.max() + 1 == len(folds) else len(folds)
+        count = min(int(HELD_SHARE * (folds.max() + 1)), most)
+        is_held = (np.random.default_rng([random_state, 1]).permutation(folds.max() + 1) < count)[
+            folds
+        ]
+    else:
+        name, is_held = _rows_from(estimator, data, test_from)
+    rest, held = data.hold_out(is_held)
     if len(held) < MIN_HELD:
         estimator.model_ = fit(data, "all-rows")[0]
         return None
-    model, start = fit(rest, "held-out", is_final=len(held) <= spare)
     with warnings.catch_warnings():
-        # Rare levels can all fall in the held-out rows, and other warnings have been given by now.
+        # Rare levels can all fall in the held-out rows, and the final fit gives the other warnings.
         warnings.simplefilter("ignore", DataWarning)
-        evaluation = model.evaluate(make_engine(estimator.device, estimator.n_jobs), held)
-        if len(held) > spare:
-            model = fit(data, "all-rows", start=start)[0]
+        twin, start = fit(rest, "held-out", is_final=False)
+        evaluation = twin.evaluate(make_engine(estimator.device, estimator.n_jobs), held)
+    if test_from is not None:
+        evaluation = replace(evaluation, held=f"the rows whose {name} is {test_from} or later")
+    elif data.folds != Folds():
+        count = len(np.unique(data.folds.first_of(held)))
+        evaluation = replace(evaluation, held=data.folds.phrase(count, "held-out"))
+    # The later rows may hold what the earlier ones do not, such as a second season.
+    model = fit(data, "all-rows", start=start if test_from is None else None)[0]
     estimator.model_ = replace(model, evaluation=evaluation)
     return evaluation
+
+
+def _rows_from(estimator: BasePrada, data: TrainingData, start: object) -> tuple[str, Array]:
+    """Return the column of times, and which examples are no earlier than `start`."""
+    if (name := estimator.fit_settings().arrangement.time_column(data.examples)) is None:
+        raise InputError("test_from needs a column of dates, or a number named as the time")
+    column, first = column_of(data.examples, name), None
+    with suppress(ValueError, TypeError):
+        if kind_of(column) == "date":
+            dates, first = as_dates(column, name, zone := zone_of(column)), pd.Timestamp(start)
+            later = dates >= (first.tz_convert(zone) if first.tz else first).tz_localize(None)
+        else:
+            later = as_numbers(column, name) >= (first := float(start))  # type: ignore[arg-type]
+    if first is None:
+        raise InputError(f"test_from must be a {kind_of(column)}, as {name!r} is, not {start!r}")
+    if not MIN_HELD <= later[data.sampled].sum() <= data.sampled.sum() - MIN_HELD:
+        side = "before" if later.mean() > 0.5 else "from"
+        raise InputError(f"test_from leaves too few rows whose {name!r} is {side} {start}")
+    return name, later

@@ -10,6 +10,7 @@ from sklearn.base import clone
 
 from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.notices import DataWarning
+from prada_fast.data.sharing.folds import Folds, column_of
 from prada_fast.data.values import as_labels
 from prada_fast.errors import InputError
 from prada_fast.estimators.base import BasePrada
@@ -18,7 +19,7 @@ from prada_fast.interpret.stability import Stability
 from prada_fast.network import Array
 from prada_fast.studies.parallel import run_each, seeds_from
 from prada_fast.training.checks import at_least, check_parameter
-from prada_fast.training.data import RUN_BLOCK, TrainingData
+from prada_fast.training.data import TrainingData
 
 
 def _refit(
@@ -34,13 +35,14 @@ def _refit(
     return refit.fit(data.only(rows.take(chosen)))
 
 
-def _independent_groups(model: BasePrada, rows: LabeledTable) -> Array:
-    encoder = model.model_.encoder
-    if encoder.site:
-        groups = as_labels(encoder.columns_of(rows.table)[encoder.site.name], encoder.site.name)[0]
-    else:
-        groups = rows.position // (RUN_BLOCK if encoder.runs else 1)
-    return np.unique(groups, return_inverse=True)[1]
+def _independent_groups(model: BasePrada, folds: Folds, rows: LabeledTable) -> Array:
+    """Only whole sites vary what their fixed traits explain."""
+    site = model.model_.encoder.site
+    if site and not folds.are_shared:
+        return np.unique(as_labels(column_of(rows, site.name), site.name)[0], return_inverse=True)[
+            1
+        ]
+    return folds.first_of(rows)
 
 
 def stability(
@@ -57,7 +59,8 @@ def stability(
     """Refit on random subsets of the rows.
 
     The subsets are drawn without replacement, because a bootstrap's repeated rows would look like
-    signal. With `random_effect` whole sites are drawn, and with `ar_start` blocks of rows.
+    signal. Rows that share noise are drawn together: whole groups or stretches of time, or else
+    the sites of `random_effect`, or else blocks of an AR(1) run.
 
     Parameters
     ----------
@@ -77,13 +80,22 @@ def stability(
         raise InputError(f"fraction must be between 0 and 1, not {fraction!r}")
     model = PradaRegressor(random_state=random_state) if estimator is None else estimator
     whole = model if hasattr(model, "model_") else clone(model)
-    data = model.read(X, y, sample_weight)
+    data = model.fit_settings().arrangement.apply(model.read(X, y, sample_weight))
     rows, model = data.sample, whole if whole is model else whole.fit(data)
     template = clone(model).set_params(n_jobs=1, verbose=False)
     template.checkpoint = None
-    task = partial(_refit, template, data.only(rows), _independent_groups(model, rows), fraction)
+    task = partial(
+        _refit,
+        template,
+        data.only(rows),
+        _independent_groups(model, data.folds or Folds(), rows),
+        fraction,
+    )
     seeds = seeds_from(random_state, n_resamples)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # the first fit has given them
         refits = run_each("refits", task, seeds, n_jobs, model.verbose)
-    return Stability(model, refits, fraction * len(rows) / model.model_.n_rows)
+    # A sample of a stream holds all of its shared folds.
+    is_whole = data.shard is None or model.model_.folds.are_shared
+    share = fraction * (1 if is_whole else len(rows) / data.n_rows)
+    return Stability(model, refits, share)

@@ -11,9 +11,11 @@ from prada_fast.data.features.classes import Classes
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.layout import Layout
 from prada_fast.data.features.learning import EncodingOptions, learn_encoder
+from prada_fast.data.features.scoring import TraitFit
 from prada_fast.data.features.target_coding import TargetCoding
 from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.reading.options import Conventions, ReadingNotes
+from prada_fast.data.sharing.folds import Folds
 from prada_fast.data.streaming.store import EncodedRows
 from prada_fast.data.times import unit_of
 from prada_fast.data.values import as_labels
@@ -23,8 +25,6 @@ from prada_fast.engine.local_rows import KnownRows, LocalRows, View
 from prada_fast.engine.stream import Helpers, RowStream
 from prada_fast.losses import Loss, Softmax
 from prada_fast.network import Array
-
-RUN_BLOCK, BLOCKED_SHARE = 64, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +36,12 @@ class TrainingData:
     shard: LocalRows | None = None  # has all the rows, when `examples` may not
     cluster: Cluster = field(default_factory=Cluster)
     notes: ReadingNotes = field(default_factory=ReadingNotes)
-    left_out: Array = field(default_factory=lambda: np.zeros(0, int))  # positions
     na_values: list[str] = field(default_factory=list)
     shares: Array | None = None  # weights that make a fair sample of more rows than `sampled`
     from_text: bool = False
     has_classes: bool = False
     helpers: Helpers | None = None
+    folds: Folds | None = None  # once the rows have been arranged
 
     @classmethod
     def of(cls, examples: LabeledTable) -> Self:
@@ -73,26 +73,19 @@ class TrainingData:
 
     def only(self, examples: LabeledTable) -> Self:
         """Return some of the examples, as if they were all that had been read."""
-        kept = "notes", "na_values", "from_text", "has_classes"
+        kept = "notes", "na_values", "from_text", "has_classes", "folds"
         return replace(self.of(examples), **{name: getattr(self, name) for name in kept})
 
-    def hold_out(self, count: int, rng: np.random.Generator) -> tuple[Self, LabeledTable]:
-        """Set aside up to `count` random rows, but not the first two of a class."""
-        held, free = np.zeros(len(self.examples), bool), self.sampled & ~self.needed
+    def hold_out(self, held: Array) -> tuple[Self, LabeledTable]:
+        """Return the other examples, as if they were all that had been read, and the sample's
+        among these. The first two of a class are never held out."""
         if self.has_classes:
             codes = pd.Series(as_labels(self.examples.y, self.examples.target_name)[0])
-            free &= codes.groupby(codes).cumcount().to_numpy() >= 2
-        held[rng.permutation(np.flatnonzero(free))[:count]] = True
-        rest = replace(
-            self,
-            examples=self.examples.take(~held),
-            n_rows=self.n_rows - int(held.sum()),
-            sampled=self.sampled[~held],
-            needed=self.needed[~held],
-            left_out=self.examples.position[held],
-            shares=None if self.shares is None else self.shares[~held],
-        )
-        return rest, self.examples.take(held)
+            free = pd.DataFrame({"class": codes, "held": held}).sort_values("held", kind="stable")
+            held = held & (free.groupby("class").cumcount().sort_index().to_numpy() >= 2)
+        shares = None if self.shares is None else self.shares[~held]
+        rest = replace(self.only(self.examples.take(~held)), shares=shares)
+        return rest, self.examples.take(held & self.sampled)
 
     def _target(self, loss: Loss, options: EncodingOptions, counts: Array | None) -> TargetCoding:
         y, name = self.examples.y, self.examples.target_name
@@ -131,7 +124,11 @@ class TrainingData:
         )
 
     def encode(
-        self, engine: Engine, options: EncodingOptions, rng: np.random.Generator
+        self,
+        engine: Engine,
+        options: EncodingOptions,
+        rng: np.random.Generator,
+        fit_traits: TraitFit | None = None,
     ) -> tuple[Encoder, Layout, EncodedRows, RowStream]:
         """Return the encoder, how a fit may use its columns, the sample in random order, and a
         stream of all the rows."""
@@ -151,7 +148,11 @@ class TrainingData:
             if self.shard is None and weight.min() == weight.max():
                 examples = replace(examples, weight=None)
         relative = None if examples.weight is None else examples.weight / mean_weight
-        encoder, x = learn_encoder(examples, _product(relative, counts), target, options, rng)
+        folds = self.folds.of(examples) if self.folds else None
+        first = None if folds is None else folds[:, 0]
+        encoder, x = learn_encoder(
+            examples, _product(relative, counts), target, options, rng, first, fit_traits
+        )
         encoder = self._remembering(encoder)
         chunk = EncodedRows.of(examples, x, encoder, mean_weight)
         chunk = chunk._replace(weight=_product(chunk.weight, counts))
@@ -161,20 +162,15 @@ class TrainingData:
             stream = RowStream.over(engine, chunk)
         else:
             known = KnownRows.of(encoder, examples.position, x)
-            self.cluster.gather(self.shard, "store", encoder, self.left_out, mean_weight, known)
+            self.cluster.gather(self.shard, "store", encoder, mean_weight, known)
             stream = RowStream(self.shard, self.cluster, self.n_rows, View(engine.loss))
         order = rng.permutation(
             np.flatnonzero(self.sampled if self.shares is None else self.shares)
         )
-        if encoder.runs:
-            # Schedules hold out the first rows. Neighbours share noise, so they must go together.
-            _, block = np.unique(examples.position[order] // RUN_BLOCK, return_inverse=True)
-            early = rng.random(block.max() + 1)[block] < BLOCKED_SHARE
-            order = order[np.argsort(~early, kind="stable")]
         layout = encoder.layout.supported_by(x) if options.robust else encoder.layout
         if options.robust and loss.link_name != "identity":
             layout = layout.without_long_lines()
-        return encoder, layout, chunk.take(order), stream
+        return encoder, layout, chunk._replace(folds=folds).take(order), stream
 
 
 def _product(first: Array | None, second: Array | None) -> Array | None:

@@ -4,6 +4,7 @@ import hashlib
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from prada_fast.data.limits import MAX_WEIGHTS, check_limit
 from prada_fast.data.notices import DataWarning
 from prada_fast.data.reading.options import ColumnHints, ReadingNotes
 from prada_fast.data.reading.source import Source, as_source
+from prada_fast.data.sharing.folds import Folds
 from prada_fast.data.streaming.store import EncodedRows
 from prada_fast.data.table import as_table
 from prada_fast.data.times import in_unit, unit_of
@@ -24,12 +26,15 @@ from prada_fast.engine.local_rows import LocalRows
 from prada_fast.engine.stream import Helpers
 from prada_fast.errors import InputError
 from prada_fast.network import Array
+from prada_fast.training import choices
+from prada_fast.training.arranging import Arrangement
 from prada_fast.training.checkpoint import Checkpoint
 from prada_fast.training.data import TrainingData
 from prada_fast.training.mixed.dependence import fit_dependent
 from prada_fast.training.problem import FitResult, Problem, WarmStart
 from prada_fast.training.progress import Progress
 from prada_fast.training.shapes.enforcing import with_shapes
+from prada_fast.training.traits import explained_by_traits
 
 MIN_COMPARED = 20
 
@@ -39,7 +44,7 @@ class FitSettings:
     """The estimator's settings, checked."""
 
     schedule: Callable[[Problem], FitResult]
-    encoding: EncodingOptions
+    arrangement: Arrangement
     n_hidden: int
     max_order: int | str | None
     max_components: int | None
@@ -51,6 +56,10 @@ class FitSettings:
     warm_start: WarmStart | None = None
     needs_sizes: bool = True
     spreads_starts: bool = False  # over a cluster's ranks, which otherwise share the rows
+
+    @property
+    def encoding(self) -> EncodingOptions:
+        return self.arrangement.encoding
 
     def read(
         self, X: Any, y: Any, weight: Any = None, cluster: Cluster | None = None
@@ -149,6 +158,19 @@ def _check_like_training(x: Array, held: Array) -> None:
         warnings.warn(DataWarning(message), stacklevel=2)
 
 
+def _most_steps(encoder: Encoder, folds: Folds) -> dict[int, int]:
+    """Along the time of the folds, a trend may turn neither with its season nor within folds."""
+    if folds.time is None:
+        return {}
+    trend, *cycles = encoder.places[folds.time]
+    if (number := encoder.features[trend].number) is None:
+        return {}
+    spacing = choices.FOLDS_FOR_A_STEP * folds.length
+    if any(encoder.features[place].is_yearly for place in cycles):
+        spacing = max(spacing, choices.DAYS_FOR_A_STEP)
+    return {trend: int((number.high - number.low) / spacing) + 1}
+
+
 def prepare(
     settings: FitSettings, dataset: TrainingData, validation: LabeledTable | None = None
 ) -> tuple[Encoder, EncodedRows, Problem]:
@@ -157,7 +179,12 @@ def prepare(
     rng = np.random.default_rng(np.random.SeedSequence(settings.seed, spawn_key=[2**31]))
     engine, checkpoint = settings.engine, settings.checkpoint
     with settings.progress.stage("encode", None):
-        encoder, layout, sample, stream = dataset.encode(engine, settings.encoding, rng)
+        # The traits' effect must be one that the fit itself may draw.
+        options = settings.encoding
+        order = 1 if settings.max_order == 1 or options.interactions is not None else 2
+        is_free = options.robust and options.monotonic is None
+        traits = partial(explained_by_traits, engine, order) if is_free else None
+        encoder, layout, sample, stream = dataset.encode(engine, options, rng, traits)
     engine = engine.with_loss(stream.view.loss)
     n_weights = encoder.layout.n_columns * settings.n_hidden
     check_limit("weights (encoded columns × n_hidden)", n_weights, MAX_WEIGHTS)
@@ -174,6 +201,7 @@ def prepare(
         checkpoint.open(settings.seed, rng, {"settings": settings.description, "data": data})
         if resumption := checkpoint.resumption():
             settings.progress.say(resumption)
+    folds = dataset.folds or Folds()
     problem = Problem(
         engine,
         stream.view.load(engine, sample),
@@ -186,6 +214,10 @@ def prepare(
         progress=settings.progress,
         checkpoint=checkpoint,
         stream=replace(stream, remember=checkpoint.step),
+        folds=sample.folds,
+        shares_noise=folds.are_shared,
+        has_seasons=any(feature.is_yearly for feature in encoder.features),
+        most_steps=_most_steps(encoder, folds),
         rho=0.0 if encoder.runs else None,
         needs_sizes=settings.needs_sizes,
         helpers=dataset.helpers,

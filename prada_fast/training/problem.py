@@ -1,30 +1,33 @@
 """What a schedule is given, and what it gives back."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
 from prada_fast.data.features.layout import FeatureSet, Layout
 from prada_fast.data.streaming.store import EncodedRows
 from prada_fast.engine import DeviceRows, Engine
 from prada_fast.engine.stream import Helpers, RowStream
 from prada_fast.losses import Loss
-from prada_fast.network import Network
+from prada_fast.network import Array, Network
 from prada_fast.training.checkpoint import Checkpoint
+from prada_fast.training.endings import Ending
 from prada_fast.training.progress import Progress
 
 AUTO_ORDER = 3
+HELD_SHARE, SPLIT_ROWS = 0.1, 50_000
 
 
 class ChosenBlock(NamedTuple):
     """A block of the basis search, named so that it holds under another encoding of its columns."""
 
     term: FeatureSet
-    is_joint: bool  # its units read several columns
     level: int
     ridge: float
-    noisiness: float
+    inflation: float
 
 
 class WarmStart(NamedTuple):
@@ -56,6 +59,10 @@ class Problem:
     progress: Progress = field(default_factory=Progress)
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
     stream: RowStream | None = None  # all the rows, of which `rows` may be only a sample
+    folds: Array | None = None  # of `rows`, with shape (rows, ways), unless each is its own
+    shares_noise: bool = False  # within folds, and otherwise than `rho` says
+    has_seasons: bool = False  # which a date's trend must not draw
+    most_steps: dict[int, int] = field(default_factory=dict)  # across a trend, by its feature
     rho: float | None = None  # the AR(1) correlation of neighbouring rows' errors
     n_total: int | None = None  # the rows that `rows` were drawn from, if there is no stream
     is_pilot: bool = False  # the network only serves another fit, and must be small
@@ -110,16 +117,30 @@ class Problem:
         rho = abs(self.rho or 0.0)
         return 1 + 2 * min(n_rows / total, 1) * rho / (1 - rho)
 
-    def split(
-        self, held_share: float, max_rows: int | None = None
-    ) -> tuple[DeviceRows, DeviceRows]:
+    @property
+    def effective_rows(self) -> float:
+        """Of all the rows, were they independent: Kish's count, with the sample's weights."""
+        weight = self.rows.weight
+        evenness = 1.0 if weight is None else float(weight.mean() / self.rows.mean(weight))
+        return self.all_rows.n_rows if self.is_sample else len(self.rows) * evenness
+
+    @cached_property
+    def _is_held(self) -> Array:
+        """Whole folds, in the order of their first rows, until they hold their share."""
+        count = 0 if self.validation is not None else max(1, round(HELD_SHARE * len(self.rows)))
+        if self.folds is None:
+            return np.arange(len(self.rows)) < count
+        codes = pd.factorize(self.folds[:, 0])[0]
+        return codes < np.searchsorted(np.cumsum(np.bincount(codes)), count) + (count > 0)
+
+    @property
+    def held_places(self) -> Array:
+        return np.flatnonzero(self._is_held)[:SPLIT_ROWS]
+
+    def split(self) -> tuple[DeviceRows, DeviceRows]:
         """Return rows to train on and rows to judge by: the user's, or a share of our own."""
-        index = np.arange(len(self.rows))
-        n_held = 0 if self.validation is not None else max(1, round(held_share * len(index)))
-        train = self.engine.take(self.rows, index[n_held:][:max_rows])
-        if self.validation is not None:
-            return train, self.validation
-        return train, self.engine.take(self.rows, index[:n_held][:max_rows])
+        train = self.engine.take(self.rows, np.flatnonzero(~self._is_held)[:SPLIT_ROWS])
+        return train, self.validation or self.engine.take(self.rows, self.held_places)
 
 
 class HistoryRow(NamedTuple):
@@ -159,6 +180,7 @@ class FitResult:
     later_classes: list["FitResult"] = field(default_factory=list)  # this is then the first's
     has_fixed_units: bool = False  # only the output weights were fitted
     warm_start: WarmStart | None = None
+    endings: list[Ending] = field(default_factory=list)
 
     @classmethod
     def of_outputs(cls, fits: list["FitResult"]) -> "FitResult":

@@ -10,7 +10,8 @@ import pytest
 from prada_fast import PaperSchedule, PradaRegressor, Source
 from prada_fast.data.reading import text
 from prada_fast.data.streaming import reservoir, store
-from prada_fast.training.auto import all_rows, finishing, schedule
+from prada_fast.training import problem
+from prada_fast.training.auto import all_rows, finishing
 from tests.support.fits import fit, mse, terms
 
 
@@ -18,8 +19,8 @@ from tests.support.fits import fit, mse, terms
 def _small_sizes(monkeypatch):
     for name in ("MIN_SAMPLE", "MAX_SAMPLE"):
         monkeypatch.setattr(reservoir, name, 1500)
-    for module in (schedule, finishing):
-        monkeypatch.setattr(module, "SEARCH_ROWS", 1000)
+    for module in (problem, finishing):
+        monkeypatch.setattr(module, "SPLIT_ROWS", 1000)
     monkeypatch.setattr(store, "MAX_CHUNK_ROWS", 2000)
     monkeypatch.setattr(all_rows, "MAX_DRAWN", 6000)
 

@@ -137,6 +137,18 @@ def test_an_older_date_stays_one_feature(tmp_path):
     assert all(term.parts == term.features for term in model.components_)
 
 
+@pytest.mark.filterwarnings("ignore:.*outside")
+def test_a_model_of_format_5_loads_whole():
+    """Never write these two files again."""
+    model, path = load(FIXTURES / "format-5.json"), FIXTURES / "format-5.csv"
+    expected = pd.read_csv(path)[["prediction", "low", "high"]]
+    np.testing.assert_allclose(next(model.predict_batches(path, interval=0.9)), expected, atol=1e-3)
+    assert "held-out groups of farm" in model.summary()
+    assert "week of date share noise" in model.summary()
+    assert model.term_table("date.season").notna().all(axis=None)
+    assert model.stages_.stage.tolist() == ["basis search"]
+
+
 def test_a_model_of_format_4_loads_whole():
     """Nor these two."""
     model, path = load(FIXTURES / "format-4.json"), FIXTURES / "format-4.csv"

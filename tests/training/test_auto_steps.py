@@ -165,7 +165,7 @@ def test_the_candidates_pulls_are_the_last_of_their_products():
     )
     expected = ENGINE.candidate_products(network, rows, candidates, False)[0][:, -1]
     np.testing.assert_allclose(
-        ENGINE.candidate_pulls(network, rows, candidates), expected, rtol=1e-4
+        ENGINE.candidate_moments(network, rows, candidates), expected, rtol=1e-4
     )
 
 

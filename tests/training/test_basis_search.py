@@ -10,10 +10,13 @@ from prada_fast.data.features.layout import Layout
 from prada_fast.engine import make_engine
 from prada_fast.losses import Logistic
 from prada_fast.terms.term import UnitPart
+from prada_fast.training import budgets
 from prada_fast.training.auto import rival, schedule
 from prada_fast.training.auto.basis import result, search
-from prada_fast.training.auto.basis.cancelling import least_cancelling
+from prada_fast.training.auto.basis.design import Design
+from prada_fast.training.auto.basis.design_effects import design_effect
 from prada_fast.training.auto.basis.posterior import Elimination, Posterior, best_ridge
+from prada_fast.training.auto.basis.regression import Regression, Scores
 from prada_fast.training.auto.basis.sampling import informative_rows
 from prada_fast.training.auto.path import lasso_path
 from prada_fast.training.problem import Problem
@@ -52,7 +55,7 @@ def basis_error(x, y):
     problem = Problem(ENGINE, rows, layout, np.random.default_rng(0), 10)
     if (found := search.search_basis(problem, 2, 1.0)) is None:
         return None
-    return ENGINE.deviance(next(found.readouts[0].sizes(layout, None)).network, rows) ** 0.5
+    return ENGINE.deviance(found.readouts[0].network, rows) ** 0.5
 
 
 def test_noise_gives_no_fit():
@@ -136,7 +139,7 @@ def test_limits_on_the_size_hold(model):
 
 
 def test_rows_beyond_those_searched_improve_the_fit(model, monkeypatch):
-    monkeypatch.setattr(search, "MAX_ROWS", 2000)
+    monkeypatch.setattr(budgets, "SEARCH_ROWS", 2000)
     monkeypatch.setattr(rival, "tolerated_disagreement", lambda *_: 0)
     X, y, _ = rough(12_000)
     assert error(PradaRegressor(random_state=0).fit(X, y)) < 0.8 * error(model)
@@ -182,19 +185,18 @@ def test_a_scored_fit_starts_from_its_twin_and_is_as_good(model, monkeypatch):
     assert scored.term_table("a").low.notna().all()
 
 
-def test_the_charged_freedom_is_a_trace(monkeypatch):
-    def both_ways(fit):
-        quick = least_cancelling(fit)
-        monkeypatch.setattr(fit, "has_plain_weights", False)
-        found.extend([quick, least_cancelling(fit)])
-        return quick
-
-    found = []
-    monkeypatch.setattr(search, "least_cancelling", both_ways)
-    noise = np.random.default_rng(0).normal(0, 0.1, len(ROWS))
-    basis_error(ROWS.to_numpy(), np.asarray(ROWS.b**2 + ROWS.b - 0.8 * ROWS.near_b + noise))
-    assert found[0].charge == found[1].charge > 0
-    assert found[0].freedom == pytest.approx(found[1].freedom, rel=1e-6)
+def test_the_design_effect_is_the_clustered_sandwich_over_the_plain_one():
+    rng, folds = np.random.default_rng(0), np.repeat(np.arange(200), 20)
+    x = np.column_stack([rng.normal(size=200)[folds], rng.normal(size=4000)])
+    y = rng.normal(size=200)[folds] + rng.normal(size=4000)
+    design = Design(ENGINE.load(x, y), None, Layout.plain(2), [folds])
+    fit = Regression(design, Scores(ENGINE.loss, y, np.zeros((1, 4000)), np.zeros((1, 4000))), 0)
+    for column, expected in zip((x - x.mean(axis=0)).T, (10.5, 1), strict=True):
+        size = np.array([column @ column])
+        sums = np.bincount(folds, column * (y - y.mean()))
+        found = design_effect(fit, column[None].astype("f"), size, 1.0)
+        assert found == pytest.approx(max(200 * sums.var() / size[0] / y.var(), 1), rel=0.01)
+        assert found == pytest.approx(expected, rel=0.3)
 
 
 def test_a_sample_rich_in_a_rare_class_is_weighted_back():
@@ -203,3 +205,15 @@ def test_a_sample_rich_in_a_rare_class_is_weighted_back():
     places, factors = informative_rows(engine, engine.load(rng.random((20_000, 2)), y), 2000)
     assert y[places].mean() > 0.2
     assert np.average(y[places], weights=factors) == pytest.approx(y.mean(), rel=0.05)
+
+
+def test_a_curve_does_not_overshoot_in_a_gap_beside_close_values(monkeypatch):
+    monkeypatch.setattr(rival, "tolerated_disagreement", lambda *_: 0)
+    monkeypatch.setattr(schedule, "is_small_and_close", lambda _: False)
+    rng = np.random.default_rng(0)
+    values = np.concatenate([np.arange(0, 500, 25), [525, 526, 527, 528], np.arange(550, 900, 25)])
+    heights, codes = rng.normal(size=len(values)), rng.integers(len(values), size=5000)
+    y = heights[codes] + rng.normal(0, 0.2, 5000)
+    with pytest.warns(UserWarning, match="same value"):
+        model = PradaRegressor(random_state=0).fit(values[codes, None], y)
+    assert np.abs(model.predict(np.arange(875.0)[:, None])).max() < 1.3 * np.abs(heights).max()

@@ -45,6 +45,7 @@ class Feature(ABC):
     value_kind: ClassVar[Kind] = "category"  # how a file's column is read, and an axis drawn
     parameter: ClassVar[str | None] = None  # the estimator's that names it, if it is no predictor
     knows_targets: ClassVar[bool] = False  # whether its encoding was learnt from them
+    is_yearly: ClassVar[bool] = False  # whether it is a date's season
     is_ordered: ClassVar[bool] = True  # whether neighbouring cells are alike
 
     @property

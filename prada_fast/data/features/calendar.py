@@ -83,6 +83,7 @@ class SeasonFeature(CalendarFeature, CyclicFeature):
     """The day from 1 to 366 as a leap year counts it, so that holidays line up."""
 
     suffix, part, days = "season", "day of leap year", 365
+    is_yearly = True
 
     @classmethod
     def learn(cls, name: str, dates: pd.DatetimeIndex, weight: Array | None) -> Self | None:

@@ -151,8 +151,7 @@ def date_features(
             suffix += "_"
         return f"{name}.{suffix}"
 
-    zone = getattr(next(iter(pd.Series(column).dropna()), None), "tzinfo", None)
-    zone = None if zone is None else _zone_name(zone)
+    zone = zone_of(column)
     dates = as_dates(column, name, zone)
     days, known = date_part(dates, "day"), np.asarray(dates.notna())
     if robust and known.any():
@@ -173,8 +172,10 @@ def _day_as_text(day: float) -> str:
     return str(np.datetime64(int(day // 1), "D"))
 
 
-def _zone_name(zone: object) -> str:
-    """A name that pandas can read back; a zone without one is kept as UTC."""
+def zone_of(column: Column) -> str | None:
+    """Return a name that pandas can read back; a zone without one is kept as UTC."""
+    if (zone := getattr(next(iter(pd.Series(column).dropna()), None), "tzinfo", None)) is None:
+        return None
     if place := re.search(r"zoneinfo/([\w/+-]+)", str(zone)):  # as dateutil spells it
         zone = place[1]
     try:

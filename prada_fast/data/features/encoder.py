@@ -87,6 +87,10 @@ class Encoder:
         return self._named_by("ar_start")
 
     @cached_property
+    def only_for_fitting(self) -> list[Feature]:
+        return [feature for feature in self.features if feature.parameter in ("ar_start", "groups")]
+
+    @cached_property
     def exposure(self) -> ExposureFeature | None:
         return self._named_by("exposure")
 
@@ -118,7 +122,7 @@ class Encoder:
 
     def ordered(self, table: Table) -> Table:
         """Return the model's columns, in its order."""
-        optional = [f.name for f in (self.runs, self.exposure) if f]
+        optional = [f.name for f in (*self.only_for_fitting, self.exposure) if f]
         estimator = f"Prada{'Classifier' if self.target.classes else 'Regressor'}"
         return in_order(table, self.columns, self.named, optional, estimator)
 

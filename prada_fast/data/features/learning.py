@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from prada_fast.data.features.base import Feature, places_by_column
-from prada_fast.data.features.categories import MAX_FLAGS, CategoryFeature
+from prada_fast.data.features.categories import CategoryFeature
 from prada_fast.data.features.classes import ClassWeight
 from prada_fast.data.features.constraints import (
     Constraints,
@@ -22,12 +22,12 @@ from prada_fast.data.features.cycles import CyclicFeature
 from prada_fast.data.features.dates import date_features
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.exposure import ExposureFeature
-from prada_fast.data.features.levels import has_order, sorted_levels
+from prada_fast.data.features.groups import GroupFeature
+from prada_fast.data.features.levels import sorted_levels
 from prada_fast.data.features.numbers import NumberFeature
 from prada_fast.data.features.runs import RunFeature
 from prada_fast.data.features.scale import Scale
-from prada_fast.data.features.scores import ScoredFeature, fit_scores, leading_contrast
-from prada_fast.data.features.shrinkage import partial_residuals
+from prada_fast.data.features.scoring import TraitFit, score_large_categories
 from prada_fast.data.features.sites import SiteFeature
 from prada_fast.data.features.suspects import check_column, check_for_target
 from prada_fast.data.features.target_coding import TargetCoding
@@ -47,6 +47,7 @@ class EncodingOptions:
     robust: bool = True  # against long tails, wild values and rare levels
     random_effect: str | int | None = None
     ar_start: str | int | None = None
+    groups: str | int | None = None
     exposure: str | int | None = None
     class_weight: ClassWeight = None
     monotonic: Monotonic = None
@@ -58,7 +59,7 @@ class EncodingOptions:
         listed = () if self.categorical is None else self.categorical
         pairs = [("categorical", item) for item in ([listed] if np.isscalar(listed) else listed)]
         single = ("random_effect", self.random_effect), ("ar_start", self.ar_start)
-        named = *single, ("exposure", self.exposure)
+        named = *single, ("groups", self.groups), ("exposure", self.exposure)
         return [*pairs, *((setting, item) for setting, item in named if item is not None)]  # type: ignore[list-item]
 
     @property
@@ -66,7 +67,7 @@ class EncodingOptions:
         return {
             item: "number" if setting == "exposure" else "category"
             for setting, item in self.special_columns()
-            if isinstance(item, str)
+            if isinstance(item, str) and setting != "groups"  # an id is read as it comes
         }
 
 
@@ -76,11 +77,13 @@ def learn_encoder(
     target: TargetCoding,
     options: EncodingOptions,
     rng: np.random.Generator,
+    folds: Array | None = None,
+    fit_traits: TraitFit | None = None,
 ) -> tuple[Encoder, Array]:
     """Return the encoder, and the encoded training rows with their scores out of fold."""
     y, table = examples.y, examples.table.select(examples.table.names)  # refuses doubled names
     check_for_target(table, examples.target_name, y)
-    roles = _roles(options, table)
+    roles = column_roles(options, table)
     cycles = cycles_by_name(options.cyclic, table.names)
     features: list[Feature] = []
     for name, column in zip(table.names, table.columns, strict=True):
@@ -99,8 +102,8 @@ def learn_encoder(
     if options.robust:
         # Folds that follow the seed would make the scores, and so the terms, follow it too.
         rng = np.random.default_rng(np.random.SeedSequence(0, spawn_key=[2**31]))
-    features, out_of_fold = _score_large_categories(
-        replace(encoder, target=target), examples, weight, rng
+    features, out_of_fold = score_large_categories(
+        replace(encoder, target=target), examples, weight, folds, rng, fit_traits
     )
     if not options.standardize and target.loss.link_name == "identity":
         target = replace(target, scale=Scale())
@@ -170,6 +173,8 @@ def _learn_column(
         return [SiteFeature(name, levels, [[0.0] * len(levels)], [0.0])]
     if role == "ar_start":
         return [RunFeature(name)]
+    if role == "groups":
+        return [GroupFeature(name)]
     kind = "category" if role else kind_of(column)
     if role is None:
         check_column(name, column, kind)
@@ -181,44 +186,7 @@ def _learn_column(
     return [NumberFeature.fit(name, values, weight, options.standardize, options.robust)]
 
 
-def _score_large_categories(
-    encoder: Encoder, examples: LabeledTable, weight: Array | None, rng: np.random.Generator
-) -> tuple[list[Feature], dict[int, Array]]:
-    """Return the features with these replaced, and their training columns by position."""
-    features = list(encoder.features)
-    large = [place for place, feature in enumerate(features) if len(feature.roles) > MAX_FLAGS]
-    if not large:
-        return features, {}
-    responses, weight = _responses(encoder, examples, weight)
-    columns = encoder.inputs(examples.table)
-    codes = [f.bins(column) for f, column in zip(features, columns, strict=True)]
-    fits = [partial_residuals(codes, response, weight) for response in responses]
-    out_of_fold = {}
-    for position in large:
-        name, column, own = encoder.names[position], columns[position], codes[position]
-        partials = np.array([residuals + effects[position][own] for residuals, effects in fits])
-        partial = leading_contrast(own, partials, weight)
-        scores, out_of_fold[position] = fit_scores(own, partial, weight, rng)
-        levels = sorted_levels(column, name)
-        features[position] = ScoredFeature(name, levels, scores.tolist(), has_order(column, levels))
-    return features, out_of_fold
-
-
-def _responses(
-    encoder: Encoder, examples: LabeledTable, weight: Array | None
-) -> tuple[Array, Array]:
-    """Return something to average for each output, and the rows' weights in that average."""
-    loss, y = encoder.target.loss, encoder.target.encode(examples)
-    weight = np.ones(len(y)) if weight is None else weight
-    if loss.link_name == "identity":
-        return y[None], weight
-    scores = loss.constant_scores(y, weight, encoder.exposure_offsets(examples))
-    if loss.is_for_classes:
-        return -loss.gradient(y, scores) / loss.curvature(y, scores) ** 0.5, weight
-    return loss.working_residuals(y, scores), loss.working_weights(y, scores, weight)[0]
-
-
-def _roles(options: EncodingOptions, table: Table) -> dict[str, str]:
+def column_roles(options: EncodingOptions, table: Table) -> dict[str, str]:
     """Return the setting that names each column, for those that one does, by name or position."""
     roles: dict[str, str] = {}
     for setting, item in options.special_columns():

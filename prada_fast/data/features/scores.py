@@ -55,16 +55,24 @@ def leading_contrast(codes: Array, partials: Array, weight: Array) -> Array:
 
 
 def fit_scores(
-    codes: Array, partial: Array, weight: Array, rng: np.random.Generator
+    codes: Array,
+    partial: Array,
+    weight: Array,
+    rng: np.random.Generator,
+    folds: Array | None = None,
+    count: int = FOLDS,
 ) -> tuple[Array, Array]:
-    """Return the levels' scores, and for each training row a score made without its own fold.
+    """Return the levels' scores, and for each training row a score made without its part of
+    the rows. There are `count` parts, each of whole `folds`; with one, no row is left out.
 
     A score that has seen a row's target would look far better in training than it is.
     """
     means = LevelMeans(codes, partial, weight)
-    cells = codes * FOLDS + rng.integers(FOLDS, size=len(codes))
+    parts = rng.integers(count, size=len(codes))
+    cells = codes * count + (parts if folds is None else parts[folds])
     sums = means.sums[codes] - np.bincount(cells, weight * partial)[cells]
     totals = np.maximum(means.totals[codes] - np.bincount(cells, weight)[cells], 0)
     out_of_fold = means.shrunk(sums, totals) * (totals > 1e-9)
+    out_of_fold = out_of_fold if count > 1 else means.effects[codes]
     spread = float(np.sqrt(np.average(out_of_fold**2, weights=weight))) or np.inf
     return means.effects / spread, out_of_fold / spread

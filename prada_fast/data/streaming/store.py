@@ -21,6 +21,7 @@ class EncodedRows(NamedTuple):
     site: Array | None = None  # the random effect's level
     follows: Array | None = None  # whether a row's error is correlated with the row's before
     offset: Array | None = None  # from the exposure
+    folds: Array | None = None  # (rows, ways), in a sample whose rows share noise
 
     @classmethod
     def of(cls, examples: LabeledTable, x: Array, encoder: Encoder, mean_weight: float) -> Self:

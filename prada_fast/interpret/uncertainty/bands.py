@@ -12,10 +12,20 @@ from prada_fast.interpret.purification import hats_at
 from prada_fast.interpret.uncertainty.linearised import Parameters
 from prada_fast.network import Array
 from prada_fast.terms.purification import Explained, Ridge, regress
+from prada_fast.terms.term import Term, UnitPart
 
 PURIFYING_ROWS = 4000
 RIDGE = Ridge(1e-4, 1e-9)
 KNOTS = 10
+HELD = 1e-3  # of a unit's weight: what is left of it in the purified term
+
+
+def _is_held(term: Term) -> Array:
+    """By unit. A part holds copies of the term's own units, which their biases tell apart."""
+    left = term.own.w2.astype(float)
+    for network in (part.network for part in term.gained if isinstance(part, UnitPart)):
+        left += (term.own.b1[:, None] == network.b1) @ network.w2
+    return np.abs(left) < HELD * np.abs(term.own.w2).max(initial=0) * bool(term.gained)
 
 
 class TermErrors:
@@ -55,6 +65,26 @@ class TermErrors:
             return found.toarray().T
 
         return hats
+
+    def freedoms(self) -> Array | None:
+        """A smooth trend has sharper units that only offset its interactions, and whose weight in
+        the purified term is held at zero. If there are any, return the matrix that leads from the
+        free parameters to all of them."""
+        matrix, layout = None, self._model.encoder.layout
+        for place, term in enumerate(self._sets):
+            if term[0] not in layout.trends or term[1:] or self._parameters.units_move:
+                continue
+            held = np.flatnonzero(
+                np.all([_is_held(own.terms[place]) for own in self._model.all_terms], axis=0)
+            )
+            if len(held):
+                matrix = np.eye(len(self._means)) if matrix is None else matrix
+                rows = self._own[term][held]
+                matrix[rows] = 0
+                for (other, feature), (weights, _) in self._moves.items():
+                    if (feature,) == term:
+                        matrix[np.ix_(rows, self._own[other])] = -weights[held]
+        return matrix
 
     def variances(self, place: int, covariance: Array) -> Array:
         term = self._sets[place]

@@ -11,6 +11,7 @@ from prada_fast.data.table import fair_sample
 from prada_fast.engine import Engine
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.uncertainty.bands import TermErrors
+from prada_fast.interpret.uncertainty.drift import drifts
 from prada_fast.interpret.uncertainty.intervals import natural_scale
 from prada_fast.interpret.uncertainty.linearised import Linearised, Parameters
 from prada_fast.interpret.uncertainty.noise import Noise
@@ -51,8 +52,10 @@ def with_uncertainty(
     weight = np.ones(len(factors)) if sample.weight is None else sample.weight.astype(float)
     y, scores = sample.y.astype(float), _scores(encoder, engine, networks, sample)
     x = np.ascontiguousarray(sample.x.T)
-    columns, rho = parameters.columns(x), abs(encoder.runs.rho) if encoder.runs else 0.0
+    columns = parameters.columns(x)
     terms = TermErrors(model, parameters, x, columns, weight * factors / (weight @ factors))
+    if (free := terms.freedoms()) is not None:
+        columns = free.T.astype("f") @ columns
     curvatures, dispersion = _curvatures(loss, y, scores, weight)
     allowance = MOVING_ALLOWANCE if parameters.units_move else FIXED_ALLOWANCE
     variances, noise = [], None
@@ -61,17 +64,25 @@ def with_uncertainty(
         if encoder.site and sample.site is not None:
             sites = sample.site, (encoder.site.sds[output] / encoder.target.scale.spread) ** 2
         linear = Linearised(columns, prior, information * factors, share, sites)
-        noisiness = weight * (1 + rho) / (1 - rho)
+        noisiness, unseen, shared = weight.copy(), scores[0], list[Array]()
+        if sample.folds is not None:
+            root = np.sqrt(information * factors)
+            gradients = loss.gradient(y, scores)[output] * weight * factors / dispersion
+            *shared, moves = linear.shared(sample.folds, gradients / root)
+            unseen = unseen + (moves / root).clip(-1, 1)
         if not loss.is_for_classes:
-            left_out = _left_out(loss, y, scores[0], curvatures[0], linear.leverages())
+            left_out = _left_out(loss, y, unseen, curvatures[0], linear.leverages())
             noise, relative = _noise(encoder, sample, left_out, weight, scores[0])
             noisiness *= relative
-        covariance = linear.covariance(noisiness) * allowance**2
-        own = [terms.variances(place, covariance) for place in range(len(model.described))]
+        own = [np.zeros(1)] * len(model.described)
+        for part in (linear.covariance(noisiness), *shared):  # the second never narrows a band
+            part = allowance**2 * (part if free is None else free @ part @ free.T)
+            own = [v + terms.variances(place, part) for place, v in enumerate(own)]
         unit_variance = float(np.mean(noisiness * factors) / np.mean(information * factors))
         variances.append(_with_level_floors(model, output, own, unit_variance / model.n_rows))
     if validation is not None and noise and len(validation) >= MIN_VALIDATION_ROWS:
         noise = _held_out_noise(model, engine, validation)
+    noise = noise and replace(noise, drifts=drifts(model, engine, sample.x))
     errors = [_standard_errors(np.array(by_output)) for by_output in zip(*variances, strict=True)]
     return replace(model, standard_errors=errors, noise=noise)
 
@@ -85,7 +96,7 @@ def _scores(encoder: Encoder, engine: Engine, networks: list[Network], rows: Enc
 
 
 def _curvatures(loss: Loss, y: Array, scores: Array, weight: Array) -> tuple[Array, float]:
-    """Also return the pulls' variance over the curvature."""
+    """Also return the gradients' variance over the curvature."""
     if loss.has_corner:  # the curvature is the residuals' density at zero
         smooth, level = loss.smoothed(y, scores), loss.kernel.shape
         chance = smooth.gradient(y, scores) + level

@@ -12,6 +12,7 @@ from prada_fast.data.table import Table
 from prada_fast.engine import Engine
 from prada_fast.errors import InputError
 from prada_fast.interpret.additive import AdditiveModel
+from prada_fast.interpret.uncertainty.drift import drift_variances
 from prada_fast.losses import Loss
 from prada_fast.network import Array
 
@@ -54,11 +55,14 @@ def prediction_intervals(
     means = loss.inverse_link(scores)
     reach, has_zero = model.noise.ends(x, scores, level)
     reach *= natural_scale(loss, scores) * np.isfinite(scores)
+    unknown = drift_variances(encoder, table, model.noise.drifts)  # of the score
     if site and not model.noise.has_new_sites:  # an unseen one's offset is unknown too
-        offset = NormalDist().inv_cdf(0.5 + level / 2) * site.sd / target.scale.spread
-        shifts = loss.inverse_link(scores + np.array([[-offset], [offset]])) - means
-        is_new = site.codes(columns[site.name], warn=False) < 0
-        reach = np.where(is_new, np.copysign(np.hypot(reach, shifts), shifts), reach)
+        unknown += (site.codes(columns[site.name], warn=False) < 0) * (
+            site.sd / target.scale.spread
+        ) ** 2
+    offsets = NormalDist().inv_cdf(0.5 + level / 2) * np.sqrt(unknown) * np.array([[-1], [1]])
+    shifts = loss.inverse_link(scores + offsets) - means
+    reach = np.where(unknown > 0, np.copysign(np.hypot(reach, shifts), shifts), reach)
     if loss.link_name == "log":  # most rows may be zero, and the mean belongs inside all the same
         reach = np.array([np.minimum(reach[0], 0), np.maximum(reach[1], 0)])
     low, high = target.decode(means + reach)

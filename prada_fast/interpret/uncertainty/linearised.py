@@ -92,8 +92,8 @@ class Linearised:
         return np.einsum("ij,ij->j", whitened, whitened) + self._own
 
     def covariance(self, noisiness: Array) -> Array:
-        """The sandwich estimate, for rows whose pulls have so many times the variance that their
-        information implies."""
+        """The sandwich estimate, for rows whose gradients have so many times the variance that
+        their information implies."""
         root, typical = self._root, float(noisiness.mean())
         if noisiness.std() < 0.05 * typical:
             return squared(root) * typical
@@ -105,3 +105,22 @@ class Linearised:
                 root, lower_times(root, meat, 1.0, transposed).T.copy(), 1.0, transposed
             )
         return meat
+
+    def shared(self, folds: Array, scores: Array) -> tuple[Array, Array]:
+        """Return what products of different rows in a fold add to the covariance, which need not
+        be definite, and each row's gradient that its fold's other rows have had fitted away.
+
+        Gradients, as in `scores`, are over the roots of their information. A pair of rows stands
+        for the square of what one row does.
+        """
+        weighted, inverse = self._columns * scores.astype("f"), squared(self._root)
+        meat, by_way = -gram_of(weighted) * folds.shape[1], []
+        for way in folds.T:
+            sums = (
+                sparse.csr_array((np.ones(len(way), "f"), (way, np.arange(len(way))))) @ weighted.T
+            )
+            meat += gram_of(sums.T)
+            by_way.append(sums)
+        others = (by_way[0][folds[:, 0]] - weighted.T) @ inverse.astype("f")
+        fitted = np.einsum("ij,ji->i", others, self._columns) / self._share
+        return inverse @ meat @ inverse / self._share**2, fitted

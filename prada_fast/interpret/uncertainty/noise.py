@@ -1,6 +1,6 @@
 """How far new observations fall from their predictions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import NormalDist
 from typing import Self
 
@@ -32,6 +32,20 @@ class Factor:
 
 
 @dataclass(frozen=True)
+class Drift:
+    """How far the terms of a time moved the score, in training, over `horizon` of its units."""
+
+    feature: int
+    horizon: float
+    variance: float
+
+    def variances(self, distances: Array) -> Array:
+        """Beyond the training times: as a random walk at first, and later as a steady trend."""
+        steps = np.nan_to_num(distances / self.horizon)
+        return self.variance * np.maximum(steps, steps**2)
+
+
+@dataclass(frozen=True)
 class Noise:
     """A residual over its row's scale has one distribution in each group of scores."""
 
@@ -41,6 +55,7 @@ class Noise:
     zeros: list[float]  # by group: the share of targets that are zero, if none is below
     n_rows: int  # of a group
     has_new_sites: bool = False  # the residuals are of sites that the fit had not seen
+    drifts: list[Drift] = field(default_factory=list)
 
     @classmethod
     def fit(

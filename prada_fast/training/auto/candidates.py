@@ -23,6 +23,7 @@ def draw_feature_sets(
     # However many idle features there are, the ones in use get half the draws.
     odds = 1 / len(usable) + in_use / max(in_use.sum(), 1)
     extras = rng.choice(usable, (count, 2), p=odds / odds.sum()).tolist()
+    live = [term for term in live if np.isin(term, usable).all()]  # others have only lines
     bases = [live[i] for i in rng.integers(len(live), size=count)] if live else [()] * count
     kinds = rng.choice(list(SHARES), count, p=list(SHARES.values())).tolist()
     drawn = []

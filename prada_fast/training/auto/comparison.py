@@ -110,7 +110,7 @@ class ModelComparison:
         paired = ours - theirs
         if self.held.weight is not None:
             paired = paired * self.held.weight / self.held.weight.mean()
-        # The last term is there because a few rows can agree by luck.
+        # The last term is there because a few rows can agree by chance.
         variance = float(np.var(paired)) / len(paired) + 1 / len(paired) ** 2
         return Contrast(difference, math.sqrt(variance))
 

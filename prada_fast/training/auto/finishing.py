@@ -1,5 +1,7 @@
 """Takes the sparse search's network down through smaller sizes, and fits one to all the rows."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from prada_fast.network import Network
@@ -10,10 +12,8 @@ from prada_fast.training.auto.refit import refit
 from prada_fast.training.auto.robust_weights import without_gross_errors
 from prada_fast.training.auto.rounds import Rounds
 from prada_fast.training.auto.tradeoff import smaller_models
-from prada_fast.training.problem import Problem, Submodel
+from prada_fast.training.problem import HELD_SHARE, SPLIT_ROWS, Problem, Submodel
 
-HELD_SHARE = 0.1
-SEARCH_ROWS = 50_000
 FINAL_ROUNDS = 6
 
 
@@ -41,21 +41,25 @@ def finish_sparse(
     network = _on_all_rows(problem, rounds, chosen).compact()
     final = Submodel(network, chosen.training_deviance, chosen.held_deviance)
     rows = problem.rows
-    if len(rows) > SEARCH_ROWS:
-        rows = problem.engine.take(rows, np.arange(SEARCH_ROWS))
+    if len(rows) > SPLIT_ROWS:
+        rows = problem.engine.take(rows, np.arange(SPLIT_ROWS))
     search, size = Search.of(problem, rows), len(problem.layout.components(network))
     found = [final]
     for scored in fits if problem.needs_sizes else ():
         if scored is not chosen and scored.n_components != size:
             fitted = refit(search, scored.fitted.network, 1, gram=scored.fitted.gram)
             errors = scored.training_deviance, scored.held_deviance
-            found.append(Submodel(fitted.network.compact(), *errors))
+            # One step need not reach the mean.
+            scores = problem.engine.scores(fitted.network, rows)
+            (shift,) = problem.engine.loss.best_shift(rows.target, scores, rows.weight)
+            centred = replace(fitted.network, b2=float(np.float32(fitted.network.b2 + shift)))
+            found.append(Submodel(centred.compact(), *errors))
     return sorted(found, key=lambda other: -len(problem.layout.components(other.network))), final
 
 
 def _on_all_rows(problem: Problem, rounds: Rounds, chosen: ScoredFit) -> Network:
     network, stream = chosen.fitted.network, problem.all_rows
-    if stream.n_rows > SEARCH_ROWS / (1 - HELD_SHARE) or stream.cluster.size > 1:
+    if stream.n_rows > SPLIT_ROWS / (1 - HELD_SHARE) or stream.cluster.size > 1:
         return refit_on_stream(problem, sharpen(problem, rounds, network))
     search = without_gross_errors(Search.of(problem, problem.rows), network)
     return refit(search, network, FINAL_ROUNDS, gram=chosen.fitted.gram).network

@@ -25,13 +25,13 @@ class _Pool:
     terms: Network
     features: list[FeatureSet]
     sizes: Array  # parameters that each would add
-    pull: Array  # c'r
+    moments: Array  # c'r
     overlap: Array  # c'c plus the prior's ridge: a matrix, or only its diagonal
 
     @property
     def gains(self) -> Array:
         own = self.overlap if self.overlap.ndim == 1 else self.overlap.diagonal()
-        return self.pull**2 / np.maximum(own, 1e-12)
+        return self.moments**2 / np.maximum(own, 1e-12)
 
     def penalties(self, search: Search, live: set[FeatureSet]) -> Array:
         now = search.structure_penalty(live)
@@ -45,7 +45,7 @@ def _project(
 ) -> _Pool:
     cross, own = search.engine.candidate_products(fitted.network, search.sketch, terms, pairs)
     if search.sketch is not search.rows:
-        cross[:, -1] = search.engine.candidate_pulls(fitted.network, search.rows, terms)
+        cross[:, -1] = search.engine.candidate_moments(fitted.network, search.rows, terms)
     precision = fitted.precision
     shared = solve_triangular(factor, precision * cross[:, :-1].T, lower=True, check_finite=False)
     own = precision * own
@@ -53,10 +53,10 @@ def _project(
     explained = shared.T @ shared - np.diag(ridge) if pairs else np.sum(shared**2, axis=0) - ridge
     # The refit stops short of the optimum; what it could still gain is not a candidate's doing.
     left = solve_triangular(factor, fitted.gradient, lower=True, check_finite=False)
-    pull = precision * cross[:, -1] + shared.T @ left
+    moments = precision * cross[:, -1] + shared.T @ left
     lines = [(feature,) for feature in search.layout.feature_of[terms.slope_mask].tolist()]
     sizes = np.concatenate([terms.mask.sum(axis=0) + 2, np.ones(len(lines))])
-    return _Pool(terms, search.layout.unit_features(terms) + lines, sizes, pull, own - explained)
+    return _Pool(terms, search.layout.unit_features(terms) + lines, sizes, moments, own - explained)
 
 
 def grow(
@@ -126,7 +126,7 @@ def _diverse_best(worth: Array, features: list[FeatureSet]) -> Array:
 
 def _select(search: Search, pool: _Pool, live: set[FeatureSet], max_units: int) -> Array:
     """Forward selection: take the best, project it out of the rest, repeat."""
-    chosen = np.zeros(len(pool.pull), bool)
+    chosen = np.zeros(len(pool.moments), bool)
     penalties = pool.penalties(search, live)
     is_unit = np.arange(len(chosen)) < pool.terms.n_units
     while chosen[is_unit].sum() < max_units and not chosen.all():
@@ -136,7 +136,7 @@ def _select(search: Search, pool: _Pool, live: set[FeatureSet], max_units: int) 
             break
         chosen[best] = True
         shares = pool.overlap[best] / pool.overlap[best, best]
-        pool.pull = pool.pull - shares * pool.pull[best]
+        pool.moments = pool.moments - shares * pool.moments[best]
         pool.overlap = pool.overlap - np.outer(shares, pool.overlap[best])
         if pool.features[best] not in live:
             live = live | {pool.features[best]}

@@ -58,8 +58,8 @@ def _ranked(wald: WaldModel, moves: list[Move], reach: float) -> list[Move]:
     costed = [
         (wald.cost(m), saving, m) for saving, m in savings if wald.min_cost(m) < reach * saving
     ]
-    hopeful = [(cost - saving, move) for cost, saving, move in costed if cost < reach * saving]
-    cautious = ((loss + RANK_CAUTION * wald.strain(move), move) for loss, move in hopeful)
+    promising = [(cost - saving, move) for cost, saving, move in costed if cost < reach * saving]
+    cautious = ((loss + RANK_CAUTION * wald.strain(move), move) for loss, move in promising)
     return [move for _, move in sorted(cautious)]
 
 

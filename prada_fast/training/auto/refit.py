@@ -124,7 +124,9 @@ class _Descent:
 
 
 def _direction(factor: Array, gradient: Array, memory: Memory) -> Array:
-    return direction(lambda pull: lapack.dpotrs(factor, pull, lower=True)[0], gradient, memory)
+    return direction(
+        lambda moments: lapack.dpotrs(factor, moments, lower=True)[0], gradient, memory
+    )
 
 
 def refit(

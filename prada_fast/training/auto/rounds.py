@@ -63,18 +63,18 @@ class Rounds:
         self,
         start: Network,
         max_rounds: int = MAX_ROUNDS,
-        is_hopeless: Callable[[list[ScoredFit], list[float]], bool] | None = None,
+        is_beaten: Callable[[list[ScoredFit], list[float]], bool] | None = None,
     ) -> ScoredFit:
-        """Follow the criterion, for as long as the held-out rows allow. `is_hopeless` gets
+        """Follow the criterion, for as long as the held-out rows allow. `is_beaten` gets
         the fit after each round so far, and how far each lowered the criterion."""
-        is_early = is_hopeless is not None and len(self.comparison.search.rows) > 2 * EARLY_ROWS
+        is_early = is_beaten is not None and len(self.comparison.search.rows) > 2 * EARLY_ROWS
         search = self._search(start, is_early)
         best = now = self._scored("refit", self._settle(search, start))
         idle, gains, fits = 0, [np.inf], [now]
         for _ in range(max_rounds):
             if idle == self.patience or not self._has_room(now.fitted):
                 break
-            if is_hopeless and is_hopeless(fits, gains):
+            if is_beaten and is_beaten(fits, gains):
                 break
             search = self._search(now.fitted.network, is_early)
             fitted = self._settle(search, now.fitted.network, grown=True)

@@ -1,5 +1,6 @@
 """Composes the steps of the auto schedule."""
 
+import warnings
 from dataclasses import replace
 from functools import cache, partial
 from typing import ClassVar
@@ -15,7 +16,7 @@ from prada_fast.training.auto.basis.sampling import Sample
 from prada_fast.training.auto.basis.search import BasisFit, search_basis
 from prada_fast.training.auto.comparison import ModelComparison, ScoredFit
 from prada_fast.training.auto.criterion import Search
-from prada_fast.training.auto.finishing import HELD_SHARE, SEARCH_ROWS, finish_sparse, walk_down
+from prada_fast.training.auto.finishing import finish_sparse, walk_down
 from prada_fast.training.auto.path import lasso_path
 from prada_fast.training.auto.residuals import leaves_even_noise, leaves_plain_noise
 from prada_fast.training.auto.rival import Rival
@@ -26,11 +27,13 @@ from prada_fast.training.auto.rounds import (
     is_small_and_quick,
 )
 from prada_fast.training.checks import POSITIVE
+from prada_fast.training.endings import Ending
 from prada_fast.training.problem import ChosenBlock, FitResult, HistoryRow, Problem, WarmStart
 from prada_fast.training.workers import workers
 
 MIN_RIVALLED_ROWS = 60
 WARM_ROUNDS = 2
+DEFAULT_HIDDEN = 100
 VERY_CLOSE = 0.03  # of the target's variance: then a misfit in a few rows makes the noise uneven
 
 
@@ -58,10 +61,16 @@ class AutoSchedule(BaseEstimator):
 
     def _run(self, problem: Problem) -> FitResult:
         layout, checkpoint = problem.layout, problem.checkpoint
-        train, held = problem.split(HELD_SHARE, max_rows=SEARCH_ROWS)
+        train, held = problem.split()
         loss, warm, order = problem.engine.loss, problem.warm_start, problem.order
         # On real labels and counts the sparse search does not win, and only costs time.
-        if not (loss.is_least_squares or problem.is_pilot) or (warm and warm.blocks):
+        # Nor can it tell an effect from noise that rows share, or a trend from a season.
+        is_plain = loss.is_least_squares and not (problem.shares_noise or problem.has_seasons)
+        has_rival = problem.is_pilot or is_plain
+        if not (loss.is_least_squares or problem.is_pilot) and problem.n_hidden != DEFAULT_HIDDEN:
+            message = "n_hidden has no effect: the auto schedule uses it only for the squared error"
+            warnings.warn(message, stacklevel=2)
+        if not has_rival or (warm and warm.blocks):
             return self._by_basis_alone(problem, order, train, held)
         zero = Network.constant(layout.n_columns, 0.0)  # a standardised target's best constant
         fit = FitResult(zero if loss.is_least_squares else problem.constants()[0])
@@ -88,7 +97,7 @@ class AutoSchedule(BaseEstimator):
             is_truth = is_small_and_close(top) and leaves_plain_noise(problem, top.fitted.network)
             return None if is_truth else rival()
 
-        def is_hopeless(fits: list[ScoredFit], gains: list[float]) -> bool:
+        def is_beaten(fits: list[ScoredFit], gains: list[float]) -> bool:
             if is_small_and_quick(now := fits[-1], gains[-1]):
                 return False
             if is_small_and_close(now) and (
@@ -98,7 +107,7 @@ class AutoSchedule(BaseEstimator):
             return (other := rival()) is not None and other.is_out_of_reach(fits, max(gains[-2:]))
 
         with problem.progress.stage("grow and prune", None):
-            top = rounds.sparse(start, WARM_ROUNDS if warm else MAX_ROUNDS, is_hopeless)
+            top = rounds.sparse(start, WARM_ROUNDS if warm else MAX_ROUNDS, is_beaten)
             other = rival_of(top)
             is_open = other is None or other.is_simple or other.may_lose_to(top)
             if is_open and (supported := rounds.supported(top)) is not top:
@@ -109,17 +118,20 @@ class AutoSchedule(BaseEstimator):
             if other is None or (contends and other.loses_to(chosen)):
                 fit.submodels, final = finish_sparse(problem, rounds, fits, chosen)
                 fit.warm_start = WarmStart(layout, network=final.network)
+                fit.endings = [Ending("sparse search", "its network was kept")]
             else:
                 sizes, (final,) = other.result.finish()
                 fit.submodels, fit.has_fixed_units = [size for (size,) in sizes], True
-                fit.warm_start = other.result.warm_start
+                fit.warm_start, fit.endings = other.result.warm_start, other.result.endings
             fit.network = final.network
             fit.record("final", 1, final.training_deviance)
         return fit
 
     def _basis(self, problem: Problem, order: int) -> BasisFit | None:
         work = partial(search_basis, problem, order, self.sparsity)
-        return problem.checkpoint.step("basis", work, BasisFit, ChosenBlock, Readout, Sample)
+        return problem.checkpoint.step(
+            "basis", work, BasisFit, ChosenBlock, Ending, Readout, Sample
+        )
 
     def _by_basis_alone(
         self, problem: Problem, order: int, train: DeviceRows, held: DeviceRows
@@ -127,7 +139,10 @@ class AutoSchedule(BaseEstimator):
         with problem.progress.stage("grow and prune", None):
             basis = self._basis(problem, order)
         if basis is None:
-            return FitResult.of_outputs([FitResult(network) for network in problem.constants()])
+            constant = FitResult.of_outputs([FitResult(network) for network in problem.constants()])
+            return replace(
+                constant, endings=[Ending("basis search", "nothing stood out of the noise")]
+            )
         with problem.progress.stage("final refit", None):
             result = BasisResult(problem, basis, train, held)
             sizes, chosen = result.finish()
@@ -135,7 +150,10 @@ class AutoSchedule(BaseEstimator):
         fits = [FitResult(final.network, submodels=list(own)) for final, own in by_output]
         fits[0].record("final", 1, chosen[0].training_deviance)
         return replace(
-            FitResult.of_outputs(fits), has_fixed_units=True, warm_start=result.warm_start
+            FitResult.of_outputs(fits),
+            has_fixed_units=True,
+            warm_start=result.warm_start,
+            endings=result.endings,
         )
 
 

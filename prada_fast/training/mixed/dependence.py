@@ -101,7 +101,9 @@ class _Sites:
         stream = self.problem.all_rows.seen_with(offsets=offsets if self.count > 1 else None)
         given = 0 if rows.offset is None else rows.offset
         shifted = load(rows.x, rows.y, rows.weight, offsets[..., rows.site] + given)
-        return replace(self.problem, rows=shifted, validation=held, stream=stream, rho=rho)
+        return replace(
+            self.problem, rows=shifted, validation=held, stream=stream, rho=rho, folds=rows.folds
+        )
 
     def for_pilots(self) -> list[Self]:
         """A pilot needs one score, and a loss with curvature."""
@@ -165,7 +167,7 @@ class _Sites:
         response -= 0 if sample.offset is None else sample.offset
         offsets = partial_residuals([*codes, self.site], response, weight)[1][-1]
         # A linear step far overshoots a large effect on a log scale.
-        offsets = offsets if loss.is_least_squares else np.arcsinh(offsets)
+        offsets = offsets if loss.has_constant_curvature else np.arcsinh(offsets)
         return np.pad(offsets, (0, self.count - len(offsets)))
 
     def _settled(self, network: Network, rows: EncodedRows) -> Network:
@@ -192,6 +194,7 @@ class _Sites:
         spread = float(np.sqrt(np.average(y**2, weights=weight))) or 1.0
         rows = engine.load(means[sites][:, columns], y / spread, weight / weight.mean())
         alone = replace(problem, stream=None, validation=None, rho=None, max_components=None)
+        alone = replace(alone, folds=None, shares_noise=False, most_steps={})
         layout = problem.layout.of_features(features)
         alone = replace(
             alone, engine=engine, rows=rows, layout=layout, is_pilot=True, warm_start=None

@@ -61,7 +61,7 @@ def effects_by_output(
 ) -> list[SiteEffects]:
     """Penalised quasi-likelihood, from offsets of shape (outputs, sites)."""
     loss, shape = stream.view.loss, (9, start.shape[1])
-    if loss.is_least_squares:
+    if loss.has_constant_curvature:
         return [_from_sums(stream.total(_site_sums, shape, networks, 0, 0 * start[0]), rho, None)]
     offsets, found = start.copy(), {}
     for output in list(range(len(networks))) * REWEIGHTINGS:

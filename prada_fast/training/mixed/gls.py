@@ -11,6 +11,7 @@ import numpy as np
 from prada_fast.data.streaming.store import EncodedRows
 from prada_fast.engine import Engine
 from prada_fast.network import Array, Network
+from prada_fast.training.auto.basis.posterior import Elimination, Posterior
 from prada_fast.training.mixed.effects import SiteEffects
 
 PARAMETER_PENALTY = 4.0  # of a parameter; the terms have passed one selection already
@@ -34,17 +35,16 @@ def prune_under_sites(
     weight = engine.loss.working_weights(sample.y, scores, sample.weight)
     columns = np.vstack([terms, engine.loss.working_response(sample.y, scores) - given])
     products = _products(columns, weight, sample.site, effects, inflation)
-    gram, pull = products[:-1, :-1] + RIDGE * np.eye(count), products[:-1, -1]
     penalties = PARAMETER_PENALTY * np.append(network.mask.sum(axis=0) + 2, np.ones(len(lines)))
-    kept, factors = np.arange(count), np.zeros(count)
-    while len(kept):
-        covariance = np.linalg.inv(gram[np.ix_(kept, kept)])
-        solution = covariance @ pull[kept]
-        profit = solution**2 / covariance.diagonal() - penalties[kept]
-        if profit.min() > 0:
-            factors[kept] = solution
+    posterior = Posterior.of(products[:-1, :-1].copy(), np.full(count, RIDGE))
+    gaussian = Elimination(posterior.root, posterior.weights(products[:-1, -1]))
+    left = {place: np.array([place]) for place in range(count)}
+    while left:
+        profits = {place: gaussian.cost(own)[0] - penalties[place] for place, own in left.items()}
+        if profits[weakest := min(profits, key=profits.__getitem__)] > 0:
             break
-        kept = np.delete(kept, profit.argmin())
+        gaussian.remove(left.pop(weakest))
+    factors = gaussian.weights * np.isin(np.arange(count), list(left))
     slopes = network.slopes.copy()
     slopes[lines] *= factors[network.n_units :]
     w2 = (network.w2 * factors[: network.n_units]).astype(np.float32)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from prada_fast.training.problem import FitResult, Problem, Submodel
 from prada_fast.training.sharing import with_shared_units
 
 RIDGE = 0.1  # a weight's prior has a deviation of about 3
-TOLERANCE, ROUNDS = 1e-5, 5
+TOLERANCE = 1e-5  # of the mean deviance
 
 
 @one_blas_thread()
@@ -25,12 +26,13 @@ def fit_by_class(problem: Problem, schedule: Callable[[Problem], FitResult]) -> 
     readouts = [Readout.free(fit.network, len(rows), RIDGE) for fit in fits]
     refitter = Refitter(engine, rows)
     outputs = [Output.about(r, centre=np.zeros(len(r.weights) + 1)) for r in readouts]
-    readouts = [output.readout for output in refitter.fitted(outputs, TOLERANCE, ROUNDS)]
-    stake = engine.deviance([readout.network for readout in readouts], rows)
+    readouts = [output.readout for output in refitter.fitted(outputs, TOLERANCE)]
+    deviance = engine.deviance([readout.network for readout in readouts], rows)
     if problem.is_sample:
         share = len(rows) / problem.all_rows.n_rows
-        readouts = refitter.on_all_rows(readouts, layout, problem.all_rows, share, stake)
-    for size in refitter.sizes(readouts, layout, limit := problem.max_components, stake):
+        readouts = refitter.on_all_rows(readouts, layout, problem.all_rows, share, deviance)[0]
+    limit = problem.max_components
+    for size in chain([readouts], refitter.smaller(readouts, layout, limit, deviance)):
         if limit is None or len({term for r in size for term in r.places(layout)}) <= limit:
             break
     shared = with_shared_units([Submodel(r.network.compact(), np.nan) for r in size], layout)

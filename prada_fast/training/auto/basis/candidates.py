@@ -9,16 +9,12 @@ import numpy as np
 
 from prada_fast.data.features.layout import FeatureSet
 from prada_fast.network import Array
+from prada_fast.training import choices
 from prada_fast.training.auto.basis.design import Block
 from prada_fast.training.auto.basis.dictionary import Key
 from prada_fast.training.auto.basis.regression import Regression
 
-BLOCK_COST = 5e-6  # each column of a finer block must lower the error by this share, for its time
-BLOCK_LUCK, TERM_LUCK = 0.5, 2.0  # evidence that chance can give, before any choice among many
-EARNED = 0.5  # of its luck: a term with less evidence is no sign of more
-FLOOR = 2.0  # the least luck, for each feature but the first
-WEAK = 30.0  # the evidence for a term that might as well have been missed
-WEAK_MAIN_SHARE = 0.3  # what such a main effect counts for, as a sign of pairs
+FORGOTTEN = 0.04  # the least priority, so that a block is tried again within five rounds
 
 
 @dataclass(eq=False)
@@ -28,7 +24,8 @@ class Candidate:
     squares: float = math.inf  # its gain when last tried, times the noise
     round: int = 0
     epoch: int = 0  # of the stored columns that `cross` is with
-    noisiness: float = 1.0  # of the rows that it acts on, over that of all
+    design_effect: float = 1.0  # of the noise that its rows share
+    inflation: float = 1.0  # that, or if larger the noise of the rows that it acts on over all's
 
     @property
     def width(self) -> int:
@@ -52,52 +49,55 @@ class Candidates:
                 found[term] += own.evidence[term]  # type: ignore[assignment]
         return found
 
-    def _plain_luck(self, order: int) -> float:
+    def _plain_threshold(self, order: int) -> float:
         """A term is the best of many that were tried."""
-        return TERM_LUCK + 2 * math.log(max(math.comb(self._n_features, order), 2))
+        return choices.TERM_THRESHOLD + 2 * math.log(max(math.comb(self._n_features, order), 2))
 
-    def _term_luck(self, term: FeatureSet) -> float:
-        """The more weak terms have earned their place, the likelier the next one is real, as in
-        control of the false discovery rate."""
-        luck = self._plain_luck(len(term))
-        if not self._fit.caution.leniency:
-            return luck
-        evidence = self._term_evidence()
-        earned = [t for t, own in evidence.items() if own > EARNED * self._plain_luck(len(t))]
-        if term in earned and any(
-            k.term == term for c in self.of_other_outputs for k in c._fit.members
-        ):
-            return BLOCK_LUCK
-        signs = float(sum(len(t) == 1 and evidence[t] < WEAK for t in earned if t != term))
+    def _term_threshold(self, term: FeatureSet) -> float:
+        """The more weak main effects have earned their place, the likelier the next one is real,
+        as in control of the false discovery rate."""
+        threshold, least = self._plain_threshold(len(term)), choices.CONFIRMED_SHARE
+        earned = {
+            other: evidence
+            for other, evidence in self._term_evidence().items()
+            if evidence > least * self._plain_threshold(len(other))
+        }
+        elsewhere = (key.term for other in self.of_other_outputs for key in other._fit.members)
+        if term in earned and term in elsewhere:
+            return choices.BLOCK_THRESHOLD
         if len(term) > 1:
-            interactions = sum(len(t) > 1 for t in earned if t != term)
-            signs = interactions + WEAK_MAIN_SHARE * signs * (len(term) == 2)
-        return max(
-            luck - self._fit.caution.leniency * 2 * math.log(1 + signs), FLOOR * (len(term) - 1)
-        )
+            return threshold
+        weak = [
+            t for t in earned if len(t) == 1 and t != term and earned[t] < choices.WEAK_EVIDENCE
+        ]
+        return max(threshold - choices.LENIENCY * math.log(1 + len(weak)), 0.0)
 
     def cost(self, key: Key, width: int, others: Iterable[Key]) -> float:
-        """A term is one more thing to read. Luck goes further where the rows are noisier."""
+        """A term is one more thing to read. Chance goes further where the rows are noisier."""
         terms, fit = _with_mains({other.term for other in others}), self._fit
-        luck, effort = BLOCK_LUCK, (BLOCK_COST * fit.stake + self.crowding) * width
+        threshold, pictures = choices.BLOCK_THRESHOLD, 0.0
         if key.term not in terms:
             new_mains = sum((f,) not in terms for f in key.term) if len(key.term) > 1 else 0
-            luck = self._term_luck(key.term)
-            effort += (1 + new_mains / 2) * fit.caution.term_cost * fit.stake
-        return self._sparsity * (luck * self.known[key].noisiness + effort)
+            threshold, pictures = self._term_threshold(key.term), 1 + new_mains / 2
+        if key.level < 0:  # it is the best of all the places; a spike has passed that test already
+            is_spike, pictures = fit.design.layout.is_angle[key.column], 1.0
+            threshold = choices.BLOCK_THRESHOLD if is_spike else choices.SINGLE_THRESHOLD
+        share = choices.TERM_COST * pictures + choices.COLUMN_COST * width
+        effort = share * fit.reference + self.crowding * width
+        return self._sparsity * (threshold * self.known[key].inflation + effort)
 
-    def hope(self, key: Key) -> float:
+    def priority(self, key: Key) -> float:
         """Gain over cost when last tried. It doubles with each round, so all are tried again."""
         if key in self._fit.members:
             return 0.0
         if (known := self.known.get(key)) is None or known.block is None:
             return math.inf
         cost = self.cost(key, known.block.width, self._fit.members)
-        share = max(known.squares / self._fit.noise / cost, 0.04)
+        share = max(known.squares / self._fit.noise / cost, FORGOTTEN)
         return share * 2 ** (self.round - known.round) * bool(known.block.width)
 
     def due(self, keys: Iterable[Key]) -> Iterator[Key]:
-        return (key for key in keys if self.hope(key) > 1)
+        return (key for key in keys if self.priority(key) > 1)
 
 
 def _with_mains(terms: set[FeatureSet]) -> set[FeatureSet]:

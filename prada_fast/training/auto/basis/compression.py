@@ -8,15 +8,15 @@ import numpy as np
 
 from prada_fast.data.features.layout import FeatureSet
 from prada_fast.network import Array, Network
+from prada_fast.training import choices
 from prada_fast.training.auto.basis.design import Purified
 from prada_fast.training.auto.basis.dictionary import Key
 from prada_fast.training.auto.basis.posterior import spans
 from prada_fast.training.auto.basis.regression import Regression
 
-MAX_LOSS = 0.004  # all the terms together may move by this share of the stake
-RESTRAINT = 0.02  # of a block's ridge: keeps the match from straying where there are no rows
 ROUNDING = 1e-5  # of float32 products, with a wide margin: a closer match needs float64
 IDLE_VARIANCE = 0.01  # the prior's, for units that only offset an interaction
+HELD = 1e4  # a ridge for each row that holds such units at zero, where a trend may not use them
 
 
 class Compressed(NamedTuple):
@@ -26,6 +26,7 @@ class Compressed(NamedTuple):
     network: Network  # with the weights of the terms, so before any offset
     offsets: Array  # (places of main effects, places of interactions), in a square
     ridge: Array
+    design_effects: Array
 
 
 class _Match(NamedTuple):
@@ -37,7 +38,7 @@ class _Match(NamedTuple):
 
 
 def compress(fit: Regression, weights: Array, sparsity: float = 1.0) -> Compressed:
-    design, dictionary = fit.design, fit.design.dictionary
+    design, dictionary = fit.working_design(choices.COMPRESSION_CURVATURE), fit.design.dictionary
     wanted: dict[FeatureSet, dict[Key, Array]] = defaultdict(dict)
     for key, span in fit.block_spans().items():
         turn = fit.members[key].block.mixture[: dictionary.units(key).size]
@@ -47,8 +48,16 @@ def compress(fit: Regression, weights: Array, sparsity: float = 1.0) -> Compress
     for key in sorted(anchors):
         wanted[key.term].setdefault(key, np.zeros(dictionary.units(key).size))
     freedoms = {term: fit.posterior.freedom[span].sum() for term, span in fit.term_spans().items()}
-    share = sparsity * min(fit.caution.uncertainty, MAX_LOSS * fit.stake / max(fit.freedom, 1))
-    ridges = dict.fromkeys(anchors, fit.noise / IDLE_VARIANCE)
+    share = sparsity * min(
+        choices.COMPRESSION_UNCERTAINTY,
+        choices.COMPRESSION_LOSS * fit.reference / max(fit.freedom, 1),
+    )
+    ridges = {
+        key: fit.noise / IDLE_VARIANCE
+        if key in dictionary.main_keys(*key.term)
+        else HELD * design.n
+        for key in anchors
+    }
     ridges.update({key: member.ridge for key, member in fit.members.items()})
 
     terms = [sorted(wanted[term]) for term in sorted(wanted)]
@@ -68,7 +77,7 @@ def compress(fit: Regression, weights: Array, sparsity: float = 1.0) -> Compress
         widths = [dictionary.units(key).size for key in keys]
         ridge = np.repeat([ridges[key] for key in keys], widths)
         forced = np.repeat([key.level == 0 or key in anchors for key in keys], widths)
-        metric = gram + np.diag(RESTRAINT * ridge)
+        metric = gram + np.diag(choices.COMPRESSION_RIDGE * ridge)
         kept = _fewest(metric, full, forced, tolerance)
         few = np.zeros(len(full))
         few[kept] = np.linalg.solve(metric[np.ix_(kept, kept)], metric[kept] @ full)
@@ -79,8 +88,8 @@ def compress(fit: Regression, weights: Array, sparsity: float = 1.0) -> Compress
 
 def _fewest(metric: Array, full: Array, forced: Array, tolerance: float) -> Array:
     """Forward selection, until (w - full)' metric (w - full) can be within the tolerance."""
-    pull, own = metric @ full, metric.diagonal().copy()
-    left, least = float(full @ pull), 1e-8 * own
+    moments, own = metric @ full, metric.diagonal().copy()
+    left, least = float(full @ moments), 1e-8 * own
     factor, kept = np.zeros(metric.shape), np.zeros(len(full), bool)
     for step in range(len(full)):
         free = ~kept & (own > least)
@@ -88,10 +97,10 @@ def _fewest(metric: Array, full: Array, forced: Array, tolerance: float) -> Arra
             free &= forced
         elif not free.any() or (left <= tolerance and kept.any()):
             break
-        gains = np.where(free, pull**2 / np.maximum(own, least), -1)
+        gains = np.where(free, moments**2 / np.maximum(own, least), -1)
         best = int(gains.argmax())
         factor[step] = (metric[best] - factor[:step, best] @ factor[:step]) / np.sqrt(own[best])
-        pull -= factor[step] * pull[best] / np.sqrt(own[best])
+        moments -= factor[step] * moments[best] / np.sqrt(own[best])
         own -= factor[step] ** 2
         left, kept[best] = left - gains[best], True
     return kept | forced
@@ -118,10 +127,13 @@ def _assembled(fit: Regression, matches: list[_Match]) -> Compressed:
     places |= {key: line_places[units.columns] for key, units, *_ in pieces if not key.level}
     size = network.n_units + int(lines.sum())
     weights, ridge, offsets = np.zeros(size), np.zeros(size), np.zeros((size, size))
+    design_effects = np.ones(size)
     for key, _, match, span, _ in pieces:
+        mates = [key] if key in fit.members else [k for k in fit.members if k.term == key.term]
+        design_effects[places[key]] = max([1.0, *(fit.members[k].design_effect for k in mates)])
         weights[places[key]], ridge[places[key]] = match.weights[span], match.ridge[span]
         for feature, offset in match.offsets.items():
             anchors = [place for own in dictionary.anchor_keys(feature) for place in places[own]]
             offsets[np.ix_(anchors, places[key])] = offset[:, span]
     network = replace(network, slope_mask=lines)
-    return Compressed(network.with_output_weights(weights, 0.0), offsets, ridge)
+    return Compressed(network.with_output_weights(weights, 0.0), offsets, ridge, design_effects)

@@ -1,6 +1,6 @@
 """The rows of the basis search, and blocks of units as columns over them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import combinations_with_replacement, pairwise
@@ -82,8 +82,17 @@ class Design:
 
     factors: Any = None  # on the plain root
 
-    def __init__(self, rows: DeviceRows, judged: DeviceRows | None, layout: Layout) -> None:
+    def __init__(
+        self,
+        rows: DeviceRows,
+        judged: DeviceRows | None,
+        layout: Layout,
+        folds: Sequence[Array] = (),
+        most_steps: Mapping[int, int] | None = None,
+    ) -> None:
+        """`folds` holds the rows' codes, for each way in which they share noise."""
         self.n, self.layout = len(rows), layout
+        self.folds = [_rows_by_fold(codes) for codes in folds]
         parts = [rows] if judged is None else [rows, judged]
         self.x = np.hstack([part.x.T for part in parts])
         weights = [np.ones(len(p)) if p.weight is None else p.weight for p in parts]
@@ -91,8 +100,7 @@ class Design:
         self._plain_root = self.root
         self.mass = float(self.n)  # the sum of the weights
         self._is_weighted = bool((self.root != 1).any())
-        self.y = self.centred(np.concatenate([part.target for part in parts])[None] * self.root)[0]
-        self.dictionary = Dictionary(self.x[:, : self.n], layout)
+        self.dictionary = Dictionary(self.x[:, : self.n], layout, most_steps)
         self._anchor = lru_cache(CACHED_ANCHORS)(self._make_anchor)
         self._anchor_products: dict[FeatureSet, Array] = {}
 
@@ -307,6 +315,14 @@ class WorkingDesign(Design):
                 gram = block.mixture.T @ own.gram @ block.mixture
                 self._blocks[block.key] = replace(block, gram=gram)
         return [_examined(self._blocks[b.key], own) for b, own in zip(given, measured, strict=True)]
+
+
+def _rows_by_fold(codes: Array) -> list[slice | Array]:
+    """Slices, which need no copy, if the rows are in order."""
+    ends = np.cumsum(np.bincount(codes))
+    if (np.diff(codes) >= 0).all():
+        return [slice(*span) for span in pairwise([0, *ends])]
+    return [*np.split(np.argsort(codes, kind="stable"), ends[:-1])]
 
 
 def _anchored(keys: Sequence[Key]) -> FeatureSet:

@@ -1,6 +1,6 @@
 """The fixed units that a term may be made of, from wide to sharp. Nothing here is random."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cache, lru_cache
 from typing import NamedTuple, Self
@@ -10,21 +10,24 @@ import numpy as np
 from prada_fast.data.features.cycles import RADIUS
 from prada_fast.data.features.layout import FLAG_SCALE, FeatureSet, Layout
 from prada_fast.data.features.outliers import handful
+from prada_fast.data.sharing.detection import MEDIAN_SQUARE
 from prada_fast.engine.packing import PackedNet, pack
 from prada_fast.network import Array, Network
+from prada_fast.training import budgets, choices
 
-WIDE_STEPS = 0.03, 0.2, 0.5, 0.8, 0.97  # their centres, as quantiles
-STEP_COUNTS = {2: 14, 3: 44, 4: 128, 5: 420}  # by level
-RANK_SHARE = 0.65  # steps are spread by rank this far, and otherwise by value
 MAX_SLOPE = 2000.0  # float32 inputs cannot place a sharper step
-RIDGE_COUNT, COUNT_GROWTH = 20, 1.8  # an interaction's units at level 1, and for each level more
-RIDGE_SLOPE, SLOPE_GROWTH = 1.2, 2.3  # likewise, along a direction of variance 1
-RIDGE_LEVELS = 6
 PLACING_ROWS = 3000  # enough to centre and scale an interaction's units
-WIDE_BUMPS, BUMP_LEVELS = 5, 4  # on a circle; narrower bumps would pass MAX_SLOPE
+MAX_BUMP_SLOPE = 6000.0  # a cosine is rounded more finely, and a day of the year needs this
+STEP_SLOPE = 1.6  # times the steps' spacing: neighbours then join smoothly
+JUMP_SLOPE = 4.0  # times the gap: the values on either side get all but 4% of a jump
+JUMP_MARGIN = 0.02  # of the rows, on each side
+MIN_DAYS = 100  # values of a cycle that may have spikes: with fewer, a block has a bump for each
+MAX_DAYS = 366  # with more, float32 cannot tell one from the next
+RANGE = 3.5  # of evenly spread values, in standard deviations
+ANCHOR_LEVEL = 2  # an interaction is purified of its features' blocks up to this
 GOLDEN_ANGLE = np.pi * (3 - 5**0.5)
 SEVERAL = -1
-_PRIMES = 2, 3, 5, 7, 11, 13, 17, 19, 23
+_PRIMES = 2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41  # two for each feature of a term, and one
 
 
 class Key(NamedTuple):
@@ -32,7 +35,7 @@ class Key(NamedTuple):
 
     term: FeatureSet
     column: int  # the one that it reads, a feature's first flag, or SEVERAL
-    level: int  # 0 is straight
+    level: int  # 0 is straight, and -i is a jump after the i-th distinct value, or a spike at it
 
 
 class Units(NamedTuple):
@@ -66,10 +69,15 @@ class Units(NamedTuple):
 class Dictionary:
     """Every unit has more than a handful of rows on each side of its centre."""
 
-    def __init__(self, x: Array, layout: Layout) -> None:
+    def __init__(
+        self, x: Array, layout: Layout, most_steps: Mapping[int, int] | None = None
+    ) -> None:
+        """`most_steps` limits how often some features' effects may turn."""
+        self._most_steps = most_steps or {}
         self._x, self._layout = x, layout  # x has shape (encoded columns, rows)
         self._few = handful(x.shape[1])
-        self.units, self.main_keys = cache(self._make_units), cache(self._make_main_keys)
+        self._placing = slice(None, None, -(-x.shape[1] // PLACING_ROWS))
+        self.units, self._every_key = cache(self._make_units), cache(self._make_every_key)
         self.packed = cache(lambda key: self.units(key).packed())
         self._distinct, self.inputs = cache(self._count_distinct), cache(self._find_inputs)
 
@@ -98,7 +106,11 @@ class Dictionary:
         common = [column for column in flags if self._off_mode(column) > 4 * self._few]
         return self._own(feature, layout.for_units & ~layout.is_flag), common
 
-    def _make_main_keys(self, feature: int) -> list[Key]:
+    def main_keys(self, feature: int) -> list[Key]:
+        most = self._most_steps.get(feature, np.inf)
+        return [k for k in self._every_key(feature) if choices.STEP_COUNTS.get(k.level, 0) <= most]
+
+    def _make_every_key(self, feature: int) -> list[Key]:
         layout, term = self._layout, (feature,)
         straight = self._own(feature, layout.for_lines & ~layout.is_flag)
         keys = [Key(term, c, 0) for c in straight + self._own(feature, layout.is_flag)[:1]]
@@ -107,24 +119,55 @@ class Dictionary:
             gaps = len(self._distinct(column)[0]) - 1
             if gaps > 1 or not layout.for_lines[column]:
                 keys.append(Key(term, column, 1))
-            coarser = len(WIDE_STEPS) // 2
-            for level, count in STEP_COUNTS.items():
-                is_placeable = level <= BUMP_LEVELS or not layout.is_angle[column]
-                if coarser < gaps and count * self._few < self._x.shape[1] and is_placeable:
+            coarser = len(choices.WIDE_STEPS) // 2
+            for level, count in choices.STEP_COUNTS.items():
+                if coarser < gaps and count * self._few < self._x.shape[1]:
                     keys.append(Key(term, column, level))
                 coarser = count
-        return keys + list(self.ridge_keys(term) if len(numbers) > 1 else ())
+        return keys
 
     def ridge_keys(self, term: FeatureSet) -> Iterator[Key]:
-        """A date's cycles act together as the features of an interaction do."""
         if all(any(self.inputs(feature)) for feature in term):
-            yield from (Key(term, SEVERAL, level + 1) for level in range(RIDGE_LEVELS))
+            most = min(self._most_steps.get(feature, np.inf) for feature in term)
+            # As fine as its anchors, an interaction cannot draw what the main effect may not.
+            most = max(most, choices.STEP_COUNTS[ANCHOR_LEVEL])
+            for level in range(1, choices.RIDGE_LEVELS + 1):
+                if _ridge_slope(level) <= most * STEP_SLOPE / RANGE:
+                    yield Key(term, SEVERAL, level)
+
+    def single_keys(self, feature: int, gradients: Array) -> list[Key]:
+        """Return single units where the gradients suggest them. A block's normal prior would
+        shrink one large weight among many small ones."""
+        if not (numbers := self.inputs(feature)[0]):
+            return []
+        is_angle = self._layout.is_angle[column := numbers[0]]
+        values, counts = self._distinct(column)
+        if not (MIN_DAYS <= len(values) <= MAX_DAYS if is_angle else feature in self._most_steps):
+            return []
+        sums = np.bincount(np.searchsorted(values, self.values(column)), gradients)
+        places = _spikes(sums, counts) if is_angle else _jumps(sums, counts)
+        return [Key((feature,), column, -1 - place) for place in places]
+
+    def _single(self, key: Key) -> tuple[Array, Array, Array]:
+        """Return its direction, centre and slope."""
+        values, place = self._distinct(key.column)[0].astype(float), np.array([-key.level - 1])
+        if self._layout.is_angle[key.column]:
+            angles = values[place]
+            gap = max(np.median(np.diff(values)), 2 * np.pi / MAX_DAYS)
+            direction = np.array([np.cos(angles), np.sin(angles)]) / RADIUS
+            # The cosine falls by gap² / 2 to the next value, and the unit turns half way down.
+            return direction, 1 - np.array([gap**2 / 4]), np.array([JUMP_SLOPE / (gap**2 / 2)])
+        before, after = values[place], values[place + 1]
+        slope = np.minimum(JUMP_SLOPE / (after - before), MAX_BUMP_SLOPE)
+        return np.ones((1, 1)), (before + after) / 2, slope
 
     def anchor_keys(self, feature: int) -> list[Key]:
         """The blocks that an interaction is kept clear of. A skewed number's line is left out,
         since its long tail would pass into the interaction."""
-        keys = (key for key in self.main_keys(feature) if key.column != SEVERAL)
-        return [key for key in keys if key.level <= 2 and self._layout.for_units[key.column]]
+        keys = self._every_key(feature)
+        return [
+            key for key in keys if key.level <= ANCHOR_LEVEL and self._layout.for_units[key.column]
+        ]
 
     def _make_units(self, key: Key) -> Units:
         if key.column == SEVERAL:
@@ -135,6 +178,8 @@ class Dictionary:
                 columns = np.array(self._own(key.term[0], self._layout.is_flag))
             lines = Network.constant(len(columns), 0.0)
             return Units(columns, replace(lines, slope_mask=~lines.slope_mask))
+        if key.level < 0:
+            return Units.of(columns, *self._single(key))
         if len(columns) == 2:
             return Units.of(columns, *self._bumps(key))
         centres, slopes = self._wide(key.column) if key.level == 1 else self._steps(key)
@@ -151,49 +196,57 @@ class Dictionary:
         if len(middles) < 2:
             return np.array([np.append(middles, 0.0)[0]]), np.zeros(1)
         by_rank, by_value = ((v - v[0]) / (v[-1] - v[0]) for v in (ranks, middles))
-        return middles, RANK_SHARE * by_rank + (1 - RANK_SHARE) * by_value
+        return middles, choices.RANK_SHARE * by_rank + (1 - choices.RANK_SHARE) * by_value
 
     def _wide(self, column: int) -> tuple[Array, Array]:
-        middles, places = self._gaps(column, len(WIDE_STEPS))
-        centres = np.unique(np.interp(WIDE_STEPS, places, middles))
+        middles, places = self._gaps(column, len(choices.WIDE_STEPS))
+        centres = np.unique(np.interp(choices.WIDE_STEPS, places, middles))
         slope = min(1.0, 4 / (float(np.ptp(centres)) or 1.0))
         return centres, np.full(len(centres), slope)
 
     def _steps(self, key: Key) -> tuple[Array, Array]:
-        count = STEP_COUNTS[key.level]
+        count = choices.STEP_COUNTS[key.level]
         centres, places = self._gaps(key.column, count)
         if len(centres) > count:
             nearest = np.interp((np.arange(count) + 0.5) / count, places, np.arange(len(places)))
             centres = centres[np.unique(nearest.round().astype(int))]
-        spacing = np.gradient(centres) if len(centres) > 1 else np.ones(1)
-        return centres, np.minimum(1.6 / spacing, MAX_SLOPE)
+        # A step that is slow beside its nearer neighbour needs huge weights to part close values,
+        # and those overshoot in the wide gap on its other side.
+        gaps = np.diff(centres, prepend=-np.inf, append=np.inf)
+        spacing = np.minimum(gaps[:-1], gaps[1:]) if len(centres) > 1 else np.ones(1)
+        return centres, np.minimum(STEP_SLOPE / spacing, MAX_SLOPE)
 
     def _bumps(self, key: Key) -> tuple[Array, Array, Array]:
         """On a circle, a unit is high along an arc. Return directions, centres and slopes."""
-        count = STEP_COUNTS.get(key.level, WIDE_BUMPS)
+        count = choices.STEP_COUNTS.get(key.level, len(choices.WIDE_STEPS))
         angles, counts = self._distinct(key.column)
         angles = angles.astype(float)
         if len(angles) > count:
             ranks = np.cumsum(np.minimum(counts, self._x.shape[1] / count))
-            places = RANK_SHARE * ranks / ranks[-1] + (1 - RANK_SHARE) * (angles / np.pi + 1) / 2
+            places = (
+                choices.RANK_SHARE * ranks / ranks[-1]
+                + (1 - choices.RANK_SHARE) * (angles / np.pi + 1) / 2
+            )
             angles = np.unique(np.interp((np.arange(count) + 0.5) / count, places, angles))
         gaps = np.diff(angles, append=angles[0] + 2 * np.pi)
-        spacing = np.clip((gaps + np.roll(gaps, 1)) / 2, 0.03, 1.5)
-        slopes = np.minimum(1.2 / (spacing * np.sin(0.75 * spacing)), MAX_SLOPE)
+        spacing = np.clip((gaps + np.roll(gaps, 1)) / 2, 0.015, 1.5)
+        slopes = np.minimum(1.2 / (spacing * np.sin(0.75 * spacing)), MAX_BUMP_SLOPE)
         return np.array([np.cos(angles), np.sin(angles)]) / RADIUS, np.cos(0.75 * spacing), slopes
 
     def _ridges(self, key: Key) -> Units:
         """Units across the features, with directions and centres from a Halton sequence."""
         inputs = [self.inputs(feature) for feature in key.term]
-        if len(inputs) == 1:
-            inputs = [([column], []) for column in inputs[0][0]]
         widest = max(len(numbers) + len(flags) / 4 for numbers, flags in inputs)
-        count = RIDGE_COUNT * COUNT_GROWTH ** (key.level - 1) * min(max(widest, 1), 3)
+        count = (
+            choices.RIDGE_COUNT
+            * choices.RIDGE_COUNT_GROWTH ** (key.level - 1)
+            * min(max(widest, 1), 3)
+        )
         count = round(count * (1.5 if len(inputs) > 2 else 1))
         points = _halton(1 + 37 * key.level, count, 2 * len(inputs) + 1)
         picked = [self._pick(*own, points[-1 - i]) for i, own in enumerate(inputs)]
         columns, places = np.unique(picked, return_inverse=True)
-        places, x = places.reshape(len(inputs), count), self._x[columns, :PLACING_ROWS]
+        places, x = places.reshape(len(inputs), count), self._x[columns, self._placing]
         directions = _directions(points[1:], len(inputs))
         angles = np.flatnonzero(self._layout.is_angle[columns])
         if len(columns) == len(inputs) and not (self._layout.is_flag[columns].any() or len(angles)):
@@ -207,7 +260,7 @@ class Dictionary:
             w1 = np.vstack([w1, w1[angles] * np.sin(phases)], dtype=np.float32)
             w1[angles] *= np.cos(phases)
             columns = np.append(columns, columns[angles] + 1)
-            x = self._x[columns, :PLACING_ROWS]
+            x = self._x[columns, self._placing]
         sums = np.sort(w1.T @ x, axis=1)
         n, edge = x.shape[1], 4 * self._few
         ranks = (edge + points[0] * max(n - 1 - 2 * edge, 0)).astype(int).clip(0, n - 1)
@@ -215,7 +268,7 @@ class Dictionary:
         # A rare flag has little variance, but its two values lie as far apart as any flag's.
         floor = np.abs(w1[self._layout.is_flag[columns]]).sum(axis=0) * FLAG_SCALE / 2
         spreads = np.maximum(sums.std(axis=1), floor + 1e-3)
-        slopes = RIDGE_SLOPE * SLOPE_GROWTH ** (key.level - 1) / spreads
+        slopes = _ridge_slope(key.level) / spreads
         return Units.of(columns, w1, centres, slopes)
 
     def _pick(self, numbers: list[int], flags: list[int], points: Array) -> Array:
@@ -223,6 +276,25 @@ class Dictionary:
         shares = [(self._off_mode(flag) / self._x.shape[1]) ** 0.5 for flag in flags]
         odds = np.cumsum([2.0] * len(numbers) + shares)
         return np.array(numbers + flags)[np.searchsorted(odds, points * odds[-1])]
+
+
+def _jumps(sums: Array, counts: Array) -> list[int]:
+    """A trend is smooth, but may jump. A smooth fit then leaves gradients of one sign before the
+    jump and of the other after, so their running sum peaks there."""
+    below = np.cumsum(counts)
+    inside = np.minimum(below, below[-1] - below) > max(handful(below[-1]), JUMP_MARGIN * below[-1])
+    return [int(np.argmax(np.abs(np.cumsum(sums)) * inside))] if inside.any() else []
+
+
+def _spikes(sums: Array, counts: Array) -> list[int]:
+    """A holiday stands out from the other days of the year, however much noise they share."""
+    squares = sums**2 / counts
+    least = choices.SINGLE_THRESHOLD * np.median(squares) / MEDIAN_SQUARE
+    return [int(day) for day in np.argsort(-squares)[: budgets.NEW_SPIKES] if squares[day] > least]
+
+
+def _ridge_slope(level: int) -> float:
+    return choices.RIDGE_SLOPE * choices.RIDGE_SLOPE_GROWTH ** (level - 1)
 
 
 @lru_cache(256)

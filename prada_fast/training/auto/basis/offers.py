@@ -6,16 +6,14 @@ from itertools import islice
 
 import numpy as np
 
+from prada_fast.training import budgets, choices
 from prada_fast.training.auto.basis.candidates import Candidates
 from prada_fast.training.auto.basis.dictionary import SEVERAL, Key
 from prada_fast.training.auto.basis.regression import Regression
 from prada_fast.training.auto.basis.screening import Screen
 
-MAIN_ROUNDS, PAIR_ROUNDS = 2, 4  # a head start, so that no term takes what a simpler one can hold
-NEW_LINES, NEW_MAINS, NEW_PAIRS, NEW_TRIPLES = 64, 24, 14, 6  # tried in one round
-LIKELIEST = 3  # of those interactions
-FINER_COLUMNS = 600  # tried in one round, of finer blocks for the terms in use
-DEAR_LEVEL, SPENT = 5, 0.45  # so wide a block is tried only once this much of the last is in use
+DEAR_LEVEL = 5  # its blocks are so wide that they wait until the last level is used up
+SPENT = 0.45  # the share of a block's degrees of freedom that counts as used up
 
 
 def offered_blocks(
@@ -24,53 +22,52 @@ def offered_blocks(
     """On a last look, the strongest interactions may skip a level: a map can have fine detail
     and none of middling size."""
     dictionary = fit.design.dictionary
-    strengths = {t: np.sum(fit.pull[s] * fit.weights[s]) for t, s in fit.term_spans().items()}
+    strengths = {t: np.sum(fit.moments[s] * fit.weights[s]) for t, s in fit.term_spans().items()}
     live = sorted(strengths, key=lambda term: -abs(strengths[term]))
     used = list(dict.fromkeys(feature for term in live for feature in term))
-    idle = [feature for feature in screen.mains(fit.pulls) if feature not in used]
-    first_keys = ([k for k in dictionary.main_keys(f) if _is_first(k)] for f in idle)
+    idle = [feature for feature in screen.mains(fit.gradients) if feature not in used]
+    first_keys = ([k for k in dictionary.main_keys(f) if k.level <= 2] for f in idle)
     due_mains = filter(None, (list(candidates.due(keys)) for keys in first_keys))
-    offers = [key for keys in islice(due_mains, NEW_MAINS) for key in keys]
+    offers = [key for keys in islice(due_mains, budgets.NEW_MAINS) for key in keys]
     # A line costs little to try, and a correlated feature may have hidden it until now.
-    lines = (dictionary.main_keys(feature)[0] for feature in used + idle[:NEW_LINES])
+    lines = (dictionary.main_keys(feature)[0] for feature in used + idle[: budgets.NEW_LINES])
     offers += [key for key in lines if not key.level and key not in fit.members]
+    gradients = fit.residuals * fit.design.root[: fit.design.n]
+    singles = (key for feature in used + idle for key in dictionary.single_keys(feature, gradients))
+    offers += [key for key in singles if key not in fit.members]
     next_up = partial(_next, fit, candidates)
-    finer = [key for feature in used for key in next_up(dictionary.main_keys(feature), 1, 2)]
-    if candidates.round >= MAIN_ROUNDS:
+    finer = [key for feature in used for key in next_up(dictionary.main_keys(feature), 2)]
+    if candidates.round >= choices.MAIN_ROUNDS:
         for place, term in enumerate(term for term in live if len(term) > 1):
-            finer += next_up(dictionary.ridge_keys(term), 1 + (is_last_look and place < LIKELIEST))
-        order = max_order if candidates.round >= PAIR_ROUNDS else min(max_order, 2)
-        ranked = screen.interactions(fit.pulls, order, used + idle, live)
-        for terms, count in zip(ranked, (NEW_PAIRS, NEW_TRIPLES), strict=True):
+            reach = 1 + (is_last_look and place < budgets.LIKELIEST)
+            finer += next_up(dictionary.ridge_keys(term), reach)
+        is_thorough = is_last_look or len(fit.places) < budgets.CHEAP_COLUMNS
+        order = max_order if candidates.round >= choices.PAIR_ROUNDS else min(max_order, 2)
+        ranked = screen.interactions(fit.gradients, order, used + idle, live)
+        for place, terms in enumerate(ranked):
+            count = budgets.NEW_LARGER if place else budgets.NEW_PAIRS
             new = (Key(term, SEVERAL, 1) for term in terms if term not in live)
             due = list(islice(candidates.due(new), count))
-            sharper = range(2, fit.caution.entry_levels + 1)
-            offers += due + [
-                key._replace(level=level) for key in due[:LIKELIEST] for level in sharper
-            ]
-    room = FINER_COLUMNS
-    for key in sorted(candidates.due(finer), key=lambda key: (-candidates.hope(key), key.level)):
+            sharper = (
+                dictionary.ridge_keys(k.term) for k in due[: budgets.LIKELIEST * is_thorough]
+            )
+            offers += due + [key for own in sharper for key in islice(own, choices.ENTRY_LEVELS)]
+    room = budgets.FINER_COLUMNS
+    for key in sorted(candidates.due(finer), key=lambda k: (-candidates.priority(k), k.level)):
         if room > 0:
             offers.append(key)
             room -= dictionary.units(key).size
     return list(dict.fromkeys(offers))
 
 
-def _next(
-    fit: Regression, candidates: Candidates, keys: Iterable[Key], reach: int, reach_alone: int = 0
-) -> list[Key]:
-    """Return those within `reach` levels of a member, or of a block that nearly became one.
-    `reach_alone` is for the blocks of one column."""
+def _next(fit: Regression, candidates: Candidates, keys: Iterable[Key], reach: int) -> list[Key]:
+    """Return those within `reach` levels of a member, or of a block that nearly became one."""
     keys, top = list(keys), {}
     for key in keys:
         known = candidates.known.get(key)
-        if key in fit.members or (known and known.squares > 4 * fit.noise):
+        if key in fit.members or (known and known.squares > 4 * fit.noise * known.design_effect):
             top[key.column] = key.level
-    near = (
-        k
-        for k in keys
-        if k.level <= top.get(k.column, 0) + (reach_alone if k.column >= 0 else reach)
-    )
+    near = (key for key in keys if key.level <= top.get(key.column, 0) + reach)
     return [key for key in near if key.level < DEAR_LEVEL or _is_spent(fit, key)]
 
 
@@ -78,7 +75,3 @@ def _is_spent(fit: Regression, key: Key) -> bool:
     """Whether the data have used up most of the block below this one."""
     span = fit.block_spans().get(key._replace(level=key.level - 1))
     return span is not None and fit.posterior.freedom[span].mean() > SPENT
-
-
-def _is_first(key: Key) -> bool:
-    return key.level <= 2 and key.column != SEVERAL

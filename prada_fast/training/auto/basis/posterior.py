@@ -25,16 +25,16 @@ def with_ridge(gram: Array, ridge: Array | float) -> Array:
     return gram
 
 
-def best_ridge(overlap: Array, pull: Array, noise: float) -> tuple[float, float]:
+def best_ridge(overlap: Array, moments: Array, noise: float) -> tuple[float, float]:
     """Return the most evidence that a block can add, and the ridge at which it does.
-    `overlap` and `pull` are C'C and C'y, less what the other blocks explain."""
+    `overlap` and `moments` are C'C and C'y, less what the other blocks explain."""
     if np.count_nonzero(overlap) > np.count_nonzero(sizes := overlap.diagonal()):
         sizes, axes = np.linalg.eigh(overlap)
-        pull = pull @ axes
+        moments = moments @ axes
     largest = max(sizes.max(), 1e-12)
     ridges = _RIDGES * largest
     totals = np.maximum(sizes, 1e-6 * max(largest, 1e-6)) + ridges
-    gains = (1 / totals) @ (pull**2 / noise) - np.log(totals / ridges).sum(axis=1)
+    gains = (1 / totals) @ (moments**2 / noise) - np.log(totals / ridges).sum(axis=1)
     best = int(gains.argmax())
     return float(gains[best]), float(ridges[best, 0])
 
@@ -55,8 +55,8 @@ class Posterior:
         """This may overwrite `products`."""
         return lower_times(self.root, np.ascontiguousarray(products))
 
-    def weights(self, pull: Array) -> Array:
-        return (self.root @ pull) @ self.root
+    def weights(self, moments: Array) -> Array:
+        return (self.root @ moments) @ self.root
 
     @cached_property
     def freedom(self) -> Array:

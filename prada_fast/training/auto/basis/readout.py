@@ -1,26 +1,20 @@
 """A network whose units stay as they are, and a quadratic model of its output weights."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from prada_fast.data.features.layout import FeatureSet, Layout
-from prada_fast.engine import DeviceRows, Engine
 from prada_fast.engine.host import write_outputs
-from prada_fast.engine.stream import RowStream
 from prada_fast.network import Array, Network
-from prada_fast.training.auto.basis.compression import RESTRAINT, Compressed
+from prada_fast.training.auto.basis.compression import Compressed
 from prada_fast.training.auto.basis.design import Design
-from prada_fast.training.auto.basis.posterior import Elimination, Posterior
-from prada_fast.training.auto.tradeoff import next_size
 from prada_fast.training.problem import MainPart, Submodel
 from prada_fast.training.workers import each
 
-BLOCK_ROWS, BLOCKS = 2048, 8  # the products of so many blocks are in memory at once
-MAX_PASSES = 8
-PASS_GAIN = 3e-4  # a pass over all rows must gain this share of the error to earn another
+BLOCK_ROWS = 2048  # their columns stay in cache
+BLOCKS = 8  # the products of so many are in memory at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +29,7 @@ class Readout:
     means: Array  # of the columns
     gram: Array  # of the centred columns
     ridge: Array
+    design_effects: Array
     charge: float  # for cancelling
 
     @classmethod
@@ -43,16 +38,16 @@ class Readout:
         means, gram = centred_products(
             network, found.offsets, design.x, design.root[: design.n], design.mass
         )
-        return cls(
-            network, found.offsets, weights, mean, design.n, means, gram, found.ridge, charge
-        )
+        prior = found.ridge, found.design_effects, charge
+        return cls(network, found.offsets, weights, mean, design.n, means, gram, *prior)
 
     @classmethod
     def free(cls, network: Network, n: int, ridge: float) -> Self:
         """For a network that the basis search did not make. It has no products yet."""
         weights = network.output_weights.astype(float)
         means, square = np.zeros(len(weights)), np.zeros((len(weights), len(weights)))
-        return cls(network, square, weights, network.b2, n, means, square, means + ridge, 0.0)
+        prior = means + ridge, means + 1, 0.0
+        return cls(network, square, weights, network.b2, n, means, square, *prior)
 
     @property
     def intercept(self) -> float:
@@ -60,7 +55,8 @@ class Readout:
 
     @property
     def network(self) -> Network:
-        return self._network(self.weights, self.mean)
+        weights = self.weights - self.offsets @ self.weights
+        return self.units.with_output_weights(weights, self.intercept)
 
     def without(self, places: Array) -> Self:
         """The predictions keep their mean."""
@@ -76,11 +72,8 @@ class Readout:
             means=self.means[kept],
             gram=self.gram[square],
             ridge=self.ridge[kept],
+            design_effects=self.design_effects[kept],
         )
-
-    def _network(self, weights: Array, mean: float) -> Network:
-        intercept = mean - float(self.means @ weights)
-        return self.units.with_output_weights(weights - self.offsets @ weights, intercept)
 
     def places(self, layout: Layout) -> dict[FeatureSet, Array]:
         components = layout.components(self.units)
@@ -89,75 +82,22 @@ class Readout:
         return {term: np.flatnonzero(owners == place) for place, term in enumerate(components)}
 
     def charge_matrix(self, layout: Layout) -> Array:
-        matrix = -self.charge * self.gram
+        """Return the charge on the variance of each term's change."""
+        matrix = np.zeros_like(self.gram)
         for places in self.places(layout).values():
-            matrix[np.ix_(places, places)] = 0
+            matrix[np.ix_(places, places)] = self.charge * self.gram[np.ix_(places, places)]
         return matrix
 
-    def sizes(self, layout: Layout, visit: int | None) -> Iterator[Submodel]:
-        """Yield the whole model and ever smaller ones, down to a constant, without their errors.
-        Each drops the terms that the others can best stand in for."""
-        left = self.places(layout)
-        yield self.submodel(self.weights, left, layout)
-        hessian = self.gram + self.charge_matrix(layout)
-        gaussian = Elimination(Posterior.of(hessian, RESTRAINT * self.ridge).root, self.weights)
-        while left:
-            for _ in range(len(left) - next_size(len(left), visit)):
-                needed = {(feature,) for term in left if len(term) > 1 for feature in term}
-                free = (term for term in left if term not in needed)
-                gaussian.remove(left.pop(min(free, key=lambda t: gaussian.cost(left[t])[0])))
-            yield self.submodel(gaussian.weights, left, layout)
-
-    def submodel(self, weights: Array, terms: dict[FeatureSet, Array], layout: Layout) -> Submodel:
-        kept, parts = np.zeros(len(weights)), []
+    def submodel(self, layout: Layout) -> Submodel:
+        """Without its errors."""
+        terms, parts = self.places(layout), []
         for term, places in terms.items():
-            kept[places] = weights[places]
             for feature in term if len(term) > 1 else ():
-                own, offset = terms.get((feature,), places[:0]), np.zeros(len(weights))
-                offset[own] = self.offsets[np.ix_(own, places)] @ weights[places]
+                own, offset = terms.get((feature,), places[:0]), np.zeros(len(self.weights))
+                offset[own] = self.offsets[np.ix_(own, places)] @ self.weights[places]
                 if (part := self.units.with_output_weights(offset, 0.0).compact()).n_parameters > 1:
                     parts.append(MainPart(term, part))
-        return Submodel(self._network(kept, self.mean).compact(), np.nan, main_parts=parts)
-
-    def on_all_rows(
-        self, engine: Engine, layout: Layout, sample: DeviceRows, stream: RowStream
-    ) -> Self:
-        """Conjugate gradients, preconditioned by the sample's products. The prior pulls as it did
-        in the sample's fit, so a stream of only those rows would change nothing."""
-        start, share = np.append(self.weights, self.mean), self.n / stream.n_rows
-        charge, loss_on_all = self.charge_matrix(layout), stream.loss_function(self.units)
-
-        def theta(point: Array) -> Array:
-            return self._network(point[:-1], point[-1]).vector()
-
-        def half_gradient(point: Array, of_loss: Array) -> Array:
-            own, by_mean = of_loss[-len(point) : -1] * self.n / 2, of_loss[-1] * self.n / 2
-            own = own - own @ self.offsets - by_mean * self.means + charge @ point[:-1]
-            return np.append(own, by_mean)
-
-        on_sample = engine.loss_function(self.units, sample)(theta(start))[1]
-        prior_pull = -half_gradient(start, on_sample)
-
-        def evaluated(point: Array) -> tuple[float, Array]:
-            deviance, gradient = loss_on_all(theta(point))
-            prior = prior_pull + np.append(self.ridge, 0) * (point - start)
-            return deviance, half_gradient(point, gradient) + share * prior
-
-        solver = Posterior.of(self.gram + charge, share**0.5 * self.ridge)
-        point, (deviance, gradient) = start, evaluated(start)
-        direction, last = np.zeros(len(start)), np.inf
-        for _ in range(MAX_PASSES):
-            step = -np.append(solver.weights(gradient[:-1]), gradient[-1] / self.n)
-            promise = -float(step @ gradient)
-            if promise < PASS_GAIN * self.n * engine.loss.dispersion(deviance):
-                break
-            direction, last = step + promise / last * direction, promise
-            change = evaluated(point + direction)[1] - gradient
-            if not (curvature := float(direction @ change)) > 0:
-                break
-            length = -float(direction @ gradient) / curvature
-            point, gradient = point + length * direction, gradient + length * change
-        return replace(self, weights=point[:-1], mean=float(point[-1]))
+        return Submodel(self.network.compact(), np.nan, main_parts=parts)
 
 
 def centred_products(

@@ -11,28 +11,24 @@ from prada_fast.data.features.layout import FeatureSet, Layout
 from prada_fast.engine import DeviceRows, Engine
 from prada_fast.engine.stream import RowStream
 from prada_fast.network import Array, Network
+from prada_fast.training import budgets
 from prada_fast.training.auto.basis.posterior import Elimination, Posterior
 from prada_fast.training.auto.basis.readout import Readout, centred_products
 from prada_fast.training.auto.tradeoff import next_size
 from prada_fast.training.descent import Point, descend
 
-LEAST_CURVATURE = 1e-3  # over the mean
-EVALUATIONS, MAX_PASSES = 10, 12
-SIZE_TOLERANCE, PASS_TOLERANCE = 2e-3, 5e-4  # of the stake
-
-Oracle = Callable[
-    [Sequence[Network]], tuple[float, list[Array]]
-]  # the mean deviance, its gradients
+# From the outputs' networks to the mean deviance and its gradients.
+Oracle = Callable[[Sequence[Network]], tuple[float, list[Array]]]
 
 
 @dataclass(frozen=True, eq=False)
 class Output:
-    """A readout with its prior, which adds 2 pull'd + d'stiffness d to the mean deviance for a
-    change d from `centre`. The intercept comes last in `centre` and `pull`."""
+    """A readout with its prior, which adds 2 slope'd + d'stiffness d to the mean deviance for a
+    change d from `centre`. The intercept comes last in `centre` and `slope`."""
 
     readout: Readout
     centre: Array
-    pull: Array
+    slope: Array
     stiffness: Array
     mass: float = 1.0  # the mean of the working weights
 
@@ -46,9 +42,9 @@ class Output:
         return replace(self, readout=replace(self.readout, weights=point[:-1], mean=mean))
 
     def without(self, places: Array) -> Self:
-        centre, pull = (np.delete(values, places) for values in (self.centre, self.pull))
+        centre, slope = (np.delete(values, places) for values in (self.centre, self.slope))
         stiffness = np.delete(np.delete(self.stiffness, places, 0), places, 1)
-        return type(self)(self.readout.without(places), centre, pull, stiffness, self.mass)
+        return type(self)(self.readout.without(places), centre, slope, stiffness, self.mass)
 
     def posterior(self) -> Posterior:
         """In units of the mean deviance."""
@@ -83,8 +79,8 @@ class _Objective:
         for output, gradient in zip(outputs, gradients, strict=True):
             change = _point(output.readout) - output.centre
             spring = np.append(output.stiffness @ change[:-1], 0)
-            value += float((2 * output.pull + spring) @ change)
-            parts.append(_half_gradient(output.readout, gradient) + output.pull + spring)
+            value += float((2 * output.slope + spring) @ change)
+            parts.append(_half_gradient(output.readout, gradient) + output.slope + spring)
         return Point(point, value, np.concatenate(parts))
 
     def lowered(self, tolerance: float, evaluations: int) -> tuple[list[Output], bool]:
@@ -120,7 +116,7 @@ class Refitter:
         for output, curvature in zip(
             outputs, self.engine.loss.curvature(rows.target, scores), strict=True
         ):
-            weight = np.maximum(curvature, LEAST_CURVATURE * rows.mean(curvature))
+            weight = np.maximum(curvature, budgets.LEAST_CURVATURE * rows.mean(curvature))
             weight *= (1 if rows.weight is None else rows.weight) / len(rows)
             old, mass = output.readout, float(weight.sum())
             root = np.sqrt(weight / mass).astype("f")
@@ -130,19 +126,20 @@ class Refitter:
             found.append(replace(output, readout=readout, mass=mass))
         return found
 
-    def fitted(self, outputs: list[Output], tolerance: float, rounds: int) -> list[Output]:
-        for _ in range(rounds):
+    def fitted(self, outputs: list[Output], tolerance: float) -> list[Output]:
+        for _ in range(budgets.REWEIGHTINGS):
             objective = _Objective(self.reweighted(outputs), self._oracle)
-            outputs, is_done = objective.lowered(tolerance, EVALUATIONS)
+            outputs, is_done = objective.lowered(tolerance, budgets.EVALUATIONS)
             if is_done:
                 break
         return outputs
 
     def held(self, readouts: Sequence[Readout]) -> list[Output]:
-        """Return them with the pull that keeps them where they are on these rows."""
+        """Return them with the prior's gradient that keeps them where they are on these rows."""
         gradients = self._oracle([readout.network for readout in readouts])[1]
         pairs = zip(readouts, gradients, strict=True)
-        return [replace(Output.about(r), pull=-_half_gradient(r, slope)) for r, slope in pairs]
+        outputs = [replace(Output.about(r), slope=-_half_gradient(r, own)) for r, own in pairs]
+        return outputs if self.engine.loss.has_constant_curvature else self.reweighted(outputs)
 
     def on_all_rows(
         self,
@@ -150,37 +147,40 @@ class Refitter:
         layout: Layout,
         stream: RowStream,
         share: float,
-        stake: float,
-    ) -> list[Readout]:
-        """The prior pulls as it did on these rows, which hold that `share` of the evidence. The
-        charge for cancelling damps each term's change."""
+        reference: float,
+    ) -> tuple[list[Readout], bool]:
+        """These rows are that `share` of all, so the prior weighs that much less, except against
+        noise that the other rows share with them. Also say whether the fit converged."""
         outputs = []
-        for output in self.reweighted(self.held(readouts)):
+        for output in self.held(readouts):
             readout = output.readout
-            pull = np.append(share * (output.pull[:-1] - output.pull[-1] * readout.means), 0)
-            within = (readout.charge_matrix(layout) + readout.charge * readout.gram) / readout.n
-            outputs.append(replace(output, pull=pull, stiffness=share * output.stiffness + within))
-        objective = _Objective(
-            outputs, stream.seen_with(loss=self.engine.loss).deviance_and_gradients
-        )
-        return [o.readout for o in objective.lowered(PASS_TOLERANCE * stake, MAX_PASSES)[0]]
+            shares = 1 - (1 - share) / readout.design_effects
+            slope = np.append(shares * (output.slope[:-1] - output.slope[-1] * readout.means), 0)
+            stiffness = shares * output.stiffness + readout.charge_matrix(layout) / readout.n
+            outputs.append(replace(output, slope=slope, stiffness=stiffness))
+        oracle = stream.seen_with(loss=self.engine.loss).deviance_and_gradients
+        tolerance = budgets.PASS_TOLERANCE * reference
+        outputs, is_done = _Objective(outputs, oracle).lowered(tolerance, budgets.PASSES)
+        return [output.readout for output in outputs], is_done
 
-    def sizes(
-        self, readouts: Sequence[Readout], layout: Layout, visit: int | None, stake: float
+    def smaller(
+        self, readouts: Sequence[Readout], layout: Layout, visit: int | None, reference: float
     ) -> Iterator[list[Readout]]:
-        """Yield the whole model and ever smaller ones, down to a constant. Each drops the terms
+        """Yield ever smaller models, down to a constant. Each drops the terms
         that the others can best stand in for, and is fitted to imitate the whole."""
-        yield list(readouts)
-        outputs = self.reweighted(self.held(readouts))
+        outputs = self.held(readouts)
         while count := len({term for o in outputs for term in o.readout.places(layout)}):
             trials = _without_weakest(outputs, layout, count - next_size(count, visit))
-            outputs = min(trials, key=lambda trial: _Objective(trial, self._oracle).start().value)
-            outputs = self.fitted(outputs, SIZE_TOLERANCE * stake, rounds=3)
+            outputs = next(trials)
+            if not self.engine.loss.has_constant_curvature:
+                both = outputs, next(trials)
+                outputs = min(both, key=lambda own: _Objective(own, self._oracle).start().value)
+                outputs = self.fitted(outputs, budgets.SIZE_TOLERANCE * reference)
             yield [output.readout for output in outputs]
 
 
-def _without_weakest(outputs: list[Output], layout: Layout, count: int) -> list[list[Output]]:
-    """Return the others' weights as the quadratic model adjusts them, and as they were."""
+def _without_weakest(outputs: list[Output], layout: Layout, count: int) -> Iterator[list[Output]]:
+    """Yield the others' weights as the quadratic model adjusts them, and as they were."""
     places = [output.readout.places(layout) for output in outputs]
     gaussians = [Elimination(o.posterior().root, o.readout.weights) for o in outputs]
     pairs = list(zip(gaussians, places, strict=True))
@@ -198,7 +198,5 @@ def _without_weakest(outputs: list[Output], layout: Layout, count: int) -> list[
                 gone[output] = np.append(gone[output], own[weakest])
     moved = zip(outputs, gaussians, strict=True)
     adjusted = [replace(o, readout=replace(o.readout, weights=g.weights)) for o, g in moved]
-    return [
-        [o.without(own) for o, own in zip(trial, gone, strict=True)]
-        for trial in (adjusted, outputs)
-    ]
+    for trial in (adjusted, outputs):
+        yield [o.without(own) for o, own in zip(trial, gone, strict=True)]

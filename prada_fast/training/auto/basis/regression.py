@@ -1,252 +1,305 @@
-"""The blocks chosen so far, and their fit."""
+"""The chosen blocks' fit, by reweighted least squares. docs/method.md has the equations.
 
-import math
-from collections.abc import Collection, Iterator
+An output's score is offset + level + C w, for centred columns C. Columns, residuals and the
+working response are stored times the root of the working weights: the rows' weights times the
+loss's curvature. A constant curvature is never reweighted, and one Newton step is then exact.
+"""
+
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from itertools import pairwise, product
+from dataclasses import dataclass
 
 import numpy as np
 
-from prada_fast.data.features.layout import FeatureSet
 from prada_fast.data.features.outliers import FAR, handful
-from prada_fast.losses import NOISE_FLOOR
+from prada_fast.losses import NOISE_FLOOR, Loss
 from prada_fast.network import Array
-from prada_fast.training.auto.basis.caution import FOR_MEASUREMENTS
-from prada_fast.training.auto.basis.design import Block, Design
+from prada_fast.training import budgets, choices
+from prada_fast.training.auto.basis.design import Design, WorkingDesign
 from prada_fast.training.auto.basis.dictionary import Key
-from prada_fast.training.auto.basis.posterior import Elimination, Posterior, spans
+from prada_fast.training.auto.basis.members import Member, Members
+from prada_fast.training.auto.basis.posterior import Elimination, Posterior
+from prada_fast.training.descent import Point, descend
 
-CAPACITY = 2600  # columns, with those of blocks that were dropped again
-MAX_WEIGHT = 3.0  # the widest prior's deviation: larger weights lose digits as they cancel
-OUTLIER_SIGMAS = 4.0
-MAX_INFLUENCE = 3.0  # how far a row may pull its own prediction, in the noise's deviations
-SKETCH, EXACT_ROWS = 32, 400  # for leverages
+SKETCH = 32  # random directions give each leverage to within about a quarter
+EXACT_ROWS = 400  # whose leverages matter most, and are computed in full
+LINEAR_WEIGHT = 0.3  # over smaller weights any loss is nearly quadratic
 
 
 @dataclass(eq=False)
-class Member:
-    block: Block
-    places: Array  # among the stored columns
-    ridge: float
-    weights: Array | None = None  # where a solver that iterates left them
+class Scores:
+    """What the fits of a loss's outputs share. Rows that only judge the fit come last."""
 
-
-class Regression:
-    """By least squares. A *gain* is in evidence, and `stake` is the gain that counts as all of the
-    error."""
-
-    caution, has_plain_weights = FOR_MEASUREMENTS, True
-    epoch = 0  # counts the times that the stored columns have changed
-
-    def __init__(self, design: Design, effective_rows: float) -> None:
-        self.design, self.effective_rows = design, effective_rows
-        self.members: dict[Key, Member] = {}
-        self.stored = 0
-        self._columns = np.empty((CAPACITY, len(design.y)), np.float32)
-        self._gram = np.zeros((CAPACITY, CAPACITY))
-        self.target = design.y[: design.n].copy()
-        self.refit()
+    loss: Loss
+    y: Array
+    offsets: Array  # (outputs, rows)
+    fitted: Array  # likewise
 
     @property
-    def columns(self) -> Array:
-        return self._columns[: self.stored]
+    def total(self) -> Array:
+        return self.offsets + self.fitted
 
-    @property
-    def places(self) -> Array:
-        return np.concatenate([np.zeros(0, int), *(m.places for m in self.members.values())])
 
-    @property
-    def gram(self) -> Array:
-        """A copy, for the members' columns."""
-        places = self.places
-        gram, ends = np.empty((len(places), len(places))), np.flatnonzero(np.diff(places) != 1) + 1
-        runs = [
-            (slice(start, end), slice(places[start], places[end - 1] + 1))
-            for start, end in pairwise([0, *ends, len(places)] if len(places) else [])
-        ]
-        for (rows, stored_rows), (columns, stored_columns) in product(runs, repeat=2):
-            gram[rows, columns] = self._gram[stored_rows, stored_columns]
-        return gram
-
-    def least_ridge(self, key: Key) -> float:
-        return self.noise / MAX_WEIGHT**2
-
-    @property
-    def stake(self) -> float:
-        return self.effective_rows
-
-    @property
-    def error(self) -> float:
-        """The expected error on new rows, for `gained_since`."""
-        return self.variance
-
-    @property
-    def pulls(self) -> Array:
-        """How hard each row pulls on its score, over the root of its plain weight."""
-        return self.residuals
-
-    def covariances(self) -> Array:
-        """Return the members' products under the plain weights, on the scale of `gram`."""
-        return self.gram
-
-    def gained_since(self, error: float) -> float:
-        """Return the share of the stake."""
-        return 1 - self.error / error
-
-    def relative_noise(self) -> Array:
-        """Return each row's squared residual, over what is expected of it."""
-        return self.residuals**2 / (np.mean(self.residuals**2) + 1e-30)
-
-    def log_error(self, squares: float, freedom: float) -> float:
-        """Return that of other weights, as a share of the target's variance: by generalised
-        cross-validation."""
-        spare = max(1 - freedom / self.effective_rows, 0.05)
-        return math.log(squares / self.design.n + NOISE_FLOOR) - 2 * math.log(spare)
-
-    def checked_rise(self, gaussian: Elimination, places: Array, rise: float) -> float:
-        """`rise` is what the quadratic model says that removing these weights costs."""
-        return rise
+class Regression(Members):
+    def __init__(self, plain: Design, scores: Scores, output: int) -> None:
+        super().__init__(plain)
+        self._plain, self._scores, self._output = plain, scores, output
+        self._weight = plain.root[: plain.n].astype(float) ** 2
+        self.noise = 1.0  # the variance of a gradient, over the curvature
+        self._take_margin()
+        self._null = self._deviance()
+        if scores.loss.n_outputs == 1:
+            self.reweigh()
 
     @contextmanager
     def turn(self) -> Iterator[None]:
-        """Surrounds work on this fit, where several take turns."""
+        """Surrounds work on one class's fit: the others' scores have moved, and only one class's
+        columns are kept at a time."""
+        if takes_turns := self._scores.loss.n_outputs > 1:
+            self._take_margin()
+            self.reweigh()
         yield
+        if takes_turns:
+            self.release()
+            del self.posterior
 
-    def block_spans(self) -> dict[Key, Array]:
-        """Return each member's places among the members' columns."""
-        widths = [member.block.width for member in self.members.values()]
-        return dict(zip(self.members, spans(widths), strict=True))
+    def _take_margin(self) -> None:
+        scores, n = self._scores, self._plain.n
+        self.loss, y, offset = scores.loss.margin(scores.y, scores.total, self._output)
+        self._observed = self._y = y[:n]  # the second has its outliers drawn in
+        self._offset = (offset + scores.offsets[self._output])[:n]
 
-    def term_spans(self) -> dict[FeatureSet, Array]:
-        found: dict[FeatureSet, list[Array]] = {}
-        for key, span in self.block_spans().items():
-            found.setdefault(key.term, []).append(span)
-        return {term: np.concatenate(own) for term, own in found.items()}
+    @property
+    def _now(self) -> Array:
+        return self._scores.fitted[self._output, : self._plain.n] + self._offset
 
-    def add(self, block: Block, columns: Array, cross: Array, ridge: float) -> None:
-        """`cross` holds the products with all the stored columns."""
-        start, end = self.stored, self.stored + block.width
-        self._columns[start:end] = columns
-        self._gram[:start, start:end], self._gram[start:end, :start] = cross, cross.T
-        self._gram[start:end, start:end] = block.gram
-        self.members[block.key] = Member(block, np.arange(start, end), ridge)
-        self.stored = end
+    def _deviance(self, scores: Array | None = None) -> float:
+        deviances = self.loss.deviance(self._y, self._now if scores is None else scores)
+        return float(self._weight @ deviances)
 
-    def add_all(self, blocks: list[tuple[Block, float]], most: int) -> None:
-        """Add these, with their ridges, as far as `most` columns in all."""
-        first, added = self.stored, []
-        for block, ridge in blocks:
-            if (end := self.stored + block.width) <= most:
-                added.append(Member(block, np.arange(self.stored, end), ridge))
-                self.members[block.key], self.stored = added[-1], end
-        self._store(added, first)
+    def _curvature(self, least: float) -> Array:
+        curvature = self.loss.curvature(self._y, self._now)
+        if self.loss.has_corner:  # it is an upper bound, so scale it to the true one's sum
+            chance = self.loss.gradient(self._y, self._now) + self.loss.kernel.shape
+            true = self._weight @ (chance * (1 - chance)) / self.loss.kernel.width
+            curvature *= max(true / (self._weight @ curvature), 0.1)
+        return np.maximum(curvature, least * np.average(curvature, weights=self._weight))
 
-    def _store(self, members: Collection[Member], first: int) -> None:
-        """Make the columns of members that lie side by side from `first` on, and their products."""
-        blocks = self.design.with_means([member.block for member in members])
-        for member, own in zip(
-            members, self.design.built(blocks, self.columns[first:]), strict=True
-        ):
-            member.block = own.block
-        old, new = slice(first), slice(first, self.stored)
-        self._gram[new, new] = self.design.gram_of(self._columns[new])
-        self._gram[new, old] = self.design.shared_product(self._columns[new], self._columns[old])
-        self._gram[old, new] = self._gram[new, old].T
+    def working_design(self, least: float) -> Design:
+        """Under the present curvature, raised to at least this share of its mean."""
+        if self.loss.has_constant_curvature:
+            return self._plain
+        judged = len(self._plain.root) - self._plain.n
+        curvature = np.pad(self._curvature(least), (0, judged), constant_values=1)
+        return WorkingDesign(self._plain, curvature)
 
-    def copy_of_members(self) -> dict[Key, Member]:
-        return {key: replace(member) for key, member in self.members.items()}
+    @property
+    def drift(self) -> float:
+        """The share of the curvature that has moved between rows since they were weighted."""
+        if self.design.factors is None:
+            return 0.0
+        moved = self._curvature(budgets.LEAST_CURVATURE) - self.design.factors[: self._plain.n] ** 2
+        return float(self._weight @ np.abs(moved)) / self.design.mass
 
-    def restore(self, members: dict[Key, Member]) -> None:
-        self.members = members
-        self.refit()
-
-    def drop(self, keys: Collection[Key]) -> None:
-        self.members = {key: member for key, member in self.members.items() if key not in keys}
+    def reweigh(self) -> None:
+        """Store the members' columns anew, under the present curvature, and fit them."""
+        self.loss = self.loss.smoothed(self._y, self._now)
+        design = self.working_design(budgets.LEAST_CURVATURE)
+        self.level = float(design.root[: design.n] ** 2 @ (self._now - self._offset)) / design.mass
+        self.store_anew(design)
+        self._factorise(None)
+        self._solve()
 
     def refit(self, only_added: bool = False) -> None:
         """`only_added` says that nothing else has changed since the last refit."""
         self._factorise(self.posterior.root if only_added else None)
         self._solve()
+        for _ in range(1 if self.loss.has_corner else budgets.REWEIGHTINGS):
+            if self.drift > budgets.CURVATURE_DRIFT:
+                self.reweigh()
+
+    def restore(self, members: dict[Key, Member]) -> None:
+        self.members = members
+        self.reweigh()
+        self.refit()
 
     def _factorise(self, start: Array | None) -> None:
-        ridges = [member.ridge for member in self.members.values()]
-        widths = [member.block.width for member in self.members.values()]
-        self.posterior = Posterior.of(self.gram, np.repeat(ridges, np.array(widths, int)), start)
+        self._factorised = self.places  # they stay those of the weights while members are dropped
+        self.posterior = Posterior.of(self.gram, self.by_column("ridge"), start)
+
+    def _scores_at(self, weights: Array, level: float) -> Array:
+        spread_out = np.zeros(self.stored, np.float32)
+        spread_out[self._factorised] = weights
+        return level + (spread_out @ self.columns / np.maximum(self.design.root, 1e-18)).astype("d")
+
+    def _objective(self, weights: Array, scores: Array) -> float:
+        prior = self.posterior.ridge @ weights**2
+        return self._deviance(scores[: self.design.n] + self._offset) + float(prior)
+
+    def _residuals_at(self, scores: Array) -> Array:
+        n = self.design.n
+        gradient = self._weight * self.loss.gradient(self._y, scores[:n] + self._offset)
+        return (-gradient / np.maximum(self.design.root[:n], 1e-18)).astype("f")
 
     def _solve(self) -> None:
-        n = self.design.n
-        self.pull = self.design.shared_product(self.columns, self.target)[self.places]
-        self.weights = self.posterior.weights(self.pull)
-        self.fitted = self.predict(self.weights)
-        self.residuals = self.target - self.fitted[:n]
-        self.freedom = float(self.posterior.freedom.sum())
-        self.squares = float(np.sum(self.residuals**2, dtype=float))
-        self.variance = self.squares / max(n - 1 - self.freedom, 0.05 * n) + NOISE_FLOOR
-        # Unequal weights and correlated errors act like more noise.
-        self.noise = self.variance * n / self.effective_rows
+        """`moments` are the columns' products with the working `response`."""
+        n, root = self.design.n, self.design.root[: self.design.n]
+        if self.loss.has_constant_curvature:
+            self.level = float(np.average(self._y - self._offset, weights=self._weight))
+            response = self._residuals_at(np.full(n, self.level))
+            self.moments = self.design.shared_product(self.columns, response)[self.places]
+            self.weights = self.posterior.weights(self.moments)
+            scores = self._scores_at(self.weights, self.level)
+        else:
+            scores = self._descend()
+        self._scores.fitted[self._output] = scores
+        self.residuals = self._residuals_at(scores)
+        self.response = ((scores[:n] - self.level) * root + self.residuals).astype("f")
+        self._measure()
 
-    def predict(self, weights: Array) -> Array:
-        spread_out = np.zeros(self.stored, np.float32)
-        spread_out[self.places] = weights
-        return spread_out @ self.columns
+    def _descend(self) -> Array:
+        """Return the scores. A point is the weights and then the level."""
+        design, ridge, places, seen = self.design, self.posterior.ridge, self.places, {}
+
+        def evaluate(point: Array) -> Point:
+            scores = seen[point.tobytes()] = self._scores_at(point[:-1], point[-1])
+            residuals = self._residuals_at(scores)
+            by_weight = ridge * point[:-1] - design.shared_product(self.columns, residuals)[places]
+            by_level = -np.sum(residuals * design.root[: design.n], dtype=float)
+            return Point(point, self._objective(point[:-1], scores), np.append(by_weight, by_level))
+
+        def solve(gradient: Array) -> Array:
+            return np.append(self.posterior.weights(gradient[:-1]), gradient[-1] / design.mass)
+
+        members = self.members.values()
+        weights = [np.zeros(m.block.width) if m.weights is None else m.weights for m in members]
+        start = evaluate(np.concatenate([*weights, [self.level]]))
+        explained = min(start.value, max(self._null - start.value, 0))
+        tolerance = budgets.EVIDENCE_TOLERANCE * self.noise + budgets.SEARCH_TOLERANCE * explained
+        best = descend(evaluate, solve, start, tolerance, budgets.EVALUATIONS)[0]
+        self.weights, self.level = best.at[:-1], float(best.at[-1])
+        for member, span in zip(members, self.block_spans().values(), strict=True):
+            member.weights = self.weights[span]
+        self.moments = self.gram @ self.weights + ridge * self.weights - best.gradient[:-1]
+        return seen[best.at.tobytes()]
+
+    def _measure(self) -> None:
+        """The noise is a sandwich estimate, which allows for overdispersion, and for unequal
+        weights that depend on the target."""
+        n, weight = self.design.n, self._weight
+        self.freedom = float(self.posterior.freedom.sum())
+        squares = weight * self.loss.gradient(self._y, self._now) ** 2 + 1e-300
+        spare = max(1 - (1 + self.freedom) / n, 0.05)
+        pearson = squares.sum() / self.design.mass / spare + NOISE_FLOOR
+        self.dispersion = self.loss.fixed_dispersion or pearson
+        self.noise = self.dispersion * float(weight @ squares / squares.sum())
+        self.deviance = self._deviance()
+
+    @property
+    def effective_rows(self) -> float:
+        return self.design.n * self.dispersion / self.noise
+
+    @property
+    def reference(self) -> float:
+        """The evidence that counts as all of the error. Most of the deviance of a rare event is
+        there whatever the model, so a share of that would be too much to ask of a term."""
+        explained = choices.EXPLAINED_FACTOR * max(self._null - self.deviance, 0)
+        deviance = self.deviance + NOISE_FLOOR * self._null
+        return max(min(deviance, explained) / self.noise, 1.0)
+
+    @property
+    def unexplained(self) -> float:
+        return min(self.deviance / (self._null or 1.0), 1) + NOISE_FLOOR
+
+    @property
+    def expected_deviance(self) -> float:
+        """On as many new rows, as in Takeuchi's criterion."""
+        optimism = self.posterior.freedom @ self.by_column("design_effect")
+        return self.deviance + self.noise * float(optimism)
+
+    @property
+    def gradients(self) -> Array:
+        """Of each row's deviance, negated, times the root of its plain weight."""
+        factors = self.design.factors
+        return self.residuals if factors is None else self.residuals * factors[: self.design.n]
+
+    def least_ridge(self, key: Key) -> float:
+        widest = choices.MAX_DEVIATION
+        if len(key.term) > 1:  # a nearly exact fit may need units that undo each other
+            exact = choices.EXACT_DEVIATION / self.unexplained**0.5
+            widest = min(max(choices.MAX_JOINT_DEVIATION, exact), widest)
+        return self.noise / widest**2
 
     def update_ridges(self) -> None:
         """One of MacKay's steps toward the greatest evidence."""
-        for member, span in zip(self.members.values(), self.block_spans().values(), strict=True):
+        for (key, member), span in zip(
+            self.members.items(), self.block_spans().values(), strict=True
+        ):
             freedom = max(float(self.posterior.freedom[span].sum()), 1e-6)
-            wanted = self.noise * freedom / (float(np.sum(self.weights[span] ** 2)) + 1e-30)
-            member.ridge = min(
-                max(wanted, self.least_ridge(member.block.key)), 1e3 * float(member.block.sizes[0])
-            )
+            freedom += choices.CHOSEN_FREEDOM * (len(key.term) > 1)
+            variance = float(np.sum(self.weights[span] ** 2)) / freedom + 1e-30
+            wanted = max(self.noise * member.design_effect / variance, self.least_ridge(key))
+            member.ridge = min(wanted, 1e3 * float(member.block.sizes[0]))
 
-    def limit_outliers(self) -> None:
-        """Draw the few largest residuals in to the next, so that they cannot pay for a block."""
-        n = self.design.n
-        residuals = self._own_residuals()
-        next_largest = np.partition(np.abs(residuals), n - 1 - handful(n))[n - 1 - handful(n)]
-        bound = max(float(next_largest), OUTLIER_SIGMAS * self.variance**0.5)
-        self.target = self.fitted[:n] + residuals.clip(-bound, bound)
+    def checked_rise(self, gaussian: Elimination, places: Array, rise: float) -> float:
+        """`rise` is what the quadratic model says that removing these weights costs. A term that
+        settles its rows leaves them no curvature, and so looks cheap to remove (the Hauck-Donner
+        effect). The loss itself overstates the cost, as nothing is refitted."""
+        if self.design.factors is None or np.abs(gaussian.weights[places]).max() < LINEAR_WEIGHT:
+            return rise
+        before, after = (
+            self._objective(weights, self._scores_at(weights, self.level))
+            for weights in (gaussian.weights, gaussian.weights_without(places))
+        )
+        return max(rise, (after - before) / 2)
 
-    def _own_residuals(self) -> Array:
-        """Before any is drawn in."""
-        return (self.design.y - self.fitted)[: self.design.n]
+    def covariances(self) -> Array:
+        """Return the members' products under the plain weights, on the scale of `gram`. Under the
+        curvature, the undecided rows count most, and among them any terms cancel."""
+        if self.design.factors is None:
+            return self.gram
+        columns = self.columns[self.places]
+        columns /= self.design.factors
+        return self._plain.gram_of(self._plain.centred(columns)) * self.design.mass / self.design.n
 
     def leverages(self) -> Array:
-        """Exact where they or their effects are large, and elsewhere within about a quarter."""
+        """Exact where they or their effects are large."""
         n, places, root = self.design.n, self.places, self.posterior.root
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (SKETCH, len(places)))
         probes = np.zeros((SKETCH, self.stored), np.float32)
         probes[:, places] = signs @ root
         leverages = np.mean((probes @ self.columns[:, :n]) ** 2, axis=0, dtype=float)
-        stakes = leverages * (self.variance**0.5 + np.abs(self._own_residuals()))
-        exact = np.argsort(-stakes, kind="stable")[:EXACT_ROWS]
+        sizes = np.abs(self._weight**0.5 * self.loss.gradient(self._observed, self._now))
+        exact = np.argsort(-leverages * (self.noise**0.5 + sizes), kind="stable")[:EXACT_ROWS]
         exact = np.union1d(exact, np.flatnonzero(leverages > 0.25))
         whitened = self.posterior.whitened(self.columns[:, exact][places].astype(float))
         leverages[exact] = np.sum(whitened**2, axis=0)
         return np.minimum(leverages + 1 / n, 0.999)
 
-    def limit_influence(self, leverages: Array) -> None:
-        """Move each target toward what the other rows predict, until leaving its row out would
-        move the prediction by no more than `MAX_INFLUENCE`, or `FAR` if that is more: with
-        little noise, every row rightly has pull."""
-        bound = max(MAX_INFLUENCE * self.variance**0.5, FAR) / leverages
+    def draw_in_outliers(self, leverages: Array | None = None) -> None:
+        """Move a handful of targets toward their means, until their gradients are no larger than
+        the next: they must not pay for a block. With `leverages`, also move any target that shifts
+        its own prediction too far, and refit. A bounded gradient needs none of this."""
+        if self.loss.has_corner or self.loss.is_for_classes:
+            return
+        n, means = self.design.n, self.loss.inverse_link(self._now)
+        if leverages is None:
+            sizes = np.abs(self._weight**0.5 * self.loss.gradient(self._observed, self._now))
+            others = np.partition(sizes, n - 1 - handful(n))[: n - handful(n)]
+            typical = float(np.mean(others**2)) ** 0.5
+            bound = max(others[-1], choices.OUTLIER_DEVIATIONS * typical, 1e-30)
+            self._y = self._observed + (means - self._observed) * (
+                1 - bound / np.maximum(sizes, bound)
+            )
+            return
+        # With little noise every row rightly has influence, so `FAR` is allowed in any case.
+        most = max(choices.MAX_INFLUENCE * self.noise**0.5, FAR)
         for _ in range(2):
-            left_out = self.residuals / (1 - leverages)
-            excess = left_out - left_out.clip(-bound, bound)
-            if not excess.any():
+            influence = np.abs(self.residuals) * leverages / (1 - leverages)
+            if influence.max() <= most:
                 return
-            self.target = (self.target - excess).astype("f")
+            # The fit follows a target by its leverage, so the target must move that much further.
+            excess = (1 - most / np.maximum(influence, most)) / (1 - leverages)
+            self._y = self._y - excess * (self._y - self.loss.inverse_link(self._now))
+            self._y = self._y.clip(self._observed.min(), self._observed.max())
             self._solve()
-
-    def own_posterior(self, term: FeatureSet) -> Posterior:
-        """Return that of a term's columns, if they were all."""
-        own = [member for key, member in self.members.items() if key.term == term]
-        places = np.concatenate([np.zeros(0, int), *(member.places for member in own)])
-        ridge = np.repeat([member.ridge for member in own], [m.block.width for m in own] or 0)
-        return Posterior.of(self._gram[np.ix_(places, places)], ridge)
-
-    def extend(self, cross: Array, columns: Array) -> Array:
-        """Bring products with the stored columns up to date."""
-        missing = self.columns[len(cross) :]
-        return np.vstack([cross, self.design.shared_product(missing, columns)])

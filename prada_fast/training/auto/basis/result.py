@@ -2,23 +2,23 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from prada_fast.data.limits import MAX_WEIGHTS
 from prada_fast.engine import DeviceRows
 from prada_fast.network import Array, Network
+from prada_fast.training import budgets
 from prada_fast.training.auto.basis.readout import Readout
 from prada_fast.training.auto.basis.refitting import Refitter
 from prada_fast.training.auto.basis.sampling import informative_rows
 from prada_fast.training.auto.basis.search import BasisFit
-from prada_fast.training.auto.criterion import Search
+from prada_fast.training.endings import Ending
 from prada_fast.training.problem import Problem, Submodel, WarmStart
 from prada_fast.training.sharing import with_shared_units
 
 KEPT_WEIGHTS = MAX_WEIGHTS // 2  # in all the sizes, whose input weights are dense
-SIZE_ROWS = 6000  # the smaller models imitate the whole one, and that takes few rows
-CENTRING_ROWS = 1_000_000
 
 Size = list[Submodel]  # one for each output
 
@@ -29,6 +29,7 @@ class BasisResult:
     ) -> None:
         self._problem, self._basis, self._train, self._held = problem, basis, train, held
         self.warm_start = WarmStart(problem.layout, blocks=basis.blocks)
+        self.endings = [basis.ending]
 
     def _refitter(self, readouts: Sequence[Readout], rows: DeviceRows) -> Refitter:
         engine = self._problem.engine
@@ -37,15 +38,15 @@ class BasisResult:
         return Refitter(engine, engine.reloaded(rows))
 
     def _sizes(self, readouts: list[Readout]) -> Iterator[Size]:
+        """The smaller ones predict the same totals as the whole."""
         problem, layout, engine = self._problem, self._problem.layout, self._problem.engine
-        if engine.loss.is_least_squares:
-            yield from ([size] for size in readouts[0].sizes(layout, problem.max_components))
-            return
+        yield [readout.submodel(layout) for readout in readouts]
         rows = self._basis.sample.of(engine, problem.rows)
-        rows = informative_rows(engine, rows, SIZE_ROWS, may_grow=False).of(engine, rows)
-        refitter = self._refitter(readouts, rows)
-        for size in refitter.sizes(readouts, layout, problem.max_components, self._basis.stake):
-            yield [r.submodel(r.weights, r.places(layout), layout) for r in size]
+        rows = informative_rows(engine, rows, budgets.SIZE_ROWS, may_grow=False).of(engine, rows)
+        refitter, most = self._refitter(readouts, rows), problem.max_components
+        whole = self._best_shifts(readouts)
+        for size in refitter.smaller(readouts, layout, most, self._basis.reference):
+            yield [own.submodel(layout) for own in _shifted(size, self._best_shifts(size) - whole)]
 
     def _is_allowed(self, size: Size) -> bool:
         limit, layout = self._problem.max_components, self._problem.layout
@@ -63,50 +64,49 @@ class BasisResult:
         whole = sum(readout.units.n_parameters for readout in self._basis.readouts)
         return sum(network.n_parameters for network in networks) / whole
 
-    def _shifts(self, share: float, count: int) -> Array:
-        """Return how far the problem's first rows pull their own scores."""
-        shifts, places = np.zeros((len(self._basis.readouts), count)), self._basis.sample.places
-        shifts[:, places[places < count]] = share * self._basis.shifts[:, places < count]
-        return shifts
+    def _shifts(self, share: float, places: Array) -> Array:
+        """Return how far these of the problem's rows, with their folds, move their own scores."""
+        shifts = np.zeros((len(self._basis.readouts), len(self._problem.rows)))
+        shifts[:, self._basis.sample.places] = share * self._basis.shifts
+        return shifts[:, places]
 
     def held_deviances(self, networks: Sequence[Network]) -> Array:
         """The fit has seen our own held-out rows, so each is predicted as if left out."""
         engine, held = self._problem.engine, self._held
         scores = engine.scores(networks, held)
         if self._problem.validation is None:
-            scores = scores - self._shifts(self.share_of(networks), len(held))
+            scores = scores - self._shifts(self.share_of(networks), self._problem.held_places)
         return engine.loss.deviance(held.target, scores).ravel()
 
+    @cached_property
+    def _centring_rows(self) -> DeviceRows:
+        rows = self._problem.rows
+        return self._problem.engine.take(rows, np.arange(min(len(rows), budgets.CENTRING_ROWS)))
+
+    def _best_shifts(self, readouts: Sequence[Readout], left_out: float = 0.0) -> Array:
+        """`left_out` is the share of each row's effect on its own score that is taken off."""
+        engine, rows = self._problem.engine, self._centring_rows
+        scores = engine.scores([readout.network for readout in readouts], rows)
+        scores -= self._shifts(left_out, np.arange(len(rows)))
+        return engine.loss.best_shift(rows.target, scores, rows.weight)
+
     def _on_all_rows(self) -> list[Readout]:
+        """The totals come out right, and a quantile is set as if each row were left out."""
         problem, basis, stream = self._problem, self._basis, self._problem.all_rows
         engine, readouts, share = problem.engine, basis.readouts, 1.0
         if stream.n_rows > len(basis.sample.places):
-            sample = basis.sample.of(engine, problem.rows)
-            if engine.loss.is_least_squares:
-                return [readouts[0].on_all_rows(engine, problem.layout, sample, stream)]
-            whole = (
-                stream.n_rows
-                if problem.is_sample
-                else Search.on(engine, problem.rows, problem.layout).n
+            share = min(basis.effective_rows / problem.effective_rows, 1)
+            refitter = self._refitter(readouts, basis.sample.of(engine, problem.rows))
+            readouts, is_done = refitter.on_all_rows(
+                readouts, problem.layout, stream, share, basis.reference
             )
-            share, refitter = min(basis.effective_rows / whole, 1), self._refitter(readouts, sample)
-            readouts = refitter.on_all_rows(readouts, problem.layout, stream, share, basis.stake)
-        return readouts if engine.loss.is_least_squares else self._recentred(readouts, share)
-
-    def _recentred(self, readouts: list[Readout], share: float) -> list[Readout]:
-        """Make the totals come out right. A quantile is set as if each row were left out."""
-        problem, loss = self._problem, self._problem.engine.loss
-        networks = [readout.network for readout in readouts]
-        if not loss.has_corner and (problem.is_sample or len(problem.rows) > CENTRING_ROWS):
-            shifts = problem.all_rows.intercept_steps(networks)
-        else:
-            rows = problem.engine.take(
-                problem.rows, np.arange(min(len(problem.rows), CENTRING_ROWS))
+            reason = (
+                "it converged" if is_done else f"it reached the limit of {budgets.PASSES} passes"
             )
-            scores = problem.engine.scores(networks, rows)
-            scores -= self._shifts(share * loss.has_corner, len(rows))
-            shifts = loss.best_shift(rows.target, scores, rows.weight)
-        return [replace(r, mean=r.mean + shift) for r, shift in zip(readouts, shifts, strict=True)]
+            self.endings.append(Ending("refit on all rows", reason, not is_done))
+        if engine.loss.has_corner or stream.n_rows == len(self._centring_rows):
+            return _shifted(readouts, self._best_shifts(readouts, share * engine.loss.has_corner))
+        return _shifted(readouts, stream.intercept_steps([own.network for own in readouts]))
 
     def finish(self) -> tuple[list[Size], Size]:
         """Return every size, largest first, and the chosen one. On a very wide table, leave out a
@@ -129,3 +129,7 @@ class BasisResult:
                 break
         assert chosen is not None
         return sizes, chosen
+
+
+def _shifted(readouts: Sequence[Readout], shifts: Array) -> list[Readout]:
+    return [replace(r, mean=r.mean + shift) for r, shift in zip(readouts, shifts, strict=True)]

@@ -6,6 +6,7 @@ import numpy as np
 
 from prada_fast.engine import DeviceRows, Engine
 from prada_fast.network import Array
+from prada_fast.training import budgets
 from prada_fast.training.auto.sketch import chances_for, systematic_sample
 
 MAX_GROWTH = 1.25  # of a sample in which few rows tell much
@@ -20,12 +21,20 @@ class Sample(NamedTuple):
         taken = engine.take(rows, self.places)
         return taken if self.factors is None else engine.reloaded(taken, self.factors)
 
+    def by_fold(self, folds: Array) -> tuple["Sample", list[Array]]:
+        """Return it in the order of its rows' first folds, and each way's. Many are merged."""
+        codes = (np.unique(way[self.places], return_inverse=True)[1] for way in folds.T)
+        buckets = [own % budgets.FOLD_BUCKETS for own in codes]
+        order = np.argsort(buckets[0], kind="stable")
+        factors = None if self.factors is None else self.factors[order]
+        return Sample(self.places[order], factors), [own[order] for own in buckets]
+
 
 def informative_rows(engine: Engine, rows: DeviceRows, count: int, may_grow: bool = True) -> Sample:
-    """Take a row with a chance in proportion to its pull on a constant, which is Neyman's
+    """Take a row with a chance in proportion to its gradient at a constant, which is Neyman's
     allocation: nearly all of a rare class or of the claims, and some of the rest."""
     order, loss = in_fixed_order(rows), engine.loss
-    if loss.is_least_squares:
+    if loss.has_constant_curvature:
         return Sample(order[:count])
     y, weight = (
         rows.target[order],
@@ -34,7 +43,7 @@ def informative_rows(engine: Engine, rows: DeviceRows, count: int, may_grow: boo
     chances = np.ones(len(rows))
     if len(rows) > count:
         offset = None if rows.offset is None else rows.offset[..., order]
-        if loss.is_for_classes:  # a softmax's pulls do not show which classes are rare
+        if loss.is_for_classes:  # a softmax's gradients do not show which classes are rare
             codes = y.astype(int)
             odds = weight / np.bincount(codes, weight)[codes]
         else:

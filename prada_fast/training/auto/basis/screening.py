@@ -2,19 +2,19 @@
 
 from collections.abc import Collection, Sequence
 from functools import lru_cache
-from itertools import combinations
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from prada_fast.data.features.layout import FeatureSet
 from prada_fast.network import Array
+from prada_fast.training import budgets
 from prada_fast.training.auto.basis.design import Design
 from prada_fast.training.workers import each, pieces
 
 MAIN_BINS = 24
-DEGREE, MAX_PROBES = 3, 8  # polynomials of a number's rank; probes for one feature
-MAX_PAIRED, MAX_BASES = 64, 24  # features that are paired; pairs that are offered a third feature
+DEGREE = 3  # of the polynomials of a number's rank that probe for interactions
+MAX_PROBES = 8  # of one feature
 
 
 class Screen:
@@ -23,7 +23,7 @@ class Screen:
         features = range(design.layout.n_features)
         self.features = [f for f in features if design.dictionary.main_keys(f)]
         self._root, self._x = design.root[:n], design.x[:, :n]
-        self._probes = lru_cache(2 * MAX_PAIRED)(self._make_probes)
+        self._probes = lru_cache(2 * budgets.PAIRED_FEATURES)(self._make_probes)
         self._bins = [self._make_bins(design.dictionary.values(c)) for c in range(len(self._x))]
 
     @staticmethod
@@ -49,10 +49,10 @@ class Screen:
 
     def mains(self, residuals: Array) -> list[int]:
         """Return the features, the most promising first."""
-        pulls = (residuals * self._root / (residuals.std() or 1.0)).astype("f")
-        linear = (self._x @ pulls) ** 2 / len(pulls)
+        gradients = (residuals * self._root / (residuals.std() or 1.0)).astype("f")
+        linear = (self._x @ gradients) ** 2 / len(gradients)
         binned = [
-            np.sum(np.bincount(codes, pulls, MAIN_BINS) ** 2 / np.maximum(totals, 1e-9))
+            np.sum(np.bincount(codes, gradients, MAIN_BINS) ** 2 / np.maximum(totals, 1e-9))
             - 1.3 * np.count_nonzero(totals)
             for codes, totals in self._bins
         ]
@@ -62,58 +62,57 @@ class Screen:
 
     def interactions(
         self, residuals: Array, order: int, features: Sequence[int], live: Collection[FeatureSet]
-    ) -> tuple[dict[FeatureSet, float], dict[FeatureSet, float]]:
-        """Return pairs and triples of the first of `features`, with their scores, the best first.
-        A triple extends one of the `live` pairs, strongest first, or a promising one."""
-        features = [f for f in features if any(self._design.dictionary.inputs(f))][:MAX_PAIRED]
-        if order < 2 or len(features) < 2:
-            return {}, {}
+    ) -> list[dict[FeatureSet, float]]:
+        """Return terms of the first of `features` with their scores, the best first, for each order
+        from 2. Each extends one of the `live` terms, strongest first, or a promising pair."""
+        features = [f for f in features if any(self._design.dictionary.inputs(f))]
+        features, found = features[: budgets.PAIRED_FEATURES], list[dict[FeatureSet, float]]()
+        bases: list[FeatureSet] = [(feature,) for feature in features]
+        for size in range(2, min(order, len(features)) + 1):
+            if not bases:
+                break
+            scores = self._extended(bases, features, (residuals * self._root).astype("f"))
+            found.append(self._ranked(scores))
+            bases = [term for term in live if len(term) == size and set(term) <= set(features)]
+            bases = bases[: 2 * budgets.EXTENDED_TERMS // 3] + list(found[0]) * (size == 2)
+            bases = list(dict.fromkeys(bases))[: budgets.EXTENDED_TERMS]
+        return found
+
+    def _products(self, term: FeatureSet) -> Array:
+        """Of the features' probes. The larger the term, the fewer each feature gives."""
+        most = {1: MAX_PROBES, 2: DEGREE}.get(len(term), 2)
+        first, *others = (self._probes(feature)[-most:] for feature in term)
+        for probes in others:
+            first = (first[:, None] * probes).reshape(-1, first.shape[1])
+        return first
+
+    def _extended(
+        self, bases: list[FeatureSet], features: list[int], gradients: Array
+    ) -> dict[FeatureSet, float]:
+        """Score each base with each feature by a sandwich chi-squared statistic, less its mean."""
         probes = [self._probes(feature) for feature in features]
         every, starts = np.vstack(probes), np.cumsum([0, *map(len, probes)])[:-1]
-        squares = every * every
-        pulls = (residuals * self._root).astype("f")
+        folds, squares = self._design.folds, every * every
 
-        def scores(bases: list[Array]) -> Array:
-            """Of each feature's products with each base: a chi-squared statistic, less its mean."""
-            pulled = np.vstack(bases)
-            pulled *= pulls
-            sums = pulled @ every.T
-            excess = sums**2 / (np.square(pulled, out=pulled) @ squares.T + np.float32(1e-20)) - 1.5
-            excess = np.add.reduceat(excess, np.cumsum([0, *map(len, bases)])[:-1], axis=0)
+        def scores(own: slice) -> Array:
+            products = [self._products(base) for base in bases[own]]
+            weighted = np.vstack(products)
+            weighted *= gradients
+            sums = weighted @ every.T
+            by_way = [sum((weighted[:, f] @ every[:, f].T) ** 2 for f in way) for way in folds]
+            variances = np.max(by_way or [np.square(weighted, out=weighted) @ squares.T], axis=0)
+            excess = sums**2 / (variances + np.float32(1e-20)) - 1.5
+            excess = np.add.reduceat(excess, np.cumsum([0, *map(len, products)])[:-1], axis=0)
             return np.add.reduceat(excess, starts, axis=1)
 
-        def groups(count: int) -> list[slice]:
-            return pieces(count, count * every.size * 8, least=4)
-
-        table = np.vstack(each(lambda own: scores(probes[own]), groups(len(probes))))
-        places = combinations(range(len(features)), 2)
-        pairs = self._ranked({_term(features[i], features[j]): table[i][j] for i, j in places})
-        if order < 3:
-            return pairs, {}
-        bases: list[FeatureSet] = [
-            pair for pair in live if len(pair) == 2 and set(pair) <= set(features)
-        ]
-        bases = list(dict.fromkeys(bases[: 2 * MAX_BASES // 3] + list(pairs)))[:MAX_BASES]
-        if not bases:
-            return pairs, {}
-
-        def products(pair: FeatureSet) -> Array:
-            first, second = (self._probes(feature)[-DEGREE:] for feature in pair)
-            return (first[:, None] * second).reshape(-1, len(pulls))
-
-        extended = each(lambda own: scores([*map(products, bases[own])]), groups(len(bases)))
-        triples = {
-            _term(*pair, feature): score
-            for pair, row in zip(bases, np.vstack(extended), strict=True)
+        table = np.vstack(each(scores, pieces(len(bases), len(bases) * every.size * 8, least=4)))
+        return {
+            tuple(sorted([*base, feature])): score
+            for base, row in zip(bases, table, strict=True)
             for feature, score in zip(features, row, strict=True)
-            if feature not in pair
+            if feature not in base
         }
-        return pairs, self._ranked(triples)
 
     def _ranked(self, scores: dict[FeatureSet, float]) -> dict[FeatureSet, float]:
         terms = sorted(filter(self._design.layout.allows, scores), key=lambda term: -scores[term])
         return {term: scores[term] for term in terms}
-
-
-def _term(*features: int) -> FeatureSet:
-    return tuple(sorted(features))

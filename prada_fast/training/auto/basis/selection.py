@@ -8,21 +8,18 @@ from typing import Self
 import numpy as np
 
 from prada_fast.network import Array
+from prada_fast.training import budgets, choices
 from prada_fast.training.auto.basis.candidates import Candidate, Candidates
-from prada_fast.training.auto.basis.dictionary import SEVERAL, Key
-from prada_fast.training.auto.basis.offers import PAIR_ROUNDS, offered_blocks
+from prada_fast.training.auto.basis.design_effects import design_effect
+from prada_fast.training.auto.basis.dictionary import Key
+from prada_fast.training.auto.basis.offers import offered_blocks
 from prada_fast.training.auto.basis.posterior import Elimination, best_ridge
-from prada_fast.training.auto.basis.regression import CAPACITY, Regression
+from prada_fast.training.auto.basis.regression import Regression
 from prada_fast.training.auto.basis.screening import Screen
-from prada_fast.training.auto.basis.trials import RIVALRY, Trial, make_trials
+from prada_fast.training.auto.basis.trials import Trial, make_trials
+from prada_fast.training.endings import Ending
 from prada_fast.training.problem import ChosenBlock
 
-KEEP_TERM, KEEP_BLOCK = 0.7, 0.3  # it stays while it earns this share of its cost
-MAX_COLUMNS, SPARE_COLUMNS = 1500, 300  # a round may overshoot, and then evicts the poorest
-MAX_ROUNDS = 15
-WARM_GAIN = 0.02  # after a warm start, one round that gains less ends the search
-MIN_GAIN = 3e-3  # two rounds in a row that lower the error by a smaller share end the search
-DEAR_COLUMNS = 900  # a round must gain twice as much, since its work grows with their square
 FULL = 0.9  # of the columns: one idle round then ends the search
 
 
@@ -30,25 +27,37 @@ def select(
     selections: Sequence["Selection"],
     go_on: Callable[[], bool],
     start: list[list[ChosenBlock]] | None = None,
-) -> None:
+) -> Ending:
     """There is one for each output. They take turns, and `go_on` is asked after each round."""
-    rounds = range(MAX_ROUNDS)
+    rounds = range(budgets.MAX_ROUNDS)
     if start and len(start) == len(selections):
-        rounds = rounds[PAIR_ROUNDS:]
+        rounds = rounds[choices.PAIR_ROUNDS :]
         for selection, blocks in zip(selections, start, strict=True):
             with selection.fit.turn():
                 selection.take_up(blocks)
+    ending = Ending("basis search", f"it reached the limit of {rounds.stop} rounds", True)
     for number in rounds:
         for selection in (s for s in selections if s.idle_rounds < 2):
             with selection.fit.turn():
                 selection.run_round(
                     number, [other for other in selections if other is not selection]
                 )
-        if not go_on() or all(selection.idle_rounds == 2 for selection in selections):
+        is_idle = all(selection.idle_rounds == 2 for selection in selections)
+        if not go_on() or is_idle:
+            reason = (
+                "more rounds gained little" if is_idle else "the validation rows gained no more"
+            )
+            ending = Ending("basis search", reason)
             break
     for selection in selections:
         with selection.fit.turn():
             selection.settle()
+    if any(selection.is_crowded for selection in selections):
+        reason = (
+            f"it reached the limit of {budgets.MAX_COLUMNS:,} basis functions, and left some out"
+        )
+        return Ending("basis search", reason, True)
+    return ending
 
 
 class Selection:
@@ -56,12 +65,13 @@ class Selection:
         self.fit, self._screen, self._max_order, self._sparsity = fit, screen, max_order, sparsity
         self._candidates = Candidates(fit, len(screen.features), sparsity)
         self.idle_rounds = 0  # in a row
+        self.is_crowded = False  # a block that paid for itself has had no room
         self._is_warm = False
 
     def chosen_blocks(self) -> list[ChosenBlock]:
         known = self._candidates.known
         return [
-            ChosenBlock(k.term, k.column == SEVERAL, k.level, member.ridge, known[k].noisiness)
+            ChosenBlock(k.term, k.level, member.ridge, known[k].inflation)
             for k, member in self.fit.members.items()
         ]
 
@@ -75,34 +85,40 @@ class Selection:
             for key in (
                 dictionary.ridge_keys(own.term) if own.term[1:] else dictionary.main_keys(*own.term)
             )
-            if (key.column == SEVERAL, key.level) == (own.is_joint, own.level)
+            if key.level == own.level
         }
         for is_joint in (False, True):  # a loss's curvature settles under the main effects
-            keys = [key for key, own in chosen.items() if own.is_joint == is_joint]
+            keys = [key for key, own in chosen.items() if (len(own.term) > 1) == is_joint]
             added = []
             for block, *_ in fit.design.examined(keys, [()] * len(keys)):
                 own, cross = chosen[block.key], np.zeros((0, block.width))
-                known = Candidate(block, cross, epoch=fit.epoch, noisiness=own.noisiness)
+                known = Candidate(block, cross, epoch=fit.epoch, inflation=own.inflation)
                 self._candidates.known[block.key] = known
                 if block.width:
                     added.append((block.first(block.useful_width(own.ridge)), own.ridge))
-            fit.add_all(added, MAX_COLUMNS + SPARE_COLUMNS)
+            fit.add_all(added, budgets.MAX_COLUMNS + budgets.SPARE_COLUMNS)
             fit.refit(only_added=True)
         self.settle()
 
     def run_round(self, number: int, others: Sequence[Self]) -> None:
         self._candidates.round = number
         self._candidates.of_other_outputs = [other._candidates for other in others]
-        before = self.fit.error
+        if (
+            self.fit.stored - len(self.fit.places)
+            > budgets.STORED_COLUMNS - budgets.MAX_COLUMNS - budgets.SPARE_COLUMNS
+        ):
+            self.fit.reweigh()  # frees the columns of dropped blocks
+        before = self.fit.expected_deviance
         offers = offered_blocks(
             self.fit, self._candidates, self._screen, self._max_order, self.idle_rounds > 0
         )
         if self._add(make_trials(self.fit, self._candidates, offers)):
             self.settle()
-        least = MIN_GAIN * (1 + (len(self.fit.places) / DEAR_COLUMNS) ** 2)
-        least = max(least, WARM_GAIN * self._is_warm)
-        is_idle = number >= PAIR_ROUNDS - 1 and self.fit.gained_since(before) < least
-        is_last = self._is_warm or len(self.fit.places) > FULL * MAX_COLUMNS
+        least = budgets.MIN_GAIN * (1 + (len(self.fit.places) / budgets.DEAR_COLUMNS) ** 2)
+        least = max(least, budgets.WARM_GAIN * self._is_warm)
+        gain = (before - self.fit.expected_deviance) / self.fit.noise / self.fit.reference
+        is_idle = number >= choices.PAIR_ROUNDS - 1 and gain < least
+        is_last = self._is_warm or len(self.fit.places) > FULL * budgets.MAX_COLUMNS
         self.idle_rounds = min(self.idle_rounds + 1 + is_last, 2) if is_idle else 0
 
     def _profit(self, trial: Trial) -> tuple[float, float]:
@@ -110,17 +126,17 @@ class Selection:
         key = trial.block.key
         known = self._candidates.known[key]
         trial.best = trial.best or best_ridge(
-            trial.overlap, trial.pull, self.fit.noise * known.noisiness
+            trial.overlap, trial.moments, self.fit.noise * known.inflation
         )
         gain, ridge = trial.best
-        gain *= known.noisiness
+        gain *= known.inflation
         known.squares = max(gain, 0) * self.fit.noise
         trial.profit = gain - self._candidates.cost(key, known.width, self.fit.members)
         return trial.profit, max(ridge, self.fit.least_ridge(key))
 
     def _add(self, trials: list[Trial]) -> bool:
         """Lower orders come first, for the same reason that they have a head start."""
-        least = RIVALRY * max([0, *(self._profit(trial)[0] for trial in trials)])
+        least = choices.RIVALRY * max([0, *(self._profit(trial)[0] for trial in trials)])
         added: list[tuple[Trial, Array]] = []
         for order in sorted({len(trial.block.key.term) for trial in trials}):
             self._add_best([t for t in trials if len(t.block.key.term) == order], least, added)
@@ -142,11 +158,13 @@ class Selection:
                 heapq.heappush(queue, (-profit, place))
                 continue
             width = trial.block.useful_width(ridge)
-            if width > min(MAX_COLUMNS + SPARE_COLUMNS - len(fit.places), CAPACITY - fit.stored):
+            if width > budgets.MAX_COLUMNS + budgets.SPARE_COLUMNS - len(fit.places):
+                self.is_crowded = True
                 continue
-            parts = trial.cross[:, :width], trial.whitened[:, :width], trial.pull[:width]
+            parts = trial.cross[:, :width], trial.whitened[:, :width], trial.moments[:width]
             kept = Trial(trial.block.first(width), trial.columns[:width], *parts)
-            fit.add(kept.block, kept.columns, kept.cross, ridge)
+            member = fit.add(kept.block, kept.columns, kept.cross, ridge)
+            member.design_effect = self._candidates.known[trial.block.key].design_effect
             sizes, axes = np.linalg.eigh(kept.overlap)
             # Where rounding has left a size below zero, it is that uncertain.
             added.append((kept, (axes / np.sqrt(np.abs(sizes) + ridge)).T))
@@ -159,7 +177,7 @@ class Selection:
         for member, root in added[trial.seen :]:
             own = trial.cross[start : start + member.block.width]
             whitened = root @ (own - member.whitened.T @ trial.whitened)
-            trial.pull = trial.pull - (root @ member.pull) @ whitened
+            trial.moments = trial.moments - (root @ member.moments) @ whitened
             trial.whitened = np.vstack([trial.whitened, whitened])
             start, trial.best = start + member.block.width, None
         trial.seen = len(added)
@@ -167,10 +185,19 @@ class Selection:
     def settle(self) -> None:
         fit = self.fit
         fit.refit(only_added=True)
+        self._update_design_effects()
         fit.update_ridges()
-        fit.limit_outliers()
+        fit.draw_in_outliers()
         self._prune()
         fit.refit()
+
+    def _update_design_effects(self) -> None:
+        """When a block was tried, the residuals still held its signal, and much else."""
+        fit = self.fit
+        for key, member in fit.members.items() if fit.design.folds else ():
+            columns, known = fit.columns_of(member), self._candidates.known[key]
+            member.design_effect = design_effect(fit, columns, member.block.sizes, member.ridge)
+            known.inflation = known.design_effect = member.design_effect
 
     def _prune(self) -> None:
         """Drop blocks and whole terms, the least profitable first."""
@@ -182,13 +209,13 @@ class Selection:
             rise, log_determinant = gaussian.cost(places)
             rise = fit.checked_rise(gaussian, places, rise) if checked else rise
             occam = log_determinant + np.log(fit.posterior.ridge[places]).sum()
-            noisiness = min(self._candidates.known[key].noisiness for key in keys)
-            evidence = rise / fit.noise + occam * noisiness
+            inflation = min(self._candidates.known[key].inflation for key in keys)
+            evidence = rise / fit.noise + occam * inflation
             others = [key for key in fit.members if key not in keys]
-            if is_whole := all(key.term != keys[0].term for key in others):
+            if all(key.term != keys[0].term for key in others):
                 self._candidates.evidence[keys[0].term] = float(evidence)
-            keep = KEEP_TERM if is_whole else KEEP_BLOCK
-            return float(evidence) - keep * self._candidates.cost(keys[0], len(places), others)
+            cost = self._candidates.cost(keys[0], len(places), others)
+            return float(evidence) - choices.KEEP_SHARE * cost
 
         def drop(keys: tuple[Key, ...]) -> None:
             gaussian.remove(np.concatenate([blocks[key] for key in keys]))
@@ -206,7 +233,8 @@ class Selection:
                 drop(left)
         yields = {key: profits[key,] / len(blocks[key]) for key in fit.members}
         poorest = 0.0
-        while len(fit.places) > MAX_COLUMNS:
+        while len(fit.places) > budgets.MAX_COLUMNS:
             poorest = yields[key := min(fit.members, key=yields.__getitem__)]
             drop((key,))
+            self.is_crowded = True
         self._candidates.crowding += max(poorest, 0) / self._sparsity

@@ -1,0 +1,97 @@
+"""Reads from residuals whether neighbours in time share noise, and whether a number is a key.
+
+The tests use medians, so that a holiday or one step, which a pilot misses, does not decide them.
+"""
+
+import numpy as np
+
+from prada_fast.data.sharing.folds import STRETCHES, stretches_of
+from prada_fast.network import Array
+
+MEDIAN_SQUARE = 0.455  # of a standard normal
+MEDIAN_ERROR = 2.33  # of a variance that is read from a median of K squares, times the root of K
+SURE = 4.0  # standard errors: many lengths and columns are tried
+SHARED = 1.5  # the design effect from which shared noise matters
+MIN_FOLDS = 12  # for a test
+ENOUGH_FOLDS = 40  # a fold grows no longer if fewer would be left
+MAX_FOLDS = 3000  # longer folds are safer, and cost nothing while there are so many
+NEIGHBOURS = 0.2  # the correlation between neighbouring folds at which they count as independent
+LONGEST_DAYS = 28.0  # or this many of the data's own steps: what lasts longer is trend
+LONGEST_STEPS = 12
+MIN_KEYS = 30  # values of a number
+ROWS_FOR_A_KEY = 3.0  # on average
+KEY_SHARE = 0.15  # of the noise, that a key's rows must share
+
+
+def lengths_for(times: Array, are_dates: bool) -> dict[str, float]:
+    """Return the lengths of fold that these times allow, shortest first, by their names."""
+    distinct = np.unique(times[~np.isnan(times)])
+    if len(distinct) < 2:
+        return {}
+    step, span = float(np.median(np.diff(distinct))), float(np.ptp(distinct))
+    if are_dates:
+        longest = max(LONGEST_DAYS, LONGEST_STEPS * step)
+        lengths = {name: days for name, days in STRETCHES.items() if days <= 1.02 * longest}
+    else:
+        lengths = {str(power): step * 2.0**power for power in range(64)}
+    return {
+        name: length
+        for name, length in lengths.items()
+        if 0.9 * step <= length <= max(span / MIN_FOLDS, 1.1 * step) and span / length <= MAX_FOLDS
+    } or dict([min(lengths.items(), key=lambda pair: abs(np.log(pair[1] * MAX_FOLDS / span)))])
+
+
+def _fold_scores(times: Array, residuals: Array, length: float) -> Array:
+    """Return each stretch's sum, which has variance 1 if its rows are independent."""
+    codes = stretches_of(times, length)
+    return np.bincount(codes, residuals) / np.sqrt(np.bincount(codes) * residuals.var() + 1e-300)
+
+
+def is_shared(times: Array, residuals: Array, length: float) -> bool:
+    scores = _fold_scores(times, residuals, length)
+    effect = np.median((scores - np.median(scores)) ** 2) / MEDIAN_SQUARE
+    least = max(SHARED, 1 + SURE * MEDIAN_ERROR / len(scores) ** 0.5)
+    return len(scores) >= MIN_FOLDS and bool(effect > least)
+
+
+def fold_length(times: Array, residuals: Array, lengths: dict[str, float]) -> str:
+    """Return the shortest at which neighbouring folds are about independent."""
+    chosen = next(iter(lengths))
+    for name, length in lengths.items():
+        scores = _fold_scores(times, residuals, length)
+        if len(scores) < ENOUGH_FOLDS:
+            break
+        chosen = name
+        is_alone = len(scores) > len(times) / 2  # then the fold would hold nothing together
+        if not is_alone and scores[1:] @ scores[:-1] < NEIGHBOURS * (scores @ scores):
+            break
+    return chosen
+
+
+def _on_repeated(values: Array) -> Array:
+    """Return which rows have a value that repeats, but not one that very many rows have."""
+    _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return ((counts > 1) & (counts < len(values) / 4))[codes] & ~np.isnan(values)
+
+
+def repeats_like_a_key(values: Array) -> bool:
+    repeated = values[_on_repeated(values)]
+    count = len(np.unique(repeated))
+    return count >= MIN_KEYS and len(repeated) >= max(ROWS_FOR_A_KEY * count, len(values) / 2)
+
+
+def is_key(values: Array, partial_residuals: Array) -> bool:
+    """Whether most values' means stray from their two neighbours' by more than their rows' noise
+    explains. A smooth effect, however steep, does not."""
+    known = _on_repeated(values)
+    at, codes, counts = np.unique(values[known], return_inverse=True, return_counts=True)
+    means = np.bincount(codes, partial_residuals[known]) / counts
+    squares = np.bincount(codes, (partial_residuals[known] - means[codes]) ** 2)
+    noise = np.mean(squares / (counts - 1))
+    right = (at[1:-1] / 2 - at[:-2] / 2) / (at[2:] / 2 - at[:-2] / 2)
+    left = 1 - right
+    strays = (means[1:-1] - left * means[:-2] - right * means[2:]) ** 2
+    expected = noise * (1 / counts[1:-1] + left**2 / counts[:-2] + right**2 / counts[2:])
+    shared = KEY_SHARE / (1 - KEY_SHARE) * noise * (1 + left**2 + right**2)
+    least = np.maximum(expected + shared, expected * (1 + SURE * MEDIAN_ERROR / len(at) ** 0.5))
+    return bool(np.median(strays / (least + 1e-12)) > MEDIAN_SQUARE)

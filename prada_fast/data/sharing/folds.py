@@ -1,0 +1,108 @@
+"""The rule that puts each row in its fold."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from prada_fast.data.features.calendar import date_part
+from prada_fast.data.features.dates import zone_of
+from prada_fast.data.labeled import LabeledTable
+from prada_fast.data.table import Column
+from prada_fast.data.values import as_dates, as_labels, as_numbers, kind_of
+from prada_fast.errors import InputError
+from prada_fast.network import Array
+from prada_fast.text import counted
+
+RUN_BLOCK = 64  # rows of an AR(1) run in one fold: at a correlation of 0.9, two folds' is 0.09
+FIRST_MONDAY = 4  # in days since 1970
+# The lengths of a fold of dates, in days.
+STRETCHES = {
+    "second": 1 / 86_400,
+    "minute": 1 / 1440,
+    "hour": 1 / 24,
+    "day": 1.0,
+    "week": 7.0,
+    "fortnight": 14.0,
+    "four-week period": 28.0,
+    "quarter": 91.0,
+    "year": 365.25,
+    "four-year period": 1461.0,
+}
+
+
+def column_of(rows: LabeledTable, name: str) -> Column:
+    return rows.table.columns[rows.table.names.index(name)]
+
+
+def times_of(column: Column, name: str) -> Array:
+    """Return numbers as they are, and dates as days since 1970. Missing ones are NaN."""
+    if (kind := kind_of(column)) == "category":
+        raise InputError(f"time must be a column of dates or numbers, but {name!r} is a category")
+    if kind == "number":
+        return as_numbers(column, name)
+    return date_part(as_dates(column, name, zone_of(column)), "day")
+
+
+def stretches_of(times: Array, length: float) -> Array:
+    """Return each time's place among the stretches that hold any, in order. NaN comes last."""
+    places = np.floor((times - FIRST_MONDAY) / length + 1e-6)  # a time on an edge may round down
+    return pd.factorize(places, sort=True, use_na_sentinel=False)[0]
+
+
+@dataclass(frozen=True)
+class Folds:
+    """Rows may share noise in up to two ways, which cross: by group, and by time or along runs.
+    Held-out rows follow the first."""
+
+    groups: str | None = None  # the column's name
+    time: str | None = None  # likewise
+    length: float = 0.0  # of a stretch of time: in days, or a number's own unit
+    stretch: str = ""  # what one is called, if the times are dates
+    in_runs: bool = False  # of AR(1) errors, with no time to go by
+    n_copies: int = 0  # rows that were merged into an equal one
+
+    @property
+    def are_shared(self) -> bool:
+        """Whether noise is shared in a way that no model of the errors describes."""
+        return bool(self.groups or self.time)
+
+    def of(self, rows: LabeledTable) -> Array | None:
+        """Return codes from 0 with shape (rows, ways), or None if each row is its own fold."""
+        ways = []
+        if self.groups:
+            codes, labels = as_labels(column_of(rows, self.groups), self.groups)
+            alone = len(labels) + np.arange(len(rows))  # a row without a group shares nothing
+            ways.append(pd.factorize(np.where(codes == labels.index(None), alone, codes))[0])
+        if self.time:
+            ways.append(stretches_of(times_of(column_of(rows, self.time), self.time), self.length))
+        if self.in_runs:
+            ways.append(pd.factorize(rows.position // RUN_BLOCK)[0])
+        return np.column_stack(ways).astype(np.int32) if ways else None
+
+    def first_of(self, rows: LabeledTable) -> Array:
+        codes = self.of(rows)
+        return np.arange(len(rows)) if codes is None else codes[:, 0]
+
+    def phrase(self, count: int, adjective: str = "") -> str:
+        """Name so many folds, as in "41 held-out weeks"."""
+        noun, of = "distinct row" if self.n_copies else "row", ""
+        if self.groups:
+            noun, of = "group", f" of {self.groups}"
+        elif self.time:
+            noun = self.stretch or "period"
+            of = "" if self.stretch else f" of {self.length:g} in {self.time}"
+        elif self.in_runs:
+            noun, of = "block", f" of {RUN_BLOCK} consecutive rows"
+        return counted(count, f"{adjective} {noun}".strip()) + of
+
+    def sentences(self) -> list[str]:
+        found = []
+        if self.groups:
+            found.append(f"Rows with the same {self.groups} share noise; the model is for new ones")
+        if self.time:
+            span = f"the same {self.stretch}" if self.stretch else f"a period of {self.length:g}"
+            found.append(f"Rows in {span} of {self.time} share noise, and count together")
+        if self.n_copies:
+            found.append(f"{counted(self.n_copies, 'row')} copy others, and add only weight")
+        return found

@@ -1,0 +1,69 @@
+"""A quick additive fit of broken lines, whose residuals show what noise the rows share."""
+
+import numpy as np
+import pandas as pd
+
+from prada_fast.data.features.calendar import date_part
+from prada_fast.data.features.dates import zone_of
+from prada_fast.data.features.shrinkage import LevelMeans, bin_codes
+from prada_fast.data.labeled import LabeledTable
+from prada_fast.data.table import Column
+from prada_fast.data.values import as_dates, as_labels, as_numbers, kind_of
+from prada_fast.network import Array
+
+PIECES = 8  # of a line: so few cannot follow shared noise
+ROWS_FOR_A_PIECE = 50
+SWEEPS = 3
+CYCLES = {"day of leap year": 365, "day of week": 7, "hour of day": 1}  # with their days
+
+
+class Pilot:
+    """It fits the target's ranks, so that it suits every loss and no outlier matters."""
+
+    def __init__(self, rows: LabeledTable, columns: dict[str, Column], categories: set[str]):
+        if rows.y.dtype.kind == "f":
+            response = pd.Series(rows.y).rank(pct=True).to_numpy()
+        else:  # the commonest class against the others
+            codes = as_labels(rows.y, rows.target_name)[0]
+            response = codes == np.bincount(codes).argmax()
+        self.residuals = response - response.mean()
+        self._pieces = int(np.clip(len(rows) // ROWS_FOR_A_PIECE, 1, PIECES))
+        inputs = [
+            (name, own)
+            for name, column in columns.items()
+            for own in self._inputs(name, column, name in categories)
+        ]
+        effects = np.zeros((len(inputs), len(rows)), np.float32)
+        for _ in range(SWEEPS):
+            for effect, (_, (codes, offsets)) in zip(effects, inputs, strict=True):
+                self.residuals += effect
+                effect[:] = _broken_line(codes, offsets, self.residuals)
+                self.residuals -= effect
+        self._effects = {name: effect for (name, _), effect in zip(inputs, effects, strict=True)}
+
+    def partial_residuals(self, name: str) -> Array:
+        """With a number's own effect put back."""
+        return self.residuals + self._effects[name]
+
+    def _inputs(self, name: str, column: Column, is_category: bool) -> list[tuple[Array, Array]]:
+        """Return each row's piece, and how far it is from the piece's middle."""
+        if is_category or (kind := kind_of(column)) == "category":
+            codes = as_labels(column, name)[0]
+            return [(codes, np.zeros(len(codes)))]
+        if kind == "number":
+            return [self._cut(as_numbers(column, name))]
+        dates = as_dates(column, name, zone_of(column))
+        days = date_part(dates, "day")
+        span = np.ptp(days[~np.isnan(days)]) if dates.notna().any() else 0.0
+        cycles = [date_part(dates, part) for part, own in CYCLES.items() if span > 1.5 * own]
+        return [self._cut(values) for values in (*cycles, days)]
+
+    def _cut(self, values: Array) -> tuple[Array, Array]:
+        codes = bin_codes(values / 4, self._pieces)  # no difference of quarters overflows
+        ranks = np.nan_to_num(pd.Series(values).rank(pct=True).to_numpy())
+        return codes, ranks - (np.bincount(codes, ranks) / np.bincount(codes).clip(1))[codes]
+
+
+def _broken_line(codes: Array, offsets: Array, values: Array) -> Array:
+    slopes = np.bincount(codes, offsets * values) / (np.bincount(codes, offsets**2) + 1e-12)
+    return LevelMeans(codes, values, np.ones(len(codes))).effects[codes] + slopes[codes] * offsets

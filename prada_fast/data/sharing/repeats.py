@@ -1,0 +1,77 @@
+"""Tells copied rows, and a table of counts, from rows that are equal by chance."""
+
+import numpy as np
+import pandas as pd
+
+from prada_fast.data.labeled import LabeledTable
+from prada_fast.data.table import Column
+from prada_fast.data.values import as_labels
+from prada_fast.network import Array
+
+COPIED_SHARE = 0.05  # of the rows: fewer copies do no harm
+MIN_DISTINCT = 30  # rows: fewer are cells
+MIN_DISTINCT_ALONE = 100  # likewise, for a table of one column
+BY_CHANCE = 0.25  # copies need chance to explain under this share of what is seen
+MIN_EXPECTED = 5  # equal rows, whose absence shows that a table was aggregated
+FIRST_LOOK = 50_000  # rows: one column whose values never repeat rules out all copies
+
+
+def _codes(column: Column, name: str) -> Array:
+    is_plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiubM"
+    return pd.factorize(column)[0] + 1 if is_plain else as_labels(column, name)[0]
+
+
+def _joined(columns: list[Array]) -> Array:
+    """Return codes from 0, in order of appearance, that are equal where all the columns' are."""
+    hashes = np.zeros(len(columns[0]), np.uint64)
+    for codes in columns:
+        hashes = (hashes ^ hashes >> np.uint64(29)) * np.uint64(0x9E3779B97F4A7C15)
+        hashes += codes.astype(np.uint64) + np.uint64(1)
+    return pd.factorize(hashes)[0]
+
+
+def _count(codes: Array) -> int:
+    return int(codes.max()) + 1
+
+
+class Repeats:
+    """A *cell* holds the rows with the same features, whatever their targets."""
+
+    def __init__(self, rows: LabeledTable) -> None:
+        self._n, self._rng = len(rows), np.random.default_rng(0)
+        self._columns = list(map(_codes, rows.table.columns, rows.table.names))
+        self._cells, self._y = _joined(self._columns), _codes(rows.y, rows.target_name)
+        self.codes = _joined([self._cells, self._y])  # equal rows have the same
+
+    @staticmethod
+    def are_possible(rows: LabeledTable) -> bool:
+        """A cheap look, which saves coding every column of most large tables."""
+        floats = (own for own in (rows.y, *rows.table.columns) if own.dtype.kind == "f")
+
+        step = -(-len(rows) // FIRST_LOOK)
+        blocks = np.arange(len(rows)) // 16 % step == 0  # copies often lie side by side
+        most = (1 - COPIED_SHARE / step / 2) * blocks.sum()
+        return all(len(pd.unique(np.asarray(own)[blocks])) < most for own in floats)
+
+    def _distinct_by_chance(self) -> int:
+        """If targets had nothing to do with cells."""
+        return _count(_joined([self._cells, self._rng.permutation(self._y)]))
+
+    def are_copies(self) -> bool:
+        """Cells repeat more than their columns' values explain, and their targets nearly always
+        agree, which noise would not let them."""
+        cells, distinct = _count(self._cells), _count(self.codes)
+        varying = [codes for codes in self._columns if codes.min() < codes.max()]
+        least = MIN_DISTINCT if len(varying) > 1 else MIN_DISTINCT_ALONE
+        if self._n - distinct < COPIED_SHARE * self._n or cells < least:
+            return False
+        if distinct - cells >= BY_CHANCE * (self._distinct_by_chance() - cells):
+            return False
+        shuffled = _count(_joined([self._rng.permutation(codes) for codes in varying]))
+        return len(varying) == 1 or self._n - shuffled < 2 * BY_CHANCE * (self._n - cells)
+
+    def are_aggregated(self) -> bool:
+        """No two rows are equal, though by chance many would be."""
+        expected = self._n - self._distinct_by_chance()
+        is_evident = expected >= max(MIN_EXPECTED, COPIED_SHARE * self._n)
+        return _count(self.codes) == self._n and is_evident

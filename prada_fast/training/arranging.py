@@ -1,0 +1,152 @@
+"""Settles what the rows stand for before any fit: the cases that they count, and their folds."""
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from prada_fast.data.features.constraints import column_name
+from prada_fast.data.features.learning import EncodingOptions, column_roles
+from prada_fast.data.labeled import LabeledTable
+from prada_fast.data.notices import DataWarning
+from prada_fast.data.sharing import detection
+from prada_fast.data.sharing.folds import Folds, column_of, times_of
+from prada_fast.data.sharing.pilot import Pilot
+from prada_fast.data.sharing.repeats import Repeats
+from prada_fast.data.sharing.runs import in_run_order
+from prada_fast.data.table import fair_sample, quoted
+from prada_fast.data.values import as_numbers, kind_of
+from prada_fast.errors import InputError
+from prada_fast.training import budgets, choices
+from prada_fast.training.data import TrainingData
+
+
+@dataclass(frozen=True)
+class Arrangement:
+    encoding: EncodingOptions
+    time: str | int | None = "auto"
+    weight_type: str = "auto"
+
+    def apply(self, data: TrainingData) -> TrainingData:
+        if data.folds is not None:
+            return data
+        table = data.examples.table.select(data.examples.table.names)  # refuses doubled names
+        roles = column_roles(self.encoding, table)
+        named = {role: name for name, role in roles.items()}
+        time = self.time_column(data.examples)
+        if start := named.get("ar_start"):
+            site, may_sort = named.get("random_effect"), data.shard is None
+            data = replace(data, examples=in_run_order(data.examples, start, site, time, may_sort))
+        folds = Folds(groups=named.get("groups"), in_runs=bool(start))
+        if self._counts_cases(data.examples):
+            data = _as_cases(data)
+        elif self.encoding.robust and not start:
+            data, merged = _without_copies(data)
+            folds = replace(folds, n_copies=merged)
+        folds = self._with_time(folds, data.sample, time, roles)
+        if folds.groups and folds.first_of(data.examples).max() + 1 < choices.MIN_GROUPS:
+            raise InputError(
+                f"groups needs at least {choices.MIN_GROUPS} groups in {folds.groups!r} to tell "
+                "what holds for a new one; for so few, leave the column as a feature"
+            )
+        return replace(data, folds=folds)
+
+    def time_column(self, rows: LabeledTable) -> str | None:
+        names, columns = rows.table.names, rows.table.columns
+        roles = column_roles(self.encoding, rows.table)
+        if self.time == "auto":
+            free = (pair for pair in zip(names, columns, strict=True) if pair[0] not in roles)
+            return next((name for name, column in free if kind_of(column) == "date"), None)
+        return None if self.time is None else column_name("time", self.time, names)
+
+    def _counts_cases(self, rows: LabeledTable) -> bool:
+        if rows.weight is None or self.weight_type == "relative":
+            return False
+        are_whole = not (rows.weight % 1).any() and rows.weight.max() < 2**53
+        if self.weight_type == "frequency" and not are_whole:
+            odd = rows.weight[(rows.weight % 1 > 0) | (rows.weight >= 2**53)][0]
+            raise InputError(f"weights of type 'frequency' count rows, but one is {odd:g}")
+        if self.weight_type == "frequency" or not are_whole or np.ptp(rows.weight) == 0:
+            return self.weight_type == "frequency"
+        repeats = Repeats(rows)
+        if repeats.are_aggregated():
+            return True
+        # Counts would have put equal rows together.
+        may_count = repeats.codes.max() + 1 == len(rows) and rows.weight.mean() >= choices.HEAVY
+        if may_count and rows.weight.sum() ** 2 / (rows.weight @ rows.weight) < choices.FEW_ROWS:
+            message = (
+                "the weights are whole numbers, and are taken as relative, so the evidence is that "
+                f"of {len(rows):,} rows; if they count {rows.weight.sum():,.0f} cases, set "
+                "weight_type='frequency', and otherwise 'relative'"
+            )
+            warnings.warn(DataWarning(message), stacklevel=2)
+        return False
+
+    def _with_time(
+        self, folds: Folds, rows: LabeledTable, time: str | None, roles: dict[str, str]
+    ) -> Folds:
+        """If nothing else shows shared noise, also warn of numbers that act as keys."""
+        rows = rows.take(fair_sample(len(rows), budgets.PILOT_CELLS // len(rows.table.names)))
+        columns = {
+            name: column
+            for name, column in zip(rows.table.names, rows.table.columns, strict=True)
+            if roles.get(name) not in ("groups", "ar_start")
+        }
+        looks_for_keys = self.encoding.robust and not folds.groups
+        numbers = {
+            name: values
+            for name, column in columns.items()
+            if looks_for_keys and name not in roles and name != time and kind_of(column) == "number"
+            if detection.repeats_like_a_key(values := as_numbers(column, name))
+        }
+        if not (time or numbers):
+            return folds
+        pilot = Pilot(rows, columns, {name for name, role in roles.items() if role != "exposure"})
+        if time:
+            times = times_of(column := column_of(rows, time), time)
+            lengths = detection.lengths_for(times, are_dates := kind_of(column) == "date")
+            shown = (detection.is_shared(times, pilot.residuals, own) for own in lengths.values())
+            if lengths and (self.time != "auto" or any(shown)):
+                name = detection.fold_length(times, pilot.residuals, lengths)
+                stretch = name if are_dates else ""
+                return replace(
+                    folds, time=time, length=lengths[name], stretch=stretch, in_runs=False
+                )
+        if keys := [
+            n for n, v in numbers.items() if detection.is_key(v, pilot.partial_residuals(n))
+        ]:
+            message = (
+                f"rows with the same value of {quoted(keys)} are more alike than a smooth curve "
+                "explains, as when it belongs to one patient or one day, and the curve may draw "
+                "their noise; if so, name the column of such clusters in groups, or of days in time"
+            )
+            warnings.warn(DataWarning(message, keys[0]), stacklevel=2)
+        return folds
+
+
+def _as_cases(data: TrainingData) -> TrainingData:
+    """Repeat each row by its count. Beyond a budget, each repeat stands for several cases."""
+    rows = data.examples
+    assert rows.weight is not None
+    if data.shard is not None:  # its hundreds of thousands of rows are evidence enough
+        return data
+    most = max(budgets.CASE_CELLS // len(rows.table.names) - len(rows), 0)
+    repeats = np.maximum(rows.weight * min(most / rows.weight.sum(), 1), 1).round().astype(int)
+    index = np.repeat(np.arange(len(rows)), repeats)
+    cases = replace(rows.take(index), weight=(rows.weight / repeats)[index])
+    return replace(data.only(cases), n_rows=int(rows.weight.sum()), helpers=data.helpers)
+
+
+def _without_copies(data: TrainingData) -> tuple[TrainingData, int]:
+    """Keep one of each row, with the weight of all. Also return how many went."""
+    rows = data.examples
+    if not (Repeats.are_possible(rows) and (repeats := Repeats(rows)).are_copies()):
+        return data, 0
+    firsts = np.unique(repeats.codes, return_index=True)[1]
+    distinct, merged = rows.take(firsts), len(rows) - len(firsts)
+    if data.shard is None:
+        distinct = replace(distinct, weight=np.bincount(repeats.codes, rows.weight).astype(float))
+        return replace(data.only(distinct), n_rows=data.n_rows, helpers=data.helpers), merged
+    sampled, needed = (np.bincount(repeats.codes, own) > 0 for own in (data.sampled, data.needed))
+    shares = None if data.shares is None else np.bincount(repeats.codes, data.shares)
+    return replace(data, examples=distinct, sampled=sampled, needed=needed, shares=shares), merged

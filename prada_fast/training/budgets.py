@@ -1,0 +1,47 @@
+"""What bounds the default fit's time and memory. Raising any should never make a model worse."""
+
+# Rows.
+SEARCH_ROWS = 40_000  # that the basis search sees: its columns over them are most of the memory
+VALIDATION_ROWS = 20_000  # of the user's, that judge its rounds
+SIZE_ROWS = 6000  # the smaller models imitate the whole one, and that takes few rows
+CENTRING_ROWS = 200_000  # that set a smaller model's intercept, or a quantile's
+PILOT_CELLS = 1_500_000  # rows times columns, in which shared noise is looked for
+CASE_CELLS = 6_000_000  # likewise, to which a table of counts is expanded
+FOLD_BUCKETS = 512  # more folds are merged at random: a variance from so many is within 7%
+
+# The search.
+MAX_ORDER = 6  # features in a term: random directions cover no more
+MAX_ROUNDS = 15
+MAX_COLUMNS = 1500  # a round's work grows with their square
+SPARE_COLUMNS = 300  # a round may overshoot by so many, and then evicts the poorest
+STORED_COLUMNS = 2600  # with those of blocks that were dropped again
+MIN_GAIN = 3e-3  # two rounds in a row that gain a smaller share of the deviance end the search
+DEAR_COLUMNS = 900  # with so many, a round must gain twice that
+WARM_GAIN = 0.02  # after a warm start, one round that gains less ends the search
+PATIENCE = 3  # rounds that the user's validation rows may fail to confirm
+
+# What one round tries.
+NEW_LINES = 64
+NEW_MAINS = 24
+NEW_SPIKES = 6
+NEW_PAIRS = 14
+NEW_LARGER = 6  # of each higher order
+LIKELIEST = 3  # of the new interactions, which are also tried at sharper levels
+CHEAP_COLUMNS = 200  # in a fit with more, only on a last look
+FINER_COLUMNS = 600  # of finer blocks for the terms in use
+PAIRED_FEATURES = 64  # the screen pairs only the strongest
+EXTENDED_TERMS = 24  # that the screen offers one more feature
+PROMISE = 0.5  # a block whose rough gain is this share of its cost is tried in full
+SPARE_WORK = 8e8  # and so are the next best, for this many multiply-adds
+
+# Solvers.
+CURVATURE_DRIFT = 0.25  # the share that may move between rows before they are reweighted
+FINAL_DRIFT = 0.05  # likewise, for the last fit
+LEAST_CURVATURE = 1e-3  # of the mean, which keeps the working response finite
+REWEIGHTINGS = 3  # of one fit
+EVALUATIONS = 10  # of the deviance, between reweightings
+EVIDENCE_TOLERANCE = 0.2  # how far from the best a fit may stop
+SEARCH_TOLERANCE = 1e-4  # and further by this share of the reference deviance
+SIZE_TOLERANCE = 2e-3  # likewise, a smaller model
+PASS_TOLERANCE = 3e-4  # likewise, the fit to all the rows
+PASSES = 12  # over all the rows

@@ -1,0 +1,59 @@
+"""The statistical choices of the default fit. What only bounds time or memory is in `budgets`."""
+
+# The dictionary of units.
+WIDE_STEPS = 0.03, 0.2, 0.5, 0.8, 0.97  # the centres of level 1, as quantiles: a smooth curve
+STEP_COUNTS = {2: 14, 3: 44, 4: 128, 5: 420}  # by level; the last resolves a year's single days
+RANK_SHARE = 0.65  # steps are spread by rank this far, and otherwise by value, to reach the tails
+RIDGE_COUNT = 20  # an interaction's units at level 1
+RIDGE_COUNT_GROWTH = 1.8  # for each level more
+RIDGE_SLOPE = 1.2  # their slope at level 1, along a direction of variance 1
+RIDGE_SLOPE_GROWTH = 2.3  # for each level more
+RIDGE_LEVELS = 6  # the last has slopes near 80, which is a step for any sample
+
+# The prior.
+MAX_DEVIATION = 3.0  # of a weight: larger ones lose digits, and a separable class stays finite
+MAX_JOINT_DEVIATION = 0.25  # likewise, in an interaction, whose many units could undo each other
+EXACT_DEVIATION = 0.05  # or if more, this over the root of the share that is unexplained
+CHOSEN_FREEDOM = 2.0  # taken off an interaction's variance: it was chosen for looking large
+
+# What a block must gain. Evidence is on the scale of a chi-squared statistic.
+TERM_THRESHOLD = 2.0  # of evidence, before the allowance for a choice among many terms
+BLOCK_THRESHOLD = 0.5  # likewise, for a finer block of a term that is there
+SINGLE_THRESHOLD = 16.0  # likewise, for a trend's jump or a holiday: four standard errors
+LENIENCY = 4.0  # how quickly weak main effects lower the threshold for more
+WEAK_EVIDENCE = 30.0  # a main effect with less might as well have been missed
+CONFIRMED_SHARE = 0.5  # of its threshold: a term with less evidence is no sign of more
+TERM_COST = 4e-4  # of the reference deviance: a term is one more picture to read
+COLUMN_COST = 5e-6  # likewise, for a column's time in every prediction
+KEEP_SHARE = 0.5  # a block stays while it earns this share of its cost, so that none flickers
+EXPLAINED_FACTOR = 2.0  # the reference deviance is at most so many times what the fit explains
+NULL_THRESHOLD = 8.0  # a whole fit that gains less out of sample, beyond its choices, is noise
+CHOICE_OPTIMISM = 3.0  # the degrees of freedom that choosing a block and its prior uses up
+
+# The order of the search.
+MAIN_ROUNDS = 2  # main effects come first, so that no pair takes what they can hold
+PAIR_ROUNDS = 4  # and pairs before larger terms
+ENTRY_LEVELS = 3  # the likeliest interactions may begin this sharp
+RIVALRY = 0.05  # a block waits a round if it gains under this share of the best: it may be an echo
+
+# Outliers.
+OUTLIER_DEVIATIONS = 4.0  # a handful of gradients beyond so many typical ones are drawn in
+MAX_INFLUENCE = 3.0  # how far a row may move its own prediction, in the noise's deviations
+
+# Terms that cancel, and compression.
+FREE_SHARE = 0.003  # of the reference deviance: the price of any less cancelling
+TOLERATED_CANCELLATION = 1.85  # the terms' summed variance over their sum's; 2 is flagged
+DEAR_SHARE = 0.12  # of the deviance: the most that reaching it may cost
+DEAR_R2 = 0.02  # likewise, of the null deviance
+UNSEEN_R2 = 1e-4  # of the null deviance: no picture shows such a loss
+COMPRESSION_UNCERTAINTY = 0.15  # fewer units may move a term by this share of its variance
+COMPRESSION_LOSS = 0.004  # and all terms together by this share of the reference deviance
+COMPRESSION_RIDGE = 0.02  # of a block's ridge: keeps the match from straying where no rows are
+COMPRESSION_CURVATURE = 0.1  # of the mean, at least: settled rows must be matched too
+
+# Folds and weights.
+DAYS_FOR_A_STEP = 200.0  # between a trend's steps: a yearly cycle needs two steps a year
+FOLDS_FOR_A_STEP = 2.0  # likewise, without a season: a step for each fold would draw its noise
+MIN_GROUPS = 5  # fewer say nothing of how groups differ
+HEAVY = 2.0  # the mean of whole weights from which it matters whether they count cases
+FEW_ROWS = 2000  # and the effective rows under which it does
