@@ -70,7 +70,8 @@ class PradaRegressor(RegressorMixin, BasePrada):
         the column is never a feature.
     time : name, position, "auto" or None
         The column, of dates or numbers, along which neighbours share noise. "auto" is the first
-        column of dates, if residuals show that they do. None takes rows as independent in time.
+        column of dates for which residuals show that they do. None takes rows as independent
+        in time.
     weight_type : "auto", "frequency" or "relative"
         A frequency counts rows. Of relative weights only the ratios matter. "auto" takes weights
         as frequencies if the table is evidently one of counts, and warns if it cannot tell.

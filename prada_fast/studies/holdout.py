@@ -73,6 +73,7 @@ def fit_and_evaluate(
     if test_from is None:
         most = MAX_HELD if folds.max() + 1 == len(folds) else len(folds)
         count = min(int(HELD_SHARE * (folds.max() + 1)), most)
+        count = max(count, MIN_HELD) if count and data.folds.are_shared else count
         is_held = (np.random.default_rng([random_state, 1]).permutation(folds.max() + 1) < count)[
             folds
         ]
@@ -100,7 +101,8 @@ def fit_and_evaluate(
 
 def _rows_from(estimator: BasePrada, data: TrainingData, start: object) -> tuple[str, Array]:
     """Return the column of times, and which examples are no earlier than `start`."""
-    if (name := estimator.fit_settings().arrangement.time_column(data.examples)) is None:
+    names = estimator.fit_settings().arrangement.time_columns(data.examples)
+    if (name := (data.folds or Folds()).time or next(iter(names), None)) is None:
         raise InputError("test_from needs a column of dates, or a number named as the time")
     column, first = column_of(data.examples, name), None
     with suppress(ValueError, TypeError):

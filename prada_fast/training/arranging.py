@@ -12,7 +12,7 @@ from prada_fast.data.notices import DataWarning
 from prada_fast.data.sharing import detection
 from prada_fast.data.sharing.folds import Folds, column_of, times_of
 from prada_fast.data.sharing.pilot import Pilot
-from prada_fast.data.sharing.repeats import Repeats
+from prada_fast.data.sharing.repeats import COPIED_SHARE, Repeats
 from prada_fast.data.sharing.runs import in_run_order
 from prada_fast.data.table import fair_sample, quoted
 from prada_fast.data.values import as_numbers, kind_of
@@ -33,17 +33,18 @@ class Arrangement:
         table = data.examples.table.select(data.examples.table.names)  # refuses doubled names
         roles = column_roles(self.encoding, table)
         named = {role: name for name, role in roles.items()}
-        time = self.time_column(data.examples)
+        times = self.time_columns(data.examples)
         if start := named.get("ar_start"):
-            site, may_sort = named.get("random_effect"), data.shard is None
-            data = replace(data, examples=in_run_order(data.examples, start, site, time, may_sort))
+            site, time = named.get("random_effect") or named.get("groups"), next(iter(times), None)
+            how = self.time == "auto", data.shard is None
+            data = replace(data, examples=in_run_order(data.examples, start, site, time, *how))
         folds = Folds(groups=named.get("groups"), in_runs=bool(start))
         if self._counts_cases(data.examples):
             data = _as_cases(data)
-        elif self.encoding.robust and not start:
+        if self.encoding.robust and not start:
             data, merged = _without_copies(data)
             folds = replace(folds, n_copies=merged)
-        folds = self._with_time(folds, data.sample, time, roles)
+        folds = self._with_time(folds, data.sample, times, roles)
         if folds.groups and folds.first_of(data.examples).max() + 1 < choices.MIN_GROUPS:
             raise InputError(
                 f"groups needs at least {choices.MIN_GROUPS} groups in {folds.groups!r} to tell "
@@ -51,13 +52,13 @@ class Arrangement:
             )
         return replace(data, folds=folds)
 
-    def time_column(self, rows: LabeledTable) -> str | None:
+    def time_columns(self, rows: LabeledTable) -> list[str]:
+        """Return the one that was named, or else the dates."""
         names, columns = rows.table.names, rows.table.columns
-        roles = column_roles(self.encoding, rows.table)
-        if self.time == "auto":
-            free = (pair for pair in zip(names, columns, strict=True) if pair[0] not in roles)
-            return next((name for name, column in free if kind_of(column) == "date"), None)
-        return None if self.time is None else column_name("time", self.time, names)
+        if self.time != "auto":
+            return [] if self.time is None else [column_name("time", self.time, names)]
+        roles, pairs = column_roles(self.encoding, rows.table), zip(names, columns, strict=True)
+        return [name for name, column in pairs if name not in roles and kind_of(column) == "date"]
 
     def _counts_cases(self, rows: LabeledTable) -> bool:
         if rows.weight is None or self.weight_type == "relative":
@@ -72,7 +73,9 @@ class Arrangement:
         if repeats.are_aggregated():
             return True
         # Counts would have put equal rows together.
-        may_count = repeats.codes.max() + 1 == len(rows) and rows.weight.mean() >= choices.HEAVY
+        may_count = (
+            repeats.n_equal < COPIED_SHARE * len(rows) and rows.weight.mean() >= choices.HEAVY
+        )
         if may_count and rows.weight.sum() ** 2 / (rows.weight @ rows.weight) < choices.FEW_ROWS:
             message = (
                 "the weights are whole numbers, and are taken as relative, so the evidence is that "
@@ -83,7 +86,7 @@ class Arrangement:
         return False
 
     def _with_time(
-        self, folds: Folds, rows: LabeledTable, time: str | None, roles: dict[str, str]
+        self, folds: Folds, rows: LabeledTable, times: list[str], roles: dict[str, str]
     ) -> Folds:
         """If nothing else shows shared noise, also warn of numbers that act as keys."""
         rows = rows.take(fair_sample(len(rows), budgets.PILOT_CELLS // len(rows.table.names)))
@@ -96,22 +99,26 @@ class Arrangement:
         numbers = {
             name: values
             for name, column in columns.items()
-            if looks_for_keys and name not in roles and name != time and kind_of(column) == "number"
+            if looks_for_keys
+            and name not in roles
+            and name not in times
+            and kind_of(column) == "number"
             if detection.repeats_like_a_key(values := as_numbers(column, name))
         }
-        if not (time or numbers):
+        if not (times or numbers):
             return folds
         pilot = Pilot(rows, columns, {name for name, role in roles.items() if role != "exposure"})
-        if time:
-            times = times_of(column := column_of(rows, time), time)
-            lengths = detection.lengths_for(times, are_dates := kind_of(column) == "date")
-            shown = (detection.is_shared(times, pilot.residuals, own) for own in lengths.values())
-            if lengths and (self.time != "auto" or any(shown)):
-                name = detection.fold_length(times, pilot.residuals, lengths)
-                stretch = name if are_dates else ""
-                return replace(
-                    folds, time=time, length=lengths[name], stretch=stretch, in_runs=False
-                )
+        for time in times:
+            values = times_of(column := column_of(rows, time), time)
+            lengths = detection.lengths_for(values, are_dates := kind_of(column) == "date")
+            if lengths and detection.is_shared(values, pilot.residuals, lengths, are_dates):
+                name = detection.fold_length(values, pilot.residuals, lengths)
+            elif lengths and self.time != "auto":
+                name = next(iter(lengths))
+            else:
+                continue
+            stretch = name if are_dates else ""
+            return replace(folds, time=time, length=lengths[name], stretch=stretch, in_runs=False)
         if keys := [
             n for n, v in numbers.items() if detection.is_key(v, pilot.partial_residuals(n))
         ]:
@@ -145,6 +152,7 @@ def _without_copies(data: TrainingData) -> tuple[TrainingData, int]:
     firsts = np.unique(repeats.codes, return_index=True)[1]
     distinct, merged = rows.take(firsts), len(rows) - len(firsts)
     if data.shard is None:
+        merged = data.n_rows - len(firsts)
         distinct = replace(distinct, weight=np.bincount(repeats.codes, rows.weight).astype(float))
         return replace(data.only(distinct), n_rows=data.n_rows, helpers=data.helpers), merged
     sampled, needed = (np.bincount(repeats.codes, own) > 0 for own in (data.sampled, data.needed))

@@ -23,7 +23,24 @@ def test_copies_give_the_model_of_the_distinct_rows():
     order = np.random.default_rng(0).permutation(np.repeat(np.arange(400), 3))
     model = fit(X.iloc[order], y.iloc[order])
     assert mse(model, new, fit(X, y).predict(new)) < 0.01
-    assert "800 rows copy others" in model.summary()
+    assert "800 were merged" in model.summary()
+    widths = [own.term_table("a").eval("high - low").mean() for own in (model, fit(X, y))]
+    assert widths[0] == pytest.approx(widths[1], rel=0.2)
+
+
+def test_frequencies_of_measured_rows_are_their_copies():
+    (X, y), counts = noisy(200, 0), np.random.default_rng(0).integers(1, 20, 200)
+    counted = PradaRegressor(random_state=0, weight_type="frequency").fit(X, y, counts)
+    repeated = fit(X.loc[X.index.repeat(counts)], y.repeat(counts))
+    np.testing.assert_allclose(counted.predict(X), repeated.predict(X), atol=1e-3)
+    assert mse(counted, X, y) > 0.7
+
+
+def test_a_price_list_is_learnt():
+    rng = np.random.default_rng(0)
+    product, prices = rng.integers(60, size=3000), rng.lognormal(size=60)
+    X = pd.DataFrame({"product": product.astype(str), "range": (product // 10).astype(str)})
+    assert fit(X, prices[product]).score(X, prices[product]) > 0.99
 
 
 def test_no_copy_of_a_held_out_row_is_trained_on():

@@ -231,3 +231,33 @@ def test_a_trend_in_an_interaction_stays_smooth_and_keeps_a_narrow_band():
     line = np.polyval(np.polyfit(trend.index, trend.effect, 1), trend.index)
     assert np.std(trend.effect - line) < 0.08
     assert (trend.high - trend.effect).median() < 0.25
+
+
+@pytest.mark.parametrize("sites", [1, 8])
+def test_an_outbreak_under_independent_noise_is_drawn(sites):
+    X, _, mean, day = network(sites=sites, days=3 * YEAR)
+    mean = mean + 5 * np.exp(-(((day - 500) / 15) ** 2))
+    model = fit(X, mean + np.random.default_rng(0).normal(0, 0.2, len(X)))
+    assert mse(model, X, mean) < 0.02
+
+
+def test_neither_a_gap_nor_another_date_hides_shared_noise():
+    born = X.date[0] - pd.to_timedelta(np.random.default_rng(0).integers(9000, size=len(X)), "D")
+    rows = X.assign(date=X.date.where(DAY < 100, X.date + pd.Timedelta(days=90_000)))
+    rows.insert(0, "born", born)
+    assert fit(rows[DAY < 200], Y[DAY < 200]).model_.folds.time == "date"
+
+
+def test_runs_are_not_sorted_by_an_unrelated_date():
+    X, y = panel(0.8)
+    X["made"] = pd.to_datetime(np.random.default_rng(0).integers(900, size=len(X)), unit="D")
+    assert fit(X, y, random_effect="site", ar_start="start").ar_rho_ > 0.7
+
+
+def test_a_quick_wave_along_a_named_time_is_found():
+    rows = pd.DataFrame({"t": np.random.default_rng(0).uniform(0, 3000, 3000)})
+    wave = np.sin(rows.t / 20)
+    assert (
+        mse(fit(rows, wave + np.random.default_rng(1).normal(0, 0.3, 3000), time="t"), rows, wave)
+        < 0.02
+    )

@@ -21,11 +21,13 @@ class RunFeature(Feature):
     def bins(self, column: Column) -> Array:
         return np.zeros(len(column), int)
 
-    def follows(self, column: Column, position: Array) -> Array:
-        """Return which rows continue the run of the row before them."""
+    def starts(self, column: Column) -> Array:
         codes, labels = as_labels(column, self.name)
         meanings = {"True": True, "1": True, "False": False, "0": False}
         if odd := [labels[code] for code in np.unique(codes) if labels[code] not in meanings]:
             raise InputError(f"ar_start {self.name!r} must be true or false, but has {odd[0]!r}")
-        starts = np.array([meanings.get(label or "", True) for label in labels])[codes]
-        return ~starts & (np.diff(position, prepend=position[0]) == 1)
+        return np.array([meanings.get(label or "", True) for label in labels])[codes]
+
+    def follows(self, column: Column, position: Array) -> Array:
+        """Return which rows continue the run of the row before them."""
+        return ~self.starts(column) & (np.diff(position, prepend=position[0]) == 1)

@@ -18,6 +18,8 @@ MAX_FOLDS = 3000  # longer folds are safer, and cost nothing while there are so 
 NEIGHBOURS = 0.2  # the correlation between neighbouring folds at which they count as independent
 LONGEST_DAYS = 28.0  # or this many of the data's own steps: what lasts longer is trend
 LONGEST_STEPS = 12
+SHORT_STEPS = 8  # a stretch of so many, or of a week, is short
+MAX_DOUBLINGS = 24  # of a number's step
 MIN_KEYS = 30  # values of a number
 ROWS_FOR_A_KEY = 3.0  # on average
 KEY_SHARE = 0.15  # of the noise, that a key's rows must share
@@ -28,17 +30,14 @@ def lengths_for(times: Array, are_dates: bool) -> dict[str, float]:
     distinct = np.unique(times[~np.isnan(times)])
     if len(distinct) < 2:
         return {}
-    step, span = float(np.median(np.diff(distinct))), float(np.ptp(distinct))
+    step = float(np.median(np.diff(distinct)))
+    lengths = {str(power): step * 2.0**power for power in range(MAX_DOUBLINGS)}
     if are_dates:
-        longest = max(LONGEST_DAYS, LONGEST_STEPS * step)
-        lengths = {name: days for name, days in STRETCHES.items() if days <= 1.02 * longest}
-    else:
-        lengths = {str(power): step * 2.0**power for power in range(64)}
-    return {
-        name: length
-        for name, length in lengths.items()
-        if 0.9 * step <= length <= max(span / MIN_FOLDS, 1.1 * step) and span / length <= MAX_FOLDS
-    } or dict([min(lengths.items(), key=lambda pair: abs(np.log(pair[1] * MAX_FOLDS / span)))])
+        longest = 1.02 * max(LONGEST_DAYS, LONGEST_STEPS * step)
+        lengths = {name: days for name, days in STRETCHES.items() if 0.9 * step <= days <= longest}
+    counts = {name: stretches_of(distinct, length).max() + 1 for name, length in lengths.items()}
+    enough = {name: length for name, length in lengths.items() if counts[name] >= MIN_FOLDS}
+    return enough or dict(list(lengths.items())[:1])
 
 
 def _fold_scores(times: Array, residuals: Array, length: float) -> Array:
@@ -47,23 +46,33 @@ def _fold_scores(times: Array, residuals: Array, length: float) -> Array:
     return np.bincount(codes, residuals) / np.sqrt(np.bincount(codes) * residuals.var() + 1e-300)
 
 
-def is_shared(times: Array, residuals: Array, length: float) -> bool:
-    scores = _fold_scores(times, residuals, length)
-    effect = np.median((scores - np.median(scores)) ** 2) / MEDIAN_SQUARE
-    least = max(SHARED, 1 + SURE * MEDIAN_ERROR / len(scores) ** 0.5)
-    return len(scores) >= MIN_FOLDS and bool(effect > least)
+def is_shared(times: Array, residuals: Array, lengths: dict[str, float], are_dates: bool) -> bool:
+    """Whether short stretches' means stray from their two neighbours' by more than their rows'
+    noise explains. Weather is rough like that, and a smooth effect that a pilot missed is not."""
+    order = np.argsort(times, kind="stable")
+    noise = np.mean(np.diff(residuals[order], 2) ** 2) / 6 if len(times) > 2 else 0.0
+    longest = max(SHORT_STEPS * min(lengths.values()), STRETCHES["week"] * are_dates)
+    for length in (own for own in lengths.values() if own <= longest):
+        counts = np.bincount(codes := stretches_of(times, length))
+        if len(counts) >= MIN_FOLDS:
+            strays = np.diff(np.bincount(codes, residuals) / counts, 2) ** 2
+            expected = noise * np.convolve(1 / counts, [1, 4, 1], "valid") + 1e-12
+            least = max(SHARED, 1 + SURE * MEDIAN_ERROR / len(counts) ** 0.5)
+            if np.median(strays / expected) > least * MEDIAN_SQUARE:
+                return True
+    return False
 
 
 def fold_length(times: Array, residuals: Array, lengths: dict[str, float]) -> str:
     """Return the shortest at which neighbouring folds are about independent."""
-    chosen = next(iter(lengths))
+    chosen, has_few = next(iter(lengths)), True
     for name, length in lengths.items():
         scores = _fold_scores(times, residuals, length)
-        if len(scores) < ENOUGH_FOLDS:
+        if len(scores) < ENOUGH_FOLDS and has_few:
             break
-        chosen = name
+        chosen, has_few = name, len(scores) <= MAX_FOLDS
         is_alone = len(scores) > len(times) / 2  # then the fold would hold nothing together
-        if not is_alone and scores[1:] @ scores[:-1] < NEIGHBOURS * (scores @ scores):
+        if has_few and not is_alone and scores[1:] @ scores[:-1] < NEIGHBOURS * (scores @ scores):
             break
     return chosen
 

@@ -104,5 +104,5 @@ class Folds:
             span = f"the same {self.stretch}" if self.stretch else f"a period of {self.length:g}"
             found.append(f"Rows in {span} of {self.time} share noise, and count together")
         if self.n_copies:
-            found.append(f"{counted(self.n_copies, 'row')} copy others, and add only weight")
+            found.append(f"Copies of rows add only weight: {self.n_copies:,} were merged")
         return found

@@ -5,12 +5,13 @@ import pandas as pd
 
 from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.table import Column
-from prada_fast.data.values import as_labels
+from prada_fast.data.values import as_labels, kind_of
 from prada_fast.network import Array
 
 COPIED_SHARE = 0.05  # of the rows: fewer copies do no harm
 MIN_DISTINCT = 30  # rows: fewer are cells
 MIN_DISTINCT_ALONE = 100  # likewise, for a table of one column
+MAX_COPIES = 5  # of the typical row
 BY_CHANCE = 0.25  # copies need chance to explain under this share of what is seen
 MIN_EXPECTED = 5  # equal rows, whose absence shows that a table was aggregated
 FIRST_LOOK = 50_000  # rows: one column whose values never repeat rules out all copies
@@ -40,6 +41,8 @@ class Repeats:
     def __init__(self, rows: LabeledTable) -> None:
         self._n, self._rng = len(rows), np.random.default_rng(0)
         self._columns = list(map(_codes, rows.table.columns, rows.table.names))
+        pairs = zip(self._columns, rows.table.columns, strict=True)
+        self._numbers = [codes for codes, column in pairs if kind_of(column) == "number"]
         self._cells, self._y = _joined(self._columns), _codes(rows.y, rows.target_name)
         self.codes = _joined([self._cells, self._y])  # equal rows have the same
 
@@ -67,11 +70,20 @@ class Repeats:
             return False
         if distinct - cells >= BY_CHANCE * (self._distinct_by_chance() - cells):
             return False
+        # Large cells that agree follow a rule, such as a price list, unless they are measurements.
+        measured = sum(_count(codes) > cells / 4 for codes in self._numbers)
+        is_measured = measured > 1 and cells >= MIN_DISTINCT_ALONE
+        if np.median(np.bincount(self.codes)) > MAX_COPIES and not is_measured:
+            return False
         shuffled = _count(_joined([self._rng.permutation(codes) for codes in varying]))
         return len(varying) == 1 or self._n - shuffled < 2 * BY_CHANCE * (self._n - cells)
 
+    @property
+    def n_equal(self) -> int:
+        """The rows that equal an earlier one."""
+        return self._n - _count(self.codes)
+
     def are_aggregated(self) -> bool:
-        """No two rows are equal, though by chance many would be."""
+        """Hardly any rows are equal, though by chance many would be."""
         expected = self._n - self._distinct_by_chance()
-        is_evident = expected >= max(MIN_EXPECTED, COPIED_SHARE * self._n)
-        return _count(self.codes) == self._n and is_evident
+        return expected >= max(MIN_EXPECTED, COPIED_SHARE * self._n, self.n_equal / BY_CHANCE)

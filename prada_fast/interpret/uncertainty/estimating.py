@@ -40,7 +40,8 @@ def with_uncertainty(
         return model
     priors = [replace(parameters, network=n).prior_variances(encoder.layout) for n in networks]
     count = int(np.clip(MAX_PRODUCTS / (len(priors[0]) + 1) ** 2, MIN_ROWS, ROWS))
-    share, factors = len(sample.y) / model.n_rows, np.ones(min(len(sample.y), count))
+    n_rows = model.n_rows - model.folds.n_copies
+    share, factors = len(sample.y) / n_rows, np.ones(min(len(sample.y), count))
     if loss.is_for_classes and len(sample.y) > count:
         rows = engine.load(sample.x, sample.y, sample.weight)
         places, drawn = informative_rows(engine, rows, count)
@@ -79,7 +80,7 @@ def with_uncertainty(
             part = allowance**2 * (part if free is None else free @ part @ free.T)
             own = [v + terms.variances(place, part) for place, v in enumerate(own)]
         unit_variance = float(np.mean(noisiness * factors) / np.mean(information * factors))
-        variances.append(_with_level_floors(model, output, own, unit_variance / model.n_rows))
+        variances.append(_with_level_floors(model, output, own, unit_variance / n_rows))
     if validation is not None and noise and len(validation) >= MIN_VALIDATION_ROWS:
         noise = _held_out_noise(model, engine, validation)
     noise = noise and replace(noise, drifts=drifts(model, engine, sample.x))

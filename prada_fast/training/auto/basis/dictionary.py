@@ -73,7 +73,7 @@ class Dictionary:
         self, x: Array, layout: Layout, most_steps: Mapping[int, int] | None = None
     ) -> None:
         """`most_steps` limits how often some features' effects may turn."""
-        self._most_steps = most_steps or {}
+        self.most_steps = most_steps or {}
         self._x, self._layout = x, layout  # x has shape (encoded columns, rows)
         self._few = handful(x.shape[1])
         self._placing = slice(None, None, -(-x.shape[1] // PLACING_ROWS))
@@ -107,7 +107,7 @@ class Dictionary:
         return self._own(feature, layout.for_units & ~layout.is_flag), common
 
     def main_keys(self, feature: int) -> list[Key]:
-        most = self._most_steps.get(feature, np.inf)
+        most = self.most_steps.get(feature, np.inf)
         return [k for k in self._every_key(feature) if choices.STEP_COUNTS.get(k.level, 0) <= most]
 
     def _make_every_key(self, feature: int) -> list[Key]:
@@ -128,7 +128,7 @@ class Dictionary:
 
     def ridge_keys(self, term: FeatureSet) -> Iterator[Key]:
         if all(any(self.inputs(feature)) for feature in term):
-            most = min(self._most_steps.get(feature, np.inf) for feature in term)
+            most = min(self.most_steps.get(feature, np.inf) for feature in term)
             # As fine as its anchors, an interaction cannot draw what the main effect may not.
             most = max(most, choices.STEP_COUNTS[ANCHOR_LEVEL])
             for level in range(1, choices.RIDGE_LEVELS + 1):
@@ -142,7 +142,7 @@ class Dictionary:
             return []
         is_angle = self._layout.is_angle[column := numbers[0]]
         values, counts = self._distinct(column)
-        if not (MIN_DAYS <= len(values) <= MAX_DAYS if is_angle else feature in self._most_steps):
+        if not (MIN_DAYS <= len(values) <= MAX_DAYS if is_angle else feature in self.most_steps):
             return []
         sums = np.bincount(np.searchsorted(values, self.values(column)), gradients)
         places = _spikes(sums, counts) if is_angle else _jumps(sums, counts)

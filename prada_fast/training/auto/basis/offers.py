@@ -37,6 +37,10 @@ def offered_blocks(
     offers += [key for key in singles if key not in fit.members]
     next_up = partial(_next, fit, candidates)
     finer = [key for feature in used for key in next_up(dictionary.main_keys(feature), 2)]
+    # A wave in time shows at no coarser level than its own.
+    finer += [
+        k for f in dictionary.most_steps for k in dictionary.main_keys(f) if k.level < DEAR_LEVEL
+    ]
     if candidates.round >= choices.MAIN_ROUNDS:
         for place, term in enumerate(term for term in live if len(term) > 1):
             reach = 1 + (is_last_look and place < budgets.LIKELIEST)
