@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from prada_fast.data.features.constraints import column_name
+from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.learning import EncodingOptions, column_roles
 from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.notices import DataWarning
@@ -17,6 +18,7 @@ from prada_fast.data.sharing.runs import in_run_order
 from prada_fast.data.table import fair_sample, quoted
 from prada_fast.data.values import as_numbers, kind_of
 from prada_fast.errors import InputError
+from prada_fast.network import Network
 from prada_fast.training import budgets, choices
 from prada_fast.training.data import TrainingData
 
@@ -44,13 +46,13 @@ class Arrangement:
         if self.encoding.robust and not start:
             data, merged = _without_copies(data)
             folds = replace(folds, n_copies=merged)
-        folds = self._with_time(folds, data.sample, times, roles)
+        folds, keys = self._with_time(folds, data.sample, times, roles)
         if folds.groups and folds.first_of(data.examples).max() + 1 < choices.MIN_GROUPS:
             raise InputError(
                 f"groups needs at least {choices.MIN_GROUPS} groups in {folds.groups!r} to tell "
                 "what holds for a new one; for so few, leave the column as a feature"
             )
-        return replace(data, folds=folds)
+        return replace(data, folds=folds, keys=keys)
 
     def time_columns(self, rows: LabeledTable) -> list[str]:
         """Return the one that was named, or else the dates."""
@@ -87,8 +89,8 @@ class Arrangement:
 
     def _with_time(
         self, folds: Folds, rows: LabeledTable, times: list[str], roles: dict[str, str]
-    ) -> Folds:
-        """If nothing else shows shared noise, also warn of numbers that act as keys."""
+    ) -> tuple[Folds, list[str]]:
+        """If nothing else shows shared noise, also return the numbers that act as keys."""
         rows = rows.take(fair_sample(len(rows), budgets.PILOT_CELLS // len(rows.table.names)))
         columns = {
             name: column
@@ -106,7 +108,7 @@ class Arrangement:
             if detection.repeats_like_a_key(values := as_numbers(column, name))
         }
         if not (times or numbers):
-            return folds
+            return folds, []
         pilot = Pilot(rows, columns, {name for name, role in roles.items() if role != "exposure"})
         for time in times:
             values = times_of(column := column_of(rows, time), time)
@@ -118,17 +120,22 @@ class Arrangement:
             else:
                 continue
             stretch = name if are_dates else ""
-            return replace(folds, time=time, length=lengths[name], stretch=stretch, in_runs=False)
-        if keys := [
-            n for n, v in numbers.items() if detection.is_key(v, pilot.partial_residuals(n))
-        ]:
-            message = (
-                f"rows with the same value of {quoted(keys)} are more alike than a smooth curve "
-                "explains, as when it belongs to one patient or one day, and the curve may draw "
-                "their noise; if so, name the column of such clusters in groups, or of days in time"
-            )
-            warnings.warn(DataWarning(message, keys[0]), stacklevel=2)
-        return folds
+            found = replace(folds, time=time, length=lengths[name], stretch=stretch, in_runs=False)
+            return found, []
+        keys = [n for n, v in numbers.items() if detection.is_key(v, pilot.partial_residuals(n))]
+        return folds, keys
+
+
+def warn_of_keys(keys: list[str], encoder: Encoder, network: Network) -> None:
+    """Name those along which the fit has sharp units enough to draw their values' noise."""
+    is_sharp = encoder.layout.feature_sizes(network.w1) > choices.SHARP_SLOPE
+    if drawn := [k for k in keys if is_sharp[encoder.names.index(k)].sum() >= choices.SHARP_UNITS]:
+        message = (
+            f"rows with the same value of {quoted(drawn)} are more alike than a smooth curve "
+            "explains, as when it belongs to one patient or one day, and the curve may draw "
+            "their noise; if so, name the column of such clusters in groups, or of days in time"
+        )
+        warnings.warn(DataWarning(message, drawn[0]), stacklevel=2)
 
 
 def _as_cases(data: TrainingData) -> TrainingData:

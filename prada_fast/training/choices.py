@@ -55,5 +55,7 @@ COMPRESSION_CURVATURE = 0.1  # of the mean, at least: settled rows must be match
 DAYS_FOR_A_STEP = 200.0  # between a trend's steps: a yearly cycle needs two steps a year
 FOLDS_FOR_A_STEP = 2.0  # likewise, without a season: a step for each fold would draw its noise
 MIN_GROUPS = 5  # fewer say nothing of how groups differ
+SHARP_SLOPE = 4.0  # of a unit that turns within a seventh of a feature's range
+SHARP_UNITS = 5  # so many can draw the noise of a key's clusters
 HEAVY = 2.0  # the mean of whole weights from which it matters whether they count cases
 FEW_ROWS = 2000  # and the effective rows under which it does

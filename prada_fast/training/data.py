@@ -42,6 +42,7 @@ class TrainingData:
     has_classes: bool = False
     helpers: Helpers | None = None
     folds: Folds | None = None  # once the rows have been arranged
+    keys: list[str] = field(default_factory=list)  # numbers whose values seem to mark clusters
 
     @classmethod
     def of(cls, examples: LabeledTable) -> Self:
