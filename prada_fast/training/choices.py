@@ -41,7 +41,7 @@ OUTLIER_DEVIATIONS = 4.0  # a handful of gradients beyond so many typical ones a
 MAX_INFLUENCE = 3.0  # how far a row may move its own prediction, in the noise's deviations
 
 # Terms that cancel, and compression.
-FREE_SHARE = 0.003  # of the reference deviance: the price of any less cancelling
+FREE_SHARE = 0.006  # of the reference deviance: the price of any less cancelling
 TOLERATED_CANCELLATION = 1.85  # the terms' summed variance over their sum's; 2 is flagged
 DEAR_SHARE = 0.12  # of the deviance: the most that reaching it may cost
 DEAR_R2 = 0.02  # likewise, of the null deviance
