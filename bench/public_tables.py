@@ -107,7 +107,8 @@ def draw(results, path):
     means = by_table(results)[["over", "terms", "seconds"]].mean()
     figure = Figure(figsize=(10, 3.9), layout="constrained")
     axes = figure.subplots(1, 2, sharey=True)
-    whole = [name for name in METHODS if len(means.loc[name]) == len(public_data.TABLES)]
+    counts = means.groupby("method").size()
+    whole = [name for name in METHODS if counts.get(name) == len(public_data.TABLES)]
     for ax, size in zip(axes, ["seconds", "terms"], strict=True):
         for name, color in zip(
             whole, ["#c2410c", "#0369a1", "#15803d", "#7e22ce", "#57534e", "k"], strict=False
