@@ -46,9 +46,9 @@ FAULTS = [
     Fault("data/reading/cells.py", r'r"-\1\2"', r'r"\1\2"', "reading"),
     Fault("data/streaming/reservoir.py", "rows + lowest + highest", "rows + highest", "streaming"),
     Fault(
-        "training/auto/criterion.py",
-        "search.n / problem.infl",
-        "search.n * problem.infl",
+        "training/auto/condensing/criterion.py",
+        "n /= problem.infl",
+        "n *= problem.infl",
         "dependence",
     ),
     Fault(

@@ -27,8 +27,8 @@ class PradaRegressor(RegressorMixin, BasePrada):
     Parameters
     ----------
     n_hidden : int
-        Units in the network that pruning starts from. The auto schedule has such a network only
-        under the squared error, on rows with no shared noise or season.
+        Units in the network that pruning starts from. The auto schedule has one only where it
+        condenses a nearly exact fit, and starts it with at most so many of that fit's units.
     loss : "squared_error", "poisson", "gamma", "tweedie" or "quantile"
         The middle three have a log link: the terms add up to the log of the mean.
     power : float

@@ -34,6 +34,30 @@ EXTENDED_TERMS = 24  # that the screen offers one more feature
 PROMISE = 0.5  # a block whose rough gain is this share of its cost is tried in full
 SPARE_WORK = 8e8  # and so are the next best, for this many multiply-adds
 
+# Condensing.
+CONDENSED_TERMS = 24  # a proposal with more is no small truth, and is left as it is
+CONDENSING_ROWS = 8000, 50_000, 200_000  # in turn: few rows serve while the gains are large
+EARLY_GAIN = 0.03  # of the deviance: a round that gains less moves on to more rows
+SKETCH_ROWS = 12_000  # that give J'J, which only shapes a step or ranks candidates
+BATCH = 256  # rows in a step of Adam
+ADAM_STEPS = 4000  # it starts from the proposal's units, and so needs few
+LASSO_STEPS = 300  # at each penalty
+LAMBDAS = 20  # the last leaves no unit
+MOVING_PARAMETERS = 600  # a refit's work grows with their square
+CONDENSING_ROUNDS = 20  # of growing and pruning, on each number of rows
+IDLE_ROUNDS = 2  # in a row that gain under MIN_GAIN: one may only have drawn poor candidates
+CATCH_UP = 3.0  # it gives up when further behind the proposal than so many rounds' gains
+LEAST_PACE = 0.02  # of the deviance: it expects a round to gain this, even after an idle one
+DRAWN_UNITS = 500  # new candidates in a round
+COPIED_UNITS = 100  # and changed copies of the network's own
+FINALISTS = 50  # of those, whose overlaps with each other are computed
+GROWTH = 0.3  # the most new units in a round, as a share of the present ones
+REFIT_ROUNDS = 5  # of Levenberg-Marquardt, each with a new J'J
+STREAM_ROUNDS = 2  # likewise, where each step is a pass over all the rows
+QUASI_NEWTON_STEPS = 12  # for each J'J, which costs as much as tens of gradients
+REFIT_TOLERANCE = 3e-5  # of the deviance: on many rows, a round of a refit must gain this
+EVERY_SIZE_UP_TO = 16  # terms: larger models shrink by an eighth at a step
+
 # Solvers.
 CURVATURE_DRIFT = 0.25  # the share that may move between rows before they are reweighted
 FINAL_DRIFT = 0.05  # likewise, for the last fit

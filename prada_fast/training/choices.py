@@ -51,6 +51,43 @@ COMPRESSION_LOSS = 0.004  # and all terms together by this share of the referenc
 COMPRESSION_RIDGE = 0.02  # of a block's ridge: keeps the match from straying where no rows are
 COMPRESSION_CURVATURE = 0.1  # of the mean, at least: settled rows must be matched too
 
+# Condensing: when it is tried, and when its network is kept.
+CONDENSED_NOISE = (
+    2.0  # the terms times the share unexplained: with more, no truth is small and clear
+)
+MOVING_OPTIMISM = 3.0  # the degrees of freedom that a searched parameter uses; a given one uses 2
+CONDENSED_LOSS = 0.03  # of the deviance: the criterion cannot tell less, so the smaller one wins
+HELD_ERRORS = 2.0  # standard errors by which the held-out rows may prefer the proposal
+HELD_LOSS = 0.06  # and at most this share of the deviance: a few dozen rows would allow anything
+PARAMETERS_FOR_A_ROW = 0.5  # at most: with more, the criterion rewards learning the rows by heart
+
+# Condensing: the paper's stages. Penalties are in units of the noise over the rows.
+START_RIDGE = 1e-3  # for each row: without it, neighbouring units start by undoing each other
+FIRST_RATE = 2e-2  # of Adam, in each stage: the columns are standardised
+LAST_RATE = 2e-3  # which it falls to, so that the batches' noise dies down
+ADAM_L1 = 1.5  # keeps idle links near zero, so that the adaptive weights tell them apart
+FIRST_LAMBDA = 0.5  # of the adaptive lasso: too weak to remove what matters
+LAMBDA_FACTOR = 2.0  # from each penalty to the next
+LASSO_FLOOR = 0.02  # added to a weight's size, so that one near zero can come back
+SIDE_LINK_FACTOR = 4.0  # on all but a unit's strongest feature: this removes false interactions
+
+# Condensing: the prior is log(1 + (weight / width)²), a ridge that still allows a sharp step.
+W1_WIDTH = 4.0  # a unit that turns within a seventh of a feature's range
+B1_WIDTH = 30.0  # wide enough for such a unit to lie anywhere
+W2_WIDTH = 0.5  # of the target's deviation: larger units mostly undo each other
+SLOPE_WIDTH = 1.0  # a line that explains all of the target
+
+# Condensing: growing and pruning.
+DRAWN_SHARES = 0.3, 0.35, 0.25, 0.1  # of candidates: on one feature, a term, a term and one, a pair
+FLATTEST_UNIT = 0.5  # the slope of a candidate: a flatter one is a line
+STEEPEST_RIDGE = 30.0  # likewise: a steeper one drawn at random would miss its edge
+STEEPEST_STEP = 200.0  # likewise, along one feature, where it cannot miss
+TILT = 0.5  # spreads the sizes of a candidate's weights, so that some lie almost along one feature
+GROWTH_PENALTY = 0.3  # of a new unit's, since it gains more once its input weights are fitted
+GROWTH_DAMPING = 1e-5  # the other weights follow a new unit only so far before they act nonlinearly
+REMOVAL_DAMPING = 1e-5  # likewise, a removal
+SURE_REMOVAL = 0.7  # removals that cost under this share of their saving are checked together
+
 # Folds and weights.
 DAYS_FOR_A_STEP = 200.0  # between a trend's steps: a yearly cycle needs two steps a year
 FOLDS_FOR_A_STEP = 2.0  # likewise, without a season: a step for each fold would draw its noise

@@ -8,6 +8,7 @@ import numpy as np
 from prada_fast.data.features.layout import Layout
 from prada_fast.engine import DeviceRows, Engine
 from prada_fast.network import Network
+from prada_fast.training import budgets
 
 
 def cap_order(network: Network, layout: Layout, max_order: int) -> Network:
@@ -49,3 +50,9 @@ def cap_components(
         kept.remove(weakest)
     part = layout.part(network, [components[i] for i in kept])
     return replace(part, b2=float(np.float32(network.b2 + means.sum() - means[kept].sum())))
+
+
+def next_size(size: int, visit: int | None) -> int:
+    """Return how many terms the next smaller model has. No step passes over the size `visit`."""
+    wanted = size - (1 if size <= budgets.EVERY_SIZE_UP_TO else size // 8)
+    return visit if visit is not None and wanted < visit < size else wanted

@@ -31,19 +31,13 @@ class ChosenBlock(NamedTuple):
 
 
 class WarmStart(NamedTuple):
-    """What a fit found, for another fit to nearly the same rows. It has one of the last two."""
+    """What the basis search chose, for another fit to nearly the same rows."""
 
     layout: Layout
-    network: Network | None = None
-    blocks: list[list[ChosenBlock]] | None = None  # by output
+    blocks: list[list[ChosenBlock]]  # by output
 
     def suits(self, layout: Layout) -> bool:
-        if self.network is None:
-            return layout.n_features == self.layout.n_features
-        return all(
-            np.array_equal(getattr(layout, name), getattr(self.layout, name))
-            for name in ("feature_of", "is_flag", "for_units", "for_lines")
-        )
+        return layout.n_features == self.layout.n_features
 
 
 @dataclass(frozen=True)
@@ -137,9 +131,13 @@ class Problem:
     def held_places(self) -> Array:
         return np.flatnonzero(self._is_held)[:SPLIT_ROWS]
 
+    @property
+    def training_places(self) -> Array:
+        return np.flatnonzero(~self._is_held)
+
     def split(self) -> tuple[DeviceRows, DeviceRows]:
         """Return rows to train on and rows to judge by: the user's, or a share of our own."""
-        train = self.engine.take(self.rows, np.flatnonzero(~self._is_held)[:SPLIT_ROWS])
+        train = self.engine.take(self.rows, self.training_places[:SPLIT_ROWS])
         return train, self.validation or self.engine.take(self.rows, self.held_places)
 
 

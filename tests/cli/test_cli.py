@@ -74,8 +74,8 @@ def test_a_mistake_is_one_line_and_exit_code_2(command, message, capsys):
 
 
 def test_reports_and_stability(capsys):
-    fit = "fit rows.csv --target age --out other.json --report a.html --stability 3 --max-order 1"
-    assert main(fit.split()) == 0
+    fit = "fit rows.csv --out other.json --report a.html --stability 3 --max-order 1 --target"
+    assert main([*fit.split(), "strength (MPa, dry)"]) == 0
     assert "3 refits" in capsys.readouterr().out
     assert main(["report", "model.json", "--out", "b.html"]) == 0
     assert main(["report", "model.json", "rows.csv", "--out", "c.html"]) == 0

@@ -11,18 +11,15 @@ from prada_fast import PaperSchedule, PradaRegressor, Source
 from prada_fast.data.reading import text
 from prada_fast.data.streaming import reservoir, store
 from prada_fast.training import problem
-from prada_fast.training.auto import all_rows, finishing
 from tests.support.fits import fit, mse, terms
 
 
 @pytest.fixture(autouse=True)
 def _small_sizes(monkeypatch):
     for name in ("MIN_SAMPLE", "MAX_SAMPLE"):
-        monkeypatch.setattr(reservoir, name, 1500)
-    for module in (problem, finishing):
-        monkeypatch.setattr(module, "SPLIT_ROWS", 1000)
+        monkeypatch.setattr(reservoir, name, 7500)
+    monkeypatch.setattr(problem, "SPLIT_ROWS", 1000)
     monkeypatch.setattr(store, "MAX_CHUNK_ROWS", 2000)
-    monkeypatch.setattr(all_rows, "MAX_DRAWN", 6000)
 
 
 def sorted_rows(n, seed=0):

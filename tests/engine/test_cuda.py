@@ -11,7 +11,7 @@ from prada_fast import InputError, PaperSchedule, PradaRegressor, _native
 from prada_fast.datasets import make_legendre
 from prada_fast.engine import Engine, Optimizer, Rule, devices, make_engine, routing
 from prada_fast.engine.self_check import agrees
-from prada_fast.training.auto import grow, path
+from prada_fast.training import budgets
 from tests.support.backends import emulated_cuda, open_backend
 from tests.support.cases import assert_close, make_case
 from tests.support.remote import ROOT
@@ -44,10 +44,10 @@ def as_gpu(monkeypatch, request):
 @pytest.mark.parametrize("name", ["emulated-cuda", "emulated-cuda-asan-shuffled", "gpu"])
 @pytest.mark.parametrize("schedule", ["auto", "paper"])
 def test_a_whole_fit(name, schedule, as_gpu, monkeypatch):
-    for module, setting, fewer in [(path, "DENSE_STEPS", 100), (path, "PATH_STEPS", 10)]:
-        monkeypatch.setattr(module, setting, fewer)
-    for setting in ("DRAWN", "COPIED", "KEPT", "VARIED"):
-        monkeypatch.setattr(grow, setting, 12)
+    for setting, fewer in [("ADAM_STEPS", 100), ("LASSO_STEPS", 10)]:
+        monkeypatch.setattr(budgets, setting, fewer)
+    for setting in ("DRAWN_UNITS", "COPIED_UNITS", "FINALISTS"):
+        monkeypatch.setattr(budgets, setting, 12)
     if schedule == "paper":
         schedule = PaperSchedule(0.03, 2, (150, 150, 5, 0), 128, n_init=2, learning_rate=0.03)
     rng = np.random.default_rng(0)

@@ -63,7 +63,7 @@ def test_an_interrupted_fit_does_not_look_fitted(monkeypatch):
         raise KeyboardInterrupt
 
     model = fit(X, Y)
-    monkeypatch.setattr(schedule, "walk_down", interrupt)
+    monkeypatch.setattr(schedule, "condense", interrupt)
     with pytest.raises(KeyboardInterrupt):
         model.fit(X, Y)
     with pytest.raises(NotFittedError):

@@ -1,4 +1,4 @@
-"""The basis search: its algebra against plain float64, and the fits that it wins."""
+"""The basis search: its algebra against plain float64, and whole fits with fixed units."""
 
 import numpy as np
 import pandas as pd
@@ -11,14 +11,13 @@ from prada_fast.engine import make_engine
 from prada_fast.losses import Logistic
 from prada_fast.terms.term import UnitPart
 from prada_fast.training import budgets
-from prada_fast.training.auto import rival, schedule
+from prada_fast.training.auto import schedule
 from prada_fast.training.auto.basis import result, search
 from prada_fast.training.auto.basis.design import Design
 from prada_fast.training.auto.basis.design_effects import design_effect
 from prada_fast.training.auto.basis.posterior import Elimination, Posterior, best_ridge
 from prada_fast.training.auto.basis.regression import Regression, Scores
 from prada_fast.training.auto.basis.sampling import informative_rows
-from prada_fast.training.auto.path import lasso_path
 from prada_fast.training.problem import Problem
 
 ENGINE = make_engine("cpu")
@@ -140,7 +139,7 @@ def test_limits_on_the_size_hold(model):
 
 def test_rows_beyond_those_searched_improve_the_fit(model, monkeypatch):
     monkeypatch.setattr(budgets, "SEARCH_ROWS", 2000)
-    monkeypatch.setattr(rival, "tolerated_disagreement", lambda *_: 0)
+    monkeypatch.setattr(schedule, "condense", lambda *_: None)
     X, y, _ = rough(12_000)
     assert error(PradaRegressor(random_state=0).fit(X, y)) < 0.8 * error(model)
 
@@ -175,11 +174,11 @@ def test_kinks_and_steps_beside_noisy_copies_give_no_false_pair(seed):
 
 
 def test_a_scored_fit_starts_from_its_twin_and_is_as_good(model, monkeypatch):
-    paths = []
-    monkeypatch.setattr(schedule, "lasso_path", lambda *a: paths.append(1) or lasso_path(*a))
+    starts, select = [], search.select
+    monkeypatch.setattr(search, "select", lambda *a: starts.append(bool(a[2])) or select(*a))
     scored = PradaRegressor(random_state=0)
     evaluation = fit_and_evaluate(scored, scored.read(ROWS, TARGET))
-    assert (len(paths), scored.model_.n_rows, evaluation.n_rows) == (1, 2000, 400)
+    assert (starts, scored.model_.n_rows, evaluation.n_rows) == ([False, True], 2000, 400)
     assert 0.29 < evaluation.rmse < 0.35
     assert error(scored) < 1.05 * error(model)
     assert scored.term_table("a").low.notna().all()
@@ -208,8 +207,7 @@ def test_a_sample_rich_in_a_rare_class_is_weighted_back():
 
 
 def test_a_curve_does_not_overshoot_in_a_gap_beside_close_values(monkeypatch):
-    monkeypatch.setattr(rival, "tolerated_disagreement", lambda *_: 0)
-    monkeypatch.setattr(schedule, "is_small_and_close", lambda _: False)
+    monkeypatch.setattr(schedule, "condense", lambda *_: None)
     rng = np.random.default_rng(0)
     values = np.concatenate([np.arange(0, 500, 25), [525, 526, 527, 528], np.arange(550, 900, 25)])
     heights, codes = rng.normal(size=len(values)), rng.integers(len(values), size=5000)

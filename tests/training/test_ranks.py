@@ -39,13 +39,13 @@ def run_script(folder, script, size, **more):
     ]
 
 
-# Rank 1 kills itself once in each of three passes over the rows, and rank 0 once in its search.
+# Rank 1 kills itself once in a pass over the rows, and rank 0 once while it condenses.
 MORTAL = """
 import os, signal, sys
 from pathlib import Path
 from prada_fast.cli import main
 from prada_fast.engine import local_rows
-from prada_fast.training.auto import rounds
+from prada_fast.training.auto.condensing import stage
 
 def dying(owner, name, rank, stage):
     def call(*arguments):
@@ -57,14 +57,14 @@ def dying(owner, name, rank, stage):
     original = getattr(owner, name)
     setattr(owner, name, call)
 
-STAGES = "grow", "_draw", "_gradient"
-dying(rounds, "grow", "0", lambda arguments: "grow")
+STAGES = "grow", "_gradient"
+dying(stage, "grow", "0", lambda arguments: "grow")
 dying(local_rows.LocalRows, "_results", "1", lambda arguments: arguments[1].__name__)
 sys.exit(main())
 """
 
 
-def test_a_job_that_loses_a_rank_at_three_stages_ends_as_an_unbroken_one(tmp_path):
+def test_a_job_that_loses_a_rank_at_two_stages_ends_as_an_unbroken_one(tmp_path):
     write_rows(tmp_path, *make_legendre(90_000, random_state=0))
     ranks = [start(tmp_path, "whole", **own) for own in environments(2)]
     assert [finish(rank)[1] for rank in ranks] == [0, 0]
@@ -74,7 +74,7 @@ def test_a_job_that_loses_a_rank_at_three_stages_ends_as_an_unbroken_one(tmp_pat
     torchrun += ["--master-addr=127.0.0.1", f"--master-port={free_port()}", "job.py", *FIT[2:]]
     command = [sys.executable, *torchrun, "--out", "broken.json", "--checkpoint", "broken"]
     subprocess.run(command, cwd=tmp_path, env=os.environ | LOOPBACK, check=True, timeout=PATIENCE)
-    assert len(list(tmp_path.glob("killed in *"))) == 3
+    assert len(list(tmp_path.glob("killed in *"))) == 2
     assert (tmp_path / "broken.json").read_bytes() == (tmp_path / "whole.json").read_bytes()
 
 

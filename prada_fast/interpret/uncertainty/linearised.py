@@ -10,7 +10,7 @@ from prada_fast.data.features.layout import Layout
 from prada_fast.engine.host import write_outputs
 from prada_fast.network import Array, Network
 from prada_fast.training.auto.basis.posterior import Posterior
-from prada_fast.training.auto.criterion import B1_WIDTH, W1_WIDTH
+from prada_fast.training.choices import B1_WIDTH, W1_WIDTH
 from prada_fast.training.linalg import gram_of, lower_times, squared
 
 MAX_MOVING, MAX_FIXED = 1500, 4000  # parameters

@@ -17,8 +17,8 @@ from prada_fast.data.streaming.store import EncodedRows
 from prada_fast.engine.stream import RowStream
 from prada_fast.losses import Logistic, SquaredError
 from prada_fast.network import Array, Network
-from prada_fast.training.auto.criterion import Search
-from prada_fast.training.auto.refit import refit
+from prada_fast.training.auto.condensing.criterion import Search
+from prada_fast.training.auto.condensing.refit import refit
 from prada_fast.training.blas import one_blas_thread
 from prada_fast.training.mixed.effects import SiteEffects, effects_by_output, estimate_effects
 from prada_fast.training.mixed.gls import prune_under_sites
@@ -128,8 +128,8 @@ class _Sites:
         steady = set(np.flatnonzero(shares > STEADY).tolist())
         rho = 0.0 if self.problem.rho is None else PILOT_RHO
         first = self.less(self._first_offsets(steady), rho, rows)
-        first = replace(first, stream=None, n_total=stream.n_rows, max_components=None)
-        pilot = self.schedule(replace(first, is_pilot=True, warm_start=None)).network
+        first = replace(first, stream=None, n_total=stream.n_rows)
+        pilot = self._small_fit(first)
         if self.count == 1:
             return pilot
         varying = [c for c in layout.components(pilot) if not steady.issuperset(c)]
@@ -141,6 +141,10 @@ class _Sites:
             parts = pilot, self._between_sites(between, means, effects)
             pilot = self._settled(Network.summed(parts, (1, 1)), rows)
         return pilot
+
+    def _small_fit(self, problem: Problem) -> Network:
+        problem = replace(problem, max_components=None, warm_start=None, needs_sizes=False)
+        return self.schedule(replace(problem, is_pilot=True)).network
 
     def _site_means(self) -> tuple[Array, Array]:
         """Return the columns' means by site, and each feature's share of variance between sites."""
@@ -178,7 +182,7 @@ class _Sites:
             if turn:
                 offsets = estimate_effects(in_rows, network, self.count, 0.0).offsets
                 shifted = self.less(offsets, rho, rows).rows
-                search = Search.on(problem.engine, shifted, problem.layout)
+                search = Search(problem.engine, shifted, problem.layout, len(shifted))
                 network = refit(search, network, 2).network
             effects = estimate_effects(in_rows, network, self.count, 0.0)
             network = prune_under_sites(problem.engine, network, rows, effects, inflation)
@@ -193,13 +197,10 @@ class _Sites:
         engine = problem.engine.with_loss(SquaredError())  # means are about normal
         spread = float(np.sqrt(np.average(y**2, weights=weight))) or 1.0
         rows = engine.load(means[sites][:, columns], y / spread, weight / weight.mean())
-        alone = replace(problem, stream=None, validation=None, rho=None, max_components=None)
+        alone = replace(problem, stream=None, validation=None, rho=None)
         alone = replace(alone, folds=None, shares_noise=False, most_steps={})
         layout = problem.layout.of_features(features)
-        alone = replace(
-            alone, engine=engine, rows=rows, layout=layout, is_pilot=True, warm_start=None
-        )
-        found = self.schedule(alone).network
+        found = self._small_fit(replace(alone, engine=engine, rows=rows, layout=layout))
         w1, slopes = np.zeros((len(columns), found.n_units)), np.zeros(len(columns))
         w1[columns], slopes[columns] = found.w1, found.slopes * spread
         return Network.of(w1, found.b1, found.w2 * spread, found.b2 * spread, slopes)

@@ -10,7 +10,7 @@ from prada_fast.data.features.layout import FeatureSet, Layout
 from prada_fast.engine.host import write_outputs
 from prada_fast.network import Array, Network
 from prada_fast.training.auto.basis.dictionary import SEVERAL, Dictionary, Key
-from prada_fast.training.auto.candidates import draw_units, vary_units
+from prada_fast.training.auto.condensing.candidates import draw_units, vary_units
 
 STEP_LEVELS = 4  # of the dictionary: a curve that must not turn back needs sharp corners
 DRAWN = 500  # a budget of time: units in a round, for all the interactions together

@@ -14,8 +14,8 @@ from prada_fast.network import Array, Network
 from prada_fast.training import budgets
 from prada_fast.training.auto.basis.posterior import Elimination, Posterior
 from prada_fast.training.auto.basis.readout import Readout, centred_products
-from prada_fast.training.auto.tradeoff import next_size
 from prada_fast.training.descent import Point, descend
+from prada_fast.training.limits import next_size
 
 # From the outputs' networks to the mean deviance and its gradients.
 Oracle = Callable[[Sequence[Network]], tuple[float, list[Array]]]

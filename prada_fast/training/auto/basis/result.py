@@ -15,7 +15,7 @@ from prada_fast.training.auto.basis.refitting import Refitter
 from prada_fast.training.auto.basis.sampling import informative_rows
 from prada_fast.training.auto.basis.search import BasisFit
 from prada_fast.training.endings import Ending
-from prada_fast.training.problem import Problem, Submodel, WarmStart
+from prada_fast.training.problem import Problem, Submodel
 from prada_fast.training.sharing import with_shared_units
 
 KEPT_WEIGHTS = MAX_WEIGHTS // 2  # in all the sizes, whose input weights are dense
@@ -28,7 +28,6 @@ class BasisResult:
         self, problem: Problem, basis: BasisFit, train: DeviceRows, held: DeviceRows
     ) -> None:
         self._problem, self._basis, self._train, self._held = problem, basis, train, held
-        self.warm_start = WarmStart(problem.layout, blocks=basis.blocks)
         self.endings = [basis.ending]
 
     def _refitter(self, readouts: Sequence[Readout], rows: DeviceRows) -> Refitter:
@@ -54,10 +53,6 @@ class BasisResult:
             limit is None
             or len({c for own in size for c in layout.components(own.network)}) <= limit
         )
-
-    def allowed(self) -> Size:
-        """Return the largest that `max_components` allows, before any refit."""
-        return next(filter(self._is_allowed, self._sizes(self._basis.readouts)))
 
     def share_of(self, networks: Sequence[Network]) -> float:
         """Return how much of the whole fit they hold."""

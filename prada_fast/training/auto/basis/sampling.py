@@ -7,7 +7,6 @@ import numpy as np
 from prada_fast.engine import DeviceRows, Engine
 from prada_fast.network import Array
 from prada_fast.training import budgets
-from prada_fast.training.auto.sketch import chances_for, systematic_sample
 
 MAX_GROWTH = 1.25  # of a sample in which few rows tell much
 LEAST_ODDS = 0.3  # of a row, beside the average one's
@@ -71,3 +70,16 @@ def in_fixed_order(rows: DeviceRows) -> Array:
 def _scrambled(values: Array) -> Array:
     values = (values ^ values >> np.uint64(29)) * np.uint64(0x9E3779B97F4A7C15)
     return (values ^ values >> np.uint64(32)) * np.uint64(0x9E3779B97F4A7C15)
+
+
+def chances_for(odds: Array, count: float) -> Array:
+    """Return the odds times a factor, but at most 1, such that they add up to about the count."""
+    factor = count / odds.sum()
+    for _ in range(6):
+        factor *= count / np.minimum(factor * odds, 1).sum()
+    return np.minimum(factor * odds, 1)
+
+
+def systematic_sample(chances: Array) -> Array:
+    """A row is taken where the running sum of the chances passes a whole number."""
+    return np.diff(np.floor(np.cumsum(chances, dtype=float) + 0.5), prepend=0) > 0

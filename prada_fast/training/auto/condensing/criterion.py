@@ -1,4 +1,4 @@
-"""What the search minimises: -2 log likelihood + a prior on the weights + a structure penalty.
+"""What condensing minimises: -2 log likelihood + a prior on the weights + a structure penalty.
 
 All three are on the scale of a chi-squared statistic, so a parameter that fits only noise gains
 about 1.
@@ -15,13 +15,11 @@ import numpy as np
 
 from prada_fast.data.features.layout import FeatureSet, Layout
 from prada_fast.engine import DeviceRows, Engine
+from prada_fast.losses import NOISE_FLOOR
 from prada_fast.network import Array, Network
-from prada_fast.training.auto.sketch import sketch
+from prada_fast.training import budgets, choices
+from prada_fast.training.auto.condensing.sketch import sketch
 from prada_fast.training.problem import Problem
-
-# A layer's prior is log(1 + (weight / width) ** 2): a ridge on small weights that still lets the
-# data ask for a sharp step.
-W1_WIDTH, B1_WIDTH, W2_WIDTH, SLOPE_WIDTH = 4.0, 30.0, 0.5, 1.0
 
 
 @dataclass(frozen=True)
@@ -33,29 +31,35 @@ class Search:
     layout: Layout
     n: float  # the effective number of rows
     sparsity: float = 1.0  # scales every penalty
+    validation: DeviceRows | None = None  # the user's, who may know of noise that rows share
 
     @classmethod
-    def on(cls, engine: Engine, rows: DeviceRows, layout: Layout) -> Self:
-        n = float(len(rows))
-        if rows.weight is not None:  # Kish's effective sample size
-            n = float(rows.weight.sum(dtype=float) / rows.mean(rows.weight))
-        return cls(engine, rows, layout, n)
-
-    @classmethod
-    def of(cls, problem: Problem, rows: DeviceRows) -> Self:
-        """On some of a problem's rows, which count for less if their errors are correlated."""
-        search = cls.on(problem.engine, rows, problem.layout)
-        return replace(search, n=search.n / problem.inflation(len(rows)))
+    def of(cls, problem: Problem, rows: DeviceRows, sparsity: float = 1.0) -> Self:
+        """Rows count for less if their weights are uneven (Kish), or their errors correlated."""
+        weight = rows.weight
+        n = len(rows) if weight is None else float(weight.sum(dtype=float) / rows.mean(weight))
+        n /= problem.inflation(len(rows))
+        return cls(problem.engine, rows, problem.layout, n, sparsity, problem.validation)
 
     @cached_property
     def sketch(self) -> DeviceRows:
-        return sketch(self.engine, self.rows)
+        return sketch(self.engine, self.rows, budgets.SKETCH_ROWS)
 
-    def on_first(self, count: int) -> Self:
-        if count >= len(self.rows):
+    def without_outliers(self, network: Network, most: int | None = None) -> Self:
+        """Weigh down the rows that lie far from a network, or the `most` farthest: they must not
+        pay for units. A bounded gradient needs none of this."""
+        if self.engine.loss.is_for_classes:
             return self
-        rows = self.engine.take(self.rows, np.arange(count))
-        return replace(self, rows=rows, n=self.n * count / len(self.rows))
+        deviances, bound = self.engine.row_deviances(network, self.rows) + NOISE_FLOOR, np.inf
+        for _ in range(3):  # the outliers must not set their own bound
+            typical = float(self.rows.mean(np.minimum(deviances, bound)))
+            bound = choices.OUTLIER_DEVIATIONS**2 * typical
+        bound = bound if most is None else max(bound, np.sort(deviances)[-1 - most])
+        return replace(self, rows=self.engine.reloaded(self.rows, bound / deviances.clip(bound)))
+
+    def has_room(self, network: Network) -> bool:
+        most = min(budgets.MOVING_PARAMETERS, choices.PARAMETERS_FOR_A_ROW * self.n)
+        return network.n_parameters < most
 
     def misfit(self, deviance: float) -> float:
         return self.n * self.engine.loss.criterion(deviance)
@@ -84,14 +88,18 @@ class Search:
         return self.parameter_penalty * network.n_parameters + structure
 
     def score(self, network: Network) -> float:
-        deviance = self.engine.loss_and_gradient(network, self.rows)[0]
+        """The validation rows give the deviance, if there are any."""
+        deviance = self.engine.deviance(network, self.validation or self.rows)
         prior = Prior(network).value(network.vector().astype(float))
         return self.misfit(deviance) + prior + self.penalty(network)
 
 
 class Prior:
+    """The sum of log(1 + (weight / width)²)."""
+
     def __init__(self, network: Network) -> None:
-        self._squared_widths = network.flatten(W1_WIDTH, B1_WIDTH, W2_WIDTH, SLOPE_WIDTH) ** 2
+        widths = choices.W1_WIDTH, choices.B1_WIDTH, choices.W2_WIDTH, choices.SLOPE_WIDTH
+        self._squared_widths = network.flatten(*widths) ** 2
         self._squared_widths[-1] = 1e6  # the intercept is all but free
 
     def value(self, theta: Array) -> float:

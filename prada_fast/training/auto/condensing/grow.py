@@ -7,15 +7,10 @@ from scipy.linalg import solve_triangular
 
 from prada_fast.data.features.layout import FeatureSet
 from prada_fast.network import Array, Network
-from prada_fast.training.auto.candidates import draw_feature_sets, draw_units, vary_units
-from prada_fast.training.auto.criterion import W2_WIDTH, Search
-from prada_fast.training.auto.refit import PenalizedFit, refit
-
-DRAWN, COPIED, KEPT, VARIED = 500, 100, 50, 150
-DAMPING = 1e-5  # the present weights can follow a new unit only so far before they act nonlinearly
-# A unit is scored with its input weights as drawn, and gains more once they are fitted.
-OPTIMISM = 0.3
-GROWTH = 0.3  # the most new units in a round, as a share of the present ones
+from prada_fast.training import budgets, choices
+from prada_fast.training.auto.condensing.candidates import draw_feature_sets, draw_units, vary_units
+from prada_fast.training.auto.condensing.criterion import Search
+from prada_fast.training.auto.condensing.refit import PenalizedFit, refit
 
 
 @dataclass
@@ -49,7 +44,7 @@ def _project(
     precision = fitted.precision
     shared = solve_triangular(factor, precision * cross[:, :-1].T, lower=True, check_finite=False)
     own = precision * own
-    ridge = 1 / W2_WIDTH**2 + 1e-5 * (own.diagonal() if pairs else own)
+    ridge = 1 / choices.W2_WIDTH**2 + 1e-5 * (own.diagonal() if pairs else own)
     explained = shared.T @ shared - np.diag(ridge) if pairs else np.sum(shared**2, axis=0) - ridge
     # The refit stops short of the optimum; what it could still gain is not a candidate's doing.
     left = solve_triangular(factor, fitted.gradient, lower=True, check_finite=False)
@@ -59,22 +54,13 @@ def _project(
     return _Pool(terms, search.layout.unit_features(terms) + lines, sizes, moments, own - explained)
 
 
-def grow(
-    search: Search,
-    network: Network,
-    max_order: int,
-    rng: np.random.Generator,
-    allowed: list[FeatureSet] | None = None,
-) -> Network | None:
-    """Return the network with new terms of weight zero, or None if none would pay.
-
-    With `allowed`, only those components may grow.
-    """
+def grow(search: Search, network: Network, max_order: int, rng: np.random.Generator) -> Network:
+    """Return the network with the units and lines that would pay, each of weight zero."""
     layout = search.layout
     live = layout.components(network)
     # A projection needs J'J exactly where the network now is, and for these rows' weights.
     fitted = refit(search, network, rounds=0)
-    factor = fitted.factor(DAMPING)
+    factor = fitted.factor(choices.GROWTH_DAMPING)
     deviances = search.engine.row_deviances(network, search.rows)
     odds = np.minimum(deviances, 25 * fitted.deviance) + 1e-30
     odds = np.cumsum(odds if search.rows.weight is None else odds * search.rows.weight)
@@ -82,18 +68,12 @@ def grow(
     def centres(count: int) -> Array:
         return search.rows.x[np.searchsorted(odds, rng.random(count) * odds[-1])].astype(float)
 
-    def variations(parents: Network, count: int) -> Network:
-        chosen = rng.integers(max(parents.n_units, 1), size=count if parents.n_units else 0)
-        return vary_units(parents.take_units(chosen), centres(len(chosen)), rng)
-
     lines = layout.for_lines & ~network.slope_mask
-    if allowed is None:
-        feature_sets = draw_feature_sets(layout, live, max_order, DRAWN, rng)
-    else:
-        feature_sets = [allowed[i] for i in rng.integers(len(allowed), size=DRAWN // 2)]
-        lines &= np.isin(layout.feature_of, [f[0] for f in allowed if len(f) == 1])
+    feature_sets = draw_feature_sets(layout, live, max_order, budgets.DRAWN_UNITS, rng)
     drawn = draw_units(layout, feature_sets, centres(len(feature_sets)), rng)
-    drawn = drawn.joined(variations(network, COPIED))
+    if network.n_units:
+        parents = network.take_units(rng.integers(network.n_units, size=budgets.COPIED_UNITS))
+        drawn = drawn.joined(vary_units(parents, centres(parents.n_units), rng))
     # On one flag alone, a linear term does all that a unit can.
     drawn = drawn.take_units(drawn.mask[~layout.is_flag].any(axis=0) | (drawn.mask.sum(axis=0) > 1))
     pool = _project(search, fitted, factor, replace(drawn, slope_mask=lines), pairs=False)
@@ -101,13 +81,12 @@ def grow(
     worth = pool.gains / pool.penalties(search, set(live))
     best_units = _diverse_best(worth[: drawn.n_units], pool.features)
     best_lines = np.zeros_like(lines)
-    best_lines[np.flatnonzero(lines)[np.argsort(-worth[drawn.n_units :])[:KEPT]]] = True
-    finalists = drawn.take_units(best_units)
-    finalists = replace(finalists.joined(variations(finalists, VARIED)), slope_mask=best_lines)
+    best_lines[np.flatnonzero(lines)[np.argsort(-worth[drawn.n_units :])[: budgets.FINALISTS]]] = (
+        True
+    )
+    finalists = replace(drawn.take_units(best_units), slope_mask=best_lines)
     pool = _project(search, fitted, factor, finalists, pairs=True)
-    chosen = _select(search, pool, set(live), max(4, round(GROWTH * network.n_units)))
-    if not chosen.any():
-        return None
+    chosen = _select(search, pool, set(live), max(4, round(budgets.GROWTH * network.n_units)))
     new_lines = np.zeros_like(lines)
     new_lines[best_lines] = chosen[finalists.n_units :]
     new_units = finalists.take_units(chosen[: finalists.n_units])
@@ -121,7 +100,7 @@ def _diverse_best(worth: Array, features: list[FeatureSet]) -> Array:
     for i in np.argsort(-worth):
         discounted[i] *= 0.85 ** seen.get(features[i], 0)
         seen[features[i]] = seen.get(features[i], 0) + 1
-    return np.argsort(-discounted)[:KEPT]
+    return np.argsort(-discounted)[: budgets.FINALISTS]
 
 
 def _select(search: Search, pool: _Pool, live: set[FeatureSet], max_units: int) -> Array:
@@ -130,7 +109,7 @@ def _select(search: Search, pool: _Pool, live: set[FeatureSet], max_units: int) 
     penalties = pool.penalties(search, live)
     is_unit = np.arange(len(chosen)) < pool.terms.n_units
     while chosen[is_unit].sum() < max_units and not chosen.all():
-        profit = np.where(chosen, -np.inf, pool.gains - OPTIMISM * penalties)
+        profit = np.where(chosen, -np.inf, pool.gains - choices.GROWTH_PENALTY * penalties)
         best = int(profit.argmax())
         if profit[best] <= 0:
             break

@@ -7,11 +7,7 @@ import numpy as np
 
 from prada_fast.data.features.layout import FeatureSet, Layout
 from prada_fast.network import Array, Network
-
-SLOPES = 0.5, 30.0
-STEP_SLOPE = 200.0  # the sharpest unit along one input
-SHARES = {"single": 0.3, "component": 0.35, "wider": 0.25, "pair": 0.1}
-TILT = 0.5  # spreads the sizes of a unit's weights, so that some units lie almost along one input
+from prada_fast.training import choices
 
 
 def draw_feature_sets(
@@ -25,7 +21,9 @@ def draw_feature_sets(
     extras = rng.choice(usable, (count, 2), p=odds / odds.sum()).tolist()
     live = [term for term in live if np.isin(term, usable).all()]  # others have only lines
     bases = [live[i] for i in rng.integers(len(live), size=count)] if live else [()] * count
-    kinds = rng.choice(list(SHARES), count, p=list(SHARES.values())).tolist()
+    kinds = rng.choice(
+        ["single", "component", "wider", "pair"], count, p=choices.DRAWN_SHARES
+    ).tolist()
     drawn = []
     for kind, base, (first, second) in zip(kinds, bases, extras, strict=True):
         if kind == "component" and base:
@@ -43,7 +41,7 @@ def draw_units(
     feature_sets: Sequence[FeatureSet],
     centres: Array,
     rng: np.random.Generator,
-    steepest: float = SLOPES[1],
+    steepest: float = choices.STEEPEST_RIDGE,
 ) -> Network:
     """Return a unit on each feature set that crosses zero at the matching row of `centres`."""
     count = len(feature_sets)
@@ -56,13 +54,13 @@ def draw_units(
         # Of a feature's columns take a number, or the level that the centre's row has.
         preference = rng.random((len(on), len(own)))
         preference += np.where(layout.is_flag[own], centres[np.ix_(on, own)] > 0, 0.9)
-        weights = rng.normal(size=len(on)) * np.exp(rng.normal(0, TILT, len(on)))
+        weights = rng.normal(size=len(on)) * np.exp(rng.normal(0, choices.TILT, len(on)))
         w1[own[preference.argmax(axis=1)], on] = weights
         for angle in own[layout.is_angle[own]]:  # a unit may face any way on a circle
             sizes, phases = w1[angle, on] + w1[angle + 1, on], rng.uniform(0, math.tau, len(on))
             w1[angle, on], w1[angle + 1, on] = sizes * np.cos(phases), sizes * np.sin(phases)
-    limits = np.where(np.count_nonzero(w1, axis=0) == 1, STEP_SLOPE, steepest)
-    slopes = np.exp(rng.uniform(math.log(SLOPES[0]), np.log(limits)))
+    limits = np.where(np.count_nonzero(w1, axis=0) == 1, choices.STEEPEST_STEP, steepest)
+    slopes = np.exp(rng.uniform(math.log(choices.FLATTEST_UNIT), np.log(limits)))
     w1 *= slopes / np.maximum(np.linalg.norm(w1, axis=0), 1e-9)
     return _through(w1, centres, rng)
 

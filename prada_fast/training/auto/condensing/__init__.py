@@ -1,0 +1,1 @@
+"""Condenses the basis search's many fixed units into a few whose weights all move."""
