@@ -27,6 +27,7 @@ nav:
   - paper.md
   - model-format.md
   - architecture.md
+  - Kernels: kernels.md
   - changelog.md
 plugins:
   - mkdocstrings:

@@ -25,6 +25,8 @@ DYNAMIC = {
     "gradient": [tile_bytes(11), tile_bytes(32)],
     "batch_gradients": [tile_bytes(11), tile_bytes(32)],
     "many_fits": [tile_bytes(11) + 1024, tile_bytes(32) + 1024],
+    "bundle_step": [34_816],
+    "cells": [1024],
     "products": [16_896],
     "sum": [2048],
     "updates": [2072],

@@ -1,5 +1,6 @@
 """The network as plain arrays."""
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -22,6 +23,10 @@ class Network:
     slopes, slope_mask : ndarray of shape (columns,)
         The exact linear terms, and which of them exist.
     b2 : float
+    by_level : ndarray of objects, of shape (columns, units), or None
+        A column may hold the codes of a category's levels. A link from it has an array here, with
+        a weight for each code, and the unit reads that weight in place of the code itself. An
+        estimator's `network_` has None, since its `encode` looks the weights up.
     """
 
     w1: Array
@@ -31,6 +36,7 @@ class Network:
     slopes: Array
     mask: Array
     slope_mask: Array
+    by_level: Array | None = None
 
     @classmethod
     def of(
@@ -42,6 +48,7 @@ class Network:
         slopes: ArrayLike | None = None,
         mask: ArrayLike | None = None,
         slope_mask: ArrayLike | None = None,
+        by_level: Array | None = None,
     ) -> Self:
         """Build a float32 network. A mask that is not given marks the nonzero weights."""
         w1 = np.asarray(w1, np.float32)
@@ -56,6 +63,7 @@ class Network:
             slopes=np.where(slope_mask, slopes, np.float32(0)),
             mask=mask,
             slope_mask=slope_mask,
+            by_level=by_level,
         )
 
     @classmethod
@@ -78,6 +86,19 @@ class Network:
     @property
     def n_parameters(self) -> int:
         return self.n_links + 2 * self.n_units + int(np.count_nonzero(self.slope_mask)) + 1
+
+    @property
+    def n_weights(self) -> int:
+        """The parameters, with all the weights of a link by level in place of its one."""
+        return self.n_parameters + sum(len(table) - 1 for _, _, table in self.level_links())
+
+    def level_links(self) -> list[tuple[int, int, Array]]:
+        """Return each link by level as its column, its unit and its weights, unit by unit."""
+        if self.by_level is None:
+            return []
+        units, columns = np.nonzero(self.mask.T)
+        links = zip(columns.tolist(), units.tolist(), self.by_level[columns, units], strict=True)
+        return [link for link in links if link[2] is not None]
 
     def flatten(
         self, w1: ArrayLike = 0, b1: ArrayLike = 0, w2: ArrayLike = 0, slopes: ArrayLike = 0
@@ -119,13 +140,15 @@ class Network:
     def take_units(self, units: Array) -> Self:
         """Keep the units given by an index array or a boolean mask, and every linear term."""
         w1, mask = self.w1[:, units], self.mask[:, units]
-        return replace(self, w1=w1, b1=self.b1[units], w2=self.w2[units], mask=mask)
+        by_level = None if self.by_level is None else self.by_level[:, units]
+        b1, w2 = self.b1[units], self.w2[units]
+        return replace(self, w1=w1, b1=b1, w2=w2, mask=mask, by_level=by_level)
 
     def joined(self, other: Self) -> Self:
         """Append another network's units."""
         names = "w1", "b1", "w2", "mask"
         w1, b1, w2, mask = (np.hstack([getattr(self, n), getattr(other, n)]) for n in names)
-        return replace(self, w1=w1, b1=b1, w2=w2, mask=mask)
+        return replace(self, w1=w1, b1=b1, w2=w2, mask=mask, by_level=_side_by_side([self, other]))
 
     @classmethod
     def summed(cls, networks: Sequence[Self], factors: Sequence[float]) -> Self:
@@ -135,10 +158,20 @@ class Network:
             [f * n.w2.astype(float) for f, n in zip(factors, networks, strict=True)]
         )
         places: dict[bytes, int] = {}
-        names = (unit.tobytes() for unit in np.vstack([w1, b1]).T + np.float32(0))  # no -0.0
+        every = cls.of(w1, b1, w2, 0.0, by_level=_side_by_side(networks))
+        names = every.unit_names()
         firsts = np.array([places.setdefault(name, i) for i, name in enumerate(names)], int)
         slopes, b2 = (np.dot(factors, [getattr(n, p) for n in networks]) for p in ("slopes", "b2"))
-        return cls.of(w1, b1, np.bincount(firsts, w2, len(b1)), float(b2), slopes).compact()
+        w2 = np.bincount(firsts, w2, len(b1))
+        return cls.of(w1, b1, w2, float(b2), slopes, by_level=every.by_level).compact()
+
+    def unit_names(self) -> list[bytes]:
+        """Return what is the same for two units only if they are equal but for w2."""
+        weights = np.vstack([self.w1, self.b1]).T + np.float32(0)  # no -0.0
+        names = [unit.tobytes() for unit in weights]
+        for _, unit, by_level in self.level_links():
+            names[unit] += hashlib.sha1(by_level.tobytes(), usedforsecurity=False).digest()
+        return names
 
     def with_mask(self, mask: Array) -> Self:
         return replace(self, w1=np.where(mask, self.w1, np.float32(0)), mask=mask)
@@ -160,3 +193,12 @@ class Network:
         order = sorted(live, key=lambda unit: (~mask[:, unit]).tobytes())
         tidy = replace(self, b2=float(np.float32(b2)), mask=mask, slope_mask=self.slopes != 0)
         return tidy.take_units(np.array(order, dtype=int))
+
+
+def _side_by_side(networks: Sequence[Network]) -> Array | None:
+    """Return the `by_level` of all their units."""
+    if all(network.by_level is None for network in networks):
+        return None
+    return np.hstack(
+        [np.full(n.w1.shape, None) if n.by_level is None else n.by_level for n in networks]
+    )

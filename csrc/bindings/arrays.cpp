@@ -36,11 +36,18 @@ const std::vector<int32_t>& Arrays::indices(py::handle object, const char* name,
   const int64_t size = checked(object, name, py::dtype::of<int32_t>(), 1).size();
   require(size <= kMaxParameters, name, "is too long");
   const int32_t* first = vector<int32_t>(object, name, size);
-  const auto& copy =
-      *copies_.emplace_back(std::make_unique<std::vector<int32_t>>(first, first + size));
+  const auto& copy = keep(std::vector<int32_t>(first, first + size));
   const auto in_range = [&](int32_t index) { return index >= 0 && index < limit; };
   require(std::all_of(copy.begin(), copy.end(), in_range), name, "holds an index out of range");
   return copy;
+}
+
+const std::vector<int32_t>& Arrays::starts_of(py::handle object, const char* name, int64_t total) {
+  const auto& starts = indices(object, name, total + 1);
+  require(!starts.empty() && starts.front() == 0 && starts.back() == total &&
+              std::is_sorted(starts.begin(), starts.end()),
+          name, "must rise from 0 to the number of links");
+  return starts;
 }
 
 Rows Arrays::rows(py::handle x, py::handle y, py::handle weight) {
@@ -56,23 +63,38 @@ Rows Arrays::rows(py::handle x, py::handle y, py::handle weight) {
           table.strides(1) / int64_t{sizeof(float)}};
 }
 
+Lookups Arrays::lookups(py::handle given, int64_t columns) {
+  if (given.is_none()) return {};
+  require(py::isinstance<py::tuple>(given) && py::len(given) == 3,
+          "lookups are a tuple (column, start, weights)");
+  const auto parts = py::reinterpret_borrow<py::tuple>(given);
+  const auto& column = indices(parts[0], "a lookup's column", columns);
+  const int64_t size = checked(parts[2], "a lookup's weights", py::dtype::of<float>(), 1).size();
+  const auto& start = starts_of(parts[1], "a lookup's start", size);
+  require(start.size() == column.size() + 1, "a lookup's start has the wrong length");
+  const auto is_odd = [](int32_t from, int32_t to) { return to == from || to - from > kMaxLevels; };
+  require(std::adjacent_find(start.begin(), start.end(), is_odd) == start.end(),
+          "a lookup has no level, or too many");
+  const float* weights = vector<float>(parts[2], "a lookup's weights", size);
+  return {column.data(), start.data(), weights, int32_t(column.size())};
+}
+
 Net Arrays::net(py::handle packed, int64_t columns, bool writable) {
-  require(py::isinstance<py::tuple>(packed) && py::len(packed) == 4,
-          "a net is a tuple (link_start, link_input, linear_input, theta)");
+  require(py::isinstance<py::tuple>(packed) && (py::len(packed) == 4 || py::len(packed) == 5),
+          "a net is a tuple (link_start, link_input, linear_input, theta[, lookups])");
   const auto parts = py::reinterpret_borrow<py::tuple>(packed);
-  const auto& inputs = indices(parts[1], "link_input", columns);
-  const auto& starts = indices(parts[0], "link_start", int64_t(inputs.size()) + 1);
+  const Lookups by_level = parts.size() == 5 ? lookups(parts[4], columns) : Lookups{};
+  const auto& inputs = indices(parts[1], "link_input", columns + by_level.count);
+  const auto& starts = starts_of(parts[0], "link_start", inputs.size());
   const auto& linears = indices(parts[2], "linear_input", columns);
-  require(!starts.empty() && starts.front() == 0 && size_t(starts.back()) == inputs.size() &&
-              std::is_sorted(starts.begin(), starts.end()),
-          "link_start must rise from 0 to the number of links");
   Net net{starts.data(),
           inputs.data(),
           linears.data(),
           nullptr,
           int32_t(starts.size()) - 1,
           int32_t(inputs.size()),
-          int32_t(linears.size())};
+          int32_t(linears.size()),
+          by_level};
   net.theta = vector<float>(parts[3], "theta", net.size(), writable);
   return net;
 }
@@ -146,25 +168,30 @@ cpu::BlockTask Arrays::block_task(py::handle task, const Rows& rows, int64_t sum
   return own;
 }
 
-Job Arrays::job(py::handle job, const Table& table) {
-  const auto whole = [&](const char* name, int64_t least, int64_t most) {
-    const auto value = job.attr(name).cast<int64_t>();
-    require(value >= least && value <= most, name, "is out of range");
-    return value;
-  };
+int64_t whole(py::handle object, const char* name, int64_t least, int64_t most) {
+  const auto value = object.attr(name).cast<int64_t>();
+  require(value >= least && value <= most, name, "is out of range");
+  return value;
+}
+
+Steps steps_of(py::handle job) {
   const auto real = [&](const char* name) { return job.attr(name).cast<double>(); };
+  return {Rule(whole(job, "rule", 0, int64_t(Rule::kProximalAdam))),
+          whole(job, "batch", 1, kMaxSteps),
+          whole(job, "first", 0, kMaxSteps),
+          whole(job, "count", 1, kMaxSteps),
+          whole(job, "horizon", 0, kMaxSteps),
+          real("rate"),
+          real("final_rate"),
+          real("beta1"),
+          real("beta2"),
+          real("epsilon"),
+          whole(job, "rough_tanh", 0, 1) == 1};
+}
+
+Job Arrays::job(py::handle job, const Table& table) {
   const Net fitted = net(job.attr("net"), table.rows.columns, true);
-  const Steps steps{Rule(whole("rule", 0, int64_t(Rule::kProximalAdam))),
-                    whole("batch", 1, kMaxSteps),
-                    whole("first", 0, kMaxSteps),
-                    whole("count", 1, kMaxSteps),
-                    whole("horizon", 0, kMaxSteps),
-                    real("rate"),
-                    real("final_rate"),
-                    real("beta1"),
-                    real("beta2"),
-                    real("epsilon"),
-                    whole("rough_tanh", 0, 1) == 1};
+  const Steps steps = steps_of(job);
   return {&table,
           fitted,
           vector<float>(job.attr("penalty"), "penalty", fitted.size()),

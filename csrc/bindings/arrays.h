@@ -19,6 +19,12 @@ constexpr int64_t kMaxParameters = 1 << 28;  // keeps every parameter index with
 void require(bool condition, const char* message);
 void require(bool condition, const char* name, const char* problem);
 
+// Returns an attribute that must be a whole number in a range.
+int64_t whole(py::handle object, const char* name, int64_t least, int64_t most);
+
+// `job` has the fields of `Steps` as attributes.
+Steps steps_of(py::handle job);
+
 // Holds a reference to every array that it has given a view of, so that another Python thread
 // cannot free one while the GIL is released.
 class Arrays {
@@ -26,11 +32,17 @@ class Arrays {
   // x is (rows, columns) with any strides; y and weight may be None.
   Rows rows(py::handle x, py::handle y, py::handle weight);
 
-  // `packed` is (link_start, link_input, linear_input, theta).
+  // `packed` is (link_start, link_input, linear_input, theta), and may end in the lookups'
+  // (column, start, weights).
   Net net(py::handle packed, int64_t columns, bool writable = false);
 
   // `job` has the attributes of prada_fast.engine.packing.NativeJob.
   Job job(py::handle job, const Table& table);
+
+  // These take the classes of prada_fast.engine.bundles and prada_fast.engine.cells.
+  Bundles bundles(py::handle packed, const Rows& rows, bool writable = false);
+  BundleJob bundle_job(py::handle job, const Rows& rows);
+  CellJob cell_job(py::handle job, const Rows& rows);
 
   // Source i goes to row places[i] of `out`, with four settings: low, high, center and spread.
   std::vector<cpu::ScaledColumn> scaled_columns(const std::vector<py::object>& sources,
@@ -57,8 +69,21 @@ class Arrays {
   std::vector<cpu::Columns> columns(py::handle list, int64_t rows, int64_t& total);
   py::array checked(py::handle object, const char* name, py::dtype type, int dimensions);
 
+  // As `indices`, for ones that rise from 0 to `total`.
+  const std::vector<int32_t>& starts_of(py::handle object, const char* name, int64_t total);
+  Lookups lookups(py::handle parts, int64_t columns);
+  // A flat array of so many lines of a bundle.
+  float* lines(py::handle object, const char* name, int64_t count, bool writable);
+
+  template <class T>
+  T& keep(T value) {
+    const auto own = std::make_shared<T>(std::move(value));
+    copies_.push_back(own);
+    return *own;
+  }
+
   std::vector<py::object> held_;
-  std::vector<std::unique_ptr<std::vector<int32_t>>> copies_;
+  std::vector<std::shared_ptr<void>> copies_;
 };
 
 }  // namespace prada::bindings

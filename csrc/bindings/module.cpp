@@ -7,6 +7,7 @@
 #include "bindings/arrays.h"
 #include "bindings/tensors.h"
 #include "cpu/backend.h"
+#include "cpu/cells.h"
 #include "cpu/denormals.h"
 #include "cuda/backend.h"
 
@@ -154,6 +155,48 @@ py::array candidate_products(const Backend& backend, const LoadedRows& rows, py:
   return std::move(result);
 }
 
+void train_bundles(const Backend& backend, const LoadedRows& rows, py::handle request) {
+  Arrays arrays;
+  const Table& table = table_of(backend, rows, true);
+  const BundleJob job = arrays.bundle_job(request, table.rows);
+  interruptibly([&](Watch& watch) { backend.train_bundles(table, job, watch); });
+}
+
+py::array bundle_scores(const Backend& backend, const LoadedRows& rows, py::handle packed) {
+  Arrays arrays;
+  const Table& table = table_of(backend, rows, false);
+  const Bundles bundles = arrays.bundles(packed, table.rows);
+  py::array_t<float> result(table.rows.count);
+  float* out = result.mutable_data();
+  interruptibly([&](Watch& watch) { backend.bundle_scores(table, bundles, out, watch); });
+  return std::move(result);
+}
+
+void add_to_cells(const Backend& backend, const LoadedRows& rows, py::handle request) {
+  Arrays arrays;
+  const Table& table = table_of(backend, rows, false);
+  const CellJob job = arrays.cell_job(request, table.rows);
+  interruptibly([&](Watch& watch) { backend.add_to_cells(table, job, watch); });
+}
+
+py::array agreement(py::handle cells, const std::vector<int64_t>& sizes,
+                    const std::vector<int32_t>& shifts, int parts) {
+  require(parts >= 2 && parts <= kMaxParts, "parts is out of range");
+  require(sizes.size() <= kMaxGridAxes && shifts.size() == sizes.size(), "the axes do not match");
+  int64_t count = 2 * parts;
+  for (size_t axis = 0; axis < sizes.size(); ++axis) {
+    require(sizes[axis] > 0 && sizes[axis] <= kMaxLevels && (count *= sizes[axis]) < 1 << 30,
+            "a size is out of range");
+    require(shifts[axis] >= 0 && shifts[axis] < 32, "a shift is out of range");
+  }
+  Arrays arrays;
+  const double* sums = arrays.vector<double>(cells, "cells", count);
+  py::array_t<double> result({1 << sizes.size(), parts * (parts - 1) / 2 + cpu::kAgreementExtras});
+  double* out = result.mutable_data();
+  interruptibly([&](Watch&) { cpu::agreement(sums, sizes, shifts, parts, out); });
+  return std::move(result);
+}
+
 bool scale_columns(const std::vector<py::object>& sources, py::handle settings, py::handle places,
                    py::handle out, int threads) {
   require(threads > 0, "the thread count must be at least 1");
@@ -216,7 +259,11 @@ PYBIND11_MODULE(_native, module) {
       .def("predict", &predict)
       .def("input_gradients", &input_gradients)
       .def("normal_equations", &normal_equations)
-      .def("candidate_products", &candidate_products);
+      .def("candidate_products", &candidate_products)
+      .def("train_bundles", &train_bundles)
+      .def("bundle_scores", &bundle_scores)
+      .def("add_to_cells", &add_to_cells);
+  module.def("agreement", &agreement);
   module.def("instruction_sets", &cpu::instruction_sets);
   module.def("scale_columns", &scale_columns);
   module.def("weighted_outputs", &weighted_outputs);

@@ -5,6 +5,8 @@
 #include <stdexcept>
 #include <vector>
 
+#include "core/bundles.h"
+#include "core/cells.h"
 #include "core/update.h"
 #include "core/views.h"
 #include "core/watch.h"
@@ -68,6 +70,15 @@ class Backend {
   // otherwise by its diagonal entry alone.
   virtual void candidate_products(const Table& table, const Net& net, const Net& candidates,
                                   bool pairs, double* out, Watch& watch) const = 0;
+
+  // Updates theta, m, v and the gradient in place. The table's columns are contiguous.
+  virtual void train_bundles(const Table& table, const BundleJob& job, Watch& watch) const = 0;
+
+  // out (rows,), without the rows' offsets, and with the rough tanh that training uses.
+  virtual void bundle_scores(const Table& table, const Bundles& bundles, float* out,
+                             Watch& watch) const = 0;
+
+  virtual void add_to_cells(const Table& table, const CellJob& job, Watch& watch) const = 0;
 };
 
 }  // namespace prada

@@ -23,4 +23,16 @@ PRADA_INLINE typename Ops::Type rational_tanh(typename Ops::Type x) {
   return Ops::divide(x * p, q);
 }
 
+constexpr float kRoughTanhBound = 5.2f;
+
+// A cheaper one, of degree 5 over 4, for an x that the caller has clamped to that bound. The
+// absolute error is under 6e-5 and the relative error under 3e-4.
+template <class Ops>
+PRADA_INLINE typename Ops::Type rough_rational_tanh(typename Ops::Type x) {
+  const auto s = x * x;
+  const auto p = Ops::mul_add(s + Ops::splat(1.589724274e+02f), s, Ops::splat(1.572911987e+03f));
+  const auto q = Ops::mul_add(Ops::splat(1.957164764e+01f), s, Ops::splat(6.823560791e+02f));
+  return Ops::divide(x * p, Ops::mul_add(q, s, Ops::splat(1.573280518e+03f)));
+}
+
 }  // namespace prada

@@ -16,6 +16,23 @@ struct Rows {
   const float* offset = nullptr;  // (count,), or null: the loss adds it to f(x)
 };
 
+constexpr int32_t kMaxLevels = 1 << 24;  // float32 counts no further
+
+// A level's code is a float in a column of x. Any value at all gives a place inside the table.
+PRADA_INLINE int32_t level_in(float code, int32_t levels) {
+  const float low = code > 0 ? code : 0, last = float(levels - 1);
+  return int32_t(low < last ? low : last);
+}
+
+// Links by level. An input from `columns` on is no column of x: input columns + t is
+// weights[start[t] + level], for the level whose code is in column[t].
+struct Lookups {
+  const int32_t* column = nullptr;  // (count,)
+  const int32_t* start = nullptr;   // (count + 1,)
+  const float* weights = nullptr;
+  int32_t count = 0;
+};
+
 // f(x) = b2 + sum_k slope[k] * x[linear_input[k]]
 //           + sum_u w2[u] * tanh(b1[u] + sum_{l in links of u} w1[l] * x[link_input[l]])
 // Only live links are stored. The parameters are one flat vector, theta = [w1, b1, w2, slope, b2].
@@ -25,6 +42,7 @@ struct Net {
   const int32_t* linear_input;  // (linears,)
   float* theta;                 // (size(),)
   int32_t units, links, linears;
+  Lookups lookups = {};
 
   PRADA_INLINE int32_t b1_at() const { return links; }
   PRADA_INLINE int32_t w2_at() const { return links + units; }

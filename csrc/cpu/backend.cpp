@@ -2,6 +2,8 @@
 
 #include <stdexcept>
 
+#include "cpu/bundles.h"
+#include "cpu/cells.h"
 #include "cpu/pass.h"
 
 namespace prada::cpu {
@@ -77,8 +79,9 @@ class CpuBackend : public Backend {
         std::fill_n(chunk.scratch, used.size() * kPitch, 0.0f);
         kernels_.input_gradients(plan.program(), chunk);
         for (size_t k = 0; k < used.size(); ++k) {
+          if (used[k].by_level) continue;  // a level has no derivative
           const float* from = chunk.scratch + k * kPitch;
-          float* to = out + used[k] * rows.count + row;
+          float* to = out + used[k].column * rows.count + row;
           for (int i = 0; i < real; ++i)
             to[i] = rows.loss.kind == Loss::kLinear ? from[i] * chunk.y[i] : from[i];
         }
@@ -130,6 +133,19 @@ class CpuBackend : public Backend {
       const double share = 1 / double(rows.count);
       for (int64_t i = 0; i < entries; ++i) out[i] = totals[i] * share;
     });
+  }
+
+  void train_bundles(const Table& table, const BundleJob& job, Watch& watch) const override {
+    cpu::train_bundles(kernels_, table.rows, job, threads_, watch);
+  }
+
+  void bundle_scores(const Table& table, const Bundles& bundles, float* out,
+                     Watch& watch) const override {
+    cpu::bundle_scores(kernels_, table.rows, bundles, out, threads_, watch);
+  }
+
+  void add_to_cells(const Table& table, const CellJob& job, Watch& watch) const override {
+    cpu::add_to_cells(table.rows, job, threads_, watch);
   }
 
  private:

@@ -27,8 +27,24 @@ Chunk Workspace::gather(const Rows& rows, int64_t begin, int count) {
   };
   copy_column(rows.y, 1, 0.0f);
   copy_column(rows.weight, 1, 1.0f);
-  for (const int32_t column : used_) {
-    copy_column(rows.x + column * rows.column_stride, rows.row_stride, 0.0f);
+  int32_t level[kChunkRows];
+  Source known{-1, 0, nullptr};  // whose levels those are
+  for (const Source& source : used_) {
+    const float* from = rows.x + source.column * rows.column_stride;
+    if (!source.by_level) {
+      copy_column(from, rows.row_stride, 0.0f);
+      continue;
+    }
+    if (source.column != known.column || source.levels != known.levels) {
+      for (int row = 0; row < count; ++row) {
+        level[row] = level_in(from[(begin + row) * rows.row_stride], source.levels);
+      }
+      known = source;
+    }
+    const float* by_level = source.by_level;
+    for (int row = 0; row < count; ++row) to[row] = by_level[level[row]];
+    std::fill(to + count, to + padded, 0.0f);
+    to += kPitch;
   }
   const float *y = memory_.data(), *offset = rows.offset ? to : nullptr;
   if (offset) copy_column(rows.offset, 1, 0.0f);

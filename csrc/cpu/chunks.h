@@ -35,7 +35,7 @@ class Workspace {
   Chunk gather(const Rows& rows, int64_t begin, int count);
 
  private:
-  const std::vector<int32_t>& used_;
+  const std::vector<Source>& used_;
   int row_multiple_;
   std::vector<uintptr_t> upcoming_;
   Buffer<float> memory_;  // y, weight, the used columns, any offset, the scratch

@@ -2,6 +2,7 @@
 // A kernel handles one chunk of rows, held column by column in cache.
 #pragma once
 
+#include "core/bundles.h"
 #include "core/update.h"
 #include "core/views.h"
 
@@ -27,6 +28,15 @@ struct Chunk {
 };
 
 constexpr int kGradientScratch = 5;
+
+// The rows that the kernels for bundles take at once, where they lie in the table.
+constexpr int kStripRows = 64, kFetchedRows = 8;
+struct Strip {
+  const float* x;  // the first row's first entry
+  int64_t column_stride;
+  int count;         // at most kStripRows
+  bool is_followed;  // by at least kFetchedRows more rows of the table
+};
 
 struct Kernels {
   const char* name;
@@ -64,6 +74,21 @@ struct Kernels {
   // One step on all parameters, whose gradient is scale * sums.
   void (*update)(Rule, const StepFactors&, const double* sums, double scale, const float* penalty,
                  float* m, float* v, float* theta, int32_t size);
+
+  // For bundles [first, last): writes their summed scores (kStripRows,), and their activations
+  // (last - first, kStripRows * kBundleUnits), which only `bundle_backward` can read.
+  void (*bundle_forward)(const Bundles&, int first, int last, const Strip&, float* activations,
+                         float* scores);
+
+  // Adds to `gradient`, which is like theta. `slope` (kStripRows,) is d loss / d score.
+  void (*bundle_backward)(const Bundles&, int first, int last, const Strip&,
+                          const float* activations, const float* slope, float* gradient);
+
+  // Updates the lines that are due at the end of this step, and clears their gradients.
+  void (*bundle_update)(const BundleJob&, int first, int last, int64_t step);
+
+  // Turns scores into slopes in place. Each array is (kStripRows,) and 64-byte aligned.
+  void (*strip_slopes)(const Loss&, const float* y, const float* weight, float* scores);
 };
 
 extern const Kernels kAvx512, kAvx2, kNeon, kPortable;

@@ -6,88 +6,110 @@ namespace {
 
 class CudaBackend : public Backend {
  public:
-  CudaBackend(int device, size_t budget) : resources_(device, budget) {}
+  CudaBackend(int device, size_t budget)
+      : resources_(new Resources(device, budget), DeleteOn{device}) {}
 
   size_t room() const override {
-    const OnDevice on_device(resources_.device);
-    return resources_.feeder.room();
+    const OnDevice on_device(resources_->device);
+    return resources_->feeder.room();
   }
 
   std::unique_ptr<Table> load(const Rows& rows, bool keep) const override {
     if (!keep) return std::make_unique<DeviceTable>(rows);
     Watch never([] { return false; });
-    Session session(resources_, never);
+    Session session(*resources_, never);
     session.stream();
     return session.feeder().load(rows);
   }
 
   void train(std::vector<Job>& jobs, Watch& watch) const override {
-    Session session(resources_, watch);
+    Session session(*resources_, watch);
     cuda::train(session, jobs);
   }
 
   void gradient(const Table& table, const Net& net, double* out, Watch& watch) const override {
-    Session session(resources_, watch);
+    Session session(*resources_, watch);
     cuda::gradient(session, table, net, out);
   }
 
   void predict(const Table& table, const Net& net, const int32_t* output_of, int32_t outputs,
                double* out, Watch& watch) const override {
-    Session session(resources_, watch);
+    Session session(*resources_, watch);
     const Net on_device = session.upload(net);
     const Plan plan(net, table.rows.columns, kPitch);
     const int32_t* run_end = session.upload(plan.program().run_end, net.units);
     if (output_of) output_of = session.upload(output_of, net.units + net.linears);
-    map_rows(session, table, net, outputs, out, [&](const Rows& slab, double* values) {
-      launch_predict(on_device, run_end, slab, output_of, values, session.stream());
-    });
+    map_rows(session, table, forward_cost(net), outputs, out,
+             [&](const Rows& slab, double* values) {
+               launch_predict(on_device, run_end, slab, output_of, values, session.stream());
+             });
   }
 
   void input_gradients(const Table& table, const Net& net, float* out,
                        Watch& watch) const override {
-    Session session(resources_, watch);
+    Session session(*resources_, watch);
     const Net on_device = session.upload(net);
-    map_rows(session, table, net, table.rows.columns, out, [&](const Rows& slab, float* values) {
-      launch_input_gradients(on_device, slab, values, session.stream());
-    });
+    map_rows(session, table, forward_cost(net), table.rows.columns, out,
+             [&](const Rows& slab, float* values) {
+               launch_input_gradients(on_device, slab, values, session.stream());
+             });
   }
 
   void normal_equations(const Table& table, const Net& net, double* out,
                         Watch& watch) const override {
-    Session session(resources_, watch);
+    Session session(*resources_, watch);
     cuda::normal_equations(session, table, net, out);
   }
 
   void candidate_products(const Table& table, const Net& net, const Net& candidates, bool pairs,
                           double* out, Watch& watch) const override {
-    Session session(resources_, watch);
+    Session session(*resources_, watch);
     cuda::candidate_products(session, table, net, candidates, pairs, out);
+  }
+
+  void train_bundles(const Table& table, const BundleJob& job, Watch& watch) const override {
+    Session session(*resources_, watch);
+    cuda::train_bundles(session, table, job);
+  }
+
+  void bundle_scores(const Table& table, const Bundles& bundles, float* out,
+                     Watch& watch) const override {
+    Session session(*resources_, watch);
+    const Bundles on_device = session.upload(bundles);
+    const int64_t row_cost = 1 + kBundleCost * bundles.count;
+    map_rows(session, table, row_cost, 1, out, [&](const Rows& slab, float* values) {
+      launch_bundle_scores(on_device, slab, 1, values, session.stream());
+    });
+  }
+
+  void add_to_cells(const Table& table, const CellJob& job, Watch& watch) const override {
+    Session session(*resources_, watch);
+    cuda::add_to_cells(session, table, job);
   }
 
  private:
   // Fills out (outputs, rows) slab by slab. `compute` gets a zeroed (outputs, slab's rows) array.
   template <class T, class Compute>
-  static void map_rows(Session& session, const Table& table, const Net& net, int64_t outputs,
+  static void map_rows(Session& session, const Table& table, int64_t row_cost, int64_t outputs,
                        T* out, Compute compute) {
     const int64_t rows = table.rows.count, most = std::min(rows, 1 + (1 << 23) / (outputs + 1));
     int64_t waiting = 0;
     T* values = session.allocate<T>(outputs * most);
-    session.for_each_slab(
-        table, {0, rows}, forward_cost(net), most, [&](const Rows& slab, int64_t row) {
-          zero(values, outputs * slab.count, session.stream());
-          compute(slab, values);
-          for (int64_t k = 0; k < outputs; ++k) {
-            session.download(out + k * rows + row, values + k * slab.count, slab.count);
-          }
-          // The pinned copies wait here, so there must not be too many.
-          if ((waiting += slab.count) < most) return;
-          session.finish();
-          waiting = 0;
-        });
+    session.for_each_slab(table, {0, rows}, row_cost, most, [&](const Rows& slab, int64_t row) {
+      zero(values, outputs * slab.count, session.stream());
+      compute(slab, values);
+      for (int64_t k = 0; k < outputs; ++k) {
+        session.download(out + k * rows + row, values + k * slab.count, slab.count);
+      }
+      // The pinned copies wait here, so there must not be too many.
+      if ((waiting += slab.count) < most) return;
+      session.finish();
+      waiting = 0;
+    });
     if (waiting) session.finish();
   }
 
-  mutable Resources resources_;
+  std::unique_ptr<Resources, DeleteOn> resources_;
 };
 
 int current_device() {

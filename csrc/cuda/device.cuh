@@ -23,6 +23,11 @@ struct Scalar {
 
 __device__ __forceinline__ float activation(float z) { return rational_tanh<Scalar>(z); }
 
+// NaN gives 1, as a positive NaN does on the CPU.
+__device__ __forceinline__ float rough_activation(float z) {
+  return rough_rational_tanh<Scalar>(fmaxf(fminf(z, kRoughTanhBound), -kRoughTanhBound));
+}
+
 struct Four {
   float at[4];
 };
@@ -48,11 +53,20 @@ __device__ __forceinline__ float input_at(const Rows& rows, int64_t row, int64_t
   return rows.x[row * rows.row_stride + column * rows.column_stride];
 }
 
+// For a link's input, which may be a lookup.
+__device__ __forceinline__ float input_at(const Lookups& lookups, const Rows& rows, int64_t row,
+                                          int32_t input) {
+  if (input < rows.columns) return input_at(rows, row, input);
+  const int32_t lookup = input - int32_t(rows.columns), start = lookups.start[lookup];
+  const float code = input_at(rows, row, lookups.column[lookup]);
+  return lookups.weights[start + level_in(code, lookups.start[lookup + 1] - start)];
+}
+
 // A unit's tanh on one row, straight from global memory.
 __device__ __forceinline__ float unit_at(const Net& net, int unit, const Rows& rows, int64_t row) {
   float z = net.theta[net.b1_at() + unit];
   for (int link = net.link_start[unit]; link < net.link_start[unit + 1]; ++link) {
-    z = fmaf(net.theta[link], input_at(rows, row, net.link_input[link]), z);
+    z = fmaf(net.theta[link], input_at(net.lookups, rows, row, net.link_input[link]), z);
   }
   return activation(z);
 }

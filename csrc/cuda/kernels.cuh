@@ -21,7 +21,7 @@ struct Slot {
 // of a group of units to a panel of columns make a piece: lines of kGroup slots, one for each unit.
 struct TiledNet {
   Net net;                     // without its index arrays
-  int32_t columns;             // that it reads
+  int32_t columns;             // that it reads; a lookup is one more
   const int32_t* used;         // (columns,)
   const int32_t* piece_start;  // (groups * panels + 1,), in lines
   const Slot* slots;           // if null, so are the two above, and every unit reads every column
@@ -103,7 +103,7 @@ constexpr int kPanel = 64;
 struct Column {
   enum Kind : int32_t { kZero, kInput, kUnit, kUnitSlope, kResidual } kind;
   int32_t unit;   // a candidate's is counted after the net's
-  int32_t input;  // for kInput and kUnitSlope: the column of x that multiplies, or -1 for none
+  int32_t input;  // for kInput and kUnitSlope: the net's input that multiplies, or -1 for none
 };
 
 struct PanelPair {
@@ -120,5 +120,27 @@ struct Products {
 };
 
 void launch_products(const Products& products, const Rows& rows, cudaStream_t stream);
+
+// bundles.cu
+
+// Row g of out (groups, rows.count) gets the summed scores of bundles g, g + groups, and so on.
+void launch_bundle_scores(const Bundles& bundles, const Rows& rows, int groups, float* out,
+                          cudaStream_t stream);
+
+struct BundleStep {
+  BundleJob job;
+  float* scores;  // room for (groups, rows)
+  int32_t groups;
+  int64_t ended;        // the step that these rows complete, or -1
+  StepFactors factors;  // that step's, for a period of 1
+};
+
+// Adds the rows to the gradient. If they end a step, it then updates the lines that are due.
+void launch_bundle_step(const BundleStep& step, const Rows& rows, cudaStream_t stream);
+
+// cells.cu
+
+// The job's values and weights begin at the first of these rows, with lines `value_pitch` apart.
+void launch_cells(const CellJob& job, int64_t value_pitch, const Rows& rows, cudaStream_t stream);
 
 }  // namespace prada::cuda

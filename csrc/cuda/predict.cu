@@ -8,7 +8,7 @@ namespace {
 
 // Sums as the CPU does: units with the same inputs in float32, and those sums in float64.
 template <class Out>
-__global__ void __launch_bounds__(kThreads)
+__global__ void __launch_bounds__(kThreads, 4)
     predict_kernel(Net net, const int32_t* run_end, Rows rows, const int32_t* output_of, Out* out) {
   const int64_t row = grid_thread();
   if (row >= rows.count) return;
@@ -33,7 +33,8 @@ __global__ void __launch_bounds__(kThreads)
   if (!output_of) out[row] = Out(whole);
 }
 
-__global__ void __launch_bounds__(kThreads) input_gradients_kernel(Net net, Rows rows, float* out) {
+__global__ void __launch_bounds__(kThreads, 4)
+    input_gradients_kernel(Net net, Rows rows, float* out) {
   const int64_t row = grid_thread();
   if (row >= rows.count) return;
   const float outer = rows.loss.kind == Loss::kLinear ? rows.y[row] : 1.0f;
@@ -44,6 +45,7 @@ __global__ void __launch_bounds__(kThreads) input_gradients_kernel(Net net, Rows
     const float a = unit_at(net, unit, rows, row);
     const float inner = outer * net.theta[net.w2_at() + unit] * fmaf(-a, a, 1.0f);
     for (int link = net.link_start[unit]; link < net.link_start[unit + 1]; ++link) {
+      if (net.link_input[link] >= rows.columns) continue;  // a level has no derivative
       out[net.link_input[link] * rows.count + row] += inner * net.theta[link];
     }
   }

@@ -11,7 +11,7 @@ constexpr int kRowPitch = 2 * kPanel + 4;
 constexpr int kDepthsInFloat = 8;  // 256 rows are summed in float32, as on the CPU
 
 // A thread for each row works out, once, what every block of products needs of it.
-__global__ void __launch_bounds__(kThreads) per_row_kernel(Products products, Rows rows) {
+__global__ void __launch_bounds__(kThreads, 4) per_row_kernel(Products products, Rows rows) {
   const Net &net = products.net, &candidates = products.candidates;
   const int64_t row = grid_thread();
   if (row >= rows.count) return;
@@ -36,7 +36,8 @@ __global__ void __launch_bounds__(kThreads) per_row_kernel(Products products, Ro
 __device__ float entry_at(const Products& products, const Column& column, const Rows& rows,
                           int64_t row) {
   const float* own = products.per_row + row;
-  const float factor = column.input < 0 ? *own : *own * input_at(rows, row, column.input);
+  const float factor =
+      column.input < 0 ? *own : *own * input_at(products.net.lookups, rows, row, column.input);
   if (column.kind == Column::kZero) return 0;
   if (column.kind == Column::kInput) return factor;
   if (column.kind == Column::kResidual) return factor * own[rows.count];

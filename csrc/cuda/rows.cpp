@@ -23,15 +23,6 @@ Rows packed_view(const Rows& like, const float* data, int64_t count) {
   return {data, y, weight, count, like.columns, 1, count, like.loss, offset};
 }
 
-Rows slice(Rows rows, RowRange range) {
-  rows.x += range.begin * rows.row_stride;
-  if (rows.y) rows.y += range.begin;
-  if (rows.weight) rows.weight += range.begin;
-  if (rows.offset) rows.offset += range.begin;
-  rows.count = range.end - range.begin;
-  return rows;
-}
-
 void pack(const Rows& rows, float* to) {
   for (int64_t column = 0; column < rows.columns; ++column) {
     const float* from = rows.x + column * rows.column_stride;
@@ -43,6 +34,15 @@ void pack(const Rows& rows, float* to) {
 }
 
 }  // namespace
+
+Rows slice(Rows rows, RowRange range) {
+  rows.x += range.begin * rows.row_stride;
+  if (rows.y) rows.y += range.begin;
+  if (rows.weight) rows.weight += range.begin;
+  if (rows.offset) rows.offset += range.begin;
+  rows.count = range.end - range.begin;
+  return rows;
+}
 
 int64_t Feeder::slab_rows(const Rows& rows) const {
   const size_t bytes = budget_ ? std::min(kSlabBytes, budget_ / 2) : kSlabBytes;
@@ -90,7 +90,8 @@ std::unique_ptr<DeviceTable> Feeder::load(const Rows& rows) {
   const int64_t width = floats_in_a_row(rows);
   if (size_t(width * rows.count) * sizeof(float) > room()) return table;
 
-  float* data = table->memory.reserve<float>(width * rows.count);
+  table->memory = {new DeviceMemory, DeleteOn{device_}};
+  float* data = table->memory->reserve<float>(width * rows.count);
   for_each_slab(*table, {0, rows.count}, rows.count, [&](const Rows& slab, int64_t first_row) {
     for (int64_t column = 0; column < width; ++column) {
       copy(data + column * rows.count + first_row, slab.x + column * slab.count, slab.count,

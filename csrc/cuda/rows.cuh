@@ -11,8 +11,10 @@ struct DeviceTable : Table {
   using Table::Table;
   bool resident = false;
   Rows on_device{};  // column by column
-  DeviceMemory memory;
+  std::unique_ptr<DeviceMemory, DeleteOn> memory;
 };
+
+Rows slice(Rows rows, RowRange range);
 
 class Feeder {
  public:
@@ -20,7 +22,8 @@ class Feeder {
 
   // `budget` is the most bytes that one table may keep on the device, or 0 for half of what is
   // free.
-  Feeder(cudaStream_t compute, size_t budget) : compute_(compute), budget_(budget) {}
+  Feeder(int device, cudaStream_t compute, size_t budget)
+      : device_(device), compute_(compute), budget_(budget) {}
 
   size_t room() const;
   std::unique_ptr<DeviceTable> load(const Rows& rows);
@@ -39,6 +42,7 @@ class Feeder {
   int64_t slab_rows(const Rows& rows) const;
   Rows send(const Rows& rows, RowRange range, Lane& lane);
 
+  int device_;
   cudaStream_t compute_;
   size_t budget_;
   Lane lanes_[2];

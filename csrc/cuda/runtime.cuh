@@ -2,9 +2,11 @@
 #pragma once
 
 #include <cuda_runtime.h>
+#include <dlfcn.h>
 
 #include <algorithm>
 #include <cstring>
+#include <new>
 #include <string>
 #include <vector>
 
@@ -52,18 +54,47 @@ void launch(void (*kernel)(Parameters...), dim3 grid, size_t shared_bytes, cudaS
   check(cudaLaunchKernelEx(&config, kernel, arguments...), "launching a kernel");
 }
 
-// The current device belongs to the thread, and the caller (torch, perhaps) expects it back.
+// The current device belongs to the thread, and the caller (torch, perhaps) expects it back. Since
+// CUDA 12, cudaSetDevice makes a context, and a thread that has chosen none counts as on device 0.
+// So this puts back the driver's context, which may be none, and leaves GPU 0 to its own rank.
 class OnDevice {
  public:
-  explicit OnDevice(int device) {
-    check(cudaGetDevice(&previous_), "finding the device");
-    check(cudaSetDevice(device), "selecting the device");
-  }
-  ~OnDevice() { cudaSetDevice(previous_); }
-  OnDevice(const OnDevice&) = delete;
+  explicit OnDevice(int device) { check(cudaSetDevice(device), "selecting the device"); }
+  OnDevice(int device, std::nothrow_t) { cudaSetDevice(device); }
 
  private:
-  int previous_;
+  class SavedContext {
+   public:
+    SavedContext() {
+      static const auto get = driver_function<int(void**)>("cuCtxGetCurrent");
+      if (get) get(&context_);  // fails before the driver has started, when there is none
+    }
+    ~SavedContext() {
+      static const auto set = driver_function<int(void*)>("cuCtxSetCurrent");
+      if (set) set(context_);
+    }
+    SavedContext(const SavedContext&) = delete;
+
+   private:
+    // Linking to the driver would make it necessary for an import.
+    template <class Function>
+    static Function* driver_function(const char* name) {
+      void* driver = dlopen("libcuda.so.1", RTLD_LAZY);
+      return driver ? reinterpret_cast<Function*>(dlsym(driver, name)) : nullptr;
+    }
+    void* context_ = nullptr;
+  } saved_;
+};
+
+// For what outlives a call: freeing it would also make a context on the thread's current device.
+struct DeleteOn {
+  int device;
+
+  template <class T>
+  void operator()(T* owned) const {
+    const OnDevice on_device(device, std::nothrow);
+    delete owned;
+  }
 };
 
 // Destructors cannot throw. What they miss is sticky, so the next checked call reports it.

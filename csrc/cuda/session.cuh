@@ -13,7 +13,8 @@ namespace prada::cuda {
 
 // What a back end keeps between calls. A fit makes thousands of them, and cudaMalloc is slow.
 struct Resources {
-  Resources(int device_index, size_t budget) : device(device_index), feeder(stream, budget) {}
+  Resources(int device_index, size_t budget)
+      : device(device_index), feeder(device_index, stream, budget) {}
   int device;
   std::mutex mutex;
   std::deque<DeviceMemory> slots;
@@ -69,6 +70,21 @@ class Session {
     return upload(from.data(), from.size());
   }
 
+  Lookups upload(const Lookups& lookups) {
+    if (!lookups.count) return {};
+    return {upload(lookups.column, lookups.count), upload(lookups.start, lookups.count + 1),
+            upload(lookups.weights, lookups.start[lookups.count]), lookups.count};
+  }
+
+  Bundles upload(const Bundles& bundles) {
+    return {upload(bundles.bundle, bundles.count),
+            upload(bundles.link, bundles.links),
+            upload<float>(bundles.theta, int64_t(bundles.lines) * kBundleUnits),
+            bundles.count,
+            bundles.links,
+            bundles.lines};
+  }
+
   Net upload(const Net& net) {
     return {upload(net.link_start, net.units + 1),
             upload(net.link_input, net.links),
@@ -76,7 +92,8 @@ class Session {
             upload<float>(net.theta, net.size()),
             net.units,
             net.links,
-            net.linears};
+            net.linears,
+            upload(net.lookups)};
   }
 
   // `to` is filled by the next `finish`.
@@ -140,5 +157,9 @@ void gradient(Session& session, const Table& table, const Net& net, double* out)
 void normal_equations(Session& session, const Table& table, const Net& net, double* out);
 void candidate_products(Session& session, const Table& table, const Net& net, const Net& candidates,
                         bool pairs, double* out);
+
+// growth.cpp
+void train_bundles(Session& session, const Table& table, const BundleJob& job);
+void add_to_cells(Session& session, const Table& table, const CellJob& job);
 
 }  // namespace prada::cuda

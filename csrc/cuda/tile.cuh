@@ -108,7 +108,8 @@ class Tile {
       const int row = by_row ? i / columns : i % kTileRows;
       const int place = by_row ? i % columns : i / kTileRows, used = panel * kTileColumns + place;
       const int column = tiled_.slots ? tiled_.used[used] : used;
-      x_[place * kPitch + row] = row < count_ ? input_at(*rows_, begin_ + row, column) : 0.0f;
+      x_[place * kPitch + row] =
+          row < count_ ? input_at(net_.lookups, *rows_, begin_ + row, column) : 0.0f;
     }
   }
 

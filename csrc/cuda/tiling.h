@@ -8,7 +8,8 @@
 namespace prada::cuda {
 
 struct Tiling {
-  Tiling(const Net& net, int64_t all_columns) {
+  Tiling(const Net& net, int64_t columns_of_x) {
+    const int64_t all_columns = columns_of_x + net.lookups.count;
     std::vector<int32_t> place(all_columns, -1);
     for (int32_t link = 0; link < net.links; ++link) place[net.link_input[link]] = 0;
     for (int32_t k = 0; k < net.linears; ++k) place[net.linear_input[k]] = 0;

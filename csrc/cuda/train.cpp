@@ -15,8 +15,8 @@ int64_t batch_of(const Job& job) { return std::min(job.steps.batch, job.table->r
 
 TiledNet upload_tiled(Session& session, const Net& net, int64_t columns) {
   const Tiling tiling(net, columns);
-  const Net bare{nullptr,   nullptr,   nullptr,    session.upload<float>(net.theta, net.size()),
-                 net.units, net.links, net.linears};
+  const Net bare{nullptr,   nullptr,   nullptr,     session.upload<float>(net.theta, net.size()),
+                 net.units, net.links, net.linears, session.upload(net.lookups)};
   return {bare, int32_t(tiling.used.size()), session.upload(tiling.used),
           session.upload(tiling.piece_start), session.upload(tiling.slots)};
 }

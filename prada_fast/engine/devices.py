@@ -80,6 +80,12 @@ def _trusted_gpu() -> _native.Backend | None:
     return _gpu() if gpu_is_trusted(os.getpid()) else None
 
 
+@lru_cache
+def _cpu_backend(isa: str, threads: int) -> _native.Backend:
+    """Rows belong to the back end that loaded them, and `read` and `fit` each make an engine."""
+    return _native.cpu_backend(isa, threads)
+
+
 def make_engine(device: str = "auto", n_jobs: int | None = None) -> Engine:
     if device not in ("auto", "cpu", "cuda"):
         raise InputError(f"device must be 'auto', 'cpu' or 'cuda', not {device!r}")
@@ -89,7 +95,7 @@ def make_engine(device: str = "auto", n_jobs: int | None = None) -> Engine:
         if kind != "ready":
             raise _native.DeviceError(f"cannot use device='cuda' ({kind}): {detail}")
         return Engine(_gpu(), threads)
-    cpu = _native.cpu_backend(instruction_set(), threads)
+    cpu = _cpu_backend(instruction_set(), threads)
     if device == "cpu" or not _native.cuda_architectures():
         return Engine(cpu, threads)
     return Engine(cast(_native.Backend, RoutedBackend(cpu, _trusted_gpu)), threads)

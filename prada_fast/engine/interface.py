@@ -7,6 +7,8 @@ from typing import Self
 import numpy as np
 
 from prada_fast._native import Backend, LoadedRows
+from prada_fast.engine.bundles import BundleRun, PackedBundles
+from prada_fast.engine.cells import CellSums
 from prada_fast.engine.packing import PackedNet, pack
 from prada_fast.engine.runs import Optimizer, Run
 from prada_fast.errors import InputError
@@ -201,6 +203,23 @@ class Engine:
         loaded = self.with_loss(SquaredError()).load(rows.x, residuals, rows.weight)
         idle = candidates.with_output_weights(np.zeros(len(candidates.output_weights)), 0.0)
         return self.loss_and_gradient(idle, loaded)[1][-len(idle.output_weights) - 1 : -1] / -2
+
+    def train_bundles(self, run: BundleRun, rows: DeviceRows, steps: int) -> None:
+        run.count = steps
+        self._backend.train_bundles(rows.loaded, run)
+        run.first += steps
+        if run.first >= run.horizon and not np.isfinite(run.bundles.theta).all():
+            raise FloatingPointError("the weights of the bundles are no longer finite")
+
+    def bundle_scores(self, bundles: PackedBundles, rows: DeviceRows) -> Array:
+        """Without the rows' offsets, and to within 6e-5 of the sum of |w2|."""
+        return self._backend.bundle_scores(rows.loaded, bundles)
+
+    def add_to_cells(self, sums: CellSums, rows: DeviceRows, values: Array, weight: Array) -> None:
+        """`values` has shape (rows,) or (lines, rows). The rows' own weights play no part."""
+        sums.lines = len(values) if values.ndim > 1 else 1
+        sums.values, sums.weight = _vector(values).reshape(-1), _vector(weight)
+        self._backend.add_to_cells(rows.loaded, sums)
 
 
 def _vector(values: Array) -> Array:

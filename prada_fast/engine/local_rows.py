@@ -3,15 +3,18 @@
 import pickle
 from collections.abc import Callable, Collection, Iterator
 from functools import partial
+from itertools import islice
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from prada_fast.data.features.encoder import Encoder
+from prada_fast.data.features.layout import Layout
 from prada_fast.data.labeled import LabeledReader
 from prada_fast.data.reading.options import ReadingNotes
+from prada_fast.data.sharing.folds import Folds
 from prada_fast.data.streaming.reservoir import Reservoir
-from prada_fast.data.streaming.store import EncodedRows, RowStore, chunk_rows
+from prada_fast.data.streaming.store import EncodedRows, RowStore, chunk_rows, shuffled
 from prada_fast.engine.interface import DeviceRows, Engine
 from prada_fast.losses import Loss
 from prada_fast.network import Array
@@ -26,13 +29,15 @@ class View(NamedTuple):
     loss: Loss
     offsets: Array | None = None  # by site, or by output and site: added to the scores
     positive: int | None = None  # the class that is set against all the others
+    predicting: Layout | None = None  # with one, levels have the scores that `predict` gives them
 
     def load(self, engine: Engine, chunk: EncodedRows, keep: bool = True) -> DeviceRows:
         offset = chunk.offset
         if self.offsets is not None:
             offset = self.offsets[..., chunk.site] + (0 if offset is None else offset)
         y = chunk.y if self.positive is None else chunk.y == self.positive
-        return engine.with_loss(self.loss).load(chunk.x, y, chunk.weight, offset, keep)
+        x = self.predicting.as_predicted(chunk.x) if self.predicting else chunk.x
+        return engine.with_loss(self.loss).load(x, y, chunk.weight, offset, keep)
 
 
 class KnownRows(NamedTuple):
@@ -63,6 +68,8 @@ class LocalRows:
         self._chunks: RowStore | list[EncodedRows] = []
         self._resident: list[tuple[DeviceRows, EncodedRows]] = []  # the first chunks, on a GPU
         self._resident_view, self._room = b"", 0
+        self._mixed: RowStore | list[EncodedRows] | None = None
+        self._coming: Iterator[Any] = iter(())
         self.kept: dict[str, Any] = {}  # what a `call` leaves for the next
 
     def hold(self, chunk: EncodedRows) -> None:
@@ -78,12 +85,12 @@ class LocalRows:
         batches = self._reader.first_pass()
         return Reservoir.of(batches, categories, rng, self.engine.loss), self._reader.notes
 
-    def store(self, encoder: Encoder, mean_weight: float, known: KnownRows) -> None:
+    def store(self, encoder: Encoder, mean_weight: float, folds: Folds, known: KnownRows) -> None:
         """Encode every row."""
         if self._reader is not None:
             batches = map(encoder.target.reweighed, self._reader.again())
-            encode = partial(EncodedRows.of, encoder=encoder, mean_weight=mean_weight)
-            self._resident_view = b""
+            encode = partial(EncodedRows.of, encoder=encoder, mean_weight=mean_weight, folds=folds)
+            self._resident_view, self._mixed = b"", None
             self._chunks = RowStore(
                 encode(b, known.restored(encoder.encode(b.table), b.position))
                 for b in batches
@@ -124,9 +131,20 @@ class LocalRows:
     def each(self, function: Pass, view: View, arguments: Any) -> list[Any]:
         return list(self._results(function, view, arguments))
 
+    def over_chunks(self, function: Callable[..., Array], view: View, arguments: Any) -> Array:
+        engine = self.engine.with_loss(view.loss)
+        return function(engine, (rows for rows, _ in self._loaded(engine, view)), *arguments)
+
+    def begin(self, function: Pass, view: View, arguments: Any) -> None:
+        self._coming = self._results(function, view, arguments)
+
+    def go_on(self) -> list[Any]:
+        """Return the next result of the pass that was begun, if there is one."""
+        return list(islice(self._coming, 1))
+
     def total(self, function: Pass, shape: tuple[int, ...], view: View, arguments: Any) -> Array:
         return sum(self._results(function, view, arguments), np.zeros(shape))
 
     def mixed(self, seed: int, view: View) -> Iterator[DeviceRows]:
-        assert isinstance(self._chunks, RowStore)
-        return (view.load(self.engine, chunk) for chunk in self._chunks.mixed(seed))
+        self._mixed = self._mixed or shuffled(self._chunks, seed)
+        return (view.load(self.engine, chunk) for chunk in self._mixed)

@@ -14,6 +14,7 @@ class PackedNet(NamedTuple):
     link_input: Array
     linear_input: Array
     theta: Array
+    lookups: tuple[Array, Array, Array] | None = None  # column, start, weights
 
 
 def pack(network: Network) -> PackedNet:
@@ -21,7 +22,15 @@ def pack(network: Network) -> PackedNet:
     np.cumsum(network.mask.sum(axis=0), out=link_start[1:])
     link_input = np.nonzero(network.mask.T)[1].astype(np.int32)
     linear_input = np.flatnonzero(network.slope_mask).astype(np.int32)
-    return PackedNet(link_start, link_input, linear_input, network.vector())
+    packed = PackedNet(link_start, link_input, linear_input, network.vector())
+    if not (links := network.level_links()):
+        return packed
+    columns, units, weights = zip(*links, strict=True)
+    places = np.cumsum(network.mask, axis=0)[columns, units] - 1 + link_start[list(units)]
+    link_input[places] = network.n_columns + np.arange(len(links))
+    starts = np.cumsum([0, *map(len, weights)], dtype=np.int32)
+    lookups = np.array(columns, np.int32), starts, np.concatenate(weights, dtype=np.float32)
+    return packed._replace(lookups=lookups)
 
 
 @dataclass

@@ -5,12 +5,21 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from prada_fast._native import Backend, LoadedRows
+from prada_fast.engine.bundles import BundleRun, PackedBundles
+from prada_fast.engine.cells import CellSums
 from prada_fast.engine.packing import NativeJob, PackedNet
 from prada_fast.network import Array
 
 # Fewer rows at once cannot fill a GPU, and fewer multiply-adds cost a core only milliseconds.
 LEAST_ROWS, LEAST_WORK = 1 << 14, 1 << 26
 ONE_PASS = 16  # times that work, where the rows must cross for this call alone
+BUNDLE_COST, CELL_COST = 320, 100  # of a row, as so many multiply-adds
+CROSSING_COST = 8  # of a byte, likewise
+# A bundle in training, or a grid, takes one block of threads, and a GPU runs about a hundred.
+LEAST_BLOCKS = 32
+# A step's two launches are taken to cost tens of microseconds, which is less than a core needs
+# for this many rows times bundles. None of these bounds was measured on a GPU.
+LEAST_STEP = 1 << 15
 
 
 @dataclass(eq=False)
@@ -29,7 +38,8 @@ class RoutedRows:
 
 def _cost(net: PackedNet) -> int:
     """The multiply-adds of one row's forward pass, as in csrc/core/plan.h."""
-    return len(net.theta) + 10 * len(net.link_start)
+    lookups = len(net.lookups[0]) if net.lookups else 0
+    return len(net.theta) + 10 * len(net.link_start) + 16 * lookups
 
 
 class RoutedBackend:
@@ -79,3 +89,25 @@ class RoutedBackend:
     ) -> Array:
         cost = len(net.theta) * len(candidates.link_start)
         return self._call("candidate_products", cost, rows, net, candidates, pairs)
+
+    def _chosen_by_blocks(self, blocks: int, work: float, state_bytes: int) -> Backend:
+        """For a call whose state goes to the device and comes back."""
+        is_large = blocks >= LEAST_BLOCKS and work >= LEAST_WORK + 2 * CROSSING_COST * state_bytes
+        return (is_large and self._gpu()) or self._cpu
+
+    def train_bundles(self, rows: RoutedRows, run: BundleRun) -> None:
+        """Steps follow one another, so a GPU must gain on each: the table's size is no help."""
+        bundles = len(run.bundles.link_start) - 1
+        step = min(run.batch, rows.count) * bundles
+        work = 3 * BUNDLE_COST * step * run.count if step >= LEAST_STEP else 0
+        backend = self._chosen_by_blocks(bundles, work, 4 * run.bundles.theta.nbytes)
+        backend.train_bundles(rows.on(backend), run)
+
+    def bundle_scores(self, rows: RoutedRows, bundles: PackedBundles) -> Array:
+        cost = BUNDLE_COST * (len(bundles.link_start) - 1) / ONE_PASS
+        return self._call("bundle_scores", cost, rows, bundles)
+
+    def add_to_cells(self, rows: RoutedRows, sums: CellSums) -> None:
+        grids = len(sums.value_of)
+        backend = self._chosen_by_blocks(grids, CELL_COST * grids * rows.count, sums.cells.nbytes)
+        backend.add_to_cells(rows.on(backend), sums)

@@ -2,12 +2,16 @@
 
 import numpy as np
 
+from prada_fast.engine.bundles import UNITS as BUNDLE_UNITS
+from prada_fast.engine.bundles import Bundle, BundleRun, Link
+from prada_fast.engine.cells import Axis, CellSums
 from prada_fast.engine.interface import Engine
 from prada_fast.engine.runs import Optimizer, Rule
 from prada_fast.losses import Logistic, Quantile, Tweedie
 from prada_fast.network import Array, Network
 
 COLUMNS, UNITS = 40, 35  # more than a GPU block holds at a time, of either
+LEVELS, BATCH = 41, 300  # a batch is more than a block's rows, and a table waits for two
 
 
 def _results(engine: Engine) -> list[Array]:
@@ -40,6 +44,44 @@ def _results(engine: Engine) -> list[Array]:
     ]
 
 
+def _results_by_level(engine: Engine) -> list[Array]:
+    """Reach the kernels that read a category's codes: links by level, bundles and cells."""
+    rng = np.random.default_rng(0)
+    x, (y, weight) = rng.normal(size=(3, 521)).T, rng.random((2, 521))
+    x[:, 2] = rng.integers(LEVELS, size=len(x))
+    rows = engine.load(np.asfortranarray(x), y, weight)
+    by_level = np.full((3, 2), None)
+    by_level[2, 0], by_level[2, 1] = rng.normal(size=(2, LEVELS))
+    network = Network.of(rng.normal(size=(3, 2)), [0, 1], [1, -1], 0, by_level=by_level)
+
+    def bundle(*links: Link) -> Bundle:
+        ones = np.ones(2 + sum(max(link.levels, 1) for link in links))
+        theta = rng.normal(0, 0.3, (len(ones), BUNDLE_UNITS)).astype(np.float32)
+        return Bundle(links, theta, ones, 0.01 * ones, 0.5 * ones)
+
+    bundles = [bundle(Link(0), Link(1)), bundle(Link(0), Link(2, LEVELS))]
+    penalty = np.full((2, BUNDLE_UNITS), 0.1)
+    run = BundleRun(
+        bundles, batch=BATCH, horizon=9, rate=0.1, fold_column=2, first_fold=3, penalty=penalty
+    )
+    engine.train_bundles(run, rows, 3)
+    number = Axis(0, np.arange(9, dtype=np.int32), 9, low=-2, scale=2, missing=1)
+    angle = Axis(0, np.arange(9, dtype=np.int32), 9, low=-1, scale=2, sine=1)
+    sums = CellSums([[number], [number, angle]], parts=3, fold_column=2)
+    engine.add_to_cells(sums, rows, y, weight)
+    return [
+        engine.loss_and_gradient(network, rows)[1],
+        engine.predict(network, rows),
+        engine.input_gradients(network, rows),
+        engine.normal_equations(network, rows),
+        run.bundles.theta,
+        run.m * BATCH,  # Adam's steps would hide a gradient of the wrong size
+        engine.bundle_scores(run.bundles, rows),
+        sums.cells,
+    ]
+
+
 def agrees(engine: Engine, reference: Engine) -> bool:
-    pairs = zip(_results(engine), _results(reference), strict=True)
+    found = ([*_results(own), *_results_by_level(own)] for own in (engine, reference))
+    pairs = zip(*found, strict=True)
     return all(np.allclose(ours, theirs, rtol=1e-3, atol=1e-3) for ours, theirs in pairs)

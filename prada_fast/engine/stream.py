@@ -51,6 +51,16 @@ class RowStream:
         request = self.shard, "each", function, self.view, arguments
         return self.remember(function.__name__, lambda: [*chain(*self.cluster.gather(*request))])
 
+    def over_chunks(self, function: Callable[..., Array], *arguments: Any) -> Array:
+        """As `total`, for a function of (engine, each chunk's rows, *arguments)."""
+        return self.cluster.sum(self.shard, "over_chunks", function, self.view, arguments)
+
+    def lazily(self, function: Pass, *arguments: Any) -> Iterator[Any]:
+        """As `each`, for results that are too large to hold or to remember."""
+        self.cluster.gather(self.shard, "begin", function, self.view, arguments)
+        while results := [*chain(*self.cluster.gather(self.shard, "go_on"))]:
+            yield from results
+
     def mixed(self, seed: int) -> Iterator[DeviceRows]:
         """Yield chunks that are each a fair sample, for training in small batches."""
         if self.cluster.size > 1:

@@ -281,8 +281,12 @@ class FittedPrada(BaseEstimator):
         write_report(path, model, evaluation, stability)
 
     def encode(self, X: Any) -> Array:
-        """Return X as `network_` reads it: float32, of shape (rows, encoded columns)."""
-        return self.model_.encoder.encode(as_table(X))
+        """Return X as `network_` reads it: float32, of shape (rows, encoded columns).
+
+        A category of more than 32 levels has its score, and then a column for each link by level:
+        the weight that the link has for the row's level.
+        """
+        return self.model_.plain_columns.values(self.model_.encoder.encode(as_table(X)))
 
     def _engine(self) -> Engine:
         return make_engine(self.device, self.n_jobs)
@@ -302,7 +306,8 @@ class FittedPrada(BaseEstimator):
     def model_(self, model: AdditiveModel) -> None:
         """Every other fitted attribute follows from it."""
         encoder, scale = model.encoder, model.encoder.target.scale
-        networks, many = model.predictor.networks, model.has_many_classes
+        networks = [model.plain_columns.network(own) for own in model.predictor.networks]
+        many = model.has_many_classes
         self.network_: Any = networks if many else networks[0]
         self.intercept_: Any = (
             np.array([own.intercept for own in model.by_output]) if many else model.intercept

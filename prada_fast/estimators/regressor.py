@@ -41,7 +41,7 @@ class PradaRegressor(RegressorMixin, BasePrada):
         How to train and prune: `AutoSchedule` needs no tuning, and `PaperSchedule` is as published.
     max_order : int, "auto" or None
         The most features in one component; each part of a date is one. "auto" is 3, or no cap in
-        the paper schedule; None is no cap.
+        the paper schedule; None is no cap. The auto schedule goes no higher than 6.
     max_components : int or None
         Keep the best model that has at most this many components.
     monotonic_cst : dict of {name or position: +1 or -1}, one of -1, 0, +1 for each column, or None

@@ -1,6 +1,7 @@
 """What differs between the databases: how they spell text, and read numbers and times."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 from prada_fast.errors import InputError
 
@@ -51,12 +52,20 @@ class Dialect(ABC):
     @abstractmethod
     def matches(self, text: str, pattern: str) -> str: ...
 
+    @abstractmethod
+    def entry(self, numbers: Sequence[str], place: str) -> str:
+        """The number at a place, from 0. They go in one string, which is far quicker to parse and
+        plan than so many literals."""
+
 
 class DuckDB(Dialect):
     double, exp_saturates = "DOUBLE", True
 
     def matches(self, text: str, pattern: str) -> str:
         return f"regexp_matches({text}, {pattern})"
+
+    def entry(self, numbers: Sequence[str], place: str) -> str:
+        return f"(CAST('[{','.join(numbers)}]' AS DOUBLE[]))[CAST({place} AS INTEGER) + 1]"
 
 
 class Postgres(Dialect):
@@ -70,6 +79,10 @@ class Postgres(Dialect):
     def matches(self, text: str, pattern: str) -> str:
         return f"{text} ~ {pattern}"
 
+    def entry(self, numbers: Sequence[str], place: str) -> str:
+        array = f"CAST('{{{','.join(numbers)}}}' AS {self.double}[])"
+        return f"({array})[CAST({place} AS INTEGER) + 1]"
+
 
 class SQLite(Dialect):
     double, least, greatest, by_bytes = "REAL", "min", "max", "COLLATE BINARY"
@@ -82,6 +95,14 @@ class SQLite(Dialect):
 
     def matches(self, text: str, pattern: str) -> str:
         return f"{text} GLOB {pattern}"
+
+    def entry(self, numbers: Sequence[str], place: str) -> str:
+        """It has no arrays, and would walk through a text, but it jumps to a place in a blob.
+        A character's bytes depend on the database's encoding."""
+        width = max(map(len, numbers))
+        blob = f"CAST('{''.join(number.ljust(width) for number in numbers)}' AS BLOB)"
+        size = f"length(CAST('{'0' * width}' AS BLOB))"
+        return f"CAST(substr({blob}, {size} * CAST({place} AS INTEGER) + 1, {size}) AS REAL)"
 
     def epoch(self, time: str) -> str:
         return f"round((julianday({time}) - 2440587.5) * 86400000) / 1e3"

@@ -11,7 +11,7 @@ from prada_fast.data.features.language import Function
 from prada_fast.export.calendar import DAY, CalendarLanguage
 from prada_fast.export.labels import missing_numbers, spelled
 from prada_fast.export.recipe import finite
-from prada_fast.network import Network
+from prada_fast.network import Array, Network
 
 _JULIAN_1970 = 2_440_588 + 32_045  # the day number's own constant included
 
@@ -70,6 +70,10 @@ class Graph(CalendarLanguage):
             default_int64=0,
         )
         return self.op("Gather", self.tensor([0.0, *numbers.values()]), places)
+
+    def indexed(self, table: Array, codes: str, is_shared: bool) -> str:
+        places = self.op("Cast", codes, to=TensorProto.INT64)
+        return self._double(self.op("Gather", self.tensor(table, np.float32), places))
 
     def filled(self, values: str, fill: str | float) -> str:
         other = fill if isinstance(fill, str) else self.tensor(fill)

@@ -6,9 +6,9 @@ from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.language import Function
 from prada_fast.data.times import SECONDS_IN
 from prada_fast.export.labels import missing_numbers, spelled
-from prada_fast.export.recipe import ModelLanguage, Recipe, finite
+from prada_fast.export.recipe import ModelLanguage, Recipe, digits, finite
 from prada_fast.interpret.additive import AdditiveModel
-from prada_fast.network import Network
+from prada_fast.network import Array, Network
 from prada_fast.text import printable
 
 _PREAMBLE = '''import unicodedata
@@ -122,6 +122,10 @@ class _Python(ModelLanguage):
     def lookup(self, name: str, table: dict[str | None, float]) -> str:
         gap = {None: table[None]} if table.get(None) else {}
         return f"lookup(X[{name!r}], {spelled(table, self._na_values) | gap!r})"
+
+    def indexed(self, table: Array, codes: str, is_shared: bool) -> str:
+        values = f"np.array([{', '.join(digits(table))}], float)[{codes}.astype(int)]"
+        return self.named(values) if is_shared else values
 
     def filled(self, values: str, fill: object) -> str:
         return f"filled({values}, {fill})"

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from prada_fast.data.features.language import Language
+from prada_fast.data.features.plain import PlainColumns
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.purification import Terms
 from prada_fast.losses.tweedie import MAX_EXPONENT
@@ -20,6 +21,11 @@ def finite(value: float) -> float:
     return float(np.nan_to_num(value))
 
 
+def digits(table: Array) -> list[str]:
+    """Return the shortest texts that tell float32 values apart."""
+    return [f"{float(text):.9g}" for text in table.astype(np.float32).astype(str)]
+
+
 class ModelLanguage(Language):
     """Adds what networks and links need to what features do."""
 
@@ -29,8 +35,12 @@ class ModelLanguage(Language):
     @abstractmethod
     def constant(self, value: float) -> Any: ...
 
+    @abstractmethod
+    def indexed(self, table: Array, codes: Any, is_shared: bool) -> Any:
+        """The table's entry at each code, from 0. If `is_shared`, several units will read it."""
+
     def part(self, network: Network, x: Mapping[int, Any], title: str) -> Any:
-        """Return the sum of its units and lines, without the intercept."""
+        """Return the sum of its units and lines, without the intercept. No link is by level."""
 
         def weighted(weights: Array) -> list[tuple[float, Any]]:
             return [(float(weights[c]), x[c]) for c in np.flatnonzero(weights).tolist()]
@@ -43,7 +53,7 @@ class ModelLanguage(Language):
 class Recipe:
     def __init__(self, model: AdditiveModel, language: ModelLanguage, terms: bool = False) -> None:
         self._model, self._language, layout = model, language, model.encoder.layout
-        self._x: dict[int, Any] = {}
+        encoded: dict[int, Any] = {}
         networks = [own.network for own in model.all_terms]
         parts = [p for own in model.all_terms for term in own.terms for p in term.gained if terms]
         networks += [part.network for part in parts if isinstance(part, UnitPart)]
@@ -54,10 +64,16 @@ class Recipe:
             columns = np.flatnonzero(layout.feature_of == place).tolist()
             for column, values in zip(columns, expressions, strict=True):
                 if used[column]:
-                    self._x[column] = language.named(values)
+                    encoded[column] = language.named(values)
+        self._plain = PlainColumns(layout, networks)
+        self._x = {
+            place: encoded[c] if table is None else language.indexed(table, encoded[c], n_uses > 1)
+            for place, (c, table, n_uses) in enumerate(self._plain.columns)
+            if used[c]
+        }
         components = list(zip(layout.components(networks[0]), model.described, strict=False))
         self._components = [
-            [language.part(layout.part(own.network, [c]), self._x, d.name) for c, d in components]
+            [self._part(layout.part(own.network, [c]), d.name) for c, d in components]
             for own in model.all_terms
         ]
         site = model.encoder.site
@@ -66,6 +82,9 @@ class Recipe:
             for own in (site.offsets if site else ())
             if site
         ]
+
+    def _part(self, network: Network, title: str) -> Any:
+        return self._language.part(self._plain.network(network), self._x, title)
 
     def scores(self) -> list[Any]:
         """Return one for each output, on the link's scale."""
@@ -119,9 +138,10 @@ class Recipe:
         """Return an expression, and the constant that it lacks."""
         language = self._language
         if isinstance(part, UnitPart):
-            return language.part(part.network, self._x, ""), part.network.b2
+            return self._part(part.network, ""), part.network.b2
         knots, heights = part.knots, part.heights.astype(float)
         slopes = (np.diff(heights) / np.diff(knots)).tolist()
-        pieces = [language.clipped(self._x[part.column], *at) for at in pairwise(knots.tolist())]
+        x = self._x[self._plain.place_of(part.column)]
+        pieces = [language.clipped(x, *at) for at in pairwise(knots.tolist())]
         values = language.named(language.linear(list(zip(slopes, pieces, strict=True))))
         return values, float(heights[0] - np.dot(slopes, knots[:-1]))

@@ -13,9 +13,9 @@ from prada_fast.errors import InputError
 from prada_fast.export.calendar import CalendarLanguage
 from prada_fast.export.dialects import DIALECTS, Dialect, identifier
 from prada_fast.export.labels import missing_numbers, spelled
-from prada_fast.export.recipe import Recipe, finite
+from prada_fast.export.recipe import Recipe, digits, finite
 from prada_fast.interpret.additive import AdditiveModel
-from prada_fast.network import Network
+from prada_fast.network import Array, Network
 
 BRANCHES = 16  # the most in one CASE or one sum: more make a tree, which is shallow and quick
 MIN_EXPONENT = -600.0  # PostgreSQL raises an error where a result underflows
@@ -100,6 +100,12 @@ class _Sql(CalendarLanguage):
         if gap := table.get(None):
             text = f"CASE WHEN {label.text} IS NULL THEN {_literal(gap)} ELSE {text} END"
         return self._made(f"CAST({text} AS {dialect.double})", label)
+
+    def indexed(self, table: Array, codes: _Value, is_shared: bool) -> _Value:
+        """A name saves spelling the table again, but takes one of the database's columns."""
+        values = self._made(self._dialect.entry(digits(table), codes.text), codes)
+        has_room = len(self._named) < self._dialect.max_columns // 2
+        return self.named(values) if is_shared and has_room else values
 
     def stepped(self, values: _Value, edges: Sequence[float], steps: Sequence[float]) -> _Value:
         def tree(low: int, high: int) -> str:

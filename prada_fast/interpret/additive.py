@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from prada_fast.data.features.encoder import Encoder
+from prada_fast.data.features.plain import PlainColumns
 from prada_fast.data.features.sites import by_row
 from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.sharing.folds import Folds
@@ -66,6 +67,10 @@ class AdditiveModel:
     @cached_property
     def predictor(self) -> Model:
         return Model(self.encoder, [terms.network for terms in self.all_terms])
+
+    @cached_property
+    def plain_columns(self) -> PlainColumns:
+        return PlainColumns(self.encoder.layout, self.predictor.networks)
 
     @property
     def all_terms(self) -> list[Terms]:
@@ -232,7 +237,7 @@ class AdditiveModel:
                 "n_components": [size.terms[0].n_components for size in sizes],
                 "n_units": [network.n_units for network in networks],
                 "n_parameters": [
-                    n.n_parameters + more * (len(n.output_weights) + 1) for n in networks
+                    n.n_weights + more * (len(n.output_weights) + 1) for n in networks
                 ],
                 f"training_{self.error_column}": self._in_target_units(
                     [s.training_deviance for s in sizes]

@@ -20,11 +20,11 @@ from prada_fast.interpret.profile import Profile, profiled_rows
 from prada_fast.interpret.purification import Purifier
 from prada_fast.interpret.uncertainty.estimating import with_uncertainty
 from prada_fast.training.blas import one_blas_thread
+from prada_fast.training.budgets import DESCRIBED_ROWS
 from prada_fast.training.data import TrainingData
 from prada_fast.training.problem import FitResult, Submodel
 from prada_fast.training.workers import workers
 
-DESCRIBED_ROWS = 20_000  # enough for a variance to within about 1%
 JOINT_ROWS = 100_000
 EVALUATED_ROWS = 200_000  # under other losses than least squares, whose events may be rare
 

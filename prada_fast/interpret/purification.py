@@ -15,10 +15,10 @@ from scipy import sparse
 from prada_fast.data.features.layout import FeatureSet, Layout
 from prada_fast.engine import DeviceRows, Engine
 from prada_fast.interpret.cancelling import CancellingGroup, cancelling_groups
-from prada_fast.interpret.shared_pairs import shared_pair_moves
 from prada_fast.network import Array, Network
 from prada_fast.terms.purification import Ridge, regress_products
-from prada_fast.terms.term import CurvePart
+from prada_fast.terms.shared_pairs import shared_pair_moves
+from prada_fast.terms.term import CurvePart, centred
 from prada_fast.terms.term_sum import Move, TermSum, unit_moves
 from prada_fast.training.problem import MainPart, Submodel
 
@@ -85,7 +85,7 @@ class Purifier:
 
     def of_outputs(self, sizes: Sequence[Submodel]) -> list[Terms]:
         """The networks have the same units, and get the same terms and cancelling groups."""
-        found = [self._purified(s.network, s.main_parts, move_pairs=len(sizes) == 1) for s in sizes]
+        found = [self._purified(size, move_pairs=len(sizes) == 1) for size in sizes]
         groups = cancelling_groups(np.sum([covariance for _, covariance in found], axis=0))
 
         def measured(terms: Terms, covariance: Array) -> Terms:
@@ -95,15 +95,21 @@ class Purifier:
 
         return [measured(*pair) for pair in found]
 
-    def _purified(
-        self, network: Network, main_parts: list[MainPart] | None, move_pairs: bool
-    ) -> tuple[Terms, Array]:
+    def _purified(self, size: Submodel, move_pairs: bool) -> tuple[Terms, Array]:
         """Also return the terms' covariance."""
         engine, rows, layout = self._engine, self._rows, self._layout
+        network, main_parts = size.network, size.main_parts
+        if size.means is not None:  # the fit has done it all, and on more rows than these
+            by_term = dict(size.means)
+            means = np.array([by_term.get(term, 0.0) for term in layout.components(network)])
+            terms = Terms.of(network, layout, unit_moves(main_parts, layout), means)
+            values = terms.values(engine, rows)
+            return terms, (values * self._shares) @ values.T
         components = (plain := TermSum.of(network, layout)).components
         raw = plain.values(engine, rows, purify=False)
         means = raw @ self._shares
-        moves = unit_moves(map(self._centred, main_parts or ()), layout)
+        parts = [(term, centred(engine, rows, own)) for term, own in main_parts or ()]
+        moves = unit_moves(parts, layout)
         if main_parts is None and move_pairs:
             moves += shared_pair_moves(engine, rows, layout, components, raw - means[:, None])
         terms = Terms.of(network, layout, moves, means)
@@ -114,10 +120,6 @@ class Purifier:
             terms = Terms.of(network, layout, moves, means)
             values = terms.values(engine, rows)
         return terms, (values * self._shares) @ values.T
-
-    def _centred(self, part: MainPart) -> MainPart:
-        mean = self._engine.predict(part.network, self._rows) @ self._shares
-        return MainPart(part.interaction, replace(part.network, b2=float(np.float32(-mean))))
 
     def _curves(self, features: FeatureSet, values: Array) -> Iterator[Move]:
         layout = self._layout

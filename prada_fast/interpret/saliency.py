@@ -25,10 +25,12 @@ def saliency(engine: Engine, model: AdditiveModel, table: Table) -> pd.Series:
             # A circle has no average point, but the purified terms average zero round it.
             reading = [name in term.features for term in model.described]
             response = model.term_values(engine, rows, purify=True)[reading].sum(axis=0) / spread
-        else:
+        elif network.mask[own].any() or network.slope_mask[own].any():
             # No derivative exists, so compare with the average level, which encodes to zeros.
-            blind = network.with_mask(network.mask & ~own[:, None]).without_slopes(own)
-            reads_it = blind.n_parameters < network.n_parameters
-            response = prediction - engine.predict(blind, rows) if reads_it else 0
+            blind = rows.x.copy(order="F")
+            blind[:, own] = 0
+            response = prediction - engine.predict(network, engine.load(blind))
+        else:
+            response = 0
         sizes.append(float(np.mean(np.abs(response))) * spread)
     return pd.Series(sizes, index=encoder.columns, name="saliency")

@@ -23,6 +23,7 @@ from prada_fast.network import Array, Network
 
 MARGINAL_POINTS, MARGINAL_DATES, MARGINAL_ROWS = 41, 4000, 5000
 BAND_REACH = 1.959964  # standard errors, for 95%
+TIE_BREAK = 1e-6  # a level's code is no distance: it only tells levels of equal scores apart
 
 TermKey = str | Sequence[str] | Component
 
@@ -93,10 +94,12 @@ def _grid(model: AdditiveModel, found: Found) -> tuple[grids.Grid, list[Array]]:
         return own[0], [np.arange(len(own[0].x))]
     values, nearest = grids.dated_grid(model, found.names), []
     x, has_data = grids.encoded(model, values), np.ones(len(values), bool)
+    scale = np.where(model.encoder.layout.is_level, TIE_BREAK, 1.0)
     for grid in own:
         varies = np.ptp(grid.x, axis=0) > 0
         varies[0] |= not varies.any()  # a tree needs a coordinate
-        nearest.append(KDTree(grid.x[:, varies]).query(x[:, varies])[1])
+        tree = KDTree(grid.x[:, varies] * scale[varies])
+        nearest.append(tree.query(x[:, varies] * scale[varies])[1])
         has_data &= True if grid.has_data is None else grid.has_data[nearest[-1]]
     return grids.Grid(values, x, has_data if len(found.names) > 1 else None), nearest
 

@@ -107,7 +107,7 @@ def _fixed_at(model: AdditiveModel, place: int, value: Any) -> str:
 def _heat_map(
     ax: Axes, model: AdditiveModel, places: list[int], effect: Array, reach: float, ticks: int
 ) -> Any:
-    edges = []
+    edges, remarks = [], ["", ""]
     features = [model.encoder.features[place] for place in places]
     for which, place, feature in zip("xy", places, features, strict=True):
         centers = model.profile.axes[place].centers
@@ -118,6 +118,8 @@ def _heat_map(
         else:
             levels = feature.values_at(centers).tolist()
             style.level_ticks(getattr(ax, f"{which}axis"), levels, 14)
+            if (shown := len(set(levels))) < (count := len(feature.grid(0))):
+                remarks[len(edges)] = f" ({shown} of {count:,} levels)"
             rotation = 90 * (which == "x" and len(levels) > 2)
             getattr(ax, f"{which}axis").set_tick_params(labelrotation=rotation)
             edges.append(np.arange(len(levels) + 1) - 0.5)
@@ -125,6 +127,6 @@ def _heat_map(
     mesh = ax.pcolormesh(*edges, effect.T, cmap="RdBu_r", vmin=-reach, vmax=reach, rasterized=True)
     # Ordered levels start at the top, as in their main effect.
     ax.set(xlim=edges[0][[0, -1]], ylim=edges[1][[-1, 0] if features[1].keeps_order else [0, -1]])
-    ax.set_xlabel(style.wrapped(features[0].name, 7 * ticks), **style.as_text())
-    style.label(ax, y=features[1].name)
+    ax.set_xlabel(style.wrapped(features[0].name + remarks[0], 7 * ticks), **style.as_text())
+    style.label(ax, y=features[1].name + remarks[1])
     return mesh

@@ -101,9 +101,33 @@ def _to_format_5(body: Json) -> Json:
     }
 
 
+def _to_format_6(body: Json) -> Json:
+    """No scored category has a column of codes, so no link is by level. A part's giver keeps its
+    place, since the components come first among the terms."""
+
+    def output(old: Json) -> Json:
+        parts = [{"term": part["component"], "network": part["network"]} for part in old["parts"]]
+        return old | {"parts": parts}
+
+    return body | {
+        "features": [
+            old | {"is_coded": False} if old["kind"] == "scored" else old
+            for old in body["features"]
+        ],
+        "units": body["units"] | {"tables": [], "by_level": []},
+        "sizes": [old | {"outputs": list(map(output, old["outputs"]))} for old in body["sizes"]],
+    }
+
+
 # Step i turns format i + 1 into format i + 2. A step sees plain JSON and no class of ours, so it
 # never needs to change once it is released.
-STEPS: list[Callable[[Json], Json]] = [_to_format_2, _to_format_3, _to_format_4, _to_format_5]
+STEPS: list[Callable[[Json], Json]] = [
+    _to_format_2,
+    _to_format_3,
+    _to_format_4,
+    _to_format_5,
+    _to_format_6,
+]
 
 
 def newest_version() -> int:

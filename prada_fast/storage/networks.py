@@ -1,8 +1,11 @@
 """Networks in a file: runs of units from one shared table, and arrays as float32 bytes."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import ArrayLike
 
+from prada_fast.data.features.layout import Layout
 from prada_fast.network import Array, Network
 from prada_fast.storage import schema
 from prada_fast.storage.schema import require
@@ -19,14 +22,28 @@ def from_bytes(data: bytes, length: int, allow_nan: bool = False) -> Array:
     return values
 
 
+class _Unit(NamedTuple):
+    columns: tuple[int, ...]
+    w1: bytes
+    b1: bytes
+    by_level: tuple[tuple[int, int], ...]  # a column, and its table's place
+
+
 class NetworkWriter:
     def __init__(self) -> None:
-        self._places: dict[tuple[tuple[int, ...], bytes, bytes], int] = {}
+        self._places: dict[_Unit, int] = {}
+        self._tables: dict[bytes, int] = {}
 
     def write(self, network: Network) -> schema.Network:
         runs: list[tuple[int, int]] = []
-        for mask, w1, b1 in zip(network.mask.T, network.w1.T, network.b1, strict=True):
-            unit = tuple(np.flatnonzero(mask).tolist()), as_bytes(w1[mask]), as_bytes(b1)
+        by_level: list[tuple[tuple[int, int], ...]] = [()] * network.n_units
+        for column, reader, table in network.level_links():
+            place = self._tables.setdefault(as_bytes(table), len(self._tables))
+            by_level[reader] += ((column, place),)
+        units = zip(network.mask.T, network.w1.T, network.b1, by_level, strict=True)
+        for mask, w1, b1, links in units:
+            columns = tuple(np.flatnonzero(mask).tolist())
+            unit = _Unit(columns, as_bytes(w1[mask]), as_bytes(b1), links)
             place = self._places.setdefault(unit, len(self._places))
             first, count = runs.pop() if runs and sum(runs[-1]) == place else (place, 0)
             runs.append((first, count + 1))
@@ -36,17 +53,23 @@ class NetworkWriter:
 
     def units(self) -> schema.Units:
         """Return those of all the networks written."""
-        columns = [list(unit[0]) for unit in self._places]
-        w1, b1 = (b"".join(unit[part] for unit in self._places) for part in (1, 2))  # type: ignore[misc]
-        return schema.Units(columns, w1, b1)
+        units = self._places
+        return schema.Units(
+            columns=[list(unit.columns) for unit in units],
+            w1=b"".join(unit.w1 for unit in units),
+            b1=b"".join(unit.b1 for unit in units),
+            tables=list(self._tables),
+            by_level=[(place, *link) for unit, place in units.items() for link in unit.by_level],
+        )
 
 
 class NetworkReader:
-    def __init__(self, units: schema.Units, n_columns: int) -> None:
-        self._columns, self._n_columns = units.columns, n_columns
+    def __init__(self, units: schema.Units, layout: Layout) -> None:
+        self._columns, self._n_columns = units.columns, layout.n_columns
         ends = np.cumsum([len(columns) for columns in units.columns], dtype=int)
         self._w1 = np.split(from_bytes(units.w1, int(ends[-1:].sum())), ends[:-1])
         self._b1 = from_bytes(units.b1, len(ends))
+        self._is_level, self._tables = layout.is_level, _tables_by_unit(units, layout)
 
     def read(self, entry: schema.Network) -> Network:
         w2 = from_bytes(entry.w2, sum(count for _, count in entry.units))
@@ -55,6 +78,30 @@ class NetworkReader:
         for place, unit in enumerate(units):
             w1[self._columns[unit], place] = self._w1[unit]
         require(w1.any(axis=0).all(), "a unit has no input")
+        require(not self._is_level[entry.lines].any(), "a line reads a level's code")
         slopes = np.zeros(self._n_columns, np.float32)
         slopes[entry.lines] = from_bytes(entry.slopes, len(entry.lines))
-        return Network.of(w1, self._b1[units], w2, entry.b2, slopes)
+        return Network.of(w1, self._b1[units], w2, entry.b2, slopes, by_level=self._by_level(units))
+
+    def _by_level(self, units: list[int]) -> Array | None:
+        if not any(self._tables[unit] for unit in units):
+            return None
+        by_level = np.full((self._n_columns, len(units)), None)
+        for place, unit in enumerate(units):
+            for column, table in self._tables[unit].items():
+                by_level[column, place] = table
+        return by_level
+
+
+def _tables_by_unit(units: schema.Units, layout: Layout) -> list[dict[int, Array]]:
+    """Each table is one array, whichever units and networks read it."""
+    tables = [from_bytes(data, len(data) // 4) for data in units.tables]
+    found: list[dict[int, Array]] = [{} for _ in units.columns]
+    for unit, column, place in units.by_level:
+        is_link = column in layout.levels and column in units.columns[unit]
+        require(is_link and column not in found[unit], "a table of levels is misplaced")
+        require(len(tables[place]) == layout.levels[column], "a table does not match the levels")
+        found[unit][column] = tables[place]
+    for columns, own in zip(units.columns, found, strict=True):
+        require(layout.levels.keys() & columns <= own.keys(), "a link by level has no table")
+    return found

@@ -63,7 +63,9 @@ def from_schema(file: schema.Model) -> tuple[AdditiveModel, dict[str, Any]]:
     check_limit("units", max(units), 2 * MAX_UNITS)
     check_limit("weights", layout.n_columns * (sum(units) + len(units)), 2 * MAX_WEIGHTS)
     knots = {_index(entry.column, layout.n_columns): _floats(entry.at) for entry in file.knots}
-    reader = NetworkReader(file.units, layout.n_columns)
+    factors = [factor.column for factor in file.noise.factors] if file.noise else []
+    require(layout.levels.keys().isdisjoint([*knots, *factors]), "a curve reads a level's code")
+    reader = NetworkReader(file.units, layout)
     by_size = [[_terms(own, reader, layout, knots) for own in size.outputs] for size in file.sizes]
     all_terms = [terms for by_output in by_size for terms in by_output]
     profile = _profile(file, encoder, all_terms)
@@ -146,11 +148,15 @@ def _terms(
     network = reader.read(size.network)
     components = layout.components(network)
     means, moves = _floats(size.raw_means, len(components)), list[Move]()
+    parts = []
     for entry in size.parts:
-        (features,) = layout.components(part := reader.read(entry.network))
-        require(set(features) < set(components[entry.component]), "a part is misplaced")
-        moves.append((components[entry.component], UnitPart(features, part)))
-    sets = term_order(components, moves)
+        (features,) = layout.components(own := reader.read(entry.network))
+        parts.append(UnitPart(features, own))
+    sets = term_order(components, [((), part) for part in parts])  # the givers do not matter to it
+    for entry, part in zip(size.parts, parts, strict=True):
+        giver = sets[_index(entry.term, len(sets))]
+        require(set(part.features) < set(giver), "a part is misplaced")
+        moves.append((giver, part))
     for moved in size.transfers:
         require((column := moved.column) in knots, "a transfer is misplaced")
         require((main := (int(layout.feature_of[column]),)) in sets, "a transfer is misplaced")

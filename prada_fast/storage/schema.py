@@ -141,6 +141,7 @@ class Category(_Levels, tag="category"):
 class Scored(_Levels, tag="scored"):
     scores: list[Finite]
     ordered: bool
+    is_coded: bool
 
 
 class Site(_Levels, tag="site"):
@@ -199,6 +200,8 @@ class Units(Struct):
     columns: list[list[Index]]
     w1: bytes
     b1: bytes
+    tables: list[bytes]  # each with a weight for every code of a column
+    by_level: list[tuple[Index, Index, Index]]  # a link's unit, its column and its table
 
 
 class Network(Struct):
@@ -210,7 +213,7 @@ class Network(Struct):
 
 
 class MovedPart(Struct):
-    component: Index
+    term: Index
     network: Network
 
 

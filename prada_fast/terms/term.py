@@ -73,12 +73,15 @@ class Term:
 
         def widened(values: Array) -> Array:
             wide = np.zeros((n_columns, *values.shape[1:]), values.dtype)
+            if values.dtype == object:
+                wide.fill(None)
             wide[self.columns] = values
             return wide
 
         own = self.own
         w1, slopes, mask, lines = map(widened, (own.w1, own.slopes, own.mask, own.slope_mask))
-        return Network(w1, own.b1, own.w2, 0.0, slopes, mask, lines)
+        by_level = None if own.by_level is None else widened(own.by_level)
+        return Network(w1, own.b1, own.w2, 0.0, slopes, mask, lines, by_level)
 
     def network(self, n_columns: int) -> Network:
         """Return the whole term, which must have no `CurvePart`."""
@@ -96,3 +99,8 @@ class Term:
         own = self.own.with_output_weights(factor * self.own.output_weights, 0.0)
         gained, given = (tuple(p.scaled(factor) for p in ps) for ps in (self.gained, self.given))
         return replace(self, own=own, mean=factor * self.mean, gained=gained, given=given)
+
+
+def centred(engine: Engine, rows: DeviceRows, network: Network) -> Network:
+    mean = rows.mean(engine.predict(network, rows))
+    return replace(network, b2=float(np.float32(network.b2 - mean)))

@@ -47,7 +47,9 @@ class TermSum:
             links = columns[:, None], units
             lines = network.slope_mask[columns] & (of_column[columns] == place)
             weights = network.w1[links], network.b1[units], network.w2[units], 0.0
-            own = Network.of(*weights, network.slopes[columns], network.mask[links], lines)
+            by_level = None if network.by_level is None else network.by_level[links]
+            masks = network.mask[links], lines
+            own = Network.of(*weights, network.slopes[columns], *masks, by_level)
             mean = mean_of.get(key, 0.0)
             terms.append(Term(key, columns, own, units, mean, gained[key], given[key]))
         return cls(terms, network.b2 + sum(mean_of.values()), layout.n_columns)
@@ -64,14 +66,19 @@ class TermSum:
         w1, mask = (np.zeros((width, len(places)), kind) for kind in (np.float32, bool))
         (b1, w2), slopes = np.zeros((2, len(places))), np.zeros(width)
         of_unit, of_column = np.zeros(len(places), int), np.full(width, -1)
+        has_levels = any(term.own.by_level is not None for term in terms)
+        by_level = np.full(w1.shape, None) if has_levels else None
         for place, term in enumerate(terms):
             own, units = term.own, np.searchsorted(places, term.places)
             links, lines = (term.columns[:, None], units), term.columns[own.slope_mask]
             w1[links], mask[links], b1[units], w2[units] = own.w1, own.mask, own.b1, own.w2
+            if by_level is not None:
+                by_level[links] = own.by_level
             slopes[lines] = own.slopes[own.slope_mask]
             of_unit[units] = of_column[lines] = place
         b2 = self.intercept - sum(term.mean for term in terms)
-        return Network.of(w1, b1, w2, b2, slopes, mask, of_column >= 0), of_unit, of_column
+        network = Network.of(w1, b1, w2, b2, slopes, mask, of_column >= 0, by_level)
+        return network, of_unit, of_column
 
     @cached_property
     def network(self) -> Network:

@@ -75,8 +75,11 @@ class PradaNet(nn.Module):
     @classmethod
     def from_network(cls, network: Network) -> Self:
         """Copy `network`, a fitted model's `network_`. It reads the columns of `model.encode`."""
+        if network.level_links():
+            raise InputError("PradaNet has no links by level; give it a fitted model's network_")
         module = cls(network.n_columns, network.n_units)
-        module.load_state_dict({name: torch.tensor(v) for name, v in vars(network).items()})
+        names = module.state_dict()
+        module.load_state_dict({name: torch.tensor(getattr(network, name)) for name in names})
         return module
 
     def to_network(self) -> Network:

@@ -69,3 +69,41 @@ SEARCH_TOLERANCE = 1e-4  # and further by this share of the reference deviance
 SIZE_TOLERANCE = 2e-3  # likewise, a smaller model
 PASS_TOLERANCE = 3e-4  # likewise, the fit to all the rows
 PASSES = 12  # over all the rows
+
+# Large tables, where the search only starts the model.
+LARGE_ROWS = 100_000
+LARGE_SEARCH_ROWS = 20_000
+LARGE_COLUMNS = 400
+LARGE_MOVING = 250  # parameters at which condensing gives up: growth makes more far sooner
+
+# Growth on all the rows.
+LEAST_GROWTH_ROWS = 1000  # fewer could confirm nothing that the search has missed
+GROWTH_FEATURES = 128  # that it copies
+KEPT_CELLS = 1 << 24  # of that copy stay in memory, and the rest on disk
+HELD_ROWS = 400_000  # that judge a round
+PLACING_ROWS = 10_000  # that place new units
+GROWTH_ROUNDS = 12
+MAX_BUNDLES = 150  # of 16 units: with more, the bands would take too long
+GROWTH_PATIENCE = 3  # rounds that are not confirmed, or gain less than their bundles cost
+
+# Its screen.
+FIRST_SCREEN_ROWS = 150_000
+SCREEN_GROWTH = 1.6  # of those rows, from one round to the next
+SCREEN_LEAP = 8  # or if nothing has shown
+WIDENING_ROWS = 1_500_000  # at most, once signal is being left in the terms that have grown
+SCREENED_TERMS = 100  # in one look, besides the single features
+GRID_CELLS = 1 << 17  # of one term, and so the most levels of a link by level
+SCREEN_CELLS = 1 << 20  # of all: 64 MB
+
+# Its training.
+BATCHES = 128, 1024  # the least and the most rows of a step
+LEAST_STEPS = 500  # of any run
+LEAST_LEVEL_VISITS = 250  # likewise, rows for each level: its weights then move thirty times
+ROUND_EPOCHS = 10  # passes over the rows in a round,
+ROUND_ROWS = 2_000_000  # but no more rows than these
+FINAL_EPOCHS = 20  # likewise, for the proximal steps,
+FINAL_ROWS = 10_000_000  # which see every row at least once
+
+# Describing a fit.
+PURIFYING_ROWS = 40_000  # that set the bins, and rank the terms for the smaller models
+DESCRIBED_ROWS = 20_000  # enough for a variance to within about 1%

@@ -135,6 +135,8 @@ def _to_bytes(result: object, types: Sequence[type]) -> bytes:
     arrays = io.BytesIO()
 
     def plain(value: Any) -> Any:
+        if isinstance(value, np.ndarray) and value.dtype == object:  # as a network's `by_level`
+            return ["objects", plain(value.shape), *map(plain, value.flat)]
         if isinstance(value, np.ndarray | np.generic):
             np.save(arrays, value, allow_pickle=False)
             return ["array"]
@@ -153,6 +155,8 @@ def _from_bytes(content: bytes, types: Sequence[type]) -> Any:
         if not isinstance(value, list):
             return value
         tag, items = value[0], [built(item) for item in value[1:]]
+        if tag == "objects":
+            return np.fromiter(items[1:], object).reshape(items[0])
         if tag == "array":
             return np.lib.format.read_array(stream, allow_pickle=False)[()]  # 0-d gives a scalar
         return items if tag == "list" else tuple(items) if tag == "tuple" else types[tag](*items)

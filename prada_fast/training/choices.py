@@ -52,9 +52,7 @@ COMPRESSION_RIDGE = 0.02  # of a block's ridge: keeps the match from straying wh
 COMPRESSION_CURVATURE = 0.1  # of the mean, at least: settled rows must be matched too
 
 # Condensing: when it is tried, and when its network is kept.
-CONDENSED_NOISE = (
-    2.0  # the terms times the share unexplained: with more, no truth is small and clear
-)
+CONDENSED_NOISE = 2.0  # the terms times the share unexplained: with more, no truth is small
 MOVING_OPTIMISM = 3.0  # the degrees of freedom that a searched parameter uses; a given one uses 2
 CONDENSED_LOSS = 0.03  # of the deviance: the criterion cannot tell less, so the smaller one wins
 HELD_ERRORS = 2.0  # standard errors by which the held-out rows may prefer the proposal
@@ -96,3 +94,35 @@ SHARP_SLOPE = 4.0  # of a unit that turns within a seventh of a feature's range
 SHARP_UNITS = 5  # so many can draw the noise of a key's clusters
 HEAVY = 2.0  # the mean of whole weights from which it matters whether they count cases
 FEW_ROWS = 2000  # and the effective rows under which it does
+
+# What growth on all the rows tries. Each z is a normal deviate.
+NEW_TERM_Z = 4.0  # chance gives one of a few hundred terms that much in 1 fit of 100
+KNOWN_TERM_Z = 2.5  # for more units in a term that is there
+FAINTEST_JOINT = 1e-4  # of the deviance: a fainter interaction is mostly other terms' misfit
+FREE_TERMS = 20  # beyond so many, a new one pays `TERM_COST` for each twenty more
+READABLE_TERMS = 35  # no one reads more pictures
+DECISIVE_SHARE = 0.03  # of the deviance: a term that promises this may be one more
+NEW_TERM_ECHO = 0.1  # the squared correlation that its signal may have with a stronger term's
+KNOWN_TERM_ECHO = 0.3  # likewise
+CELL_DISCOUNT = 0.25  # a signal's worth falls with this power of its cells: units draw few of them
+TRAIT_STEPS = 16  # across a site's coordinate: finer detail is the site's own
+FIRST_BUNDLES = 8  # in a round,
+GROWTH_SHARE = 0.6  # or if more, this share of those that there are
+EVIDENCE_FOR_A_BUNDLE = 300.0  # for each of a term's new ones, if it gets several
+
+# Where a bundle starts, and its prior.
+BUNDLE_SLOPE = 0.45  # for each bin in which the signal showed: a unit turns within about one
+SLOPE_SPREAD = 2.5  # a bundle's units are up to so many times flatter and steeper
+SLOPE_DEVIATION = 2.0  # of a number's weight, over that slope
+LEVEL_START = 0.7  # the deviation of a level's first weights, for up to ten levels
+LEVEL_START_POWER = 0.3  # it falls with this power of more, whose rows can undo less of it
+LEVEL_DEVIATION = 2.0  # of a level's weight: enough to move a unit from one end to the other
+OUTPUT_DEVIATION = 1.5  # of an output weight, over the size of the signal
+
+# Training and pruning. A weight's own rate multiplies Adam's.
+GROWTH_RATE = 0.04  # at the start of a round, and of the proximal steps
+OUTPUT_RATE = 0.4  # an output weight's own, over the signal's size
+HELD_FOLDS = 40  # of 256, and a multiple of the screen's four parts
+CONFIRMING_ERRORS = 0.5  # of the held-out gain: the screen has asked for more, on other rows
+BUNDLE_COST = 5e-4  # of the reference deviance, for its time in every pass and prediction
+UNIT_PRICE = 2.0  # of evidence, as in AIC

@@ -155,7 +155,7 @@ class TrainingData:
             examples, _product(relative, counts), target, options, rng, first, fit_traits
         )
         encoder = self._remembering(encoder)
-        chunk = EncodedRows.of(examples, x, encoder, mean_weight)
+        chunk = EncodedRows.of(examples, x, encoder, mean_weight, rule := self.folds or Folds())
         chunk = chunk._replace(weight=_product(chunk.weight, counts))
         loss, scores = target.loss, np.zeros(len(x)) if chunk.offset is None else chunk.offset
         engine = engine.with_loss(loss.calibrated(chunk.y, scores, chunk.weight))
@@ -163,7 +163,7 @@ class TrainingData:
             stream = RowStream.over(engine, chunk)
         else:
             known = KnownRows.of(encoder, examples.position, x)
-            self.cluster.gather(self.shard, "store", encoder, mean_weight, known)
+            self.cluster.gather(self.shard, "store", encoder, mean_weight, rule, known)
             stream = RowStream(self.shard, self.cluster, self.n_rows, View(engine.loss))
         order = rng.permutation(
             np.flatnonzero(self.sampled if self.shares is None else self.shares)

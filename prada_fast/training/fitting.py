@@ -144,9 +144,9 @@ def _sample(
     return TrainingData.read(LocalRows(engine, reader), Cluster(), hints.categories, seed=0).sample
 
 
-def _check_like_training(x: Array, held: Array) -> None:
+def _check_like_training(x: Array, held: Array, is_level: Array) -> None:
     """In a Pipeline, `validation` skips the earlier steps, and so comes on other scales."""
-    varies = (spreads := x[:10_000].std(axis=0)) > 0
+    varies = ((spreads := x[:10_000].std(axis=0)) > 0) & ~is_level
     if len(held) < MIN_COMPARED or not varies.any():
         return
     shifts = np.abs(held.mean(axis=0) - x[:10_000].mean(axis=0))[varies] / spreads[varies]
@@ -192,7 +192,7 @@ def prepare(
     if validation is not None:
         validation = encoder.target.reweighed(validation)
         x, y = encoder.encode(validation.table), encoder.target.encode(validation)
-        _check_like_training(sample.x, x)
+        _check_like_training(sample.x, x, layout.is_level)
         held = engine.load(x, y, validation.weight, encoder.exposure_offsets(validation))
     if checkpoint.is_kept:
         checksums = stream.cluster.gather(stream.shard, "checksum")

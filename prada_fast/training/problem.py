@@ -13,6 +13,7 @@ from prada_fast.engine import DeviceRows, Engine
 from prada_fast.engine.stream import Helpers, RowStream
 from prada_fast.losses import Loss
 from prada_fast.network import Array, Network
+from prada_fast.training import budgets
 from prada_fast.training.checkpoint import Checkpoint
 from prada_fast.training.endings import Ending
 from prada_fast.training.progress import Progress
@@ -79,6 +80,16 @@ class Problem:
     def is_sample(self) -> bool:
         return self.stream is not None and self.stream.n_rows > len(self.rows)
 
+    @property
+    def is_large(self) -> bool:
+        """Whether growth can be left to find most of the model, after a short search. It adds
+        nothing to a monotone feature's terms."""
+        return self.all_rows.n_rows > budgets.LARGE_ROWS and not self.layout.signs.any()
+
+    @property
+    def search_rows(self) -> int:
+        return budgets.LARGE_SEARCH_ROWS if self.is_large else budgets.SEARCH_ROWS
+
     def constants(self) -> list[Network]:
         """Return the best network without a feature, for each output."""
         rows, loss = self.rows, self.engine.loss
@@ -103,6 +114,14 @@ class Problem:
         return replace(
             self, engine=engine, rows=reloaded(self.rows), validation=held, stream=stream
         )
+
+    def as_predicted(self) -> Self:
+        """The search had large categories' scores out of fold. What corrects its fit must not."""
+        if not self.layout.levels:
+            return self
+        rows, stream = self.rows, self.all_rows.seen_with(predicting=self.layout)
+        rows = self.engine.load(self.layout.as_predicted(rows.x), rows.y, rows.weight, rows.offset)
+        return replace(self, rows=rows, stream=stream)
 
     def inflation(self, n_rows: int) -> float:
         """Return how much correlated errors can swell the variance of a mean over so many random
@@ -165,6 +184,7 @@ class Submodel(NamedTuple):
     training_deviance: float
     held_deviance: float | None = None
     main_parts: list[MainPart] | None = None  # if the fit has purified the interactions itself
+    means: list[tuple[FeatureSet, float]] | None = None  # if it has centred the terms too
 
 
 @dataclass

@@ -33,8 +33,13 @@ def with_shared_units(sizes: Sequence[Submodel], layout: Layout) -> list[Submode
         key: _centred([own.get(key, nothing) for own in parts])
         for key in sorted({key for own in parts for key in own})
     }
+    means = [dict(size.means or ()) for size in sizes]
+    terms = sorted({term for own in means for term in own})
+    by_class = np.array([[own.get(term, 0.0) for term in terms] for own in means])
+    by_class -= by_class.mean(axis=0)
     return [
         size._replace(
+            means=size.means and list(zip(terms, by_class[output].tolist(), strict=True)),
             network=networks[output],
             main_parts=[MainPart(term, own[output]) for (term, _), own in shared.items()],
         )
@@ -44,9 +49,7 @@ def with_shared_units(sizes: Sequence[Submodel], layout: Layout) -> list[Submode
 
 def _centred(networks: list[Network]) -> list[Network]:
     every = reduce(Network.joined, networks)
-    names = [
-        ((w == 0).tobytes(), w.tobytes(), b) for w, b in zip(every.w1.T, every.b1, strict=True)
-    ]
+    names = list(zip(((w == 0).tobytes() for w in every.w1.T), every.unit_names(), strict=True))
     firsts = dict(sorted({name: unit for unit, name in enumerate(names)}.items()))
     place = {name: place for place, name in enumerate(firsts)}
     owners = np.repeat(np.arange(len(networks)), [network.n_units for network in networks])

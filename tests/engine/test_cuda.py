@@ -3,6 +3,7 @@
 import os
 import re
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,10 +11,12 @@ import pytest
 from prada_fast import InputError, PaperSchedule, PradaRegressor, _native
 from prada_fast.datasets import make_legendre
 from prada_fast.engine import Engine, Optimizer, Rule, devices, make_engine, routing
+from prada_fast.engine.bundles import BundleRun
+from prada_fast.engine.cells import Axis, CellSums
 from prada_fast.engine.self_check import agrees
 from prada_fast.training import budgets
 from tests.support.backends import emulated_cuda, open_backend
-from tests.support.cases import assert_close, make_case
+from tests.support.cases import FOLD, assert_close, make_bundles, make_case, make_coded_rows
 from tests.support.remote import ROOT
 
 BARRIERS = [
@@ -72,9 +75,21 @@ def matches_the_cpu(**settings):
         gram = engine.normal_equations(network.take_units(np.arange(2)), rows)
         return engine.loss_and_gradient(network, rows)[1], gram, run.network.vector()
 
+    def growth_results(engine):
+        x = make_coded_rows(0, 700)
+        rows, bundles = engine.load(x, x[:, 0]), make_bundles(0, [(2, 1)])
+        run = BundleRun(bundles, batch=700, horizon=9, rate=0.1, fold_column=FOLD)
+        engine.train_bundles(run, rows, 1)
+        sums = CellSums([[Axis(7, np.arange(54, dtype=np.int32), 54)]], 4, FOLD)
+        engine.add_to_cells(sums, rows, x[:, 0], x[:, 1])
+        return run.m, sums.cells
+
     with emulated_cuda(shuffle=1, **settings) as backend:
-        pairs = zip(results(Engine(backend)), results(make_engine("cpu")), strict=True)
-        return all(np.allclose(ours, theirs, atol=1e-5) for ours, theirs in pairs)
+        return all(
+            np.allclose(ours, theirs, atol=1e-5)
+            for found in (growth_results, results)
+            for ours, theirs in zip(found(Engine(backend)), found(make_engine("cpu")), strict=True)
+        )
 
 
 def test_with_every_barrier_the_emulator_matches():
@@ -170,8 +185,33 @@ def test_the_start_up_check_notices_a_fault_in(fault):
     assert not agrees(Faulty(_native.cpu_backend("portable", 1)), make_engine("cpu"))
 
 
-def test_a_rank_computes_on_its_own_gpu():
+@pytest.mark.parametrize(
+    "call", ["train_bundles", "bundle_scores", "add_to_cells", "predict", None]
+)
+def test_the_start_up_check_notices_a_misread_level_in(call):
+    class Faulty:
+        """Gives one operation rows in which a level has become another."""
+
+        cpu = _native.cpu_backend("portable", 1)
+
+        def load(self, x, *rest):
+            return self.cpu.load(x, *rest), self.cpu.load(np.where(x == 5, x + 1, x), *rest)
+
+        def train(self, jobs):
+            return self.cpu.train([replace(job, rows=job.rows[0]) for job in jobs])
+
+        def __getattr__(self, name):
+            return lambda rows, *rest: getattr(self.cpu, name)(rows[name == call], *rest)
+
+    assert agrees(Engine(Faulty()), make_engine("cpu")) == (call is None)
+
+
+@pytest.mark.parametrize(("context", "current"), [({}, 0), ({"context": 2}, 2)])
+def test_a_rank_touches_only_its_own_gpu_and_leaves_the_callers_current(context, current):
+    # The emulator ends with a fault if a context is made on another device, even while closing.
     network, *arrays = make_case(0, 30, 2, 3)
-    with emulated_cuda(devices=2, rank=3) as backend:
+    with emulated_cuda(devices=3, rank=4, **context) as backend:
         Engine(backend).loss_and_gradient(network, Engine(backend).load(*arrays))
         assert backend.counts()["device"] == 1
+        Engine(backend).load(*arrays)  # frees the first rows
+        assert np.frombuffer(backend.call("current_device")[0], np.int32) == current

@@ -5,13 +5,17 @@ import runpy
 import numpy as np
 import pytest
 
+from prada_fast import _native
 from prada_fast.data.streaming import store
 from prada_fast.data.streaming.store import EncodedRows
 from prada_fast.engine import Engine, Optimizer, Rule, make_engine
+from prada_fast.engine.bundles import BundleRun
+from prada_fast.engine.cells import Axis, CellSums
+from prada_fast.engine.routing import RoutedBackend
 from prada_fast.engine.self_check import agrees
 from prada_fast.engine.stream import RowStream
 from tests.support.backends import emulated_cuda
-from tests.support.cases import assert_close, make_case
+from tests.support.cases import FOLD, assert_close, make_bundles, make_case, make_coded_rows
 from tests.support.remote import ROOT
 
 NETWORK, X, Y, _ = make_case(0, 3000, 5, 7, density=0.6)
@@ -90,6 +94,61 @@ def test_a_streams_rows_cross_once_as_far_as_they_fit(monkeypatch, budget, share
     assert not np.allclose(shifted, expected)
 
 
+def start_bundles(count, batch):
+    bundles = make_bundles(0, [(2, 0)] * count)
+    return BundleRun(bundles, batch=batch, horizon=1000, rate=0.1, fold_column=FOLD)
+
+
+def start_cells(grids, bins=9):
+    return CellSums([[Axis(0, np.arange(9, dtype=np.int32), bins)]] * grids)
+
+
+def test_kept_rows_do_not_cross_again_for_bundles_or_cells_and_no_step_waits():
+    x, run = make_coded_rows(0, 3000), start_bundles(3, 128)
+    with emulated_cuda(only_count=1) as backend:
+        engine = Engine(backend)
+        rows = engine.load(x, Y)
+        for call, launches, given in [
+            (lambda: engine.train_bundles(run, rows, 100), 2 * 100, 0),
+            (lambda: engine.bundle_scores(run.bundles, rows), 1, 0),
+            (lambda: engine.add_to_cells(start_cells(3), rows, Y, Y), 1, 2 * Y.nbytes),
+        ]:
+            backend.counts()
+            call()
+            counts = backend.counts()
+            assert (counts["uploads"], counts["waits"], counts["launches"]) == (1, 1, launches)
+            assert counts["bytes up"] - given < 5000
+
+
+def test_streamed_rows_cross_many_batches_at_a_time():
+    with emulated_cuda(only_count=1) as backend:
+        rows = Engine(backend).load(make_coded_rows(0, 3000), Y, keep=False)
+        Engine(backend).train_bundles(start_bundles(3, 30), rows, 100)
+        counts = backend.counts()
+    assert (counts["uploads"], counts["waits"]) == (2, 1)
+
+
+@pytest.mark.parametrize(
+    ("call", "is_for_the_gpu"),
+    [
+        (lambda engine, rows: engine.train_bundles(start_bundles(40, 1024), rows, 5), True),
+        (lambda engine, rows: engine.train_bundles(start_bundles(40, 1024), rows, 1), False),
+        (lambda engine, rows: engine.train_bundles(start_bundles(40, 128), rows, 40), False),
+        (lambda engine, rows: engine.train_bundles(start_bundles(8, 8192), rows, 5), False),
+        (lambda engine, rows: engine.bundle_scores(start_bundles(120, 1).bundles, rows), True),
+        (lambda engine, rows: engine.bundle_scores(start_bundles(20, 1).bundles, rows), False),
+        (lambda engine, rows: engine.add_to_cells(start_cells(40), rows, rows.y, rows.y), True),
+        (lambda engine, rows: engine.add_to_cells(start_cells(25), rows, rows.y, rows.y), False),
+        (lambda e, rows: e.add_to_cells(start_cells(40, 10_000), rows, rows.y, rows.y), False),
+    ],
+)
+def test_auto_sends_bundles_and_cells_to_a_gpu_only_where_it_can_gain(call, is_for_the_gpu):
+    cpu, asked = _native.cpu_backend(_native.instruction_sets()[0], 1), []
+    engine = Engine(RoutedBackend(cpu, lambda: asked.append(True)))
+    call(engine, engine.load(np.zeros((1 << 15, FOLD + 1), "f", "F"), np.zeros(1 << 15)))
+    assert bool(asked) == is_for_the_gpu
+
+
 @pytest.mark.parametrize(
     ("in_home", "on_path", "chosen", "reason"),
     [
@@ -117,3 +176,24 @@ def test_the_build_takes_the_first_nvcc_that_will_do(
         monkeypatch.setenv("PRADA_FAST_CUDA", "80")
         with pytest.raises(SystemExit, match=reason):
             find_nvcc()
+
+
+def test_an_nvcc_that_refuses_the_hosts_compiler_gives_a_build_for_the_cpu(tmp_path, monkeypatch):
+    (tmp_path / "nvcc").write_text(
+        """#!/bin/sh
+        case "$*" in
+          --version | *-allow-unsupported-compiler*) echo 'release 12.0, V1' ;;
+          *) echo 'host_config.h:132:2: error: #error -- unsupported "GNU" version!' >&2; exit 1 ;;
+        esac"""
+    )
+    (tmp_path / "nvcc").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    for name in ("CUDA_HOME", "PRADA_FAST_CUDA", "NVCCFLAGS"):
+        monkeypatch.delenv(name, raising=False)
+    find_nvcc = runpy.run_path(str(ROOT / "csrc" / "cuda" / "toolkit.py"))["find_nvcc"]
+    assert find_nvcc() == (None, "nvcc could not compile a small file (unsupported GNU version!)")
+    monkeypatch.setenv("PRADA_FAST_CUDA", "80")
+    with pytest.raises(SystemExit, match="unsupported GNU version"):
+        find_nvcc()
+    monkeypatch.setenv("NVCCFLAGS", "-allow-unsupported-compiler")
+    assert find_nvcc() == (str(tmp_path / "nvcc"), "")

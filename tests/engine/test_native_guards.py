@@ -1,5 +1,6 @@
 """No call from Python can take a kernel outside its arrays."""
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -7,8 +8,10 @@ import pytest
 
 from prada_fast import _native
 from prada_fast.engine import Engine, Optimizer, Rule
+from prada_fast.engine.bundles import BundleRun, aligned_zeros
+from prada_fast.engine.cells import Axis, CellSums
 from prada_fast.engine.packing import pack
-from tests.support.cases import assert_close, make_case
+from tests.support.cases import FOLD, assert_close, make_bundles, make_case, make_coded_rows
 
 BACKEND = _native.cpu_backend("portable", 2)
 NETWORK, X, Y, _ = make_case(0, 20, 3, 4, lines=1.0)
@@ -36,6 +39,43 @@ def scale(column, place=0):
     return _native.scale_columns([column], np.ones(4), ints(place), X.T.copy(), 1)
 
 
+def with_lookups(column=(0,), start=(0, 20), weights=Y, **changes):
+    return NET._replace(lookups=(ints(*column), ints(*start), weights), **changes)
+
+
+def changed(original, changes):
+    own = copy(original)
+    vars(own).update(changes)
+    return own
+
+
+CODED = make_coded_rows(0, 20)
+RUN = BundleRun(make_bundles(0, [(1, 1)]), batch=5, horizon=9, rate=0.1, fold_column=FOLD)
+AXIS = Axis(0, ints(0, 1, 2), 3)
+
+
+def train_bundles(x=CODED, y=Y, **changes):
+    BACKEND.train_bundles(load(x, y), changed(RUN, {"count": 1} | changes))
+
+
+def score(**changes):
+    return BACKEND.bundle_scores(load(CODED), RUN.bundles._replace(**changes))
+
+
+def add_to_cells(**changes):
+    BACKEND.add_to_cells(ROWS, changed(CellSums([[AXIS]]), {"values": Y, "weight": Y} | changes))
+
+
+def add_on_axis(**changes):
+    add_to_cells(axes=[replace(AXIS, **changes)])
+
+
+def read_only(array):
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
 # Each comes with its message, so that a mistake in the call itself cannot pass for a refusal.
 BAD_NETS = [
     (None, "a net is a tuple"),
@@ -50,6 +90,15 @@ BAD_NETS = [
     (NET._replace(link_start=ints(0, 6, 3, 9, 12)), "link_start must rise"),
     (NET._replace(link_start=ints(0, 3, 6, 9, 13)), "link_start holds an index"),
     (NET._replace(link_start=NET.link_start.astype(np.int64)), "link_start must be .* int32"),
+    (NET._replace(lookups=(ints(0),)), "lookups are a tuple"),
+    (with_lookups(column=[3]), "column holds an index"),
+    (with_lookups(column=[0, 1]), "start has the wrong length"),
+    (with_lookups(start=[0, 19]), "start must rise"),
+    (with_lookups(start=[0, 21]), "start holds an index"),
+    (with_lookups([0, 1], [0, 0, 20]), "has no level"),
+    (with_lookups(weights=Y.astype(float)), "weights must be .* float32"),
+    (with_lookups(link_input=NET.link_input + 2), "link_input holds an index"),
+    (with_lookups(linear_input=ints(0, 1, 3)), "linear_input holds an index"),
 ]
 UNALIGNED = np.zeros(241, np.uint8)[1:].view(np.float32).reshape(20, 3)
 BAD_CALLS = [
@@ -96,6 +145,67 @@ BAD_CALLS = [
         "mask has the wrong length",
     ),
     (lambda: _native.cuda_forward((0, 0), (0, -1, 1, 1, 1, 0, 1, 0), 0), "shape is negative"),
+    (lambda: train_bundles(CODED.copy("C")), "Fortran order"),
+    (lambda: train_bundles(y=None), "one row with a target"),
+    (lambda: train_bundles(CODED[:0], Y[:0]), "one row with a target"),
+    (lambda: train_bundles(batch=0), "batch is out of range"),
+    (lambda: train_bundles(fold_column=FOLD + 1), "fold_column is out of range"),
+    (lambda: train_bundles(rates=RUN.rates[1:]), "rates has the wrong length"),
+    (lambda: train_bundles(decays=RUN.decays[1:]), "decays has the wrong length"),
+    (lambda: train_bundles(bounds=RUN.bounds[1:]), "bounds has the wrong length"),
+    (lambda: train_bundles(penalty=RUN.penalty[1:]), "penalty has the wrong length"),
+    (lambda: train_bundles(m=RUN.m[16:]), "m has the wrong length"),
+    (lambda: train_bundles(v=aligned_zeros(len(RUN.v) + 1)[1:]), "v must be aligned to 64"),
+    (lambda: train_bundles(gradient=read_only(RUN.gradient)), "gradient must be writable"),
+    (
+        lambda: train_bundles(bundles=RUN.bundles._replace(theta=read_only(RUN.bundles.theta))),
+        "theta must be writable",
+    ),
+    (lambda: score(link_column=ints(0, FOLD + 1)), "link_column holds an index"),
+    (lambda: score(link_levels=ints(0, -1)), "link_levels holds an index"),
+    (lambda: score(link_levels=ints(0)), "link_levels has the wrong length"),
+    (lambda: score(link_levels=ints(53, 0)), "numbers must come first"),
+    (lambda: score(link_levels=ints(0, 54)), "theta has the wrong length"),
+    (lambda: score(link_start=ints(0, 1)), "link_start must rise"),
+    (
+        lambda: score(
+            link_start=ints(0, 25), link_column=ints(*[0] * 25), link_levels=ints(*[0] * 25)
+        ),
+        "too many links",
+    ),
+    (
+        lambda: score(
+            link_start=ints(0, 4), link_column=ints(*[0] * 4), link_levels=ints(*[1 << 24] * 4)
+        ),
+        "bundles are too large",
+    ),
+    (lambda: add_on_axis(column=3), "column is out of range"),
+    (lambda: add_on_axis(sine=-2), "sine is out of range"),
+    (lambda: add_on_axis(missing=3), "missing is out of range"),
+    (lambda: add_on_axis(bins=2), "bin_of holds an index"),
+    (lambda: add_on_axis(bin_of=ints(0)), "bin_of has the wrong length"),
+    (lambda: add_on_axis(bins=4), "cells has the wrong length"),
+    (lambda: add_to_cells(parts=9), "parts is out of range"),
+    (lambda: add_to_cells(fold_column=-1), "fold_column is out of range"),
+    (lambda: add_to_cells(grid_axis=ints(1)), "grid_axis holds an index"),
+    (lambda: add_to_cells(value_of=ints(1)), "value_of holds an index"),
+    (lambda: add_to_cells(value_of=ints(0, 0)), "value_of has the wrong length"),
+    (lambda: add_to_cells(grid_axis=ints(*[0] * 7), grid_start=ints(0, 7)), "too many axes"),
+    (
+        lambda: add_to_cells(
+            axes=[replace(AXIS, bins=1 << 14)], grid_axis=ints(0, 0), grid_start=ints(0, 2)
+        ),
+        "too many cells",
+    ),
+    (lambda: add_to_cells(lines=2), "values has the wrong length"),
+    (lambda: add_to_cells(weight=Y[1:]), "weight has the wrong length"),
+    (lambda: add_to_cells(cells=read_only(np.zeros(6))), "cells must be writable"),
+    (lambda: _native.agreement(np.zeros(6), [3], [0], 1), "parts is out of range"),
+    (lambda: _native.agreement(np.zeros(12), [3], [], 2), "axes do not match"),
+    (lambda: _native.agreement(np.zeros(0), [0], [0], 2), "size is out of range"),
+    (lambda: _native.agreement(np.zeros(12), [1 << 24] * 3, [0] * 3, 2), "size is out of range"),
+    (lambda: _native.agreement(np.zeros(12), [3], [-1], 2), "shift is out of range"),
+    (lambda: _native.agreement(np.zeros(11), [3], [0], 2), "cells has the wrong length"),
 ]
 REFUSALS = TypeError, ValueError, AttributeError, RuntimeError
 

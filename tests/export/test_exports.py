@@ -1,6 +1,8 @@
 """SQL, ONNX and the Python formula predict as the model does, from the raw columns."""
 
 import datetime
+import sqlite3
+from contextlib import closing
 from functools import cache
 
 import numpy as np
@@ -10,13 +12,14 @@ import pytest
 
 from prada_fast import PradaClassifier, PradaRegressor, Source, load
 from prada_fast.cli import main
-from tests.support import databases, targets
+from tests.support import databases, levels, targets
 from tests.support.cases import quick_paper
 
 pytestmark = pytest.mark.filterwarnings("ignore::prada_fast.data.notices.DataWarning")
 NASTY = "a\"b'; DROP TABLE t; -- /* \\ é"
 LABELS = ["plain", "it's", '"; --', "back\\slash", "*/ ünï", None]
 TABLE = 'my "rows"; --'
+BY_LEVEL = {"by_level": False, "classes_by_level": True}
 
 
 def every_kind(n, seed, reach=1.0):
@@ -67,6 +70,8 @@ def case(name):
     """Return a model, and rows that reach past its training rows."""
     if name == "calendar":
         return calendar_case()
+    if name in BY_LEVEL:
+        return levels.linked(BY_LEVEL[name]), levels.fresh_rows()
     if name in targets.KINDS:
         X, y, _ = targets.make(name, 500)
         fresh = targets.features(100, 1)
@@ -111,7 +116,7 @@ def from_formula(model):
     return names
 
 
-CASES = pytest.mark.parametrize("name", ["every feature", "calendar", *targets.KINDS])
+CASES = pytest.mark.parametrize("name", ["every feature", "calendar", *BY_LEVEL, *targets.KINDS])
 
 
 @CASES
@@ -137,6 +142,15 @@ def test_the_formula_gives_the_predictions(name):
     model, X = case(name)
     found = pd.DataFrame({"prediction": from_formula(model)["predict"](X)})
     assert_agrees(found, expected_frame(model, X)[["prediction"]])
+
+
+def test_sqlite_finds_a_weight_by_level_in_any_encoding():
+    model, X = case("by_level")
+    with closing(sqlite3.connect(":memory:")) as database:
+        database.execute("PRAGMA encoding = 'UTF-16be'")
+        X.to_sql("rows", database, index=False)
+        found = databases.fetched(database.execute(model.to_sql("rows", "sqlite")))
+    assert_agrees(found, expected_frame(model, X))
 
 
 def test_the_formula_of_an_array_takes_an_array():

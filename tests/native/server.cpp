@@ -24,6 +24,7 @@ class Server {
     if (operation.rfind("tensor_", 0) == 0) return answer_tensor_call(operation, request, reply);
     if (operation == "status") return void(*reply.add<int64_t>(1) = cuda::status().kind);
     if (operation == "reuse_pageable") return reuse_pageable(reply);
+    if (operation == "current_device") return void(cudaGetDevice(reply.add<int>(1)));
     if (operation == "counts") {
       return void(*reply.add<emulator::Counts>(1) = std::exchange(emulator::counts, {}));
     }
@@ -33,8 +34,14 @@ class Server {
     if (operation == "load") return load(request);
     if (operation == "train") return train(request, reply);
     const Table& table = *tables_.at(request.whole()).table;
-    const Net net = request.net();
     const Rows& rows = table.rows;
+    if (operation == "train_bundles") return train_bundles(table, request, reply);
+    if (operation == "add_to_cells") return add_to_cells(table, request, reply);
+    if (operation == "bundle_scores") {
+      return backend_->bundle_scores(table, request.bundles(), reply.add<float>(rows.count),
+                                     watch_);
+    }
+    const Net net = request.net();
     if (operation == "gradient") {
       backend_->gradient(table, net, reply.add<double>(net.size() + 1), watch_);
     } else if (operation == "predict") {
@@ -80,15 +87,9 @@ class Server {
   void train(Message& request, Message& reply) {
     std::vector<Job> jobs;
     while (!request.finished()) {
-      jobs.push_back({tables_.at(request.whole()).table.get(),
-                      request.net(),
-                      as<float>(request.next()),
-                      as<float>(request.next()),
-                      as<float>(request.next()),
-                      {Rule(request.whole()), request.whole(), request.whole(), request.whole(),
-                       request.whole(), request.real(), request.real(), request.real(),
-                       request.real(), request.real(), request.whole() == 1},
-                      0.0});
+      jobs.push_back({tables_.at(request.whole()).table.get(), request.net(),
+                      as<float>(request.next()), as<float>(request.next()),
+                      as<float>(request.next()), request.steps(), 0.0});
     }
     backend_->train(jobs, watch_);
     for (const Job& job : jobs) {
@@ -96,6 +97,36 @@ class Server {
         reply.add_copy(state, job.net.size());
       *reply.add<double>(1) = job.loss;
     }
+  }
+
+  void train_bundles(const Table& table, Message& request, Message& reply) {
+    const BundleJob job{request.bundles(), request.floats(), request.floats(),     request.floats(),
+                        request.floats(),  request.floats(), request.floats(),     request.floats(),
+                        request.steps(),   request.index(),  float(request.real())};
+    backend_->train_bundles(table, job, watch_);
+    for (const float* state : {job.bundles.theta, job.m, job.v, job.gradient})
+      reply.add_copy(state, job.bundles.lines * kBundleUnits);
+  }
+
+  void add_to_cells(const Table& table, Message& request, Message& reply) {
+    std::vector<Axis> axes(request.whole());
+    for (Axis& axis : axes) {
+      axis = {request.index(),       request.index(),
+              request.index(),       request.index(),
+              request.index(),       float(request.real()),
+              float(request.real()), as<int32_t>(request.next())};
+    }
+    std::vector<Grid> grids(request.whole());
+    for (Grid& grid : grids) {
+      grid = {{}, request.index(), request.index(), request.whole()};
+      std::copy_n(as<int32_t>(request.next()), grid.axes, grid.axis);
+    }
+    const CellJob job{
+        axes.data(),      grids.data(),     int32_t(axes.size()),      int32_t(grids.size()),
+        request.index(),  request.index(),  request.index(),           request.whole(),
+        request.floats(), request.floats(), as<double>(request.next())};
+    backend_->add_to_cells(table, job, watch_);
+    reply.add_copy(job.cells, job.count * job.parts * 2);
   }
 
   std::unique_ptr<Backend> backend_;

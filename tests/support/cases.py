@@ -6,6 +6,7 @@ import numpy as np
 from hypothesis import strategies as st
 
 from prada_fast import PaperSchedule, PradaRegressor
+from prada_fast.engine.bundles import UNITS, Bundle, Link
 from prada_fast.network import Network
 
 
@@ -41,6 +42,38 @@ cases = st.builds(
     order=st.sampled_from("CF"),
     lines=st.sampled_from([0.0, 0.5, 1.0]),
 )
+
+
+def make_codes(rng, rows, levels):
+    """Mostly a level's code, and otherwise what only the kernels' clamp can make one of."""
+    odd = rng.choice([-1, -0.0, 0.7, levels, 1e9, np.inf, -np.inf, np.nan], rows)
+    return np.where(rng.random(rows) < 0.1, odd, rng.integers(levels, size=rows))
+
+
+LEVELS = {4: 1, 5: 3, 6: 17, 7: 53}  # by column; those before are numbers
+FOLD = 8
+
+
+def make_coded_rows(seed, rows):
+    """Return float32 x in Fortran order: four numbers, four categories and a fold."""
+    rng = np.random.default_rng(seed)
+    codes = [make_codes(rng, rows, levels) for levels in LEVELS.values()]
+    return np.array([*rng.normal(size=(4, rows)), *codes, rng.integers(256, size=rows)], "f").T
+
+
+def make_bundles(seed, shapes):
+    """Bundles over those columns. A shape is how many numbers and categories one has."""
+    rng, bundles = np.random.default_rng(seed), []
+    for numbers, categories in shapes:
+        links = [Link(int(column)) for column in rng.integers(4, size=numbers)]
+        links += [Link(own, LEVELS[own]) for own in (7 - np.arange(categories) % 4).tolist()]
+        lines = 2 + sum(max(link.levels, 1) for link in links)
+        theta = rng.normal(size=(lines, UNITS)) / np.sqrt(1 + len(links))
+        theta[1] = rng.normal(size=UNITS) / np.sqrt(4 * UNITS * len(shapes))
+        rates, decays = rng.uniform(0.5, 1.5, lines), rng.uniform(0.01, 0.05, lines)
+        bounds = np.where(np.arange(lines) % 3 == 2, 0.5, np.inf)
+        bundles.append(Bundle(links, theta.astype("f"), rates, decays, bounds))
+    return bundles
 
 
 def assert_close(actual, expected, tolerance=2e-5):

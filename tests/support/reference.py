@@ -95,3 +95,94 @@ def shrink_(parameter, threshold):
 def batches(n_rows, size, steps):
     starts = range(0, n_rows, size)
     return [slice(starts[s % len(starts)], starts[s % len(starts)] + size) for s in range(steps)]
+
+
+def levels_of(codes, levels):
+    return np.clip(np.nan_to_num(codes.astype(float), nan=0), 0, levels - 1).astype(int)
+
+
+def without_levels(network, x):
+    """Return the same function with a plain column for each link by level, the new x, and the
+    places of the old columns in it.
+
+    Each new column follows its category's, so the parameters keep their order.
+    """
+    columns, mask, sources = [], [], []
+    for column, tables in enumerate(network.by_level):
+        is_plain = np.array([table is None for table in tables])
+        is_read = (network.mask[column] & is_plain).any() or network.slope_mask[column]
+        columns.append(x[:, column] if is_read else np.zeros(len(x)))  # a code may be NaN
+        mask.append(network.mask[column] & is_plain)
+        sources.append(column)
+        for unit in np.flatnonzero(~is_plain):
+            columns.append(tables[unit][levels_of(x[:, column], len(tables[unit]))])
+            mask.append(np.arange(len(tables)) == unit)
+            sources.append(column)
+    own = np.flatnonzero(np.diff(sources, prepend=-1))
+    w1, slopes = network.w1[sources], np.zeros(len(sources))
+    slopes[own] = network.slopes
+    plain = type(network).of(w1, network.b1, network.w2, network.b2, slopes, mask)
+    return plain, np.column_stack(columns).astype(float), own
+
+
+class BundleTwin:
+    """Bundles and their training, with autograd's gradients."""
+
+    def __init__(self, bundles):
+        self.bundles = bundles
+        self.thetas = [tensor(bundle.theta).requires_grad_() for bundle in bundles]
+        self.m, self.v, self.waiting = ([0 * t.detach() for t in self.thetas] for _ in range(3))
+
+    @staticmethod
+    def spans(bundle):
+        """Yield each link with its lines."""
+        line = 2
+        for link in bundle.links:
+            yield link, slice(line, line := line + max(link.levels, 1))
+
+    def __call__(self, x):
+        scores = torch.zeros(len(x), dtype=torch.float64)
+        for bundle, theta in zip(self.bundles, self.thetas, strict=True):
+            z = theta[0].expand(len(x), -1)
+            for (column, levels), lines in self.spans(bundle):
+                if levels:
+                    z = z + theta[lines][levels_of(x[:, column], levels)]
+                else:
+                    z = z + tensor(x[:, column])[:, None] * theta[lines]
+            scores = scores + torch.tanh(z) @ theta[1]
+        return scores
+
+    def step(self, summed_loss, step, batch, horizon, rate, penalty):
+        gradients = torch.autograd.grad(summed_loss, self.thetas)
+        for k, bundle in enumerate(self.bundles):
+            self.waiting[k] += gradients[k]
+            l1 = torch.zeros_like(gradients[k])
+            l1[1] = tensor(penalty[k])
+            for levels, lines in [
+                (0, slice(2)),
+                *((link.levels, s) for link, s in self.spans(bundle)),
+            ]:
+                period = max(1, math.ceil(8 * levels / batch))
+                if (step + 1) % period:
+                    continue
+                t = (step + 1) // period
+                now = rate * (1 + math.cos(math.pi * min((t - 1) / (horizon // period), 1))) / 2
+                now *= min((step + 1) / 40, 1) * min(math.sqrt(period), 3)
+                now *= math.sqrt(1 - 0.99**t) / (1 - 0.9**t)
+                self._update(k, lines, batch * period, now, l1[lines])
+
+    @torch.no_grad()
+    def _update(self, k, lines, rows, rate, l1):
+        own = self.bundles[k]
+        rates, decays, bounds = (
+            tensor(v[lines, None]) for v in (own.rates, own.decays, own.bounds)
+        )
+        theta, m, v, waiting = (s[k][lines] for s in (self.thetas, self.m, self.v, self.waiting))
+        gradient = waiting / rows + decays * theta
+        m.mul_(0.9).add_(0.1 * gradient)
+        v.mul_(0.99).add_(0.01 * gradient**2)
+        size = rate * rates / (v.sqrt() + 1e-12)
+        theta -= size * m
+        shrink_(theta, size * l1)
+        theta.clamp_(-bounds, bounds)
+        waiting.zero_()

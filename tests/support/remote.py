@@ -47,6 +47,29 @@ def build_server(kind):
     return str(folder / "server")
 
 
+def _net(net):
+    column, start, weights = net.lookups or ((), None, None)
+    return *net[:4], column, start, weights, len(column)
+
+
+def _steps(job):
+    kinds = zip(STEP_FIELDS, (int, float, int), strict=True)
+    return [kind(getattr(job, name)) for names, kind in kinds for name in names]
+
+
+def _bundles(packed):
+    """The structures of csrc/core/bundles.h, which the bindings would build."""
+    bundles, links, line = [], [], 0
+    for start, end in itertools.pairwise(packed.link_start):
+        levels = packed.link_levels[start:end]
+        bundles.append((line, start, np.sum(levels == 0), np.sum(levels > 0)))
+        line += 2
+        for column, count in zip(packed.link_column[start:end], levels.tolist(), strict=True):
+            links.append((column, count, line))
+            line += max(count, 1)
+    return np.int32(bundles), np.int32(links), packed.theta, len(bundles), len(links), line
+
+
 @dataclass(frozen=True, eq=False)
 class RemoteRows:
     key: int
@@ -104,7 +127,7 @@ class RemoteBackend:
             self.call("release", self.released.pop())
         rows = RemoteRows(next(self.keys), *x.shape)
         weakref.finalize(rows, self.released.append, rows.key)
-        by_column = x.flags.f_contiguous
+        by_column = x.flags.f_contiguous or x.strides[0] == x.itemsize
         strides = (1, rows.count) if by_column else (rows.columns, 1)
         arrays, loss = (x.T if by_column else x, y, weight), (LOSSES.index(loss), shape, width)
         self.call("load", rows.key, *arrays, *x.shape, *strides, *loss, offset, int(keep))
@@ -113,9 +136,8 @@ class RemoteBackend:
     def train(self, jobs):
         arguments = []
         for job in jobs:
-            arguments += [job.rows.key, *job.net, job.penalty, job.m, job.v]
-            for names, kind in zip(STEP_FIELDS, (int, float, int), strict=True):
-                arguments += [kind(getattr(job, name)) for name in names]
+            arguments += [job.rows.key, *_net(job.net), job.penalty, job.m, job.v]
+            arguments += _steps(job)
         reply, losses = iter(self.call("train", *arguments)), []
         for job in jobs:
             for state in (job.net.theta, job.m, job.v):
@@ -124,22 +146,55 @@ class RemoteBackend:
         return losses
 
     def gradient(self, rows, net):
-        return np.frombuffer(self.call("gradient", rows.key, *net)[0])
+        return np.frombuffer(self.call("gradient", rows.key, *_net(net))[0])
 
     def predict(self, rows, net, output_of, outputs):
         split = None if output_of is None else np.append(output_of, np.int32(0))
-        (reply,) = self.call("predict", rows.key, *net, split, outputs)
+        (reply,) = self.call("predict", rows.key, *_net(net), split, outputs)
         return np.frombuffer(reply).reshape(outputs, rows.count)
 
     def input_gradients(self, rows, net):
-        (reply,) = self.call("input_gradients", rows.key, *net)
+        (reply,) = self.call("input_gradients", rows.key, *_net(net))
         return np.frombuffer(reply, np.float32).reshape(rows.columns, rows.count)
 
     def normal_equations(self, rows, net):
-        (reply,) = self.call("normal_equations", rows.key, *net)
+        (reply,) = self.call("normal_equations", rows.key, *_net(net))
         return np.frombuffer(reply).reshape(len(net.theta) + 1, -1)
 
     def candidate_products(self, rows, net, candidates, pairs):
-        (reply,) = self.call("candidate_products", rows.key, *net, *candidates, int(pairs))
+        (reply,) = self.call(
+            "candidate_products", rows.key, *_net(net), *_net(candidates), int(pairs)
+        )
         terms = len(candidates.link_start) - 1 + len(candidates.linear_input)
         return np.frombuffer(reply).reshape(terms, len(net.theta) + 1 + (terms if pairs else 1))
+
+    def train_bundles(self, rows, run):
+        settings, states = (
+            (run.rates, run.decays, run.bounds, run.penalty),
+            (run.m, run.v, run.gradient),
+        )
+        rest = *_steps(run), run.fold_column, float(run.first_fold)
+        reply = self.call(
+            "train_bundles", rows.key, *_bundles(run.bundles), *settings, *states, *rest
+        )
+        for state, found in zip((run.bundles.theta, *states), reply, strict=True):
+            state[:] = np.frombuffer(found, np.float32)
+
+    def bundle_scores(self, rows, bundles):
+        (reply,) = self.call("bundle_scores", rows.key, *_bundles(bundles))
+        return np.frombuffer(reply, np.float32)
+
+    def add_to_cells(self, rows, sums):
+        arguments, count = [len(sums.axes)], 0
+        for axis in sums.axes:
+            arguments += [axis.column, axis.sine, axis.missing, len(axis.bin_of) - 1, axis.bins]
+            arguments += [float(axis.low), float(axis.scale), axis.bin_of]
+        arguments.append(len(sums.value_of))
+        for grid, (start, end) in enumerate(itertools.pairwise(sums.grid_start.tolist())):
+            arguments += [end - start, int(sums.value_of[grid]), count, sums.grid_axis[start:end]]
+            count += sums[grid].size // (2 * sums.parts)
+        arguments += [sums.lines, sums.parts, sums.fold_column, count]
+        (reply,) = self.call(
+            "add_to_cells", rows.key, *arguments, sums.values, sums.weight, sums.cells
+        )
+        sums.cells[:] = np.frombuffer(reply)

@@ -9,6 +9,7 @@ from prada_fast.datasets import make_legendre
 from prada_fast.engine import Optimizer, Rule, make_engine
 from prada_fast.torch import PradaNet, ProximalAdam, soft_threshold_, tanh_net
 from prada_fast.torch.loss import UNFUSED
+from tests.support import levels
 from tests.support.backends import emulated_cuda
 from tests.support.cases import assert_close, make_case
 from tests.support.emulated_torch import route_to_emulator
@@ -181,6 +182,14 @@ def test_a_fitted_network_converts_both_ways():
     output = module(torch.from_numpy(model.encode(X))).detach().numpy()
     assert_close(model.target_offset_ + model.target_scale_ * output, model.predict(X))
     assert np.array_equal(module.to_network().vector(), model.network_.vector())
+
+
+def test_links_by_level_convert_only_as_columns():
+    model, X = levels.linked(), levels.table(50)[0]
+    output = PradaNet.from_network(model.network_)(torch.from_numpy(model.encode(X))).detach()
+    assert_close(model.target_offset_ + model.target_scale_ * output.numpy(), model.predict(X))
+    with pytest.raises(ValueError, match="no links by level"):
+        PradaNet.from_network(model.model_.terms.network)
 
 
 def test_proximal_adam_takes_the_engines_steps():

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "cpu/ops/bundles.h"
 #include "cpu/ops/forward.h"
 #include "cpu/ops/gradient.h"
 #include "cpu/ops/products.h"
@@ -9,8 +10,9 @@ namespace prada::cpu {
 namespace {
 
 constexpr Kernels kernels_named(const char* name) {
-  return {name,         kRowMultiple, gradient, predict,      input_gradients, jacobian,
-          term_columns, multiply,     mix,      add_products, update};
+  return {name,     kRowMultiple,   gradient,        predict,       input_gradients,
+          jacobian, term_columns,   multiply,        mix,           add_products,
+          update,   bundle_forward, bundle_backward, bundle_update, strip_slopes};
 }
 
 }  // namespace

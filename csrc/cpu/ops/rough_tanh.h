@@ -1,8 +1,7 @@
-// A cheaper tanh, for steps that only propose a structure: a rational function of degree 5 over 4.
-//
-// The absolute error is under 6e-5 and the relative error under 3e-4. NaN does not stay NaN.
+// The rough tanh of core/tanh.h, with a cheaper clamp. NaN does not stay NaN.
 #pragma once
 
+#include "core/tanh.h"
 #include "cpu/ops/vector.h"
 
 namespace prada::cpu {
@@ -19,11 +18,7 @@ PRADA_INLINE Vec clamp_by_bits(Vec x, float bound) {
 }
 
 PRADA_INLINE Vec rough_tanh(Vec x) {
-  x = clamp_by_bits(x, 5.2f);
-  const Vec s = x * x;
-  const Vec p = mul_add(s + splat(1.589724274e+02f), s, splat(1.572911987e+03f));
-  const Vec q = mul_add(splat(1.957164764e+01f), s, splat(6.823560791e+02f));
-  return Simd::divide(x * p, mul_add(q, s, splat(1.573280518e+03f)));
+  return rough_rational_tanh<Simd>(clamp_by_bits(x, kRoughTanhBound));
 }
 
 }  // namespace

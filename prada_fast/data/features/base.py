@@ -74,6 +74,11 @@ class Feature(ABC):
         return None
 
     @property
+    def scores_by_code(self) -> list[float]:
+        """Return one for each code in its last encoded column, if that is one of levels."""
+        return []
+
+    @property
     def time_zone(self) -> str | None:
         return None
 

@@ -24,6 +24,7 @@ class Role(Enum):
     SINE = "sine"
     FLAG = "flag"  # two values: a level of a category, or "missing"
     RARE = "rare"  # a flag that a handful of rows have: only a linear term may read it
+    LEVEL = "level"  # 1 + a level's place, or 0 if unseen: only a link by level may read it
     STRAY = "stray"  # nothing may read it, as when it is constant but for too few rows
 
 
@@ -34,10 +35,14 @@ class Layout:
         signs: Sequence[int] | None = None,
         groups: Sequence[Sequence[int]] | None = None,
         trends: Mapping[int, Sequence[int]] | None = None,
+        scores: Mapping[int, Array] | None = None,
     ) -> None:
         """The prediction must rise in the columns whose sign is 1, and fall in those with -1. With
         `groups` of features, a term must lie within one. `trends` leads from each date's trend to
-        the other features of its column: its season, weekday and hour."""
+        the other features of its column: its season, weekday and hour. `scores` leads from a column
+        of codes to each code's score, which the column before it holds."""
+        self._scores = dict(scores or {})
+        self.levels = {column: len(own) for column, own in self._scores.items()}
         self.trends = {trend: tuple(cycles) for trend, cycles in (trends or {}).items()}
         self._roles_by_feature, self._groups = roles_by_feature, groups
         widths = [len(roles) for roles in roles_by_feature]
@@ -46,8 +51,10 @@ class Layout:
         self.feature_of = np.repeat(np.arange(len(widths)), widths)
         roles = np.array([role for roles in roles_by_feature for role in roles], dtype=object)
         self.is_flag: Array = (roles == Role.FLAG) | (roles == Role.RARE)
-        self.for_units: Array = (roles != Role.LINE) & (roles != Role.RARE) & (roles != Role.STRAY)
-        self.for_lines: Array = (roles != Role.CURVE) & (roles != Role.STRAY)
+        self.is_level: Array = roles == Role.LEVEL
+        is_read = (roles != Role.STRAY) & ~self.is_level
+        self.for_units: Array = is_read & (roles != Role.LINE) & (roles != Role.RARE)
+        self.for_lines: Array = is_read & (roles != Role.CURVE)
         self.is_angle: Array = (roles == Role.COSINE) & np.roll(roles == Role.SINE, -1)
         self.is_sine: Array = np.roll(self.is_angle, 1)
         self.signs: Array = np.zeros(self.n_columns, int) if signs is None else np.array(signs, int)
@@ -62,7 +69,8 @@ class Layout:
         return any(all(feature in group for feature in term) for group in self._groups)
 
     def _with_roles(self, roles_by_feature: Sequence[Sequence[Role]]) -> Self:
-        return type(self)(roles_by_feature, self.signs.tolist(), self._groups, self.trends)
+        others = self.signs.tolist(), self._groups, self.trends, self._scores
+        return type(self)(roles_by_feature, *others)
 
     @classmethod
     def plain(cls, n_columns: int) -> Self:
@@ -84,6 +92,8 @@ class Layout:
 
         def supported(role: Role) -> Role:
             column = next(columns)
+            if role is Role.LEVEL:
+                return role
             if role is Role.FLAG:  # its rows of no level are neither here nor there
                 others = min(np.count_nonzero(column > 0), np.count_nonzero(column < 0))
                 if stray(n) < others <= handful(n):
@@ -104,6 +114,13 @@ class Layout:
                 for own in roles
             ]
         )
+
+    def as_predicted(self, x: Array) -> Array:
+        """Return training rows with the scores that `predict` gives them, not those out of fold."""
+        x = x.copy(order="F") if self._scores else x
+        for column, scores in self._scores.items():
+            x[:, column - 1] = scores[x[:, column].astype(int)]
+        return x
 
     def feature_sizes(self, weights: Array) -> Array:
         """Return each feature's largest absolute weight: (columns, units) to (features, units)."""

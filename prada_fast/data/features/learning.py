@@ -103,14 +103,14 @@ def learn_encoder(
         # Folds that follow the seed would make the scores, and so the terms, follow it too.
         rng = np.random.default_rng(np.random.SeedSequence(0, spawn_key=[2**31]))
     features, out_of_fold = score_large_categories(
-        replace(encoder, target=target), examples, weight, folds, rng, fit_traits
+        replace(encoder, target=target), examples, weight, folds, rng, fit_traits, options.robust
     )
     if not options.standardize and target.loss.link_name == "identity":
         target = replace(target, scale=Scale())
     encoder = Encoder(features, table.named, target, constraints)
     x = encoder.encode(table)
     for position, scores in out_of_fold.items():
-        x[:, encoder.layout.feature_of == position] = scores[:, None]
+        x[:, np.searchsorted(encoder.layout.feature_of, position)] = scores
     for position, feature in enumerate(features):
         if feature.has_rare_levels:
             own = encoder.layout.feature_of == position

@@ -107,10 +107,6 @@ class LevelFeature(Feature):
     def codes(self, column: Column, warn: bool = True) -> Array:
         return level_codes(column, self.name, self.levels, warn)
 
-    def look_up(self, column: Column, numbers: list[float]) -> Array:
-        """An unseen level gets 0."""
-        return np.append(numbers, 0.0)[self.codes(column)]
-
     def lookup_expression(self, language: Language, numbers: Iterable[float]) -> Any:
         return language.lookup(self.name, dict(zip(self.levels, numbers, strict=True)))
 

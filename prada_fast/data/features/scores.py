@@ -1,4 +1,4 @@
-"""Encodes a category of many levels as one number: each level's shrunken effect on the target."""
+"""Encodes a category of many levels as each level's shrunken effect on the target, and its code."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -22,6 +22,7 @@ class ScoredFeature(LevelFeature):
 
     scores: list[float]  # an unseen level scores 0, the average
     ordered: bool = False
+    is_coded: bool = False  # whether links by level can read it
 
     @property
     def keeps_order(self) -> bool:
@@ -29,13 +30,19 @@ class ScoredFeature(LevelFeature):
 
     @property
     def roles(self) -> list[Role]:
-        return [Role.NUMBER]
+        return [Role.NUMBER] + [Role.LEVEL] * self.is_coded
+
+    @property
+    def scores_by_code(self) -> list[float]:
+        return [0.0, *self.scores] * self.is_coded
 
     def encode(self, column: Column) -> list[Array]:
-        return [self.look_up(column, self.scores)]
+        codes = self.codes(column)
+        return [np.append(self.scores, 0.0)[codes]] + [codes + 1] * self.is_coded
 
     def expressions(self, language: Language) -> list[Any]:
-        return [self.lookup_expression(language, self.scores)]
+        tables = [self.scores, range(1, len(self.levels) + 1)][: len(self.roles)]
+        return [self.lookup_expression(language, table) for table in tables]
 
     def cells(self, column: Column) -> Binning:
         """A few levels stand for those with like scores."""

@@ -29,6 +29,7 @@ def score_large_categories(
     folds: Array | None,
     rng: np.random.Generator,
     fit_traits: TraitFit | None,
+    is_coded: bool,
 ) -> tuple[list[Feature], dict[int, Array]]:
     """Return the features with these replaced, and their training columns by position. A level
     that has fixed traits, as a site has coordinates, scores only what those leave."""
@@ -69,7 +70,8 @@ def score_large_categories(
             count = 1 if signal > RELIABLE * (signal + left.noise) else 2
         scores, out_of_fold[position] = fit_scores(own, partial, weight, rng, folds, count)
         levels = sorted_levels(column, name)
-        features[position] = ScoredFeature(name, levels, scores.tolist(), has_order(column, levels))
+        ordered = has_order(column, levels)
+        features[position] = ScoredFeature(name, levels, scores.tolist(), ordered, is_coded)
     return features, out_of_fold
 
 

@@ -15,6 +15,7 @@ from prada_fast.network import Array
 from prada_fast.text import counted
 
 RUN_BLOCK = 64  # rows of an AR(1) run in one fold: at a correlation of 0.9, two folds' is 0.09
+GOLDEN_STEP = np.uint64(0x9E3779B97F4A7C15)  # of 2 ** 64
 FIRST_MONDAY = 4  # in days since 1970
 # The lengths of a fold of dates, in days.
 STRETCHES = {
@@ -44,10 +45,13 @@ def times_of(column: Column, name: str) -> Array:
     return date_part(as_dates(column, name, zone_of(column)), "day")
 
 
+def _places(times: Array, length: float) -> Array:
+    return np.floor((times - FIRST_MONDAY) / length + 1e-6)  # a time on an edge may round down
+
+
 def stretches_of(times: Array, length: float) -> Array:
     """Return each time's place among the stretches that hold any, in order. NaN comes last."""
-    places = np.floor((times - FIRST_MONDAY) / length + 1e-6)  # a time on an edge may round down
-    return pd.factorize(places, sort=True, use_na_sentinel=False)[0]
+    return pd.factorize(_places(times, length), sort=True, use_na_sentinel=False)[0]
 
 
 @dataclass(frozen=True)
@@ -79,6 +83,23 @@ class Folds:
         if self.in_runs:
             ways.append(pd.factorize(rows.position // RUN_BLOCK)[0])
         return np.column_stack(ways).astype(np.int32) if ways else None
+
+    def buckets(self, rows: LabeledTable) -> Array:
+        """Deal the first way's folds into 256 buckets, alike in every batch and on every rank."""
+        keys = pd.util.hash_array(rows.position)
+        if self.groups:
+            codes, labels = as_labels(column_of(rows, self.groups), self.groups)
+            hashes = pd.util.hash_array(np.array([label or "" for label in labels], object))
+            keys = np.where(codes == labels.index(None), keys, hashes[codes])
+        elif self.time:
+            places = _places(times_of(column_of(rows, self.time), self.time), self.length)
+            # Steps of the golden ratio spread any range of buckets evenly over the time.
+            keys = np.nan_to_num(places).astype(np.int64).view(np.uint64) * GOLDEN_STEP
+        elif self.in_runs:
+            keys = pd.util.hash_array(rows.position // RUN_BLOCK)
+        elif self.n_copies:
+            keys = pd.util.hash_pandas_object(rows.table.to_frame(), index=False).to_numpy()
+        return (keys >> np.uint64(56)).astype(np.uint8)
 
     def first_of(self, rows: LabeledTable) -> Array:
         codes = self.of(rows)

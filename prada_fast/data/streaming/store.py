@@ -1,13 +1,15 @@
 """Encoded rows, in memory or in a spool."""
 
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain, islice
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.labeled import LabeledTable
+from prada_fast.data.sharing.folds import Folds
 from prada_fast.data.streaming.spool import Spool, Stored, read_ahead
 from prada_fast.network import Array
 
@@ -22,9 +24,12 @@ class EncodedRows(NamedTuple):
     follows: Array | None = None  # whether a row's error is correlated with the row's before
     offset: Array | None = None  # from the exposure
     folds: Array | None = None  # (rows, ways), in a sample whose rows share noise
+    fold: Array | None = None  # as `Folds.buckets` gives it
 
     @classmethod
-    def of(cls, examples: LabeledTable, x: Array, encoder: Encoder, mean_weight: float) -> Self:
+    def of(
+        cls, examples: LabeledTable, x: Array, encoder: Encoder, mean_weight: float, folds: Folds
+    ) -> Self:
         columns = dict(zip(encoder.columns, examples.table.columns, strict=True))
         site, runs, offset = encoder.site, encoder.runs, encoder.exposure_offsets(examples)
         return cls(
@@ -34,6 +39,7 @@ class EncodedRows(NamedTuple):
             site=site.codes(columns[site.name]).astype(np.int32) if site else None,
             follows=runs.follows(columns[runs.name], examples.position) if runs else None,
             offset=None if offset is None else offset.astype(np.float32),
+            fold=folds.buckets(examples),
         )
 
     @classmethod
@@ -69,7 +75,6 @@ class RowStore:
     def __init__(self, chunks: Iterable[EncodedRows]) -> None:
         self._spool = Spool()
         self._stored: list[list[Stored | None]] = []
-        self._mixed: tuple[Spool, list[list[Stored | None]]] | None = None
         waiting: list[EncodedRows] = []
         for chunk in chunks:
             waiting.append(chunk)
@@ -89,32 +94,40 @@ class RowStore:
     def __iter__(self) -> Iterator[EncodedRows]:
         return self.after(0)
 
+    def __getitem__(self, place: int) -> EncodedRows:
+        return EncodedRows._make(f and self._spool.get(f).T for f in self._stored[place])
+
     def after(self, count: int) -> Iterator[EncodedRows]:
-        get = self._spool.get
-        return read_ahead(
-            EncodedRows._make(f and get(f).T for f in fields) for fields in self._stored[count:]
-        )
+        return read_ahead(self[place] for place in range(count, len(self)))
 
-    def mixed(self, seed: int) -> Iterator[EncodedRows]:
-        """Yield the rows in one fixed random order, in which every chunk is a fair sample.
 
-        Each stored chunk is shuffled once; a mixed chunk then takes one slice from each of them.
-        """
-        if self._mixed is None:
-            spool, rng = Spool(), np.random.default_rng(seed)
-            shuffled = (chunk.take(rng.permutation(len(chunk.y))) for chunk in self)
-            stored = [[None if f is None else spool.put(f) for f in chunk] for chunk in shuffled]
-            self._mixed = spool, stored
-        return read_ahead(self._mix(*self._mixed, seed))
+def _at_random(chunk: EncodedRows, rng: np.random.Generator) -> Array:
+    return rng.permutation(len(chunk.y))
 
-    @staticmethod
-    def _mix(spool: Spool, stored: list[list[Stored | None]], seed: int) -> Iterator[EncodedRows]:
-        def piece(field: Stored, part: int) -> Array:
-            return spool.get(field, *(field.shape[0] * i // len(stored) for i in (part, part + 1)))
 
-        rng = np.random.default_rng(seed)
-        for part in range(len(stored)):
-            pieces = [EncodedRows._make(f and piece(f, part) for f in c) for c in stored]
-            chunk = EncodedRows.joined(pieces)
-            if len(chunk.y):
-                yield chunk.take(rng.permutation(len(chunk.y)))
+def shuffled(
+    chunks: Iterable[EncodedRows],
+    seed: int,
+    order: Callable[[EncodedRows, np.random.Generator], Array] = _at_random,
+) -> RowStore | list[EncodedRows]:
+    """Return the rows in a random order, in chunks that are each a fair sample.
+
+    Each given chunk is shuffled; a new chunk takes one slice from each, in that `order`.
+    """
+    rng, chunks = np.random.default_rng(seed), iter(chunks)
+    if len(firsts := list(islice(chunks, 2))) == 1:
+        return [chunk.take(order(chunk, rng)) for chunk in firsts]
+    spool, stored = Spool(), []
+    for chunk in chain(firsts, chunks):
+        chunk = chunk.take(rng.permutation(len(chunk.y)))
+        stored.append([None if field is None else spool.put(field) for field in chunk])
+
+    def piece(field: Stored, part: int) -> Array:
+        return spool.get(field, *(field.shape[0] * i // len(stored) for i in (part, part + 1)))
+
+    def mixed(part: int) -> EncodedRows:
+        pieces = [EncodedRows._make(f and piece(f, part) for f in own) for own in stored]
+        chunk = EncodedRows.joined(pieces)
+        return chunk.take(order(chunk, rng))
+
+    return RowStore(read_ahead(map(mixed, range(len(stored)))))

@@ -89,6 +89,13 @@ class TermErrors:
     def variances(self, place: int, covariance: Array) -> Array:
         term = self._sets[place]
         x = np.ascontiguousarray(grids.term_grid(self._model, place).x.T)
+        if len(term) > 1 and not len(self._own[term]):
+            # Its error is a part of its givers', whose typical size stands in for it.
+            terms = enumerate(self._model.structure.terms)
+            givers = [i for i, own in terms if any(part.features == term for part in own.given)]
+            return np.full(
+                x.shape[1], sum(np.median(self.variances(i, covariance)) for i in givers)
+            )
         columns, places = self._parameters.columns(x), [self._own[term]]
         parts = [columns[places[0]] - self._means[places[0], None]]
         for (other, feature), (weights, mean) in self._moves.items():

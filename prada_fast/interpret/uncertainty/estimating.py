@@ -13,6 +13,7 @@ from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.uncertainty.bands import TermErrors
 from prada_fast.interpret.uncertainty.drift import drifts
 from prada_fast.interpret.uncertainty.intervals import natural_scale
+from prada_fast.interpret.uncertainty.levels import with_level_floors
 from prada_fast.interpret.uncertainty.linearised import Linearised, Parameters
 from prada_fast.interpret.uncertainty.noise import Noise
 from prada_fast.losses import NOISE_FLOOR, Loss
@@ -80,7 +81,7 @@ def with_uncertainty(
             part = allowance**2 * (part if free is None else free @ part @ free.T)
             own = [v + terms.variances(place, part) for place, v in enumerate(own)]
         unit_variance = float(np.mean(noisiness * factors) / np.mean(information * factors))
-        variances.append(_with_level_floors(model, output, own, unit_variance / n_rows))
+        variances.append(with_level_floors(model, output, own, unit_variance / n_rows, x))
     if validation is not None and noise and len(validation) >= MIN_VALIDATION_ROWS:
         noise = _held_out_noise(model, engine, validation)
     noise = noise and replace(noise, drifts=drifts(model, engine, sample.x))
@@ -128,7 +129,7 @@ def _noise(
     )
     targets = encoder.target.decode(y) / encoder.target.unit
     is_zero = np.abs(targets) < 1e-6 if targets.min() > -1e-6 else None
-    noise = Noise.fit(rows.x, fitted, residuals, weight, is_zero)
+    noise = Noise.fit(rows.x, fitted, residuals, weight, is_zero, encoder.layout.is_level)
     squares = noise.scales(rows.x, fitted) ** 2
     # Fitted residuals are too small by about as much as left-out ones are too large.
     growth = np.sqrt((weight @ residuals**2 + 1e-30) / (weight @ seen**2 + 1e-30))
@@ -148,21 +149,6 @@ def _held_out_noise(model: AdditiveModel, engine: Engine, rows: LabeledTable) ->
     if site is None:
         return noise
     return replace(noise, has_new_sites=bool(np.mean(site < 0) > 0.5))
-
-
-def _with_level_floors(
-    model: AdditiveModel, output: int, variances: list[Array], of_a_mean: float
-) -> list[Array]:
-    """A level whose effect is a score, or counts as average, is no surer than its rows make it."""
-    terms = model.all_terms[output]
-    for place, term in enumerate(terms.feature_sets(model.encoder.layout)):
-        if len(term) == 1 and not model.encoder.features[term[0]].number:
-            shares = model.profile.axes[term[0]].shares
-            if len(shares) != len(variances[place]):
-                shares = np.full(len(variances[place]), 1 / len(variances[place]))
-            precision = shares / of_a_mean + 1 / (terms.variances[place] + 1e-30)
-            variances[place] = np.maximum(variances[place], (1 - shares) / precision)
-    return variances
 
 
 def _standard_errors(variances: Array) -> Array:

@@ -39,7 +39,10 @@ class Parameters:
             return outputs
         slopes = (1 - outputs[: network.n_units] ** 2) * network.w2[:, None]
         units, inputs = np.nonzero(network.mask.T)
-        return np.vstack([outputs, slopes[units] * x[inputs], slopes])
+        read = x[inputs]
+        for column, unit, table in network.level_links():
+            read[(inputs == column) & (units == unit)] = table[x[column].astype(int)]
+        return np.vstack([outputs, slopes[units] * read, slopes])
 
     def owners(self, layout: Layout) -> Array:
         """Return each parameter's component."""
@@ -121,6 +124,6 @@ class Linearised:
             )
             meat += gram_of(sums.T)
             by_way.append(sums)
-        others = (by_way[0][folds[:, 0]] - weighted.T) @ inverse.astype("f")
-        fitted = np.einsum("ij,ji->i", others, self._columns) / self._share
+        others = by_way[0].T.take(folds[:, 0], axis=1) - weighted
+        fitted = np.einsum("ij,ij->j", inverse.astype("f") @ others, self._columns) / self._share
         return inverse @ meat @ inverse / self._share**2, fitted

@@ -59,10 +59,17 @@ class Noise:
 
     @classmethod
     def fit(
-        cls, x: Array, scores: Array, residuals: Array, weight: Array, is_zero: Array | None
+        cls,
+        x: Array,
+        scores: Array,
+        residuals: Array,
+        weight: Array,
+        is_zero: Array | None,
+        is_level: Array,
     ) -> Self:
-        """`is_zero` is None if targets can be negative."""
-        factors = _factors(x, scores, residuals, weight)
+        """`is_zero` is None if targets can be negative. `is_level` marks the columns of codes,
+        whose order means nothing."""
+        factors = _factors(x, scores, residuals, weight, is_level)
         standard = residuals / cls(factors, [], [], [], 0).scales(x, scores)
         count = min(max(len(scores) // ROWS_FOR_A_GROUP, 1), MAX_GROUPS)
         edges = np.unique(np.quantile(scores, np.arange(1, count) / count, method="lower"))
@@ -93,14 +100,17 @@ def _quantiles(values: Array, weight: Array) -> Array:
     return np.interp(SHARES, reached / (weight.sum() + weight.mean()), values[order])
 
 
-def _factors(x: Array, scores: Array, residuals: Array, weight: Array) -> list[Factor]:
+def _factors(
+    x: Array, scores: Array, residuals: Array, weight: Array, is_level: Array
+) -> list[Factor]:
     """Take the column along which the residuals' sizes differ most, divide by that, and repeat."""
     sizes = np.abs(residuals - np.median(residuals))
     sizes = np.minimum(sizes, np.quantile(sizes, 0.995))
     if (bins := min(len(sizes) // ROWS_FOR_A_BIN, BINS)) < 2 or not sizes.any():
         return []
     trends = np.abs((sizes - sizes.mean()).astype("f") @ np.hstack([x, np.abs(x)]))
-    likeliest = np.argsort(-trends.reshape(2, -1).max(axis=0), kind="stable")[:MAX_TRIED]
+    likeliest = np.argsort(-trends.reshape(2, -1).max(axis=0), kind="stable")
+    likeliest = likeliest[~is_level[likeliest]][:MAX_TRIED]
     columns = {SCORE: scores} | {int(column): x[:, column] for column in likeliest}
     codes = {column: _bins(values, bins) for column, values in columns.items()}
     factors = []

@@ -11,6 +11,7 @@ from prada_fast.training.auto.basis.result import BasisResult
 from prada_fast.training.auto.basis.sampling import Sample
 from prada_fast.training.auto.basis.search import BasisFit, search_basis
 from prada_fast.training.auto.condensing.stage import condense
+from prada_fast.training.auto.growth.stage import on_all_rows
 from prada_fast.training.checks import POSITIVE
 from prada_fast.training.endings import Ending
 from prada_fast.training.problem import ChosenBlock, FitResult, Problem, WarmStart
@@ -37,7 +38,10 @@ class AutoSchedule(BaseEstimator):
 
     def run(self, problem: Problem) -> FitResult:
         with workers(problem.engine.threads):
-            return self._run(problem)
+            # A large table's smaller models are made from its grown one.
+            sizes = problem.needs_sizes and not problem.is_large
+            proposal = self._run(replace(problem, needs_sizes=sizes))
+            return on_all_rows(problem, proposal, self.sparsity)
 
     def _run(self, problem: Problem) -> FitResult:
         propose = partial(search_basis, problem, problem.order, self.sparsity)

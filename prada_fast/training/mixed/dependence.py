@@ -157,14 +157,17 @@ class _Sites:
             return means, np.zeros(layout.n_features)
         within = [np.sum((c - mean[self.site]) ** 2) for c, mean in zip(x.T, means.T, strict=True)]
         parts = np.array(within) / spare_rows, x.var(axis=0, dtype=float)
-        inside, whole = (np.bincount(layout.feature_of, part, layout.n_features) for part in parts)
+        inside, whole = (
+            np.bincount(layout.feature_of, p * ~layout.is_level, layout.n_features) for p in parts
+        )
         return means, np.where(whole > 0, 1 - inside / np.maximum(whole, 1e-30), 0)
 
     def _first_offsets(self, steady: set[int]) -> Array:
         """From an additive fit of step functions."""
         sample, loss = self.sample, self.problem.engine.loss
-        columns = zip(sample.x.T, self.problem.layout.feature_of.tolist(), strict=True)
-        codes = [bin_codes(column) for column, feature in columns if feature not in steady]
+        layout = self.problem.layout
+        varying = ~(np.isin(layout.feature_of, list(steady)) | layout.is_level)
+        codes = [bin_codes(sample.x[:, column]) for column in np.flatnonzero(varying)]
         (scores,) = loss.constant_scores(sample.y, sample.weight, sample.offset)
         weight = loss.working_weights(sample.y, scores, sample.weight)
         response = loss.working_response(sample.y, scores).astype(float)

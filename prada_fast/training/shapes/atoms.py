@@ -76,6 +76,8 @@ def drawn_for(
 
     chosen = [terms[place] for place in rng.integers(len(terms), size=DRAWN // 2)]
     fresh = draw_units(layout, chosen, centres(len(chosen)), rng, steepest=STEEPEST)
+    # A varied unit would lose its weights by level, and read the code as a number.
+    like = like.take_units(np.flatnonzero(~like.mask[layout.is_level].any(axis=0)))
     parents = rng.integers(max(like.n_units, 1), size=DRAWN // 2 * bool(like.n_units))
     varied = vary_units(like.take_units(parents), centres(len(parents)), rng)
     return aligned(fresh.joined(varied), layout)

@@ -66,7 +66,7 @@ class _Shaper:
         for term in TermSum.of(size.network, layout).terms:
             if len(term.features) > 1 and term.features not in done:
                 parts += main_parts_of(problem.engine, rows, layout, self._dictionary, term)
-        return size._replace(main_parts=parts)
+        return size._replace(main_parts=parts, means=None)
 
     def _projected(self, size: Submodel, rows: DeviceRows, like: Network | None) -> Submodel:
         problem, engine = self._problem, self._problem.engine

@@ -4,15 +4,18 @@
 //   EMULATOR_STATUS=35     what cudaGetDeviceCount returns
 //   EMULATOR_DRIVER=12020  what cudaDriverGetVersion gives
 //   EMULATOR_DEVICES=2     how many there are
-//   EMULATOR_RANK=1        the process's on its machine
+//   EMULATOR_RANK=1        the process's on its machine; a context on another's device is a fault
+//   EMULATOR_CONTEXT=1     the device that the caller has made current; by default none
 //   EMULATOR_MEMORY=bytes  the device's memory
 //   EMULATOR_ONLY_COUNT=1  run no kernel
 #include <cuda_runtime.h>
+#include <dlfcn.h>
 
 #include <cstdlib>
 #include <cstring>
 #include <deque>
 #include <map>
+#include <string>
 #include <vector>
 
 struct EmulatedStream {
@@ -48,11 +51,32 @@ namespace {
 
 using Allocations = std::map<const char*, size_t>;
 Allocations device_memory, pinned_memory;
-int current_device = 0;
 
 size_t setting(const char* name, size_t otherwise) {
   const char* text = std::getenv(name);
   return text ? std::strtoull(text, nullptr, 10) : otherwise;
+}
+
+// The thread's context is its device + 1, or 0 for none.
+uintptr_t context = setting("EMULATOR_CONTEXT", -1) + 1;
+
+int current_device() { return context ? int(context - 1) : 0; }
+
+// As every call does that needs a context, and since CUDA 12 cudaSetDevice too.
+void make_context() {
+  context = current_device() + 1;
+  const size_t own = setting("EMULATOR_RANK", context - 1) % setting("EMULATOR_DEVICES", 1);
+  if (own != context - 1) emulator::fail("made a context on another rank's device");
+}
+
+int get_context(void** found) {
+  *found = reinterpret_cast<void*>(context);
+  return 0;
+}
+
+int set_context(void* chosen) {
+  context = reinterpret_cast<uintptr_t>(chosen);
+  return 0;
 }
 
 bool holds(const Allocations& allocations, const void* pointer, size_t bytes) {
@@ -64,12 +88,14 @@ bool holds(const Allocations& allocations, const void* pointer, size_t bytes) {
 }
 
 cudaError_t allocate(Allocations& allocations, void** pointer, size_t bytes) {
+  make_context();
   *pointer = std::memset(std::malloc(bytes), 0xff, bytes);
   allocations[static_cast<char*>(*pointer)] = bytes;
   return cudaSuccess;
 }
 
 cudaError_t release(Allocations& allocations, void* pointer) {
+  make_context();
   if (!allocations.erase(static_cast<char*>(pointer))) emulator::fail("freed an unknown pointer");
   std::free(pointer);
   return cudaSuccess;
@@ -77,14 +103,20 @@ cudaError_t release(Allocations& allocations, void* pointer) {
 
 }  // namespace
 
+void* emulator::driver_function(const char* name) {
+  if (name == std::string("cuCtxGetCurrent")) return reinterpret_cast<void*>(get_context);
+  if (name == std::string("cuCtxSetCurrent")) return reinterpret_cast<void*>(set_context);
+  fail("this function of the driver is not emulated");
+}
+
 cudaError_t emulator::launch(const cudaLaunchConfig_t& config, std::function<void()> call) {
   const dim3 grid = config.gridDim;
   if (!grid.x || !grid.y || grid.y > 65535 || config.blockDim.x > 1024) {
     return cudaErrorInvalidConfiguration;
   }
-  if (config.dynamicSmemBytes > kSharedLimit || config.stream->device != current_device)
+  if (config.dynamicSmemBytes > kSharedLimit || config.stream->device != current_device())
     return cudaErrorInvalidValue;
-  counts.device = current_device;
+  counts.device = current_device();
   ++counts.launches;
   if (setting("EMULATOR_ONLY_COUNT", 0)) return cudaSuccess;
   return config.stream->push([=] { run_grid(config, call); });
@@ -102,13 +134,14 @@ cudaError_t cudaGetDeviceCount(int* count) {
 }
 
 cudaError_t cudaGetDevice(int* device) {
-  *device = current_device;
+  *device = current_device();
   return cudaSuccess;
 }
 
 cudaError_t cudaSetDevice(int device) {
   if (size_t(device) >= setting("EMULATOR_DEVICES", 1)) return cudaErrorInvalidValue;
-  current_device = device;
+  context = device + 1;
+  make_context();
   return cudaSuccess;
 }
 
@@ -123,6 +156,7 @@ cudaError_t cudaDriverGetVersion(int* version) {
 }
 
 cudaError_t cudaMemGetInfo(size_t* free_bytes, size_t* total_bytes) {
+  make_context();
   *free_bytes = *total_bytes = setting("EMULATOR_MEMORY", size_t{1} << 32);
   for (const auto& allocation : device_memory) *free_bytes -= allocation.second;
   return cudaSuccess;
@@ -162,12 +196,14 @@ cudaError_t cudaMemsetAsync(void* to, int value, size_t bytes, cudaStream_t stre
 }
 
 cudaError_t cudaStreamCreateWithFlags(cudaStream_t* stream, unsigned) {
+  make_context();
   *stream = new EmulatedStream;
-  (*stream)->device = current_device;
+  (*stream)->device = current_device();
   return cudaSuccess;
 }
 
 cudaError_t cudaStreamDestroy(cudaStream_t stream) {
+  make_context();
   delete stream;
   return cudaSuccess;
 }

@@ -38,7 +38,7 @@ class BasisFit:
 def search_basis(problem: Problem, max_order: int, sparsity: float) -> BasisFit | None:
     """Return None if there is nothing to tell from noise."""
     engine, judged, loss = problem.engine, problem.validation, problem.engine.loss
-    sample, folds = informative_rows(engine, problem.rows, budgets.SEARCH_ROWS), list[Array]()
+    sample, folds = informative_rows(engine, problem.rows, problem.search_rows), list[Array]()
     if problem.folds is not None:
         sample, folds = sample.by_fold(problem.folds)
     rows = sample.of(engine, problem.rows)
@@ -57,12 +57,15 @@ def search_basis(problem: Problem, max_order: int, sparsity: float) -> BasisFit 
     constant = deviance()
     fits = [Regression(design, scores, output) for output in range(loss.n_outputs)]
     screen, order = Screen(design), min(max_order, budgets.MAX_ORDER)
-    selections = [Selection(fit, screen, order, sparsity) for fit in fits]
+    columns = budgets.LARGE_COLUMNS if problem.is_large else budgets.MAX_COLUMNS
+    selections = [Selection(fit, screen, order, sparsity, columns) for fit in fits]
     ending = _select(problem, selections, judged_deviance)
     if not (terms := {key.term for fit in fits for key in fit.members}):
         return None
     if not ending.is_cut_short and max(map(len, terms)) == order < max_order:
         ending = Ending(ending.stage, f"it reached the limit of {order} features in a term", True)
+    if problem.is_large:  # growth goes on from here
+        ending = Ending(ending.stage, ending.reason)
     readouts, shifts = zip(*(_finished(fit, sparsity) for fit in fits), strict=True)
     fitted, left_out = deviance(), deviance(np.array(shifts))
     gain = n * (constant - left_out) / np.mean([fit.noise for fit in fits])

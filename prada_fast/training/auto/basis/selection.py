@@ -53,15 +53,22 @@ def select(
         with selection.fit.turn():
             selection.settle()
     if any(selection.is_crowded for selection in selections):
-        reason = (
-            f"it reached the limit of {budgets.MAX_COLUMNS:,} basis functions, and left some out"
-        )
+        most = selections[0].max_columns
+        reason = f"it reached the limit of {most:,} basis functions, and left some out"
         return Ending("basis search", reason, True)
     return ending
 
 
 class Selection:
-    def __init__(self, fit: Regression, screen: Screen, max_order: int, sparsity: float) -> None:
+    def __init__(
+        self,
+        fit: Regression,
+        screen: Screen,
+        max_order: int,
+        sparsity: float,
+        max_columns: int | None = None,
+    ) -> None:
+        self.max_columns = max_columns or budgets.MAX_COLUMNS
         self.fit, self._screen, self._max_order, self._sparsity = fit, screen, max_order, sparsity
         self._candidates = Candidates(fit, len(screen.features), sparsity)
         self.idle_rounds = 0  # in a row
@@ -96,7 +103,7 @@ class Selection:
                 self._candidates.known[block.key] = known
                 if block.width:
                     added.append((block.first(block.useful_width(own.ridge)), own.ridge))
-            fit.add_all(added, budgets.MAX_COLUMNS + budgets.SPARE_COLUMNS)
+            fit.add_all(added, self.max_columns + budgets.SPARE_COLUMNS)
             fit.refit(only_added=True)
         self.settle()
 
@@ -118,7 +125,7 @@ class Selection:
         least = max(least, budgets.WARM_GAIN * self._is_warm)
         gain = (before - self.fit.expected_deviance) / self.fit.noise / self.fit.reference
         is_idle = number >= choices.PAIR_ROUNDS - 1 and gain < least
-        is_last = self._is_warm or len(self.fit.places) > FULL * budgets.MAX_COLUMNS
+        is_last = self._is_warm or len(self.fit.places) > FULL * self.max_columns
         self.idle_rounds = min(self.idle_rounds + 1 + is_last, 2) if is_idle else 0
 
     def _profit(self, trial: Trial) -> tuple[float, float]:
@@ -158,7 +165,7 @@ class Selection:
                 heapq.heappush(queue, (-profit, place))
                 continue
             width = trial.block.useful_width(ridge)
-            if width > budgets.MAX_COLUMNS + budgets.SPARE_COLUMNS - len(fit.places):
+            if width > self.max_columns + budgets.SPARE_COLUMNS - len(fit.places):
                 self.is_crowded = True
                 continue
             parts = trial.cross[:, :width], trial.whitened[:, :width], trial.moments[:width]
@@ -233,8 +240,11 @@ class Selection:
                 drop(left)
         yields = {key: profits[key,] / len(blocks[key]) for key in fit.members}
         poorest = 0.0
-        while len(fit.places) > budgets.MAX_COLUMNS:
-            poorest = yields[key := min(fit.members, key=yields.__getitem__)]
-            drop((key,))
-            self.is_crowded = True
+        while len(fit.places) > self.max_columns:
+            # Two blocks that stand in for each other both look poor, until one of them has gone.
+            key = min(fit.members, key=yields.__getitem__)
+            yields[key] = profit((key,)) / len(blocks[key])
+            if yields[key] <= min(yields[other] for other in fit.members):
+                poorest, self.is_crowded = yields[key], True
+                drop((key,))
         self._candidates.crowding += max(poorest, 0) / self._sparsity

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from prada_fast.engine import DeviceRows
 from prada_fast.losses import NOISE_FLOOR
 from prada_fast.network import Array, Network
 from prada_fast.training import budgets, choices
@@ -16,7 +17,8 @@ from prada_fast.training.auto.condensing.grow import grow
 from prada_fast.training.auto.condensing.lasso import adam_stage, lasso_path, starting_units
 from prada_fast.training.auto.condensing.prune import QUICK, THOROUGH, settled
 from prada_fast.training.auto.condensing.refit import refit
-from prada_fast.training.problem import FitResult, HistoryRow, Problem
+from prada_fast.training.auto.growth.purifying import Purification
+from prada_fast.training.problem import FitResult, HistoryRow, Problem, Submodel
 
 
 def condense(problem: Problem, basis: BasisFit, sparsity: float) -> FitResult | None:
@@ -90,7 +92,16 @@ class Condensing:
         # Converge first, or the progress of a trial's refit would be credited to its removal.
         network = refit(search, self.fit.network, 2 * budgets.REFIT_ROUNDS).network
         self._record("prune", last, settled(search, network, THOROUGH))
-        return self._lag(last) <= 0
+        lag = self._lag(last)
+        # The proposal has paid as much to keep its terms from undoing each other.
+        return lag <= -choices.DEAR_SHARE or (lag <= 0 and not self._cancels(first.rows))
+
+    def _cancels(self, rows: DeviceRows) -> bool:
+        problem = replace(self._problem, rows=rows, stream=None)
+        (whole,), _ = Purification(problem, rows, [Submodel(self.fit.network, np.nan)]).run()
+        terms = whole.values(problem.engine, rows)
+        most = choices.TOLERATED_CANCELLATION * rows.mean(terms.sum(axis=0) ** 2)
+        return bool(rows.mean(terms**2).sum() > most)
 
     def _grow_and_prune(self, search: Search, is_last: bool) -> bool:
         """Go on until neither helps. Return False if the proposal is out of reach."""
@@ -103,6 +114,8 @@ class Condensing:
             gain = (robust.score(network) - robust.score(found)) / search.n
             self._record("grow", search, found if gain > 0 else network)
             lags.append(self._lag(search))
+            if self._problem.is_large and self.fit.network.n_parameters > budgets.LARGE_MOVING:
+                return False
             if lags[-1] > budgets.CATCH_UP * max(*-np.diff(lags[-3:]), budgets.LEAST_PACE):
                 return False
             is_idle = gain < max(search.parameter_penalty / search.n, budgets.MIN_GAIN)

@@ -1,0 +1,179 @@
+"""Growth on all the rows, through the estimators."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special
+from sklearn.metrics import log_loss, mean_pinball_loss
+
+from prada_fast import PradaClassifier, PradaRegressor, load
+from prada_fast.training import budgets
+
+ONE = {"random_state": 0, "n_jobs": 1, "verbose": False}
+
+
+def uniform(n, seed, width=4):
+    rng = np.random.default_rng(seed)
+    return pd.DataFrame(rng.uniform(-1, 1, (n, width))).add_prefix("x"), rng
+
+
+def shops(n, seed, n_shops=60):
+    """Return the rows, and their mean: a curve, a step, and each shop's own slope."""
+    X, rng = uniform(n, seed)
+    shop, slopes = rng.integers(n_shops, size=n), np.random.default_rng(9).normal(size=n_shops)
+    X["shop"] = [f"s{i}" for i in shop]
+    return X, (np.sin(3 * X.x0) + (X.x1 > 0.3) + slopes[shop] * X.x2).to_numpy(), rng
+
+
+def terms_of(model):
+    return {frozenset(component.features) for component in model.components_}
+
+
+def rmse(first, second):
+    return np.mean((first - second) ** 2) ** 0.5
+
+
+@pytest.fixture(scope="module")
+def by_shop():
+    X, mean, rng = shops(8000, 0)
+    y = mean + rng.normal(0, 0.3, len(X))
+    return PradaRegressor(**ONE).fit(X, y), X, y
+
+
+@pytest.fixture
+def short_search(monkeypatch):
+    """Makes a few thousand rows a large table."""
+    monkeypatch.setattr(budgets, "LARGE_ROWS", 5000)
+    monkeypatch.setattr(budgets, "LARGE_SEARCH_ROWS", 1000)
+
+
+def test_each_level_gets_its_own_slope_and_no_pair_is_false(by_shop):
+    new, mean, _ = shops(3000, 1)
+    assert rmse(by_shop[0].predict(new), mean) < 0.12
+    assert {term for term in terms_of(by_shop[0]) if len(term) > 1} == {frozenset({"shop", "x2"})}
+
+
+def test_an_interaction_leaves_no_level_a_main_effect(by_shop):
+    model, X, _ = by_shop
+    terms = model.contributions(X)
+    assert terms["f(x2, shop)"].groupby(X.shop).mean().abs().max() < 1e-3
+    assert terms.mean().abs().max() < 1e-4
+    assert np.allclose(terms.sum(axis=1) + model.intercept_, model.predict(X), atol=1e-4)
+
+
+def test_an_unseen_level_has_about_the_average_slope(by_shop):
+    new = shops(2000, 2)[0].assign(shop="new")
+    with pytest.warns(UserWarning, match="not seen"):
+        assert by_shop[0].contributions(new)["f(x2, shop)"].std() < 0.2
+
+
+def test_smaller_models_of_a_grown_one_add_up_and_are_saved(by_shop, tmp_path):
+    model, X, y = by_shop
+    model.save(tmp_path / "model.json")
+    loaded, table = load(tmp_path / "model.json"), model.tradeoff_
+    assert table.n_components.is_monotonic_decreasing
+    assert table.n_components.iloc[-1] == 0
+    for count, error in zip(table.n_components, table.training_mse, strict=True):
+        small = loaded.smaller(count)
+        predicted, terms = small.predict(X), small.contributions(X)
+        assert np.array_equal(predicted, model.smaller(count).predict(X))
+        assert np.allclose(terms.sum(axis=1) + small.intercept_, predicted, atol=1e-4)
+        assert (terms.mean().abs() < 1e-3).all()
+        assert np.mean((predicted - y) ** 2) == pytest.approx(error, rel=0.05)
+
+
+def test_neither_the_seed_nor_the_threads_change_a_bit(by_shop):
+    model, X, y = by_shop
+    other = PradaRegressor(random_state=1, n_jobs=3, verbose=False).fit(X, y)
+    assert np.array_equal(other.predict(X), model.predict(X))
+
+
+def test_a_fit_resumes_after_growth_with_the_same_bits(by_shop, tmp_path):
+    model, X, y = by_shop
+    for _ in range(2):
+        again = PradaRegressor(checkpoint=tmp_path, **ONE).fit(X, y)
+        assert np.array_equal(again.predict(X), model.predict(X))
+
+
+@pytest.mark.parametrize("limit", [{"max_order": 1}, {"max_components": 2}])
+def test_growth_keeps_to_the_limits(by_shop, limit):
+    model = PradaRegressor(**limit, **ONE).fit(*by_shop[1:])
+    assert max(map(len, terms_of(model))) <= limit.get("max_order", 3)
+    assert len(model.components_) <= limit.get("max_components", 5)
+
+
+def test_a_monotone_curve_stays_so_beside_links_by_level(by_shop):
+    model = PradaRegressor(monotonic_cst={"x1": 1}, **ONE).fit(*by_shop[1:])
+    new, mean, _ = shops(2000, 1)
+    assert rmse(model.predict(new), mean) < 0.15
+    assert (model.predict(new.assign(x1=new.x1 + 0.05)) >= model.predict(new) - 1e-5).all()
+
+
+def test_counts_with_an_exposure_get_slopes_by_level():
+    X, mean, rng = shops(12_000, 0)
+    X["years"] = rng.uniform(0.5, 4, len(X))
+    model = PradaRegressor(loss="poisson", exposure="years", **ONE)
+    model.fit(X, y := rng.poisson(X.years * np.exp(mean / 2)))
+    assert rmse(np.log(model.predict(X) / X.years), mean / 2) < 0.1
+    assert model.predict(X).sum() == pytest.approx(y.sum(), rel=1e-3)
+
+
+def test_a_quantile_follows_each_level_s_spread():
+    X, rng = uniform(6000, 0, 1)
+    route = rng.integers(50, size=len(X))
+    X["route"], spread = [f"r{i}" for i in route], np.exp(np.linspace(-1, 1, 50))[route]
+    y, truth = X.x0 + spread * rng.normal(size=len(X)), X.x0 + spread * special.ndtri(0.9)
+    found = PradaRegressor(loss="quantile", quantile=0.9, **ONE).fit(X, y).predict(X)
+    fresh = X.x0 + spread * rng.normal(size=len(X))
+    ours, best = (mean_pinball_loss(fresh, own, alpha=0.9) for own in (found, truth))
+    assert ours < 1.06 * best
+
+
+def test_each_of_many_levels_can_favour_any_class():
+    rng = np.random.default_rng(0)
+    payee, scores = rng.integers(96, size=9000), rng.normal(0, 2, (96, 6))
+    chances = special.softmax(scores[payee], axis=1)
+    X = pd.DataFrame({"payee": [f"p{i}" for i in payee], "amount": rng.normal(size=len(payee))})
+    y = (chances.cumsum(axis=1) < rng.random((len(X), 1))).sum(axis=1)
+    found = PradaClassifier(**ONE).fit(X[:6000], y[:6000]).predict_proba(X[6000:])
+    assert log_loss(y[6000:], found) < log_loss(y[6000:], chances[6000:]) + 0.09
+
+
+def test_a_weak_term_that_only_all_the_rows_prove_gets_in(short_search):
+    X, rng = uniform(60_000, 0)
+    y = np.sin(3 * X.x0) + 0.08 * np.sin(4 * X.x1) + 0.15 * X.x2 * X.x3 + rng.normal(size=len(X))
+    model = PradaRegressor(**ONE).fit(X, y)
+    assert {frozenset({"x1"}), frozenset({"x2", "x3"})} <= terms_of(model)
+    assert sum(len(term) > 1 for term in terms_of(model)) == 1
+    assert model.contributions(X).mean().abs().max() < 1e-4
+
+
+@pytest.mark.parametrize("kind", [PradaRegressor, PradaClassifier])
+def test_four_features_can_share_a_term(short_search, kind):
+    X, rng = uniform(30_000, 0, 5)
+    score = 6 * (X.iloc[:, :4] > -0.2).all(axis=1) - 2
+    y = rng.random(len(X)) < special.expit(score)
+    model = kind(max_order=4, **ONE).fit(X, y if kind is PradaClassifier else y.astype(float))
+    assert frozenset(X.columns[:4]) in terms_of(model)
+
+
+def test_noise_that_a_day_s_rows_share_grows_nothing(short_search):
+    rng, days = np.random.default_rng(0), np.repeat(np.arange(400), 50)
+    X = pd.DataFrame({"day": days, "site": [f"s{i}" for i in range(50)] * 400})
+    X["weather"], X["x"] = rng.normal(size=400)[days], rng.normal(size=len(X))
+    y = X.x + rng.normal(size=400)[days] + rng.normal(0, 0.5, len(X))
+    model = PradaRegressor(time="day", **ONE).fit(X, y)
+    assert terms_of(model) == {frozenset({"x"})}
+
+
+def test_streamed_rows_grow_as_those_in_memory_do(by_shop, tmp_path, monkeypatch):
+    model, X, y = by_shop
+    for name, value in {"MIN_SAMPLE": 2000, "MAX_SAMPLE": 2000}.items():
+        monkeypatch.setattr(f"prada_fast.data.streaming.reservoir.{name}", value)
+    monkeypatch.setattr("prada_fast.data.streaming.store.MAX_CHUNK_ROWS", 1024)
+    for part, rows in X.assign(y=y).sort_values("shop").groupby(np.arange(len(X)) // 1000):
+        rows.to_parquet(tmp_path / f"{part}.parquet", index=False)
+    streamed = PradaRegressor(**ONE).fit(str(tmp_path / "*.parquet"), "y")
+    new, mean, _ = shops(3000, 1)
+    assert rmse(streamed.predict(new), mean) < 1.5 * rmse(model.predict(new), mean)
+    assert streamed.contributions(X).mean().abs().max() < 1e-2
