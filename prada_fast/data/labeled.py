@@ -3,6 +3,7 @@
 import pickle
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -64,6 +65,22 @@ class LabeledTable:
         weight = None if self.weight is None else self.weight[rows]
         table, y, position = self.table.take(rows), self.y[rows], self.position[rows]
         return replace(self, table=table, y=y, weight=weight, position=position)
+
+
+class TableReader:
+    """Rows in memory, in batches as if they came from a source."""
+
+    BATCH_CELLS = 1 << 21
+
+    def __init__(self, rows: LabeledTable) -> None:
+        self._rows, self.notes, self.first_position = rows, ReadingNotes(), 0
+
+    def again(self) -> Iterator[LabeledTable]:
+        count = -(-len(self._rows) * len(self._rows.table.names) // self.BATCH_CELLS)
+        ends = (len(self._rows) * place // count for place in range(count + 1))
+        return (self._rows.take(np.arange(*span)) for span in pairwise(ends))
+
+    first_pass = again
 
 
 class LabeledReader:

@@ -133,6 +133,8 @@ def as_dates(column: Column, name: str, zone: str | None) -> pd.DatetimeIndex:
     series = pd.Series(column)
     if series.isna().all():
         return pd.DatetimeIndex(np.full(len(series), np.datetime64("NaT", "s")))
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind == "M":
+        return pd.DatetimeIndex(series)
     if isinstance(series.dtype, pd.PeriodDtype):
         series = series.dt.to_timestamp()
     if kind_of(series) == "number":

@@ -10,7 +10,7 @@ import numpy as np
 
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.layout import Layout
-from prada_fast.data.labeled import LabeledReader
+from prada_fast.data.labeled import LabeledReader, TableReader
 from prada_fast.data.reading.options import ReadingNotes
 from prada_fast.data.sharing.folds import Folds
 from prada_fast.data.streaming.reservoir import Reservoir
@@ -63,7 +63,9 @@ class KnownRows(NamedTuple):
 
 
 class LocalRows:
-    def __init__(self, engine: Engine, reader: LabeledReader | None = None, rank: int = 0) -> None:
+    def __init__(
+        self, engine: Engine, reader: LabeledReader | TableReader | None = None, rank: int = 0
+    ) -> None:
         self.engine, self._reader, self.rank = engine, reader, rank
         self._chunks: RowStore | list[EncodedRows] = []
         self._resident: list[tuple[DeviceRows, EncodedRows]] = []  # the first chunks, on a GPU

@@ -10,12 +10,13 @@ import pandas as pd
 from prada_fast.data.features.classes import Classes
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.layout import Layout
-from prada_fast.data.features.learning import EncodingOptions, learn_encoder
+from prada_fast.data.features.learning import EncodingOptions, column_roles, learn_encoder
 from prada_fast.data.features.scoring import TraitFit
 from prada_fast.data.features.target_coding import TargetCoding
-from prada_fast.data.labeled import LabeledTable
+from prada_fast.data.labeled import LabeledTable, TableReader
 from prada_fast.data.reading.options import Conventions, ReadingNotes
 from prada_fast.data.sharing.folds import Folds
+from prada_fast.data.streaming import reservoir
 from prada_fast.data.streaming.store import EncodedRows
 from prada_fast.data.times import unit_of
 from prada_fast.data.values import as_labels
@@ -53,16 +54,32 @@ class TrainingData:
     def read(
         cls, shard: LocalRows, cluster: Cluster, categories: Collection[str], seed: int
     ) -> Self:
-        (reservoir, notes), *others = cluster.gather(shard, "reservoir", categories, seed)
+        (whole, notes), *others = cluster.gather(shard, "reservoir", categories, seed)
         for other_reservoir, other_notes in others:
-            reservoir.absorb(other_reservoir)
+            whole.absorb(other_reservoir)
             notes.absorb(other_notes)
-        examples, sampled, needed, shares = reservoir.result()
-        if sampled.sum() == reservoir.n_rows and cluster.size == 1:
+        examples, sampled, needed, shares = whole.result()
+        if sampled.sum() == whole.n_rows and cluster.size == 1:
             return replace(cls.of(examples), notes=notes)
         more = None if (shares == sampled).all() else shares
-        data = cls(examples, reservoir.n_rows, sampled, needed, shares=more)
+        data = cls(examples, whole.n_rows, sampled, needed, shares=more)
         return replace(data, shard=shard, cluster=cluster, notes=notes)
+
+    def _streamed(self, engine: Engine, options: EncodingOptions) -> Self:
+        """Return a large table in memory as if it had been read from a source: a sample then
+        serves all that needs no more."""
+        categories = [
+            n
+            for n, role in column_roles(options, self.examples.table).items()
+            if role in ("categorical", "random_effect", "ar_start")
+        ]
+        read = self.read(
+            LocalRows(engine, TableReader(self.examples)), Cluster(), categories, seed=0
+        )
+        kept = "examples", "sampled", "needed", "shard", "shares"
+        return replace(
+            self, n_rows=len(self.examples), **{name: getattr(read, name) for name in kept}
+        )
 
     @property
     def sample(self) -> LabeledTable:
@@ -133,6 +150,8 @@ class TrainingData:
     ) -> tuple[Encoder, Layout, EncodedRows, RowStream]:
         """Return the encoder, how a fit may use its columns, the sample in random order, and a
         stream of all the rows."""
+        if options.robust and self.shard is None and len(self.examples) > reservoir.MAX_SAMPLE:
+            return self._streamed(engine, options).encode(engine, options, rng, fit_traits)
         # How many rows of the source each example stands for, in proportion.
         counts = (
             None

@@ -86,9 +86,12 @@ class FitSettings:
         cluster, helpers = cluster or Cluster(), None
         if self.spreads_starts and cluster.size > 1:
             cluster, helpers = Cluster(), Helpers(cluster, LocalRows(self.engine))
+        seed = (
+            0 if self.encoding.robust else self.seed
+        )  # the default fit's terms must not follow it
         with self.progress.stage("read", None, logged=False):
             shard = self.shard(source, y, weight, cluster)
-            dataset = TrainingData.read(shard, cluster, hints.categories, self.seed)
+            dataset = TrainingData.read(shard, cluster, hints.categories, seed)
         from_text = bool(source.files) and not source.is_cheap_to_reread
         na_values = list(source.options.na_values)
         dataset = replace(dataset, helpers=helpers)

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from prada_fast import _native
 from prada_fast.data.features.base import Feature, places_by_column
@@ -23,6 +24,7 @@ from prada_fast.data.values import as_floats, with_missing
 from prada_fast.network import Array
 
 BLOCK_CELLS = 1 << 20
+FEW_ROWS = 4096
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,9 @@ class Encoder:
 
     def inputs(self, table: Table) -> list[Column]:
         """Return each feature's values."""
-        columns = self.match(table).columns
+        return self._read(self.match(table).columns)
+
+    def _read(self, columns: list[Column]) -> list[Column]:
         if not self.layout.trends:
             return columns
         found = []
@@ -157,11 +161,31 @@ class Encoder:
             return None
         return exposure.offsets(self.columns_of(examples.table)[exposure.name], examples.position)
 
+    def _distinct_dates(self, columns: list[Column]) -> tuple[list[Column], dict[str, Array]]:
+        """Many rows share a date, and its calendar is dear. Return the columns with each such date
+        only once, and by column the rows' places among those."""
+        columns, repeats = list(columns), {}
+        for place, name in enumerate(self.columns):
+            if (
+                self.is_split(name)
+                and len(columns[place]) > FEW_ROWS
+                and columns[place].dtype.kind == "M"
+            ):
+                repeats[name], dates = pd.factorize(columns[place], use_na_sentinel=False)
+                columns[place] = pd.Series(dates)
+        return columns, repeats
+
     def encode(self, table: Table, threads: int = 1) -> Array:
         """Return an array of shape (rows, encoded columns) in Fortran order."""
         encoded = np.empty((self.layout.n_columns, table.n_rows), np.float32)
-        columns, (plain, settings, targets) = self.inputs(table), self._plain
-        sources = [as_floats(columns[place], self.names[place]) for place in plain]
+        columns, repeats = self._distinct_dates(self.match(table).columns)
+        columns, (plain, settings, targets) = self._read(columns), self._plain
+
+        def by_row(place: int, values: Array) -> Array:
+            rows = repeats.get(self.features[place].column)
+            return values if rows is None else values[rows]
+
+        sources = [by_row(i, as_floats(columns[i], self.names[i])) for i in plain]
         # Missing and infinite values take the general way, which fills them in or refuses them.
         all_finite = _native.scale_columns(sources, settings, targets, encoded, threads)
         done = set(plain if all_finite else ())
@@ -169,7 +193,7 @@ class Encoder:
             if place not in done:
                 first = int(np.searchsorted(self.layout.feature_of, place))
                 for column, values in enumerate(feature.encode(columns[place]), start=first):
-                    encoded[column] = values
+                    encoded[column] = by_row(place, values)
         return encoded.T
 
     def encode_in_blocks(self, table: Table, threads: int = 1) -> Iterator[Array]:

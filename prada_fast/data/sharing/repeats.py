@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from prada_fast.data.labeled import LabeledTable
-from prada_fast.data.table import Column
+from prada_fast.data.table import Column, fair_sample
 from prada_fast.data.values import as_labels, kind_of
 from prada_fast.network import Array
 
@@ -14,6 +14,7 @@ MIN_DISTINCT_ALONE = 100  # likewise, for a table of one column
 MAX_COPIES = 5  # of the typical row
 BY_CHANCE = 0.25  # copies need chance to explain under this share of what is seen
 MIN_EXPECTED = 5  # equal rows, whose absence shows that a table was aggregated
+VARIED = 1600  # values, so that a sixteenth of them are a fair sample
 FIRST_LOOK = 50_000  # rows: one column whose values never repeat rules out all copies
 
 
@@ -22,13 +23,28 @@ def _codes(column: Column, name: str) -> Array:
     return pd.factorize(column)[0] + 1 if is_plain else as_labels(column, name)[0]
 
 
-def _joined(columns: list[Array]) -> Array:
-    """Return codes from 0, in order of appearance, that are equal where all the columns' are."""
+def _hashes(columns: list[Array]) -> Array:
     hashes = np.zeros(len(columns[0]), np.uint64)
     for codes in columns:
         hashes = (hashes ^ hashes >> np.uint64(29)) * np.uint64(0x9E3779B97F4A7C15)
         hashes += codes.astype(np.uint64) + np.uint64(1)
-    return pd.factorize(hashes)[0]
+    return hashes
+
+
+def _joined(columns: list[Array]) -> Array:
+    """Return codes from 0, in order of appearance, that are equal where all the columns' are."""
+    return pd.factorize(_hashes(columns))[0]
+
+
+def _equal_share(rows: LabeledTable) -> float:
+    """Among the rows that have a sixteenth of the values of the most varied column. Equal rows are
+    in or out together."""
+    first = rows.take(fair_sample(len(rows), FIRST_LOOK)).table
+    counts = [_count(codes) for codes in map(_codes, first.columns, first.names)]
+    place = int(np.argmax(counts))
+    if counts[place] >= VARIED:
+        rows = rows.take(_codes(rows.table.columns[place], first.names[place]) % 16 == 0)
+    return 1 - _count(_joined([*map(_codes, rows.table.columns, first.names)])) / len(rows)
 
 
 def _count(codes: Array) -> int:
@@ -54,7 +70,9 @@ class Repeats:
         step = -(-len(rows) // FIRST_LOOK)
         blocks = np.arange(len(rows)) // 16 % step == 0  # copies often lie side by side
         most = (1 - COPIED_SHARE / step / 2) * blocks.sum()
-        return all(len(pd.unique(np.asarray(own)[blocks])) < most for own in floats)
+        if not all(len(pd.unique(np.asarray(own)[blocks])) < most for own in floats):
+            return False
+        return step == 1 or _equal_share(rows) > COPIED_SHARE / 2
 
     def _distinct_by_chance(self) -> int:
         """If targets had nothing to do with cells."""
