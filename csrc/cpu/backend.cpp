@@ -54,7 +54,8 @@ class CpuBackend : public Backend {
     const Rows& rows = table.rows;
     const Plan plan(net, rows.columns, kPitch);
     const double start = output_of ? 0.0 : double(net.theta[net.b2_at()]);
-    const Demand demand{forward_cost(net) + outputs, 1 + 2 * int64_t(outputs), 0};
+    const Demand demand{forward_cost(net) + outputs, 1 + 2 * int64_t(outputs), 0,
+                        net.lookups.count};
     with_pass(plan, rows, demand, watch, [&](Pass& pass) {
       pass.for_each_chunk({0, rows.count}, [&](const Chunk& chunk, int64_t row, int real, int64_t) {
         double* sums = reinterpret_cast<double*>(chunk.scratch + kPitch);

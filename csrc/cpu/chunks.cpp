@@ -29,6 +29,7 @@ Chunk Workspace::gather(const Rows& rows, int64_t begin, int count) {
   copy_column(rows.weight, 1, 1.0f);
   int32_t level[kChunkRows];
   Source known{-1, 0, nullptr};  // whose levels those are
+  bool is_one_level = false;     // as in most chunks of a table that is sorted by site
   for (const Source& source : used_) {
     const float* from = rows.x + source.column * rows.column_stride;
     if (!source.by_level) {
@@ -40,9 +41,14 @@ Chunk Workspace::gather(const Rows& rows, int64_t begin, int count) {
         level[row] = level_in(from[(begin + row) * rows.row_stride], source.levels);
       }
       known = source;
+      is_one_level = std::count(level, level + count, level[0]) == count;
     }
     const float* by_level = source.by_level;
-    for (int row = 0; row < count; ++row) to[row] = by_level[level[row]];
+    if (is_one_level) {
+      std::fill_n(to, count, by_level[level[0]]);
+    } else {
+      for (int row = 0; row < count; ++row) to[row] = by_level[level[row]];
+    }
     std::fill(to + count, to + padded, 0.0f);
     to += kPitch;
   }

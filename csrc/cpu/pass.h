@@ -15,9 +15,14 @@ namespace prada::cpu {
 // What a kernel needs. `row_cost` is roughly its multiply-adds for one row.
 struct Demand {
   int64_t row_cost, scratch_columns, sums;
+  int64_t lookups = 0;  // each is a column too
 
   // Long chunks fold their lanes less often, but many long columns would overflow the L2 cache.
-  int64_t chunk_rows() const { return scratch_columns <= 160 ? kChunkRows : kChunkRows / 2; }
+  int64_t chunk_rows() const {
+    return lookups > 320                     ? kChunkRows / 4
+           : scratch_columns + lookups > 160 ? kChunkRows / 2
+                                             : kChunkRows;
+  }
   int64_t chunks_in(int64_t rows) const { return (rows + chunk_rows() - 1) / chunk_rows(); }
 };
 

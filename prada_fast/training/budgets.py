@@ -91,6 +91,7 @@ FIRST_SCREEN_ROWS = 150_000
 SCREEN_GROWTH = 1.6  # of those rows, from one round to the next
 SCREEN_LEAP = 8  # or if nothing has shown
 WIDENING_ROWS = 1_500_000  # at most, once signal is being left in the terms that have grown
+RESTING_ROUNDS = 2  # in which a term that showed nothing is tried only if no other shows anything
 SCREENED_TERMS = 100  # in one look, besides the single features
 GRID_CELLS = 1 << 17  # of one term, and so the most levels of a link by level
 SCREEN_CELLS = 1 << 20  # of all: 64 MB

@@ -174,7 +174,9 @@ def _day_as_text(day: float) -> str:
 
 def zone_of(column: Column) -> str | None:
     """Return a name that pandas can read back; a zone without one is kept as UTC."""
-    if (zone := getattr(next(iter(pd.Series(column).dropna()), None), "tzinfo", None)) is None:
+    if (
+        zone := getattr(next(iter(pd.Series(column).dropna().head(1)), None), "tzinfo", None)
+    ) is None:
         return None
     if place := re.search(r"zoneinfo/([\w/+-]+)", str(zone)):  # as dateutil spells it
         zone = place[1]

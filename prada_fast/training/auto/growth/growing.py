@@ -48,7 +48,10 @@ class Output:
     promises: list[Promise] = field(default_factory=list)  # by bundle
     priorities: dict[FeatureSet, float] = field(default_factory=dict)  # when last screened
     refused: set[FeatureSet] = field(default_factory=set)
+    rests: dict[FeatureSet, int] = field(default_factory=dict)  # until which round it is not tried
+    rounds: int = 0
     idle_rounds: int = 0
+    paid_for: float = np.inf  # how many bundles the last confirmed round's gain would pay for
     is_widening: bool = False  # more bundles pay too little, so only terms without any get one
     ending: Ending | None = None
 
@@ -115,6 +118,7 @@ class Growth:
         least = choices.BUNDLE_COST * self._sparsity * len(new) * self._reference * before.sum()
         if is_confirmed := gains.sum() > choices.CONFIRMING_ERRORS * error:
             output.bundles, self._held_gain = bundles, self._held_gain + gains.sum()
+            output.paid_for = len(new) * gains.sum() / (least + 1e-300)
             output.promises += [own._replace(cells=np.zeros(0)) for own in promises]
             self._screen.bins |= {own.term: own.bins for own in promises}
             rows.publish(output.place, bundles)
@@ -140,21 +144,27 @@ class Growth:
         """Each look takes more rows, since what is left is fainter. The last takes them all."""
         packed, terms = PackedBundles.of(output.bundles), self._terms
         known = {*terms, *((feature,) for term in terms for feature in term)}
-        room = max(round(len(output.bundles) * choices.GROWTH_SHARE), choices.FIRST_BUNDLES)
-        room = min(room, self._most_bundles - len(output.bundles))
+        # Each round gains about half as much for a bundle as the one before.
+        room = round(min(len(output.bundles) * choices.GROWTH_SHARE, output.paid_for / 2))
+        room = min(max(room, choices.FIRST_BUNDLES), self._most_bundles - len(output.bundles))
         spent = output.refused | {own.term for own in output.promises if output.is_widening}
         offers = [t for t in self._screen.offers(terms, self._problem.order) if t not in spent]
+        offers.sort(key=lambda t: -output.priorities.get(t, np.inf) if t[1:] else -np.inf)
+        tried = [term for term in offers if output.rests.get(term, 0) <= output.rounds]
+        output.rounds += 1
         while True:
-            offers.sort(key=lambda t: -output.priorities.get(t, np.inf) if t[1:] else -np.inf)
             seen = output.n_screened
-            promises = self._screen.promises(offers, packed, output.place, seen)
+            promises = self._screen.promises(tried, packed, output.place, seen)
             output.priorities |= {promise.term: promise.priority for promise in promises}
+            faint = (own.term for own in promises if own.z < choices.KNOWN_TERM_Z - 1)
+            output.rests |= dict.fromkeys(faint, output.rounds + budgets.RESTING_ROUNDS)
             picks = self._picker(promises, known, room, output.is_widening)
             factor = budgets.SCREEN_GROWTH if picks else budgets.SCREEN_LEAP
             most = max(budgets.WIDENING_ROWS, seen) if output.is_widening else np.inf
             output.n_screened = round(min(factor * seen, self._rows.n_rows, most))
-            if picks or seen == output.n_screened:
+            if picks or (seen == output.n_screened and tried == offers):
                 return picks
+            tried = offers
 
     def _trained(
         self,

@@ -48,9 +48,10 @@ def _sums(
     inputs: Inputs,
     grids: Sequence[Grid],
 ) -> Array:
-    """Return the cells, and then each output's summed gradient and curvature."""
+    """Return the cells, each output's summed gradient and curvature, and the sums of each term
+    and of the weights."""
     sums = CellSums([axes for _, axes in grids], value_of=[line for line, _ in grids])
-    totals = np.zeros((2, len(wholes)))
+    totals, by_line = np.zeros((2, len(wholes))), np.zeros(sum(len(w.terms) for w in wholes) + 1)
     for rows in chunks:
         by_output = [whole.values(engine, rows) for whole in wholes]
         scores = np.array([v.sum(0) + w.intercept for v, w in zip(by_output, wholes, strict=True)])
@@ -59,9 +60,12 @@ def _sums(
         totals[0] += engine.loss.gradient(rows.target, scores) @ weight
         totals[1] += engine.loss.curvature(rows.target, scores) @ weight
         values = np.vstack(by_output, dtype=np.float32)
-        values *= weight
-        engine.add_to_cells(sums, engine.load(inputs.narrowed(rows.x, None)), values, weight)
-    return np.append(sums.cells, totals)
+        if rows.weight is not None:
+            values *= weight
+        by_line += np.append(values.sum(axis=1, dtype=float), weight.sum(dtype=float))
+        if grids:
+            engine.add_to_cells(sums, engine.load(inputs.narrowed(rows.x, None)), values, weight)
+    return np.concatenate([sums.cells, totals.ravel(), by_line])
 
 
 class Purification:
@@ -106,18 +110,20 @@ class Purification:
         """Return the terms, and a Newton step for each output's intercept."""
         axes, grids = [self._axes_of(term) for term in self._terms], dict[Grid, None]()
         for line, own in enumerate(axes):
-            grids |= dict.fromkeys([(line, ()), *((line, (axis,)) for axis in own)])
+            grids |= dict.fromkeys((line, (axis,)) for axis in own)
             grids |= dict.fromkeys((0, pair) for pair in combinations(own, 2))
-        if not grids:
+        if not axes:
             return self._wholes, np.zeros(len(self._wholes))
         found = self._problem.all_rows.over_chunks(_sums, self._wholes, self._inputs, list(grids))
         sums = CellSums([own for _, own in grids])
-        sums.cells, totals = np.split(found, [len(sums.cells)])
+        sums.cells, totals, by_line = np.split(found, [len(sums.cells), -len(axes) - 1])
         cells = {grid: sums[place][..., 0, :] for place, grid in enumerate(grids)}
         lines, wholes = iter(range(len(axes))), []
         for whole, moves in zip(self._wholes, self._moves, strict=True):
             own_lines = [next(lines) for _ in whole.terms]
-            wholes.append(self._purified(whole, moves, own_lines, axes, cells))
+            wholes.append(
+                self._purified(whole, moves, own_lines, axes, cells, by_line / by_line[-1])
+            )
         slope, mass = totals.reshape(2, -1)
         return wholes, np.clip(-slope / mass, -1, 1) / min(len(wholes), 2)
 
@@ -128,12 +134,13 @@ class Purification:
         lines: list[int],
         axes: list[list[Axis]],
         cells: dict[Grid, Array],
+        mean_by_line: Array,
     ) -> TermSum:
         layout, mains = self._problem.layout, {term.features: term for term in whole.terms}
         parts = {(source, part.features): [part.network] for source, part in moves}
         means = {}
         for term, line in zip(whole.terms, lines, strict=True):
-            means[term.features] = cells[line, ()][0] / cells[line, ()][1]
+            means[term.features] = mean_by_line[line]
             if own := axes[line]:
                 pairs = zip(term.features, own, strict=True)
                 bases = [self._functions(mains[f,], axis) for f, axis in pairs]
