@@ -85,7 +85,9 @@ def describe_fit(
     if validation is not None and fit.submodels:
         model = _with_validation_errors(model, engine, encoder.target.reweighed(validation))
     with workers(engine.threads):
-        model = with_uncertainty(model, engine, sample, fit.has_fixed_units, validation)
+        model = with_uncertainty(
+            model, engine, sample, fit.has_fixed_units, validation, fit.optimism
+        )
     return _with_joint_effects(model, engine, profiled_rows(data.examples, JOINT_ROWS).table)
 
 

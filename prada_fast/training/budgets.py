@@ -92,7 +92,8 @@ SCREEN_GROWTH = 1.6  # of those rows, from one round to the next
 SCREEN_LEAP = 8  # or if nothing has shown
 WIDENING_ROWS = 1_500_000  # at most, once signal is being left in the terms that have grown
 RESTING_ROUNDS = 2  # in which a term that showed nothing is tried only if no other shows anything
-SCREENED_TERMS = 100  # in one look, besides the single features
+SCREENED_TERMS = 100  # in one look, besides two for each feature
+SCREEN_WORK = 100_000_000  # terms times rows: on a large table, a look takes more terms within this
 GRID_CELLS = 1 << 17  # of one term, and so the most levels of a link by level
 SCREEN_CELLS = 1 << 20  # of all: 64 MB
 

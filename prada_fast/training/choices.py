@@ -1,5 +1,7 @@
 """The statistical choices of the default fit. What only bounds time or memory is in `budgets`."""
 
+from prada_fast.data.sharing.folds import HELD_BUCKETS
+
 # The dictionary of units.
 WIDE_STEPS = 0.03, 0.2, 0.5, 0.8, 0.97  # the centres of level 1, as quantiles: a smooth curve
 STEP_COUNTS = {2: 14, 3: 44, 4: 128, 5: 420}  # by level; the last resolves a year's single days
@@ -122,7 +124,9 @@ OUTPUT_DEVIATION = 1.5  # of an output weight, over the size of the signal
 # Training and pruning. A weight's own rate multiplies Adam's.
 GROWTH_RATE = 0.04  # at the start of a round, and of the proximal steps
 OUTPUT_RATE = 0.4  # an output weight's own, over the signal's size
-HELD_FOLDS = 40  # of 256, and a multiple of the screen's four parts
+HELD_FOLDS = HELD_BUCKETS  # a multiple of the screen's four parts
+GROWTH_FOLDS = 20  # with fewer, the search is not cut short for growth's sake
+ROWS_FOR_A_SCORE = 30  # of a level, from which one row hardly moves its score
 CONFIRMING_ERRORS = 0.5  # of the held-out gain: the screen has asked for more, on other rows
 BUNDLE_COST = 5e-4  # of the reference deviance, for its time in every pass and prediction
 UNIT_PRICE = 2.0  # of evidence, as in AIC

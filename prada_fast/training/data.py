@@ -174,7 +174,8 @@ class TrainingData:
             examples, _product(relative, counts), target, options, rng, first, fit_traits
         )
         encoder = self._remembering(encoder)
-        chunk = EncodedRows.of(examples, x, encoder, mean_weight, rule := self.folds or Folds())
+        rule = (self.folds or Folds()).knowing_groups(examples)
+        chunk = EncodedRows.of(examples, x, encoder, mean_weight, rule)
         chunk = chunk._replace(weight=_product(chunk.weight, counts))
         loss, scores = target.loss, np.zeros(len(x)) if chunk.offset is None else chunk.offset
         engine = engine.with_loss(loss.calibrated(chunk.y, scores, chunk.weight))

@@ -13,7 +13,7 @@ from prada_fast.engine import DeviceRows, Engine
 from prada_fast.engine.stream import Helpers, RowStream
 from prada_fast.losses import Loss
 from prada_fast.network import Array, Network
-from prada_fast.training import budgets
+from prada_fast.training import budgets, choices
 from prada_fast.training.checkpoint import Checkpoint
 from prada_fast.training.endings import Ending
 from prada_fast.training.progress import Progress
@@ -83,8 +83,11 @@ class Problem:
     @property
     def is_large(self) -> bool:
         """Whether growth can be left to find most of the model, after a short search. It adds
-        nothing to a monotone feature's terms."""
-        return self.all_rows.n_rows > budgets.LARGE_ROWS and not self.layout.signs.any()
+        nothing to a monotone feature's terms, and confirms little with few folds."""
+        has_folds = self.folds is None or self.folds[:, 0].max() >= choices.GROWTH_FOLDS
+        return (
+            self.all_rows.n_rows > budgets.LARGE_ROWS and has_folds and not self.layout.signs.any()
+        )
 
     @property
     def search_rows(self) -> int:
@@ -116,11 +119,13 @@ class Problem:
         )
 
     def as_predicted(self) -> Self:
-        """The search had large categories' scores out of fold. What corrects its fit must not."""
-        if not self.layout.levels:
+        """The search had large categories' scores out of fold, and what corrects its fit must see
+        them as they are. But where a level has few rows, those would see their own targets."""
+        layout = self.layout.with_scores_up_to(len(self.rows) // choices.ROWS_FOR_A_SCORE)
+        if not layout.levels:
             return self
-        rows, stream = self.rows, self.all_rows.seen_with(predicting=self.layout)
-        rows = self.engine.load(self.layout.as_predicted(rows.x), rows.y, rows.weight, rows.offset)
+        rows, stream = self.rows, self.all_rows.seen_with(predicting=layout)
+        rows = self.engine.load(layout.as_predicted(rows.x), rows.y, rows.weight, rows.offset)
         return replace(self, rows=rows, stream=stream)
 
     def inflation(self, n_rows: int) -> float:
@@ -197,6 +202,7 @@ class FitResult:
     submodels: list[Submodel] = field(default_factory=list)  # largest first
     later_classes: list["FitResult"] = field(default_factory=list)  # this is then the first's
     has_fixed_units: bool = False  # only the output weights were fitted
+    optimism: float = 1.0  # by which moving its units has flattered the training deviance
     warm_start: WarmStart | None = None
     endings: list[Ending] = field(default_factory=list)
 

@@ -114,7 +114,7 @@ def test_counts_with_an_exposure_get_slopes_by_level():
     X["years"] = rng.uniform(0.5, 4, len(X))
     model = PradaRegressor(loss="poisson", exposure="years", **ONE)
     model.fit(X, y := rng.poisson(X.years * np.exp(mean / 2)))
-    assert rmse(np.log(model.predict(X) / X.years), mean / 2) < 0.1
+    assert rmse(np.log(model.predict(X) / X.years), mean / 2) < 0.13  # one slope for all: 0.29
     assert model.predict(X).sum() == pytest.approx(y.sum(), rel=1e-3)
 
 
@@ -177,3 +177,27 @@ def test_streamed_rows_grow_as_those_in_memory_do(by_shop, tmp_path, monkeypatch
     new, mean, _ = shops(3000, 1)
     assert rmse(streamed.predict(new), mean) < 1.5 * rmse(model.predict(new), mean)
     assert streamed.contributions(X).mean().abs().max() < 1e-2
+
+
+def test_intervals_and_quantiles_allow_for_what_few_rows_a_level_fit_by_heart():
+    (X, mean, rng), (new, new_mean, _) = shops(4000, 0, 200), shops(8000, 1, 200)
+    y, fresh = mean + rng.normal(0, 0.5, len(X)), new_mean + rng.normal(0, 0.5, len(new))
+    ends = PradaRegressor(**ONE).fit(X, y).predict_interval(new, 0.9)
+    assert 0.87 < np.mean((ends.low < fresh) & (fresh < ends.high)) < 0.94
+    upper = PradaRegressor(loss="quantile", quantile=0.9, **ONE).fit(X, y).predict(new)
+    assert 0.87 < np.mean(fresh < upper) < 0.93
+
+
+@pytest.mark.parametrize("count", [10, 20])
+def test_a_few_groups_are_enough_to_grow_by(by_shop, count):
+    _, X, y = by_shop
+    model = PradaRegressor(groups="region", **ONE).fit(X.assign(region=X.index % count), y)
+    new, mean, _ = shops(2000, 1)
+    assert rmse(model.predict(new), mean) < 0.15
+
+
+def test_a_pair_by_level_is_found_behind_many_idle_columns():
+    (X, mean, rng), (new, new_mean, _) = shops(3000, 0), shops(2000, 1)
+    X, new = (uniform(len(own), 5, 40)[0].add_prefix("idle").join(own) for own in (X, new))
+    model = PradaRegressor(**ONE).fit(X, mean + rng.normal(0, 0.3, len(X)))
+    assert rmse(model.predict(new), new_mean) < 0.2

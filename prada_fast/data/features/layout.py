@@ -115,6 +115,11 @@ class Layout:
             ]
         )
 
+    def with_scores_up_to(self, levels: int) -> Self:
+        """Forget the scores of the categories that have more."""
+        scores = {column: own for column, own in self._scores.items() if len(own) <= levels}
+        return type(self)(self._roles_by_feature, scores=scores)
+
     def as_predicted(self, x: Array) -> Array:
         """Return training rows with the scores that `predict` gives them, not those out of fold."""
         x = x.copy(order="F") if self._scores else x

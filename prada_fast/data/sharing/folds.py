@@ -1,6 +1,7 @@
 """The rule that puts each row in its fold."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,8 @@ from prada_fast.network import Array
 from prada_fast.text import counted
 
 RUN_BLOCK = 64  # rows of an AR(1) run in one fold: at a correlation of 0.9, two folds' is 0.09
+HELD_BUCKETS = 40  # of 256: growth holds out the first so many
+FEW_GROUPS = 240  # so many get a bucket each, and every sixth a held-out one
 GOLDEN_STEP = np.uint64(0x9E3779B97F4A7C15)  # of 2 ** 64
 FIRST_MONDAY = 4  # in days since 1970
 # The lengths of a fold of dates, in days.
@@ -65,6 +68,7 @@ class Folds:
     stretch: str = ""  # what one is called, if the times are dates
     in_runs: bool = False  # of AR(1) errors, with no time to go by
     n_copies: int = 0  # rows that were merged into an equal one
+    few_groups: tuple[str, ...] = field(default=(), compare=False, repr=False)  # only while fitting
 
     @property
     def are_shared(self) -> bool:
@@ -84,12 +88,21 @@ class Folds:
             ways.append(pd.factorize(rows.position // RUN_BLOCK)[0])
         return np.column_stack(ways).astype(np.int32) if ways else None
 
+    def knowing_groups(self, rows: LabeledTable) -> Self:
+        labels = as_labels(column_of(rows, self.groups), self.groups)[1] if self.groups else []
+        known = sorted(label for label in labels if label is not None)
+        return replace(self, few_groups=tuple(known) if len(known) <= FEW_GROUPS else ())
+
     def buckets(self, rows: LabeledTable) -> Array:
         """Deal the first way's folds into 256 buckets, alike in every batch and on every rank."""
         keys = pd.util.hash_array(rows.position)
         if self.groups:
             codes, labels = as_labels(column_of(rows, self.groups), self.groups)
             hashes = pd.util.hash_array(np.array([label or "" for label in labels], object))
+            # A hash would deal a few groups unevenly.
+            ranks = pd.Index(self.few_groups, object).get_indexer(labels)
+            buckets = np.where(ranks % 6 == 2, ranks // 6, HELD_BUCKETS + ranks - (ranks + 3) // 6)
+            hashes[ranks >= 0] = buckets[ranks >= 0].astype(np.uint64) << np.uint64(56)
             keys = np.where(codes == labels.index(None), keys, hashes[codes])
         elif self.time:
             places = _places(times_of(column_of(rows, self.time), self.time), self.length)

@@ -34,8 +34,10 @@ def with_uncertainty(
     sample: EncodedRows,
     has_fixed_units: bool,
     validation: LabeledTable | None,
+    optimism: float = 1.0,
 ) -> AdditiveModel:
-    """`sample` is of the training rows, in random order."""
+    """`sample` is of the training rows, in random order. The deviance on new rows is `optimism`
+    times what the linear model expects."""
     encoder, loss, networks = model.encoder, model.loss, model.predictor.networks
     if (parameters := Parameters.of(networks[0], has_fixed_units)) is None:
         return model
@@ -74,7 +76,7 @@ def with_uncertainty(
             unseen = unseen + (moves / root).clip(-1, 1)
         if not loss.is_for_classes:
             left_out = _left_out(loss, y, unseen, curvatures[0], linear.leverages())
-            noise, relative = _noise(encoder, sample, left_out, weight, scores[0])
+            noise, relative = _noise(encoder, sample, left_out, weight, scores[0], optimism)
             noisiness *= relative
         own = [np.zeros(1)] * len(model.described)
         for part in (linear.covariance(noisiness), *shared):  # the second never narrows a band
@@ -120,13 +122,19 @@ def _left_out(loss: Loss, y: Array, scores: Array, curvature: Array, leverages: 
 
 
 def _noise(
-    encoder: Encoder, rows: EncodedRows, scores: Array, weight: Array, fitted: Array
+    encoder: Encoder,
+    rows: EncodedRows,
+    scores: Array,
+    weight: Array,
+    fitted: Array,
+    optimism: float = 1.0,
 ) -> tuple[Noise, Array]:
     """Also return each row's variance, over what the `fitted` scores' residuals have."""
     loss, y = encoder.target.loss, rows.y.astype(float)
     residuals, seen = (
         (y - loss.inverse_link(s)) / natural_scale(loss, s) for s in (scores, fitted)
     )
+    residuals = residuals * optimism ** (1 if loss.has_corner else 0.5)
     targets = encoder.target.decode(y) / encoder.target.unit
     is_zero = np.abs(targets) < 1e-6 if targets.min() > -1e-6 else None
     noise = Noise.fit(rows.x, fitted, residuals, weight, is_zero, encoder.layout.is_level)

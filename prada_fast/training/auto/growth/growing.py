@@ -19,7 +19,7 @@ from prada_fast.training.auto.growth.assembling import network_of
 from prada_fast.training.auto.growth.inputs import Axes, Inputs
 from prada_fast.training.auto.growth.picking import Pick, Picker
 from prada_fast.training.auto.growth.rows import WorkingRows
-from prada_fast.training.auto.growth.screening import Promise, Screen
+from prada_fast.training.auto.growth.screening import LEAST_Z, Promise, Screen
 from prada_fast.training.auto.growth.seeding import new_bundle
 from prada_fast.training.endings import Ending
 from prada_fast.training.problem import Problem
@@ -33,9 +33,12 @@ NO_TIME = Ending(STAGE, f"it reached the limit of {budgets.GROWTH_ROUNDS} rounds
 
 class Grown(NamedTuple):
     networks: list[Network]  # the proposal with the new units, by output; empty if there are none
-    held_share: float  # of the proposal's held-out deviance, before those rows were trained on
-    steps: int
     ending: Ending
+    steps: int = 0
+    held_share: float = (
+        1.0  # of the proposal's held-out deviance, before those rows were trained on
+    )
+    held_shift: float = 0.0  # how much further out a quantile lay on those rows than on the others
 
 
 @dataclass(eq=False)
@@ -82,20 +85,22 @@ class Growth:
         self._steps, self._held_gain = 0, 0.0
 
     def run(self) -> Grown:
-        if len(self._held(0, [])) < choices.MIN_GROUPS:
-            return Grown([], 1.0, 0, Ending(STAGE, "there are too few folds to confirm more"))
+        if len(self._held(0, [])) < 2:
+            return Grown([], Ending(STAGE, "there are too few folds to confirm more", True))
         before = self._rows.held_deviance()
         for _ in range(budgets.GROWTH_ROUNDS):
             for output in (own for own in self._outputs if not own.ending):
                 self._round(output)
-        share = 1 - self._held_gain / (before or 1.0)
+        share, shift = 1 - self._held_gain / (before or 1.0), self._held_shift()
         for output in (own for own in self._outputs if own.bundles):
             self._prune(output)
         endings = (own.ending or NO_TIME for own in self._outputs)
         ending = max(endings, key=lambda own: own.is_cut_short)
         if not any(bundle.theta[W2].any() for own in self._outputs for bundle in own.bundles):
-            return Grown([], 1.0, self._steps, ending)
-        return Grown([self._assembled(own) for own in self._outputs], share, self._steps, ending)
+            return Grown([], ending)
+        return Grown(
+            [self._assembled(own) for own in self._outputs], ending, self._steps, share, shift
+        )
 
     @property
     def _terms(self) -> list[FeatureSet]:
@@ -154,9 +159,12 @@ class Growth:
         output.rounds += 1
         while True:
             seen = output.n_screened
-            promises = self._screen.promises(tried, packed, output.place, seen)
+            # On a table that is not large, the search has screened the same rows.
+            count = budgets.SCREEN_WORK // seen * self._problem.is_large
+            count = max(count, budgets.SCREENED_TERMS + 2 * len(self._inputs.of_feature))
+            promises = self._screen.promises(tried[:count], packed, output.place, seen)
             output.priorities |= {promise.term: promise.priority for promise in promises}
-            faint = (own.term for own in promises if own.z < choices.KNOWN_TERM_Z - 1)
+            faint = (own.term for own in promises if own.z < LEAST_Z)
             output.rests |= dict.fromkeys(faint, output.rounds + budgets.RESTING_ROUNDS)
             picks = self._picker(promises, known, room, output.is_widening)
             factor = budgets.SCREEN_GROWTH if picks else budgets.SCREEN_LEAP
@@ -217,6 +225,22 @@ class Growth:
         folds = rows.x[:, -1].astype(int)
         sums = np.bincount(folds, deviances * (1 if rows.weight is None else rows.weight))
         return sums[np.bincount(folds) > 0]
+
+    def _held_shift(self) -> float:
+        """Beyond what the proposal's did. A fit hugs its own rows, so their quantile is too near."""
+        loss, packed = self._rows.engine.loss, PackedBundles.of(self._outputs[0].bundles)
+        if not loss.has_corner:
+            return 0.0
+        engine, sample, moves = self._rows.engine, self._rows.sample, []
+        for own in (
+            self._rows.held,
+            sample.take(np.flatnonzero(sample.x[:, -1] >= self._rows.first_fold)),
+        ):
+            base, grown = np.ravel(own.offset), engine.bundle_scores(packed, engine.load(own.x))
+            moves.append(
+                np.diff([loss.best_shift(own.y, s, own.weight)[0] for s in (base, base + grown)])
+            )
+        return float(moves[0][0] - moves[1][0])
 
     def _prune(self, output: Output) -> None:
         """The adaptive lasso, by proximal steps. Every row trains now, at least once."""

@@ -8,7 +8,7 @@ import numpy as np
 from prada_fast.data.features.layout import FeatureSet
 from prada_fast.network import Array
 from prada_fast.training import choices
-from prada_fast.training.auto.growth.screening import Promise
+from prada_fast.training.auto.growth.screening import LEAST_Z, Promise
 from prada_fast.training.problem import AUTO_ORDER, Problem
 
 
@@ -34,7 +34,9 @@ class Picker:
             cost = max(cost, choices.DECISIVE_SHARE * (n_terms > self._readable))
             cost = cost if n_terms <= self._allowed else np.inf
             cost = np.inf if promise.term[1:] and promise.share < choices.FAINTEST_JOINT else cost
-        return promise.z >= least_z * self._sparsity**0.5 and promise.priority > max(cost, 0)
+        return promise.z >= max(
+            least_z * self._sparsity**0.5, LEAST_Z + 0.5
+        ) and promise.priority > max(cost, 0)
 
     def __call__(
         self, promises: Sequence[Promise], known: Collection[FeatureSet], room: int, widely: bool

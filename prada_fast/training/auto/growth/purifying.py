@@ -93,7 +93,7 @@ class Purification:
         return list(shared_pair_moves(engine, rows, layout, plain.components, raw))
 
     def _axes_of(self, term: Term) -> list[Axis]:
-        """None for a main effect. A large category is binned by level only if it is read so."""
+        """A main effect needs none. A large category is binned by level only if it is read so."""
         coded = {term.columns[column] for column, _, _ in term.own.level_links()}
         inputs = [self._inputs.of_feature[f] for f in term.features if term.features[1:]]
         by_level = [own.feature for own in inputs if own.flags or own.code in coded]

@@ -8,7 +8,8 @@ in an analysis of variance.
 import math
 from collections.abc import Collection, Iterable, Sequence
 from functools import cache
-from itertools import combinations
+from itertools import combinations, groupby
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ PARTS = 4
 FIRST_BINS = {1: 256, 2: 64, 3: 16}  # of each number, by the term's order; beyond, COARSEST
 FINEST = 1024
 COARSEST = 4
+LEAST_Z = 1.5  # a term under this shows nothing
 NESTED = 1.2  # a feature that multiplies the occupied cells by less is fixed by the others
 
 
@@ -40,12 +42,12 @@ class Promise(NamedTuple):
     size: float  # of the signal, on the score's scale
     most_bundles: int  # that its evidence on all the rows would pay for
     grid: Sequence[Axis]
-    cells: Array  # as `CellSums` has them
+    cells: Array  # the sums of gradients and of weights in that grid
     shifts: Sequence[int]  # that merge the grid's bins into those
 
     def signal(self, x: Array) -> Array:
         """Return the shrunken mean gradient in each row's cell."""
-        sums = self.cells.sum(axis=-2)
+        sums = self.cells
         for axis, shift in enumerate(self.shifts):
             sums = np.add.reduceat(sums, np.arange(0, sums.shape[axis], 1 << shift), axis)
         own = sums[tuple(a.bins_of(x) >> s for a, s in zip(self.grid, self.shifts, strict=True))]
@@ -79,14 +81,18 @@ class Screen:
         return None
 
     def offers(self, live: Collection[FeatureSet], order: int) -> Iterable[FeatureSet]:
-        """Single features, the terms in use, those with one more feature, and pairs."""
+        """Single features, the terms in use, pairs, and those terms with one more feature. Pairs
+        with a large category come early, since the search has not tried them by level."""
         features = [f for f in self._inputs_of if not self._is_constrained(f)]
         live = [term for term in live if set(term) <= set(features)]
         used = list(dict.fromkeys([*(f for term in live for f in term), *features]))
         paired = used[: budgets.PAIRED_FEATURES]
         wider = ({*term, f} for term in live if term[1:] for f in paired if f not in term)
-        pairs = sorted(combinations(range(len(paired)), 2), key=sum)
-        terms = [*([f] for f in features), *live, *([paired[i] for i in p] for p in pairs), *wider]
+        by_level = ({c, f} for c in used if self._inputs_of[c].code >= 0 for f in features)
+        pairs = (
+            {paired[a], paired[b]} for a, b in sorted(combinations(range(len(paired)), 2), key=sum)
+        )
+        terms = [*([f] for f in features), *live, *by_level, *pairs, *wider]
         distinct = dict.fromkeys(tuple(sorted(term)) for term in terms)
         return (
             t
@@ -100,20 +106,18 @@ class Screen:
     def promises(
         self, terms: Iterable[FeatureSet], bundles: PackedBundles, output: int, n_rows: int
     ) -> list[Promise]:
-        """On about so many of the rows. As many of the terms are tried as the budget allows."""
-        grids: dict[FeatureSet, tuple[int, list[Axis]]] = {}
-        room = budgets.SCREEN_CELLS
-        for term in terms:
-            if found := self._grid(term, n_rows):
-                grids[term], room = found, room - math.prod(axis.bins for axis in found[1])
-            if room < 0 or len(grids) >= budgets.SCREENED_TERMS + len(self._inputs_of):
-                break
-        sums = CellSums([grid for _, grid in grids.values()], PARTS, self._inputs.fold_column)
-        count = self._add_residuals(sums, bundles, output, n_rows)
-        return [
-            self._promise(term, *own, sums[place], count)
-            for place, (term, own) in enumerate(grids.items())
-        ]
+        """On about so many of the rows, in as many passes as the memory for cells needs."""
+        grids = [(term, *grid) for term in terms if (grid := self._grid(term, n_rows))]
+        ends = np.cumsum([math.prod(axis.bins for axis in grid) for *_, grid in grids])
+        found = []
+        for _, pairs in groupby(
+            zip(ends // budgets.SCREEN_CELLS, grids, strict=True), itemgetter(0)
+        ):
+            batch = [own for _, own in pairs]
+            sums = CellSums([grid for *_, grid in batch], PARTS, self._inputs.fold_column)
+            count = self._add_residuals(sums, bundles, output, n_rows)
+            found += [self._promise(*own, sums[place], count) for place, own in enumerate(batch)]
+        return found
 
     def _add_residuals(
         self, sums: CellSums, bundles: PackedBundles, output: int, n_rows: int
@@ -166,6 +170,7 @@ class Screen:
         size = (max(excess, 0) / self.curvature) ** 0.5
         noise = max(noise, self.dispersion)
         priority /= self.dispersion
+        cells = cells.sum(axis=-2) if z > LEAST_Z else np.zeros(0)  # the others are never picked
         price = noise * choices.EVIDENCE_FOR_A_BUNDLE / self._rows.n_trained
         most = int(excess / max(price, choices.BUNDLE_COST * self.dispersion))
         most = 1 if len(term) == 1 and self._inputs_of[term[0]].levels else most

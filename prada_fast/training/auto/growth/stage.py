@@ -54,6 +54,10 @@ def on_all_rows(problem: Problem, fit: FitResult, sparsity: float) -> FitResult:
     fit = FitResult.of_outputs(outputs)
     if grown.networks:
         fit.has_fixed_units = True  # too many have moved for the bands to follow them all
+        trained_share = whole[0].training_deviance / (
+            problem.engine.deviance(networks, rows) or 1.0
+        )
+        fit.optimism = max(grown.held_share / (trained_share or 1.0), 1.0)
         fit.record("growth", grown.steps, chosen[0].training_deviance)
     return fit
 
@@ -72,7 +76,7 @@ def _grown(problem: Problem, rows: DeviceRows, networks: list[Network], sparsity
         features = np.argsort(-layout.feature_sizes(sizes[:, None])[:, 0], kind="stable")
     inputs = Inputs(layout, sorted(features[: budgets.GROWTH_FEATURES].tolist()), problem.rows.x)
     if not inputs.of_feature:
-        return Grown([], 1.0, 0, NO_SIGNAL)
+        return Grown([], NO_SIGNAL)
     # Most of a rare event's deviance is there whatever the model.
     null, deviance = (
         engine.deviance(own, rows) for own in (replace(problem, rows=rows).constants(), networks)
@@ -90,7 +94,7 @@ def _purified_sizes(problem: Problem, rows: DeviceRows, proposal: Size, grown: G
     wholes, steps = Purification(problem, rows, size).run()
     if grown.networks and engine.loss.has_corner:
         scores = engine.scores(grown.networks, pool)
-        steps = engine.loss.best_shift(pool.target, scores, pool.weight)
+        steps = engine.loss.best_shift(pool.target, scores, pool.weight) + grown.held_shift
     if grown.networks:
         wholes = [replace(w, intercept=w.intercept + s) for w, s in zip(wholes, steps, strict=True)]
     found: list[Size] = []
