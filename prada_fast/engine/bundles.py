@@ -47,6 +47,11 @@ class PackedBundles(NamedTuple):
         np.concatenate([theta[:0], *(bundle.theta.ravel() for bundle in bundles)], out=theta)
         return cls(starts, links[:, 0].copy(), links[:, 1].copy(), theta)
 
+    def aligned(self) -> Self:
+        """Pickling does not keep an array's alignment."""
+        (theta := aligned_zeros(len(self.theta)))[:] = self.theta
+        return self._replace(theta=theta)
+
 
 def aligned_zeros(count: int) -> Array:
     """A line must not straddle two of the cache's."""

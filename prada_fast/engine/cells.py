@@ -66,7 +66,8 @@ class CellSums:
         self.parts, self.fold_column = parts, fold_column
         self._shapes = [(*(axis.bins for axis in grid), parts, 2) for grid in grids]
         self._starts = np.cumsum([0, *map(math.prod, self._shapes)])
-        self.cells = np.zeros(self._starts[-1])
+        self.size = int(self._starts[-1])
+        self.cells = np.zeros(self.size)
         self.lines, self.values, self.weight = 1, np.zeros(0), np.zeros(0)  # of the present call
 
     def __getitem__(self, grid: int) -> Array:

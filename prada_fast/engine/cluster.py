@@ -6,7 +6,8 @@ because their floating point differs.
 
 import atexit
 import os
-from collections.abc import Iterator
+import pickle
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import timedelta
 from typing import Any
@@ -17,6 +18,8 @@ from prada_fast.engine.meeting import LONGEST_START, Heartbeat, attempt_name, lo
 from prada_fast.network import Array
 
 LONGEST_WAIT = timedelta(days=30)  # for a live rank. A lost one is noticed by its silence.
+# A shard's method by name, or a module-level function of (cluster, shard, *arguments).
+Method = str | Callable[..., Any]
 
 
 class Cluster:
@@ -24,8 +27,21 @@ class Cluster:
 
     rank, size = 0, 1
 
-    def gather(self, shard: object, method: str, *arguments: Any) -> list[Any]:
-        return [getattr(shard, method)(*arguments)]
+    def gather(self, shard: object, method: Method, *arguments: Any) -> list[Any]:
+        return [self._answer(shard, method, arguments)]
+
+    def _answer(self, shard: object, method: Method, arguments: Any) -> Any:
+        if isinstance(method, str):
+            return getattr(shard, method)(*arguments)
+        return method(self, shard, *arguments)
+
+    def add_up(self, values: Array) -> None:
+        """Replace the values by their sum over the ranks, in an order that the number of ranks
+        fixes. Every rank must call this within one `gather`, as it must `exchange`."""
+
+    def exchange(self, parcels: list[Any]) -> list[Any]:
+        """Give each rank its parcel, and return those that each gave this one."""
+        return parcels
 
     def sum(self, shard: object, method: str, *arguments: Any) -> Array:
         """In the order of the ranks, so that the bits repeat."""
@@ -39,13 +55,14 @@ class Cluster:
 
 
 class TorchCluster(Cluster):
-    """The processes that torchrun started. They exchange small host arrays, so they use gloo also
+    """The processes that torchrun started. They exchange host arrays, so they use gloo also
     where they compute on GPUs."""
 
     def __init__(self) -> None:
         import torch.distributed
 
         self._distributed: Any = torch.distributed
+        self._tensor = torch.from_numpy
         self._heartbeat: Heartbeat | None = None
         with self._contact():
             meeting = self._distributed.rendezvous(
@@ -56,11 +73,12 @@ class TorchCluster(Cluster):
                 self._distributed.PrefixStore("prada_fast", store), self.rank, self.size
             )
             store = self._distributed.PrefixStore(name, store)
+            # Before gloo starts, which would wait for a rank that has failed meanwhile.
+            self._heartbeat = Heartbeat(store, self.rank, self.size)
+            atexit.register(self._heartbeat.stop)
             self._distributed.init_process_group(
                 "gloo", store=store, rank=self.rank, world_size=self.size, timeout=LONGEST_WAIT
             )
-        self._heartbeat = Heartbeat(store, self.rank, self.size)
-        atexit.register(self._heartbeat.stop)
 
     @contextmanager
     def _contact(self) -> Iterator[None]:
@@ -90,14 +108,32 @@ class TorchCluster(Cluster):
             self._distributed.gather_object(answer, answers, dst=0)
         return answers
 
-    def gather(self, shard: object, method: str, *arguments: Any) -> list[Any]:
+    def gather(self, shard: object, method: Method, *arguments: Any) -> list[Any]:
         self._announce((method, arguments))
-        return self._collect(getattr(shard, method)(*arguments))
+        own = self._answer(shard, method, arguments)
+        return [own, *self._collect(None)[1:]]
+
+    def add_up(self, values: Array) -> None:
+        with self._contact():
+            self._distributed.all_reduce(self._tensor(values))
+
+    def exchange(self, parcels: list[Any]) -> list[Any]:
+        sent = [pickle.dumps(None if i == self.rank else own, 5) for i, own in enumerate(parcels)]
+        given, taken = np.array([len(own) for own in sent]), np.zeros(self.size, int)
+        outgoing = np.frombuffer(bytearray().join(sent), np.uint8)
+        with self._contact():
+            self._distributed.all_to_all_single(self._tensor(taken), self._tensor(given))
+            incoming = np.empty(taken.sum(), np.uint8)
+            self._distributed.all_to_all_single(
+                self._tensor(incoming), self._tensor(outgoing), taken.tolist(), given.tolist()
+            )
+        found = [pickle.loads(own.data) for own in np.split(incoming, np.cumsum(taken)[:-1])]
+        found[self.rank] = parcels[self.rank]
+        return found
 
     def serve(self, shard: object) -> None:
         while (request := self._announce(None)) is not None:
-            method, arguments = request
-            self._collect(getattr(shard, method)(*arguments))
+            self._collect(self._answer(shard, *request))
         self._leave()
 
     def dismiss(self) -> None:

@@ -3,7 +3,6 @@
 import pickle
 from collections.abc import Callable, Collection, Iterator
 from functools import partial
-from itertools import islice
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -71,7 +70,6 @@ class LocalRows:
         self._resident: list[tuple[DeviceRows, EncodedRows]] = []  # the first chunks, on a GPU
         self._resident_view, self._room = b"", 0
         self._mixed: RowStore | list[EncodedRows] | None = None
-        self._coming: Iterator[Any] = iter(())
         self.kept: dict[str, Any] = {}  # what a `call` leaves for the next
 
     def hold(self, chunk: EncodedRows) -> None:
@@ -105,7 +103,7 @@ class LocalRows:
             so_far = chunk.checksum(so_far)
         return so_far
 
-    def _results(self, function: Pass, view: View, arguments: Any) -> Iterator[Any]:
+    def results(self, function: Pass, view: View, arguments: Any) -> Iterator[Any]:
         engine = self.engine.with_loss(view.loss)
         return (function(engine, *pair, *arguments) for pair in self._loaded(engine, view))
 
@@ -131,21 +129,14 @@ class LocalRows:
         return function(self, *arguments)
 
     def each(self, function: Pass, view: View, arguments: Any) -> list[Any]:
-        return list(self._results(function, view, arguments))
+        return list(self.results(function, view, arguments))
 
     def over_chunks(self, function: Callable[..., Array], view: View, arguments: Any) -> Array:
         engine = self.engine.with_loss(view.loss)
         return function(engine, (rows for rows, _ in self._loaded(engine, view)), *arguments)
 
-    def begin(self, function: Pass, view: View, arguments: Any) -> None:
-        self._coming = self._results(function, view, arguments)
-
-    def go_on(self) -> list[Any]:
-        """Return the next result of the pass that was begun, if there is one."""
-        return list(islice(self._coming, 1))
-
     def total(self, function: Pass, shape: tuple[int, ...], view: View, arguments: Any) -> Array:
-        return sum(self._results(function, view, arguments), np.zeros(shape))
+        return sum(self.results(function, view, arguments), np.zeros(shape))
 
     def mixed(self, seed: int, view: View) -> Iterator[DeviceRows]:
         self._mixed = self._mixed or shuffled(self._chunks, seed)

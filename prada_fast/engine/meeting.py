@@ -35,6 +35,8 @@ def attempt_name(store: Any, rank: int, size: int) -> str:
             pause()
         name = store.get(f"answer/{own}").decode()
         store.set(f"{name}/joined/{rank}", "")
+        while not store.check([f"{name}/complete"]):  # only from then on does silence count
+            pause()
         return name
     waiting = list(range(1, size))
     while waiting := [other for other in waiting if not store.check([f"{own}/joined/{other}"])]:
@@ -42,6 +44,7 @@ def attempt_name(store: Any, rank: int, size: int) -> str:
             if store.check([key]):
                 store.set(f"answer/{store.get(key).decode()}", own)
         pause()
+    store.set(f"{own}/complete", "")
     return own
 
 

@@ -55,12 +55,6 @@ class RowStream:
         """As `total`, for a function of (engine, each chunk's rows, *arguments)."""
         return self.cluster.sum(self.shard, "over_chunks", function, self.view, arguments)
 
-    def lazily(self, function: Pass, *arguments: Any) -> Iterator[Any]:
-        """As `each`, for results that are too large to hold or to remember."""
-        self.cluster.gather(self.shard, "begin", function, self.view, arguments)
-        while results := [*chain(*self.cluster.gather(self.shard, "go_on"))]:
-            yield from results
-
     def mixed(self, seed: int) -> Iterator[DeviceRows]:
         """Yield chunks that are each a fair sample, for training in small batches."""
         if self.cluster.size > 1:

@@ -39,12 +39,13 @@ def run_script(folder, script, size, **more):
     ]
 
 
-# Rank 1 kills itself once in a pass over the rows, and rank 0 once while it condenses.
+# Rank 1 kills itself once in a pass over the rows and once in the screen, and rank 0 while it
+# condenses.
 MORTAL = """
 import os, signal, sys
 from pathlib import Path
 from prada_fast.cli import main
-from prada_fast.engine import local_rows
+from prada_fast.engine import local_rows, shares
 from prada_fast.training.auto.condensing import stage
 
 def dying(owner, name, rank, stage):
@@ -57,14 +58,15 @@ def dying(owner, name, rank, stage):
     original = getattr(owner, name)
     setattr(owner, name, call)
 
-STAGES = "grow", "_gradient"
+STAGES = "grow", "_gradient", "screen"
+dying(shares.Share, "rows", "1", lambda arguments: "screen")
 dying(stage, "grow", "0", lambda arguments: "grow")
-dying(local_rows.LocalRows, "_results", "1", lambda arguments: arguments[1].__name__)
+dying(local_rows.LocalRows, "results", "1", lambda arguments: arguments[1].__name__)
 sys.exit(main())
 """
 
 
-def test_a_job_that_loses_a_rank_at_two_stages_ends_as_an_unbroken_one(tmp_path):
+def test_a_job_that_loses_a_rank_at_three_stages_ends_as_an_unbroken_one(tmp_path):
     write_rows(tmp_path, *make_legendre(90_000, random_state=0))
     ranks = [start(tmp_path, "whole", **own) for own in environments(2)]
     assert [finish(rank)[1] for rank in ranks] == [0, 0]
@@ -74,7 +76,7 @@ def test_a_job_that_loses_a_rank_at_two_stages_ends_as_an_unbroken_one(tmp_path)
     torchrun += ["--master-addr=127.0.0.1", f"--master-port={free_port()}", "job.py", *FIT[2:]]
     command = [sys.executable, *torchrun, "--out", "broken.json", "--checkpoint", "broken"]
     subprocess.run(command, cwd=tmp_path, env=os.environ | LOOPBACK, check=True, timeout=PATIENCE)
-    assert len(list(tmp_path.glob("killed in *"))) == 2
+    assert len(list(tmp_path.glob("killed in *"))) == 3
     assert (tmp_path / "broken.json").read_bytes() == (tmp_path / "whole.json").read_bytes()
 
 
@@ -128,6 +130,71 @@ def test_a_slow_rank_is_waited_for_and_a_silent_one_ends_the_job(tmp_path):
         finish(second)
     assert code == 1
     assert "rank 1 has been silent for 2 s" in log.partition("waited")[2]
+
+
+def test_a_rank_that_fails_while_gloo_starts_ends_the_job(tmp_path):
+    script = """
+import os, prada_fast
+if os.environ["RANK"] == "1":
+    os.environ["GLOO_SOCKET_IFNAME"] = "absent0"
+prada_fast.join_cluster()
+"""
+    ranks = run_script(tmp_path, script, 2, PRADA_FAST_RANK_SILENCE="1")
+    (log, code), (_, other_code) = map(finish, ranks)
+    assert (code, other_code, "rank 1 has been silent" in log) == (1, 1, True)
+
+
+# Rank 1 has all the rows of the second half, where the signal is turned over; rank 2 has none.
+SHARES = """
+import numpy as np
+from prada_fast import join_cluster
+from prada_fast.data.streaming import store
+from prada_fast.engine import make_engine
+from prada_fast.engine.bundles import Bundle, Link, PackedBundles
+from prada_fast.engine.cells import Axis, CellSums
+from prada_fast.engine.local_rows import LocalRows, View
+from prada_fast.engine.shares import Share, Shares
+from prada_fast.engine.stream import RowStream
+
+def itself(engine, rows, chunk):
+    return chunk._replace(offset=np.zeros((len(rows), 1), "f"))
+
+def by_chunk(share):
+    return [share.rows(place, 0).x[:, 1] for place in range(len(share._chunks))]
+
+cluster, engine, rng = join_cluster(), make_engine("cpu", 1), np.random.default_rng(0)
+store.MAX_CHUNK_ROWS, half = 3000, np.arange(12_000) >= 9000
+x = np.array([rng.normal(size=12_000), half, 0 * half], "f").T
+y = np.tanh(x[:, 0]) * (1 - 2 * x[:, 1])
+shard, rows = LocalRows(engine), store.EncodedRows(x, y)
+shard.hold(rows.take(np.flatnonzero(half == cluster.rank)))
+if cluster.rank:
+    cluster.serve(shard)
+    raise SystemExit
+shares = Shares(RowStream(shard, cluster, 12_000, View(engine.loss)), store._at_random, itself)
+shares.each(Share.prepare, engine.loss, [], 0)
+for chunks in shares.each(by_chunk):
+    assert sum(map(len, chunks)) == 4000
+    assert all(abs(own.mean() - 0.25) < 0.01 for own in chunks)
+
+sums = CellSums([[Axis(1, np.int32([0, 1, 0]), 2)]])
+assert shares.add_residuals(sums, PackedBundles.of([]), 0, 12_000, 0)[0] == 12_000
+means = sums[0][:, 0, 0] / sums[0][:, 0, 1]
+assert np.allclose(means, [-y[~half].mean(), -y[half].mean()], atol=1e-6)
+
+theta = rng.normal(size=(4, 16)).astype("f") * np.float32([[1], [0], [1], [1]])
+start = Bundle([Link(0), Link(1)], theta, np.ones(4), np.zeros(4), np.full(4, np.inf))
+penalty = np.repeat([1e-5, 0.05], 8)
+found = shares.trained(0, [start], 384, 1000, 0.03, fold_column=2, penalty=penalty)
+cluster.dismiss()
+assert np.mean((engine.bundle_scores(PackedBundles.of(found), engine.load(x)) - y) ** 2) < 0.02
+assert not found[0].theta[1, 8:].any()
+"""
+
+
+def test_ranks_get_fair_shares_and_sum_and_train_on_all_of_them(tmp_path):
+    for log, code in [*map(finish, run_script(tmp_path, SHARES, 3))]:
+        assert code == 0, log
 
 
 STARTS = """

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from prada_fast.data.features.layout import FeatureSet
-from prada_fast.engine.bundles import UNITS, W2, Bundle, BundleRun, PackedBundles
+from prada_fast.engine.bundles import UNITS, W2, Bundle, PackedBundles
 from prada_fast.network import Array, Network
 from prada_fast.training import budgets, choices
 from prada_fast.training.auto.growth.assembling import network_of
@@ -185,7 +185,9 @@ class Growth:
         levels = max(link.levels for bundle in bundles for link in bundle.links)
         visits = max(visits, budgets.LEAST_LEVEL_VISITS * levels)
         steps = max(math.ceil(visits / self._batch), budgets.LEAST_STEPS)
-        run = BundleRun(
+        self._steps += steps
+        return self._rows.shares.trained(
+            output.place,
             bundles,
             batch=self._batch,
             horizon=steps,
@@ -194,12 +196,6 @@ class Growth:
             first_fold=first_fold,
             penalty=penalty,
         )
-        while (left := steps - run.first) > 0:
-            rows = self._rows.following(output.place)
-            epoch = math.ceil(len(rows) / self._batch) if self._rows.n_chunks > 1 else left
-            self._rows.engine.train_bundles(run, rows, min(epoch, left))
-        self._steps += steps
-        return run.trained
 
     def _held(self, output: int, bundles: Sequence[Bundle]) -> Array:
         """Return the held-out rows' deviance, summed by fold."""

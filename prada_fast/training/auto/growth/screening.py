@@ -123,16 +123,8 @@ class Screen:
         self, sums: CellSums, bundles: PackedBundles, output: int, n_rows: int
     ) -> float:
         """Return how many rows were summed."""
-        engine, totals = self._rows.engine, np.zeros(3)
-        for rows in self._rows.first(n_rows, output):
-            scores = engine.bundle_scores(bundles, rows)
-            scores += 0 if rows.offset is None else rows.offset
-            trains = rows.x[:, -1] >= self._rows.first_fold
-            weight = trains.astype("f") * (1 if rows.weight is None else rows.weight)
-            gradients = weight * engine.loss.gradient(rows.target, scores)
-            curvatures = weight * engine.loss.curvature(rows.target, scores)
-            engine.add_to_cells(sums, rows, gradients, curvatures)
-            totals += trains.sum(), curvatures.sum(dtype=float), np.sum(gradients**2, dtype=float)
+        rows = self._rows
+        totals = rows.shares.add_residuals(sums, bundles, output, n_rows, rows.first_fold)
         self.curvature, self.dispersion = totals[1] / totals[0], totals[2] / totals[1] + NOISE_FLOOR
         return totals[0]
 
