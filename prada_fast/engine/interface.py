@@ -144,8 +144,9 @@ class Engine:
             deviance, gradient = self.loss_and_gradient(networks[0], rows)
             return deviance, [gradient]
         scores, gradients = self.scores(networks, rows), []
+        turns = self.loss.turns(rows.target, scores)
         for output, network in enumerate(networks):
-            loss, y, offset = self.loss.margin(rows.target, scores, output)
+            loss, y, offset = turns.margin(output)
             offset = offset + (0 if rows.offset is None else rows.offset[output])
             own = self.with_loss(loss).load(rows.x, y, rows.weight, np.asarray(offset))
             gradients.append(self.loss_and_gradient(network, own)[1])

@@ -30,6 +30,20 @@ class Margin(NamedTuple):
     offset: Array | float
 
 
+class Turns:
+    """Gives one output after another its margin, while their scores move. A turn's cost does not
+    grow with the number of outputs."""
+
+    def __init__(self, loss: "Loss", y: Array) -> None:
+        self._loss, self._y = loss, y
+
+    def margin(self, output: int) -> Margin:
+        return Margin(self._loss, self._y, 0.0)
+
+    def move(self, output: int, scores: Array) -> None:
+        """Take note of an output's new scores."""
+
+
 class Loss(ABC):
     """Scores have shape (rows,) or (outputs, rows)."""
 
@@ -99,6 +113,9 @@ class Loss(ABC):
 
     def margin(self, y: Array, scores: Array, output: int) -> Margin:
         return Margin(self, y, 0.0)
+
+    def turns(self, y: Array, scores: Array) -> Turns:
+        return Turns(self, y)
 
     def constant_scores(self, y: Array, weight: Array | None, offset: Array | None) -> Array:
         """Return the best that use no feature, with shape (outputs, rows)."""

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, special
 
-from prada_fast.losses.base import MIN_CURVATURE, Kernel, Loss, Margin, mean_by_output
+from prada_fast.losses.base import MIN_CURVATURE, Kernel, Loss, Margin, Turns, mean_by_output
 from prada_fast.network import Array
 
 MAX_SHIFT = 30.0  # stands for a class that the rows lack
 SCALING_ROUNDS = 200
+LEAST_REST = 1e-3  # the other classes' chance, below which a difference would lose its digits
 
 
 class _LogLoss(Loss):
@@ -96,3 +97,30 @@ class Softmax(_LogLoss):
         top = others.max(axis=0)
         offset = -top - np.log(np.exp(others - top).sum(axis=0))
         return Margin(Logistic(), (y == output).astype(np.float32), offset)
+
+    def turns(self, y: Array, scores: Array) -> Turns:
+        return _ClassTurns(self, y, scores)
+
+
+class _ClassTurns(Turns):
+    """Keeps the log of the softmax's denominator, and takes one class out of it at a time."""
+
+    def __init__(self, loss: Softmax, y: Array, scores: Array) -> None:
+        super().__init__(loss, y)
+        self._scores = np.array(scores, float)
+        top = self._scores.max(axis=0)
+        self._whole = top + np.log(np.exp(self._scores - top).sum(axis=0))
+
+    def _offset(self, output: int) -> Array:
+        rest = 1 - np.exp(self._scores[output] - self._whole)
+        offset = -self._whole - np.log(np.maximum(rest, LEAST_REST))
+        if len(sure := np.flatnonzero(rest < LEAST_REST)):
+            offset[sure] = self._loss.margin(self._y[sure], self._scores[:, sure], output).offset
+        return offset
+
+    def margin(self, output: int) -> Margin:
+        return Margin(Logistic(), (self._y == output).astype(np.float32), self._offset(output))
+
+    def move(self, output: int, scores: Array) -> None:
+        self._whole = np.logaddexp(-self._offset(output), scores)
+        self._scores[output] = scores

@@ -7,6 +7,7 @@ through the pointers that it exports for Cython.
 import ctypes
 from collections.abc import Callable
 from functools import cache
+from itertools import pairwise, product
 
 import numpy as np
 from scipy.linalg import cython_blas, lapack
@@ -126,6 +127,18 @@ def cholesky(matrix: Array) -> Array:
         if not failed:
             return factor
     raise InputError(DIVERGED)
+
+
+def submatrix(matrix: Array, places: Array) -> Array:
+    """Copy those rows and columns. They mostly come in runs, which are far quicker as slices."""
+    ends = (np.flatnonzero(places[1:] - places[:-1] != 1) + 1).tolist()
+    if len(places) < 16 * (len(ends) + 1):
+        return matrix[places[:, None], places]
+    found, spans = np.empty((len(places), len(places))), pairwise([0, *ends, len(places)])
+    runs = [(slice(start, end), slice(places[start], places[end - 1] + 1)) for start, end in spans]
+    for (rows, old_rows), (columns, old_columns) in product(runs, repeat=2):
+        found[rows, columns] = matrix[old_rows, old_columns]
+    return found
 
 
 def squared(root: Array) -> Array:

@@ -67,3 +67,13 @@ def test_a_classs_margin_has_the_softmaxs_gradient():
 def test_a_deviance_is_given_back_in_the_targets_units(loss):
     score = SCORE + np.log(7) if loss.link_name == "log" else 7 * SCORE
     assert_allclose(loss.deviance_unit(7) * loss.deviance(Y, SCORE), loss.deviance(7 * Y, score))
+
+
+@pytest.mark.parametrize("scale", [1, 10, 300])
+def test_classes_that_take_turns_see_each_others_moves(scale):
+    loss, scores = Softmax(3), scale * SCORES
+    turns = loss.turns(CLASS, scores)
+    for output in [0, 1, 2, 1, 0]:
+        assert_allclose(turns.margin(output).offset, loss.margin(CLASS, scores, output).offset)
+        scores[output] = -scores[output, ::-1]
+        turns.move(output, scores[output])

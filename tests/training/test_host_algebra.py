@@ -12,6 +12,7 @@ from prada_fast import _native
 from prada_fast.engine.host import BlockTask, run_blocks
 from prada_fast.engine.packing import pack
 from prada_fast.training import linalg
+from prada_fast.training.auto.basis.posterior import best_ridge
 from prada_fast.training.workers import each, workers
 from tests.support.cases import assert_close, cases, make_case
 
@@ -104,3 +105,24 @@ def test_an_error_in_any_piece_reaches_the_caller():
         for bad in (0, 1, 49):
             with pytest.raises(ZeroDivisionError):
                 each(lambda i, bad=bad: 1 / (i - bad), range(50))
+
+
+@pytest.mark.parametrize("width", [1, 2, 40])
+def test_a_blocks_best_ridge_and_its_evidence(width):
+    rng = np.random.default_rng(width)
+    columns = rng.normal(size=(width, 200)) * np.geomspace(1, 0.1, width)[:, None]
+    overlap, moments = columns @ columns.T, columns @ (columns[0] + rng.normal(size=200))
+
+    def evidence(ridge):
+        whole = overlap + ridge * np.eye(width)
+        return moments @ np.linalg.solve(whole, moments) / 2 - np.linalg.slogdet(whole / ridge)[1]
+
+    gain, ridge = best_ridge(overlap, moments, 2.0)
+    assert gain == pytest.approx(evidence(ridge))
+    assert gain > max(evidence(2 * ridge), evidence(ridge / 2))
+
+
+@pytest.mark.parametrize("places", [np.r_[:0], np.r_[7, 3, 4], np.r_[60:99, 5:40]])
+def test_a_submatrix(places):
+    matrix = np.random.default_rng(0).normal(size=(100, 100))
+    assert np.array_equal(linalg.submatrix(matrix, places), matrix[np.ix_(places, places)])

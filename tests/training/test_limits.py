@@ -27,7 +27,7 @@ def test_a_limit_that_cuts_the_search_short_is_reported(limit, value, words, mon
 def test_dropped_blocks_make_room_for_new_ones(monkeypatch):
     whole = fit(X, COUNTS, loss="poisson")
     assert not whole.stages_.cut_short.any()
-    for name, value in {"MAX_COLUMNS": 250, "SPARE_COLUMNS": 50, "STORED_COLUMNS": 300}.items():
+    for name, value in {"MAX_COLUMNS": 250, "SPARE_COLUMNS": 50, "DROPPED_COLUMNS": 0}.items():
         monkeypatch.setattr(budgets, name, value)
     assert mse(fit(X, COUNTS, loss="poisson"), X, COUNTS) < 1.05 * mse(whole, X, COUNTS)
 

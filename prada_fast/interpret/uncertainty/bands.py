@@ -1,6 +1,7 @@
 """The standard errors of the purified terms, on the grids that they are drawn over."""
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +14,7 @@ from prada_fast.interpret.uncertainty.linearised import Parameters
 from prada_fast.network import Array
 from prada_fast.terms.purification import Explained, Ridge, regress
 from prada_fast.terms.term import Term, UnitPart
+from prada_fast.training.linalg import submatrix
 
 PURIFYING_ROWS = 4000
 RIDGE = Ridge(1e-4, 1e-9)
@@ -40,6 +42,7 @@ class TermErrors:
         self._sets = [term.features for term in model.structure.terms]
         owners = parameters.owners(layout)
         self._own = {term: np.flatnonzero(owners == place) for place, term in enumerate(self._sets)}
+        self._grid = cache(lambda place: np.ascontiguousarray(grids.term_grid(model, place).x.T))
         self._means = columns @ shares.astype("f")
         x, columns = x[:, :PURIFYING_ROWS], columns[:, :PURIFYING_ROWS]
         shares = shares[:PURIFYING_ROWS] / shares[:PURIFYING_ROWS].sum()
@@ -88,7 +91,7 @@ class TermErrors:
 
     def variances(self, place: int, covariance: Array) -> Array:
         term = self._sets[place]
-        x = np.ascontiguousarray(grids.term_grid(self._model, place).x.T)
+        x = self._grid(place)
         if len(term) > 1 and not len(self._own[term]):
             # Its error is a part of its givers', whose typical size stands in for it.
             terms = enumerate(self._model.structure.terms)
@@ -107,4 +110,4 @@ class TermErrors:
                     parts.append(moved)
                     places.append(self._own[other])
         rows, own = np.vstack(parts, dtype=float), np.concatenate(places)
-        return np.maximum(np.sum(covariance[np.ix_(own, own)] @ rows * rows, axis=0), 0)
+        return np.maximum(np.einsum("ij,ij->j", submatrix(covariance, own) @ rows, rows), 0)

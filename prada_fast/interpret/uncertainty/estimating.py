@@ -62,7 +62,7 @@ def with_uncertainty(
         columns = free.T.astype("f") @ columns
     curvatures, dispersion = _curvatures(loss, y, scores, weight)
     allowance = MOVING_ALLOWANCE if parameters.units_move else FIXED_ALLOWANCE
-    variances, noise = [], None
+    variances, noise, slopes = [], None, loss.gradient(y, scores)
     for output, prior in enumerate(priors):
         information, sites = weight * curvatures[output] / dispersion, None
         if encoder.site and sample.site is not None:
@@ -71,7 +71,7 @@ def with_uncertainty(
         noisiness, unseen, shared = weight.copy(), scores[0], list[Array]()
         if sample.folds is not None:
             root = np.sqrt(information * factors)
-            gradients = loss.gradient(y, scores)[output] * weight * factors / dispersion
+            gradients = slopes[output] * weight * factors / dispersion
             *shared, moves = linear.shared(sample.folds, gradients / root)
             unseen = unseen + (moves / root).clip(-1, 1)
         if not loss.is_for_classes:

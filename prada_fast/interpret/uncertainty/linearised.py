@@ -11,9 +11,10 @@ from prada_fast.engine.host import write_outputs
 from prada_fast.network import Array, Network
 from prada_fast.training.auto.basis.posterior import Posterior
 from prada_fast.training.choices import B1_WIDTH, W1_WIDTH
-from prada_fast.training.linalg import gram_of, lower_times, squared
+from prada_fast.training.linalg import cholesky, gram_of, lower_times, squared
 
 MAX_MOVING, MAX_FIXED = 1500, 4000  # parameters
+BLOCK_ROWS = 3000  # of which a changed copy is held at a time
 PRIOR_WIDTH = 3.0  # of an output weight, over the typical one of its term
 
 
@@ -33,16 +34,21 @@ class Parameters:
     def columns(self, x: Array) -> Array:
         """Return the score's derivatives. `x` is (columns, rows), and the result likewise."""
         network = self.network
-        outputs = np.empty((len(network.output_weights), x.shape[1]), np.float32)
+        count = network.n_parameters - 1 if self.units_move else len(network.output_weights)
+        columns = np.empty((count, x.shape[1]), np.float32)
+        outputs = columns[: len(network.output_weights)]
         write_outputs(network, x, np.ones(x.shape[1], np.float32), outputs)
         if not self.units_move:
             return outputs
-        slopes = (1 - outputs[: network.n_units] ** 2) * network.w2[:, None]
-        units, inputs = np.nonzero(network.mask.T)
-        read = x[inputs]
-        for column, unit, table in network.level_links():
-            read[(inputs == column) & (units == unit)] = table[x[column].astype(int)]
-        return np.vstack([outputs, slopes[units] * read, slopes])
+        slopes = columns[len(columns) - network.n_units :]
+        np.multiply(1 - outputs[: network.n_units] ** 2, network.w2[:, None], out=slopes)
+        tables = {(column, unit): table for column, unit, table in network.level_links()}
+        links = zip(columns[len(outputs) :], *np.nonzero(network.mask.T), strict=False)
+        for out, unit, column in links:
+            table = tables.get((column, unit))
+            read = x[column] if table is None else table[x[column].astype(int)]
+            np.multiply(slopes[unit], read, out=out)
+        return columns
 
     def owners(self, layout: Layout) -> Array:
         """Return each parameter's component."""
@@ -87,12 +93,14 @@ class Linearised:
             columns -= (by_site @ columns.T).T[:, site]
             self._own += information * variance * kept[site] ** 2
         columns *= np.sqrt(information).astype("f")
-        self._columns = columns
+        self._columns, starts = columns, range(0, len(information), BLOCK_ROWS)
+        self._blocks = [slice(start, start + BLOCK_ROWS) for start in starts]
         self._root = Posterior.of(gram_of(columns) / share, self._ridge).root
 
     def leverages(self) -> Array:
-        whitened = lower_times(self._root.astype("f"), self._columns.copy())
-        return np.einsum("ij,ij->j", whitened, whitened) + self._own
+        root = self._root.astype("f")
+        whitened = (lower_times(root, self._columns[:, rows].copy()) for rows in self._blocks)
+        return np.concatenate([np.einsum("ij,ij->j", own, own) for own in whitened]) + self._own
 
     def covariance(self, noisiness: Array) -> Array:
         """The sandwich estimate, for rows whose gradients have so many times the variance that
@@ -100,14 +108,12 @@ class Linearised:
         root, typical = self._root, float(noisiness.mean())
         if noisiness.std() < 0.05 * typical:
             return squared(root) * typical
-        noisy = self._columns * np.sqrt(noisiness).astype("f")
-        meat = gram_of(noisy) / self._share
+        meat, factors = np.zeros_like(root), np.sqrt(noisiness / self._share).astype("f")
+        for rows in self._blocks:
+            meat += gram_of(self._columns[:, rows] * factors[rows])
         meat[np.diag_indices_from(meat)] += typical * self._ridge + 1e-6 * meat.diagonal()
-        for transposed in (False, True):  # R'R meat R'R
-            meat = lower_times(
-                root, lower_times(root, meat, 1.0, transposed).T.copy(), 1.0, transposed
-            )
-        return meat
+        factor = np.ascontiguousarray(cholesky(meat))
+        return gram_of(lower_times(factor, squared(root), 1.0, True).T)
 
     def shared(self, folds: Array, scores: Array) -> tuple[Array, Array]:
         """Return what products of different rows in a fold add to the covariance, which need not

@@ -11,11 +11,13 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from prada_fast.network import Array
 from prada_fast.training import choices
-from prada_fast.training.auto.basis.posterior import Posterior
+from prada_fast.training.auto.basis.posterior import with_ridge
 from prada_fast.training.auto.basis.regression import Regression
+from prada_fast.training.linalg import cholesky
 
 CHARGES = [0.0, *np.geomspace(1e-5, 0.1, 31).tolist()]
 
@@ -39,10 +41,10 @@ def least_cancelling(fit: Regression) -> Charged:
         weights = fit.weights
         if charge := CHARGES[place]:
             try:
-                posterior = Posterior.of(gram + charge * between, fit.posterior.ridge)
+                factor = cholesky(with_ridge(gram + charge * between, fit.posterior.ridge))
             except ValueError:  # the reward for agreeing terms has outgrown a loss's curvature
                 return Charged(charge, weights, math.inf, math.inf)
-            weights = posterior.weights(fit.moments)
+            weights = lapack.dpotrs(factor, fit.moments, lower=True)[0]
         step = weights - fit.weights
         rise = (step @ gram @ step - 2 * step @ slope) / fit.noise
         cancellation = weights @ within @ weights / max(weights @ whole @ weights, 1e-300)

@@ -1,9 +1,10 @@
 """What is known of the blocks that have been tried, and what each must gain to join."""
 
 import math
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import cache
+from itertools import chain
 
 import numpy as np
 
@@ -39,42 +40,43 @@ class Candidates:
         self.round = 0
         self.crowding = 0.0  # what a column costs more once there are too many
         self.evidence: dict[FeatureSet, float] = {}  # for each term, when it was last a member
-        self.of_other_outputs: list[Candidates] = []
+        self._elsewhere: dict[FeatureSet, float] = {}  # likewise, summed over the other outputs
+        self._plain_threshold = cache(self._find_plain_threshold)
 
-    def _term_evidence(self) -> Counter[FeatureSet]:
-        """Of the present terms, summed over the outputs."""
-        found: Counter[FeatureSet] = Counter()
-        for own in (self, *self.of_other_outputs):
-            for term in {key.term for key in own._fit.members} & own.evidence.keys():
-                found[term] += own.evidence[term]  # type: ignore[assignment]
-        return found
+    def present(self) -> dict[FeatureSet, float]:
+        """Return the evidence of the members' terms."""
+        return {key.term: self.evidence.get(key.term, 0.0) for key in self._fit.members}
 
-    def _plain_threshold(self, order: int) -> float:
+    def learn_from(self, others: Iterable[dict[FeatureSet, float]]) -> None:
+        """Take note of what is `present` in the other outputs."""
+        self._elsewhere = {}
+        for term, evidence in chain.from_iterable(other.items() for other in others):
+            self._elsewhere[term] = self._elsewhere.get(term, 0.0) + evidence
+
+    def _find_plain_threshold(self, order: int) -> float:
         """A term is the best of many that were tried."""
         return choices.TERM_THRESHOLD + 2 * math.log(max(math.comb(self._n_features, order), 2))
 
     def _term_threshold(self, term: FeatureSet) -> float:
         """The more weak main effects have earned their place, the likelier the next one is real,
         as in control of the false discovery rate."""
-        threshold, least = self._plain_threshold(len(term)), choices.CONFIRMED_SHARE
-        earned = {
-            other: evidence
-            for other, evidence in self._term_evidence().items()
-            if evidence > least * self._plain_threshold(len(other))
-        }
-        elsewhere = (key.term for other in self.of_other_outputs for key in other._fit.members)
-        if term in earned and term in elsewhere:
+        threshold, elsewhere = self._plain_threshold(len(term)), self._elsewhere
+        if len(term) > 1 and term not in elsewhere:
+            return threshold
+        own, least = self.present(), choices.CONFIRMED_SHARE * threshold
+        if term in elsewhere and elsewhere[term] + own.get(term, 0.0) > least:
             return choices.BLOCK_THRESHOLD
         if len(term) > 1:
             return threshold
-        weak = [
-            t for t in earned if len(t) == 1 and t != term and earned[t] < choices.WEAK_EVIDENCE
-        ]
-        return max(threshold - choices.LENIENCY * math.log(1 + len(weak)), 0.0)
+        mains = (t for t in own.keys() | elsewhere.keys() if len(t) == 1 and t != term)
+        sums = (own.get(t, 0.0) + elsewhere.get(t, 0.0) for t in mains)
+        weak = sum(least < evidence < choices.WEAK_EVIDENCE for evidence in sums)
+        return max(threshold - choices.LENIENCY * math.log(1 + weak), 0.0)
 
     def cost(self, key: Key, width: int, others: Iterable[Key]) -> float:
         """A term is one more thing to read. Chance goes further where the rows are noisier."""
-        terms, fit = _with_mains({other.term for other in others}), self._fit
+        terms, fit = {other.term for other in others}, self._fit
+        terms.update(zip(set().union(*terms)))  # an interaction brings its main effects
         threshold, pictures = choices.BLOCK_THRESHOLD, 0.0
         if key.term not in terms:
             new_mains = sum((f,) not in terms for f in key.term) if len(key.term) > 1 else 0
@@ -98,7 +100,3 @@ class Candidates:
 
     def due(self, keys: Iterable[Key]) -> Iterator[Key]:
         return (key for key in keys if self.priority(key) > 1)
-
-
-def _with_mains(terms: set[FeatureSet]) -> set[FeatureSet]:
-    return terms | {(feature,) for term in terms for feature in term}

@@ -103,6 +103,7 @@ class Design:
         self.dictionary = Dictionary(self.x[:, : self.n], layout, most_steps)
         self._anchor = lru_cache(CACHED_ANCHORS)(self._make_anchor)
         self._anchor_products: dict[FeatureSet, Array] = {}
+        self._blocks: dict[Key, Block] = {}
 
     def centred(self, columns: Array) -> Array:
         """In place."""
@@ -214,8 +215,11 @@ class Design:
         return Block(key, (pure.mixture @ axes[:, kept]).astype("f"), np.diag(sizes[kept]))
 
     def new_blocks(self, keys: Sequence[Key]) -> list[Block]:
-        measured = self._measured(([key], True, ()) for key in keys)
-        return [self._new_block(*pair) for pair in zip(keys, measured, strict=True)]
+        """They are kept, since every class asks for much the same ones."""
+        missing = [key for key in keys if key not in self._blocks]
+        measured = self._measured(([key], True, ()) for key in missing)
+        self._blocks.update(zip(missing, map(self._new_block, missing, measured), strict=True))
+        return [self._blocks[key] for key in keys]
 
     def examined(
         self, blocks: Sequence[Block | Key], others: Sequence[Sequence[Array]]
@@ -286,8 +290,7 @@ class WorkingDesign(Design):
     def __init__(self, plain: Design, curvature: Array) -> None:
         vars(self).update(vars(plain))
         self._plain, self._is_weighted = plain, True
-        self._anchor_products = {}
-        self._blocks: dict[Key, Block] = {}
+        self._anchor_products, self._blocks = {}, {}
         self.factors = np.sqrt(curvature).astype("f")
         self.root = plain.root * self.factors
         self.mass = float(np.sum(self.root[: self.n] ** 2, dtype=float))

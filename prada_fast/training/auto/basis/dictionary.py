@@ -76,6 +76,9 @@ class Dictionary:
         self.most_steps = most_steps or {}
         self._x, self._layout = x, layout  # x has shape (encoded columns, rows)
         self._few = handful(x.shape[1])
+        self._starts = np.searchsorted(layout.feature_of, np.arange(layout.n_features + 1)).tolist()
+        self._is_curved = layout.for_units & ~layout.is_flag
+        self._is_straight = layout.for_lines & ~layout.is_flag
         self._placing = slice(None, None, -(-x.shape[1] // PLACING_ROWS))
         self.units, self._every_key = cache(self._make_units), cache(self._make_every_key)
         self.packed = cache(lambda key: self.units(key).packed())
@@ -94,8 +97,8 @@ class Dictionary:
         return self._x.shape[1] - int(self._distinct(column)[1].max())
 
     def _own(self, feature: int, wanted: Array) -> list[int]:
-        own = (self._layout.feature_of == feature) & ~self._layout.is_sine
-        columns = np.flatnonzero(wanted & own).tolist()
+        own = range(self._starts[feature], self._starts[feature + 1])
+        columns = [c for c in own if wanted[c] and not self._layout.is_sine[c]]
         # The layout has judged the flags, and by more rows than these.
         return [c for c in columns if self._layout.is_flag[c] or self._off_mode(c) > self._few]
 
@@ -104,7 +107,7 @@ class Dictionary:
         layout = self._layout
         flags = self._own(feature, layout.is_flag)
         common = [column for column in flags if self._off_mode(column) > 4 * self._few]
-        return self._own(feature, layout.for_units & ~layout.is_flag), common
+        return self._own(feature, self._is_curved), common
 
     def main_keys(self, feature: int) -> list[Key]:
         most = self.most_steps.get(feature, np.inf)
@@ -112,7 +115,7 @@ class Dictionary:
 
     def _make_every_key(self, feature: int) -> list[Key]:
         layout, term = self._layout, (feature,)
-        straight = self._own(feature, layout.for_lines & ~layout.is_flag)
+        straight = self._own(feature, self._is_straight)
         keys = [Key(term, c, 0) for c in straight + self._own(feature, layout.is_flag)[:1]]
         numbers = self.inputs(feature)[0]
         for column in numbers:
@@ -261,18 +264,21 @@ class Dictionary:
             w1[angles] *= np.cos(phases)
             columns = np.append(columns, columns[angles] + 1)
             x = self._x[columns, self._placing]
-        sums = np.sort(w1.T @ x, axis=1)
+        (sums := w1.T @ x).sort(axis=1)
         n, edge = x.shape[1], 4 * self._few
         ranks = (edge + points[0] * max(n - 1 - 2 * edge, 0)).astype(int).clip(0, n - 1)
         centres = sums[np.arange(count), ranks]
         # A rare flag has little variance, but its two values lie as far apart as any flag's.
         floor = np.abs(w1[self._layout.is_flag[columns]]).sum(axis=0) * FLAG_SCALE / 2
-        spreads = np.maximum(sums.std(axis=1), floor + 1e-3)
+        sums -= (w1.T @ x.mean(axis=1))[:, None]
+        spreads = np.maximum(np.sqrt(np.einsum("ij,ij->i", sums, sums) / n), floor + 1e-3)
         slopes = _ridge_slope(key.level) / spreads
         return Units.of(columns, w1, centres, slopes)
 
     def _pick(self, numbers: list[int], flags: list[int], points: Array) -> Array:
         """Choose one of a feature's columns for each unit; commoner levels more often."""
+        if len(numbers + flags) == 1:
+            return np.full(len(points), numbers + flags)
         shares = [(self._off_mode(flag) / self._x.shape[1]) ** 0.5 for flag in flags]
         odds = np.cumsum([2.0] * len(numbers) + shares)
         return np.array(numbers + flags)[np.searchsorted(odds, points * odds[-1])]

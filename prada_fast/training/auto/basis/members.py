@@ -2,7 +2,6 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from itertools import pairwise, product
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from prada_fast.training import budgets
 from prada_fast.training.auto.basis.design import Block, Design
 from prada_fast.training.auto.basis.dictionary import Key
 from prada_fast.training.auto.basis.posterior import Posterior, spans
+from prada_fast.training.linalg import submatrix
 
 
 @dataclass(eq=False)
@@ -26,8 +26,9 @@ class Member:
 class Members:
     """A dropped block's columns stay stored, so that known products with them stay in place."""
 
-    def __init__(self, design: Design) -> None:
-        self.design, self.members = design, dict[Key, Member]()
+    def __init__(self, design: Design, max_columns: int) -> None:
+        self.design, self.members, self.max_columns = design, dict[Key, Member](), max_columns
+        self._most_stored = max_columns + budgets.SPARE_COLUMNS + budgets.DROPPED_COLUMNS
         self.stored = 0
         self.epoch = 0  # counts the times that the stored columns have changed
         self.release()
@@ -36,13 +37,17 @@ class Members:
         self._columns, self._gram = np.zeros((0, 0), np.float32), np.zeros((0, 0))
 
     def store_anew(self, design: Design) -> None:
-        if not self._gram.size:
-            self._columns = np.empty((budgets.STORED_COLUMNS, len(design.root)), np.float32)
-            self._gram = np.zeros((budgets.STORED_COLUMNS, budgets.STORED_COLUMNS))
+        if not self._columns.size:
+            self._columns = np.empty((self._most_stored, len(design.root)), np.float32)
         for member, span in zip(self.members.values(), self.block_spans().values(), strict=True):
             member.places = span
         self.design, self.stored, self.epoch = design, len(self.places), self.epoch + 1
         self._store(self.members.values(), 0)
+
+    def _make_room(self, count: int) -> None:
+        """Few fits come near the limit, and a square of that size would be slow to clear."""
+        if count > (size := len(self._gram)):
+            self._gram = np.pad(self._gram, (0, min(2 * count, self._most_stored) - size))
 
     def columns_of(self, member: Member) -> Array:
         return self._columns[member.places[0] : member.places[-1] + 1]
@@ -63,15 +68,7 @@ class Members:
     @property
     def gram(self) -> Array:
         """A copy, for the members' columns."""
-        places = self.places
-        gram, ends = np.empty((len(places), len(places))), np.flatnonzero(np.diff(places) != 1) + 1
-        runs = [
-            (slice(start, end), slice(places[start], places[end - 1] + 1))
-            for start, end in pairwise([0, *ends, len(places)] if len(places) else [])
-        ]
-        for (rows, stored_rows), (columns, stored_columns) in product(runs, repeat=2):
-            gram[rows, columns] = self._gram[stored_rows, stored_columns]
-        return gram
+        return submatrix(self._gram, self.places)
 
     def block_spans(self) -> dict[Key, Array]:
         """Return each member's places among the members' columns."""
@@ -87,6 +84,7 @@ class Members:
     def add(self, block: Block, columns: Array, cross: Array, ridge: float) -> Member:
         """`cross` holds the products with all the stored columns."""
         start, end = self.stored, self.stored + block.width
+        self._make_room(end)
         self._columns[start:end] = columns
         self._gram[:start, start:end], self._gram[start:end, :start] = cross, cross.T
         self._gram[start:end, start:end] = block.gram
@@ -94,11 +92,11 @@ class Members:
         self.stored = end
         return self.members[block.key]
 
-    def add_all(self, blocks: list[tuple[Block, float]], most: int) -> None:
-        """Add these, with their ridges, as far as `most` columns in all."""
+    def add_all(self, blocks: list[tuple[Block, float]]) -> None:
+        """Add these, with their ridges, as far as there is room."""
         first, added = self.stored, []
         for block, ridge in blocks:
-            if (end := self.stored + block.width) <= most:
+            if (end := self.stored + block.width) <= self.max_columns + budgets.SPARE_COLUMNS:
                 added.append(Member(block, np.arange(self.stored, end), ridge))
                 self.members[block.key], self.stored = added[-1], end
         self._store(added, first)
@@ -110,6 +108,7 @@ class Members:
             members, self.design.built(blocks, self.columns[first:]), strict=True
         ):
             member.block = own.block
+        self._make_room(self.stored)
         old, new = slice(first), slice(first, self.stored)
         self._gram[new, new] = self.design.gram_of(self._columns[new])
         self._gram[new, old] = self.design.shared_product(self._columns[new], self._columns[old])
@@ -126,7 +125,7 @@ class Members:
         own = [member for key, member in self.members.items() if key.term == term]
         places = np.concatenate([np.zeros(0, int), *(member.places for member in own)])
         ridge = np.repeat([member.ridge for member in own], [m.block.width for m in own] or 0)
-        return Posterior.of(self._gram[np.ix_(places, places)], ridge)
+        return Posterior.of(submatrix(self._gram, places), ridge)
 
     def extend(self, cross: Array, columns: Array) -> Array:
         """Bring products with the stored columns up to date."""

@@ -28,13 +28,22 @@ def with_ridge(gram: Array, ridge: Array | float) -> Array:
 def best_ridge(overlap: Array, moments: Array, noise: float) -> tuple[float, float]:
     """Return the most evidence that a block can add, and the ridge at which it does.
     `overlap` and `moments` are C'C and C'y, less what the other blocks explain."""
-    if np.count_nonzero(overlap) > np.count_nonzero(sizes := overlap.diagonal()):
-        sizes, axes = np.linalg.eigh(overlap)
-        moments = moments @ axes
-    largest = max(sizes.max(), 1e-12)
-    ridges = _RIDGES * largest
-    totals = np.maximum(sizes, 1e-6 * max(largest, 1e-6)) + ridges
-    gains = (1 / totals) @ (moments**2 / noise) - np.log(totals / ridges).sum(axis=1)
+    count = len(moments)
+    # One reduction of the bordered matrix makes the overlap tridiagonal and turns the moments onto
+    # its first axis. That takes a fifth of the time of eigenvectors.
+    bordered = np.zeros((count + 1, count + 1), order="F")
+    bordered[1:, 0], bordered[1:, 1:] = moments, overlap
+    _, diagonal, beside, *_ = lapack.dsytrd(bordered, lower=True, overwrite_a=True)
+    sizes = lapack.dsterf(diagonal[1:], beside[1:])[0] if count > 1 else diagonal[1:]
+    largest = max(sizes[-1], 1e-12)
+    ridges, least = _RIDGES * largest, 1e-6 * max(largest, 1e-6)
+    # Eliminate from the last axis to the first, for all the ridges in one long matrix.
+    diagonals = diagonal[:0:-1] + (ridges + max(least - sizes[0], 0))
+    besides = np.zeros(diagonals.shape)
+    besides[:, :-1] = beside[:0:-1]
+    pivots = lapack.dpttrf(diagonals.ravel(), besides.ravel()[:-1])[0][count - 1 :: count]
+    occam = np.log(1 + np.maximum(sizes, least) / ridges).sum(axis=1)
+    gains = beside[0] ** 2 / noise / pivots - occam
     best = int(gains.argmax())
     return float(gains[best]), float(ridges[best, 0])
 
@@ -72,11 +81,16 @@ class Elimination:
         self._taken = np.zeros((0, len(weights)))  # the covariance has lost taken' taken
         self._blocks: dict[bytes, Array] = {}
 
+    def _below(self, places: Array) -> Array:
+        """Return the root's columns, without the zeros above them."""
+        first, is_run = places.min(), (places[1:] - places[:-1] == 1).all()
+        return self._root[first:, slice(first, places[-1] + 1) if is_run else places]
+
     def _covariance(self, places: Array) -> Array:
         if (name := places.tobytes()) not in self._blocks:
-            own = self._root[places.min() :, places]
+            own = self._below(places)
             self._blocks[name] = own.T @ own
-        taken = self._taken[:, places]
+        taken = self._taken.take(places, axis=1)
         return self._blocks[name] - taken.T @ taken
 
     def cost(self, places: Array) -> tuple[float, float]:
@@ -94,7 +108,7 @@ class Elimination:
     def remove(self, places: Array) -> None:
         root = inverse_root(self._covariance(places))
         below = self._root[places.min() :]
-        across = below[:, places].T @ below - self._taken[:, places].T @ self._taken
+        across = self._below(places).T @ below - self._taken[:, places].T @ self._taken
         taken = root @ across
         self.weights -= (root @ self.weights[places]) @ taken
         self.weights[places] = 0

@@ -10,6 +10,7 @@ from prada_fast.engine.host import write_outputs
 from prada_fast.network import Array, Network
 from prada_fast.training.auto.basis.compression import Compressed
 from prada_fast.training.auto.basis.design import Design
+from prada_fast.training.linalg import submatrix
 from prada_fast.training.problem import MainPart, Submodel
 from prada_fast.training.workers import each
 
@@ -63,14 +64,13 @@ class Readout:
         kept = np.ones(len(self.weights), bool)
         kept[places], lines = False, np.zeros(self.units.n_columns, bool)
         lines[self.units.slope_mask] = ~kept[self.units.n_units :]
-        square = np.ix_(kept, kept)
         return replace(
             self,
             units=self.units.take_units(kept[: self.units.n_units]).without_slopes(lines),
-            offsets=self.offsets[square],
+            offsets=submatrix(self.offsets, np.flatnonzero(kept)),
             weights=self.weights[kept],
             means=self.means[kept],
-            gram=self.gram[square],
+            gram=submatrix(self.gram, np.flatnonzero(kept)),
             ridge=self.ridge[kept],
             design_effects=self.design_effects[kept],
         )

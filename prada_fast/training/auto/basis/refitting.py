@@ -16,6 +16,7 @@ from prada_fast.training.auto.basis.posterior import Elimination, Posterior
 from prada_fast.training.auto.basis.readout import Readout, centred_products
 from prada_fast.training.descent import Point, descend
 from prada_fast.training.limits import next_size
+from prada_fast.training.linalg import submatrix
 
 # From the outputs' networks to the mean deviance and its gradients.
 Oracle = Callable[[Sequence[Network]], tuple[float, list[Array]]]
@@ -43,7 +44,7 @@ class Output:
 
     def without(self, places: Array) -> Self:
         centre, slope = (np.delete(values, places) for values in (self.centre, self.slope))
-        stiffness = np.delete(np.delete(self.stiffness, places, 0), places, 1)
+        stiffness = submatrix(self.stiffness, np.delete(np.arange(len(self.stiffness)), places))
         return type(self)(self.readout.without(places), centre, slope, stiffness, self.mass)
 
     def posterior(self) -> Posterior:
@@ -169,34 +170,44 @@ class Refitter:
         """Yield ever smaller models, down to a constant. Each drops the terms
         that the others can best stand in for, and is fitted to imitate the whole."""
         outputs = self.held(readouts)
-        while count := len({term for o in outputs for term in o.readout.places(layout)}):
-            trials = _without_weakest(outputs, layout, count - next_size(count, visit))
-            outputs = next(trials)
+        walk = _Walk(outputs, layout)
+        while count := len(walk.left):
+            adjusted = walk.without_weakest(count - next_size(count, visit))
             if not self.engine.loss.has_constant_curvature:
-                both = outputs, next(trials)
+                both = adjusted, walk.without_gone(outputs)
                 outputs = min(both, key=lambda own: _Objective(own, self._oracle).start().value)
-                outputs = self.fitted(outputs, budgets.SIZE_TOLERANCE * reference)
-            yield [output.readout for output in outputs]
+                adjusted = outputs = self.fitted(outputs, budgets.SIZE_TOLERANCE * reference)
+                walk = _Walk(outputs, layout)
+            yield [output.readout for output in adjusted]
 
 
-def _without_weakest(outputs: list[Output], layout: Layout, count: int) -> Iterator[list[Output]]:
-    """Yield the others' weights as the quadratic model adjusts them, and as they were."""
-    places = [output.readout.places(layout) for output in outputs]
-    gaussians = [Elimination(o.posterior().root, o.readout.weights) for o in outputs]
-    pairs = list(zip(gaussians, places, strict=True))
-    left, gone = sorted({term for own in places for term in own}), [np.zeros(0, int)] * len(outputs)
+class _Walk:
+    """Drops terms from one quadratic model of the outputs."""
 
-    def cost(term: FeatureSet) -> float:
-        return sum(gaussian.cost(own[term])[0] for gaussian, own in pairs if term in own)
+    def __init__(self, outputs: list[Output], layout: Layout) -> None:
+        self._outputs, self._gone = outputs, [np.zeros(0, int)] * len(outputs)
+        self._places = [output.readout.places(layout) for output in outputs]
+        self._gaussians = [Elimination(o.posterior().root, o.readout.weights) for o in outputs]
+        self.left = sorted({term for own in self._places for term in own})
 
-    for _ in range(count):
-        needed = {(feature,) for term in left if len(term) > 1 for feature in term}
-        left.remove(weakest := min((term for term in left if term not in needed), key=cost))
-        for output, (gaussian, own) in enumerate(pairs):
-            if weakest in own:
-                gaussian.remove(own[weakest])
-                gone[output] = np.append(gone[output], own[weakest])
-    moved = zip(outputs, gaussians, strict=True)
-    adjusted = [replace(o, readout=replace(o.readout, weights=g.weights)) for o, g in moved]
-    for trial in (adjusted, outputs):
-        yield [o.without(own) for o, own in zip(trial, gone, strict=True)]
+    def without_weakest(self, count: int) -> list[Output]:
+        """Return the others' weights as the quadratic model adjusts them."""
+        pairs, left = list(zip(self._gaussians, self._places, strict=True)), self.left
+
+        def cost(term: FeatureSet) -> float:
+            return sum(gaussian.cost(own[term])[0] for gaussian, own in pairs if term in own)
+
+        for _ in range(count):
+            needed = {(feature,) for term in left if len(term) > 1 for feature in term}
+            left.remove(weakest := min((term for term in left if term not in needed), key=cost))
+            for output, (gaussian, own) in enumerate(pairs):
+                if weakest in own:
+                    gaussian.remove(own[weakest])
+                    self._gone[output] = np.append(self._gone[output], own[weakest])
+        moved = zip(self._outputs, self._gaussians, strict=True)
+        return self.without_gone(
+            [replace(o, readout=replace(o.readout, weights=g.weights.copy())) for o, g in moved]
+        )
+
+    def without_gone(self, outputs: list[Output]) -> list[Output]:
+        return [o.without(own) for o, own in zip(outputs, self._gone, strict=True)]

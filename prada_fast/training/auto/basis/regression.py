@@ -35,14 +35,17 @@ class Scores:
     offsets: Array  # (outputs, rows)
     fitted: Array  # likewise
 
+    def __post_init__(self) -> None:
+        self.turns = self.loss.turns(self.y, self.total)
+
     @property
     def total(self) -> Array:
         return self.offsets + self.fitted
 
 
 class Regression(Members):
-    def __init__(self, plain: Design, scores: Scores, output: int) -> None:
-        super().__init__(plain)
+    def __init__(self, plain: Design, scores: Scores, output: int, max_columns: int) -> None:
+        super().__init__(plain, max_columns)
         self._plain, self._scores, self._output = plain, scores, output
         self._weight = plain.root[: plain.n].astype(float) ** 2
         self.noise = 1.0  # the variance of a gradient, over the curvature
@@ -60,12 +63,14 @@ class Regression(Members):
             self.reweigh()
         yield
         if takes_turns:
+            scores, output = self._scores, self._output
+            scores.turns.move(output, scores.offsets[output] + scores.fitted[output])
             self.release()
             del self.posterior
 
     def _take_margin(self) -> None:
         scores, n = self._scores, self._plain.n
-        self.loss, y, offset = scores.loss.margin(scores.y, scores.total, self._output)
+        self.loss, y, offset = scores.turns.margin(self._output)
         self._observed = self._y = y[:n]  # the second has its outliers drawn in
         self._offset = (offset + scores.offsets[self._output])[:n]
 

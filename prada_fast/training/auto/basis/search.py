@@ -55,10 +55,10 @@ def search_basis(problem: Problem, max_order: int, sparsity: float) -> BasisFit 
         return float(judged.mean(loss.deviance(scores.y, scores.total).ravel()[n:]))
 
     constant = deviance()
-    fits = [Regression(design, scores, output) for output in range(loss.n_outputs)]
-    screen, order = Screen(design), min(max_order, budgets.MAX_ORDER)
     columns = budgets.LARGE_COLUMNS if problem.is_large else budgets.MAX_COLUMNS
-    selections = [Selection(fit, screen, order, sparsity, columns) for fit in fits]
+    fits = [Regression(design, scores, output, columns) for output in range(loss.n_outputs)]
+    screen, order = Screen(design), min(max_order, budgets.MAX_ORDER)
+    selections = [Selection(fit, screen, order, sparsity) for fit in fits]
     ending = _select(problem, selections, judged_deviance)
     if not (terms := {key.term for fit in fits for key in fit.members}):
         return None

@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from prada_fast.data.features.layout import FeatureSet
 from prada_fast.network import Array
 from prada_fast.training import budgets, choices
 from prada_fast.training.auto.basis.candidates import Candidate, Candidates
@@ -39,9 +40,7 @@ def select(
     for number in rounds:
         for selection in (s for s in selections if s.idle_rounds < 2):
             with selection.fit.turn():
-                selection.run_round(
-                    number, [other for other in selections if other is not selection]
-                )
+                selection.run_round(number, selections)
         is_idle = all(selection.idle_rounds == 2 for selection in selections)
         if not go_on() or is_idle:
             reason = (
@@ -53,27 +52,20 @@ def select(
         with selection.fit.turn():
             selection.settle()
     if any(selection.is_crowded for selection in selections):
-        most = selections[0].max_columns
+        most = selections[0].fit.max_columns
         reason = f"it reached the limit of {most:,} basis functions, and left some out"
         return Ending("basis search", reason, True)
     return ending
 
 
 class Selection:
-    def __init__(
-        self,
-        fit: Regression,
-        screen: Screen,
-        max_order: int,
-        sparsity: float,
-        max_columns: int | None = None,
-    ) -> None:
-        self.max_columns = max_columns or budgets.MAX_COLUMNS
+    def __init__(self, fit: Regression, screen: Screen, max_order: int, sparsity: float) -> None:
         self.fit, self._screen, self._max_order, self._sparsity = fit, screen, max_order, sparsity
         self._candidates = Candidates(fit, len(screen.features), sparsity)
         self.idle_rounds = 0  # in a row
         self.is_crowded = False  # a block that paid for itself has had no room
         self._is_warm = False
+        self._present: dict[FeatureSet, float] = {}  # the terms' evidence, for the other outputs
 
     def chosen_blocks(self) -> list[ChosenBlock]:
         known = self._candidates.known
@@ -103,17 +95,14 @@ class Selection:
                 self._candidates.known[block.key] = known
                 if block.width:
                     added.append((block.first(block.useful_width(own.ridge)), own.ridge))
-            fit.add_all(added, self.max_columns + budgets.SPARE_COLUMNS)
+            fit.add_all(added)
             fit.refit(only_added=True)
         self.settle()
 
-    def run_round(self, number: int, others: Sequence[Self]) -> None:
+    def run_round(self, number: int, every: Sequence[Self]) -> None:
         self._candidates.round = number
-        self._candidates.of_other_outputs = [other._candidates for other in others]
-        if (
-            self.fit.stored - len(self.fit.places)
-            > budgets.STORED_COLUMNS - budgets.MAX_COLUMNS - budgets.SPARE_COLUMNS
-        ):
+        self._candidates.learn_from(other._present for other in every if other is not self)
+        if self.fit.stored - len(self.fit.places) > budgets.DROPPED_COLUMNS:
             self.fit.reweigh()  # frees the columns of dropped blocks
         before = self.fit.expected_deviance
         offers = offered_blocks(
@@ -125,7 +114,7 @@ class Selection:
         least = max(least, budgets.WARM_GAIN * self._is_warm)
         gain = (before - self.fit.expected_deviance) / self.fit.noise / self.fit.reference
         is_idle = number >= choices.PAIR_ROUNDS - 1 and gain < least
-        is_last = self._is_warm or len(self.fit.places) > FULL * self.max_columns
+        is_last = self._is_warm or len(self.fit.places) > FULL * self.fit.max_columns
         self.idle_rounds = min(self.idle_rounds + 1 + is_last, 2) if is_idle else 0
 
     def _profit(self, trial: Trial) -> tuple[float, float]:
@@ -165,7 +154,7 @@ class Selection:
                 heapq.heappush(queue, (-profit, place))
                 continue
             width = trial.block.useful_width(ridge)
-            if width > self.max_columns + budgets.SPARE_COLUMNS - len(fit.places):
+            if width > fit.max_columns + budgets.SPARE_COLUMNS - len(fit.places):
                 self.is_crowded = True
                 continue
             parts = trial.cross[:, :width], trial.whitened[:, :width], trial.moments[:width]
@@ -197,6 +186,7 @@ class Selection:
         fit.draw_in_outliers()
         self._prune()
         fit.refit()
+        self._present = self._candidates.present()
 
     def _update_design_effects(self) -> None:
         """When a block was tried, the residuals still held its signal, and much else."""
@@ -240,7 +230,7 @@ class Selection:
                 drop(left)
         yields = {key: profits[key,] / len(blocks[key]) for key in fit.members}
         poorest = 0.0
-        while len(fit.places) > self.max_columns:
+        while len(fit.places) > fit.max_columns:
             # Two blocks that stand in for each other both look poor, until one of them has gone.
             key = min(fit.members, key=yields.__getitem__)
             yields[key] = profit((key,)) / len(blocks[key])
