@@ -101,10 +101,10 @@ SCREEN_CELLS = 1 << 20  # of all: 64 MB
 BATCHES = 128, 1024  # the least and the most rows of a step
 LEAST_STEPS = 500  # of any run
 LEAST_LEVEL_VISITS = 250  # likewise, rows for each level: its weights then move thirty times
-ROUND_EPOCHS = 10  # passes over the rows in a round,
-ROUND_ROWS = 2_000_000  # but no more rows than these
-FINAL_EPOCHS = 20  # likewise, for the proximal steps,
-FINAL_ROWS = 10_000_000  # which see every row at least once
+ROUND_EPOCHS = 3  # passes over the rows in a round,
+ROUND_ROWS = 1_000_000  # but no more rows than these
+FINAL_EPOCHS = 12  # likewise, for the proximal steps,
+FINAL_ROWS = 5_000_000  # which see every row at least once
 
 # Describing a fit.
 PURIFYING_ROWS = 40_000  # that set the bins, and rank the terms for the smaller models

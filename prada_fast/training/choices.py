@@ -109,7 +109,7 @@ KNOWN_TERM_ECHO = 0.3  # likewise
 CELL_DISCOUNT = 0.25  # a signal's worth falls with this power of its cells: units draw few of them
 TRAIT_STEPS = 16  # across a site's coordinate: finer detail is the site's own
 FIRST_BUNDLES = 8  # in a round,
-GROWTH_SHARE = 0.6  # or if more, this share of those that there are
+GROWTH_SHARE = 1.0  # or if more, this share of those that there are
 EVIDENCE_FOR_A_BUNDLE = 300.0  # for each of a term's new ones, if it gets several
 
 # Where a bundle starts, and its prior.

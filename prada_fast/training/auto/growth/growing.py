@@ -223,7 +223,7 @@ class Growth:
         return sums[np.bincount(folds) > 0]
 
     def _held_shift(self) -> float:
-        """Beyond what the proposal's did. A fit hugs its own rows, so their quantile is too near."""
+        """Growth hugs its own rows, so their quantile is too near."""
         loss, packed = self._rows.engine.loss, PackedBundles.of(self._outputs[0].bundles)
         if not loss.has_corner:
             return 0.0
