@@ -90,10 +90,9 @@ GROWTH_PATIENCE = 3  # rounds that are not confirmed, or gain less than their bu
 FIRST_SCREEN_ROWS = 150_000
 SCREEN_GROWTH = 1.6  # of those rows, from one round to the next
 SCREEN_LEAP = 8  # or if nothing has shown
-WIDENING_ROWS = 1_500_000  # at most, once signal is being left in the terms that have grown
+AMPLE_ROWS = 1_000_000  # a look takes more only while nothing shows, and with fewer, more terms
 RESTING_ROUNDS = 2  # in which a term that showed nothing is tried only if no other shows anything
-SCREENED_TERMS = 100  # in one look, besides two for each feature
-SCREEN_WORK = 100_000_000  # terms times rows: on a large table, a look takes more terms within this
+SCREENED_TERMS = 100  # in one pass, besides two for each feature
 GRID_CELLS = 1 << 17  # of one term, and so the most levels of a link by level
 SCREEN_CELLS = 1 << 20  # of all: 64 MB
 
@@ -101,10 +100,8 @@ SCREEN_CELLS = 1 << 20  # of all: 64 MB
 BATCHES = 128, 1024  # the least and the most rows of a step
 LEAST_STEPS = 500  # of any run
 LEAST_LEVEL_VISITS = 250  # likewise, rows for each level: its weights then move thirty times
-ROUND_EPOCHS = 3  # passes over the rows in a round,
-ROUND_ROWS = 1_000_000  # but no more rows than these
-FINAL_EPOCHS = 12  # likewise, for the proximal steps,
-FINAL_ROWS = 5_000_000  # which see every row at least once
+ROUND_VISITS = 3, 1_000_000, 0.25  # so many rows, but at most 3 passes and at least a quarter
+FINAL_VISITS = 12, 5_000_000, 1  # likewise, for the proximal steps
 
 # Describing a fit.
 PURIFYING_ROWS = 40_000  # that set the bins, and rank the terms for the smaller models

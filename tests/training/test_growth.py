@@ -201,3 +201,9 @@ def test_a_pair_by_level_is_found_behind_many_idle_columns():
     X, new = (uniform(len(own), 5, 40)[0].add_prefix("idle").join(own) for own in (X, new))
     model = PradaRegressor(**ONE).fit(X, mean + rng.normal(0, 0.3, len(X)))
     assert rmse(model.predict(new), new_mean) < 0.2
+
+
+def test_a_few_gross_errors_do_not_stop_growth():
+    (X, mean, rng), (new, new_mean, _) = shops(5000, 0), shops(2000, 1)
+    y = mean + 10 * X.x3 + rng.normal(0, 0.1, len(X)) + 50 * (X.index < 3)
+    assert rmse(PradaRegressor(**ONE).fit(X, y).predict(new), new_mean + 10 * new.x3) < 0.15

@@ -26,6 +26,14 @@ EXACT_ROWS = 400  # whose leverages matter most, and are computed in full
 LINEAR_WEIGHT = 0.3  # over smaller weights any loss is nearly quadratic
 
 
+def drawing_in_bound(sizes: Array) -> float:
+    """Return the largest gradient but for a handful, or a few typical ones if that is more."""
+    count = len(sizes) - handful(len(sizes))
+    others = np.partition(sizes, count - 1)[:count]
+    typical = float(np.mean(others**2)) ** 0.5
+    return max(float(others[-1]), choices.OUTLIER_DEVIATIONS * typical, 1e-30)
+
+
 @dataclass(eq=False)
 class Scores:
     """What the fits of a loss's outputs share. Rows that only judge the fit come last."""
@@ -287,12 +295,10 @@ class Regression(Members):
         its own prediction too far, and refit. A bounded gradient needs none of this."""
         if self.loss.has_corner or self.loss.is_for_classes:
             return
-        n, means = self.design.n, self.loss.inverse_link(self._now)
+        means = self.loss.inverse_link(self._now)
         if leverages is None:
             sizes = np.abs(self._weight**0.5 * self.loss.gradient(self._observed, self._now))
-            others = np.partition(sizes, n - 1 - handful(n))[: n - handful(n)]
-            typical = float(np.mean(others**2)) ** 0.5
-            bound = max(others[-1], choices.OUTLIER_DEVIATIONS * typical, 1e-30)
+            bound = drawing_in_bound(sizes)
             self._y = self._observed + (means - self._observed) * (
                 1 - bound / np.maximum(sizes, bound)
             )

@@ -59,6 +59,10 @@ class Output:
     ending: Ending | None = None
 
 
+def _visits(n_rows: int, most_epochs: float, rows: int, least_epochs: float) -> float:
+    return float(np.clip(rows, least_epochs * n_rows, most_epochs * n_rows))
+
+
 class Growth:
     def __init__(
         self,
@@ -114,7 +118,7 @@ class Growth:
         rows, inputs, promises = self._rows, self._inputs.of_feature, [p.promise for p in picks]
         context = self._axes, self._x, rows.n_trained, self._rng
         new = [new_bundle(p, [inputs[f] for f in p.promise.term], *context) for p in picks]
-        visits = min(budgets.ROUND_EPOCHS * rows.n_rows, budgets.ROUND_ROWS)
+        visits = _visits(rows.n_rows, *budgets.ROUND_VISITS)
         bundles = [*output.bundles, *new]
         bundles = self._trained(output, bundles, visits, rows.first_fold)
         before = self._held(output.place, output.bundles)
@@ -130,7 +134,9 @@ class Growth:
         else:
             output.refused |= self._blamed(output, promises, bundles[-len(new) :], before.sum())
         output.idle_rounds += not is_confirmed or gains.sum() < least
-        output.is_widening |= is_confirmed and gains.sum() + error < least
+        # A gain that is hardly measured may be larger than it looks.
+        hoped = gains.sum() + error * (gains.sum() < 2 * error)
+        output.is_widening |= is_confirmed and hoped < least
         if output.idle_rounds == budgets.GROWTH_PATIENCE:
             output.ending = NO_GAIN
         elif len(output.bundles) >= self._most_bundles:
@@ -160,17 +166,16 @@ class Growth:
         while True:
             seen = output.n_screened
             # On a table that is not large, the search has screened the same rows.
-            count = budgets.SCREEN_WORK // seen * self._problem.is_large
-            count = max(count, budgets.SCREENED_TERMS + 2 * len(self._inputs.of_feature))
-            promises = self._screen.promises(tried[:count], packed, output.place, seen)
+            passes = max(budgets.AMPLE_ROWS // seen * self._problem.is_large, 1)
+            promises = self._screen.promises(tried, packed, output.place, seen, passes)
             output.priorities |= {promise.term: promise.priority for promise in promises}
             faint = (own.term for own in promises if own.z < LEAST_Z)
             output.rests |= dict.fromkeys(faint, output.rounds + budgets.RESTING_ROUNDS)
             picks = self._picker(promises, known, room, output.is_widening)
             factor = budgets.SCREEN_GROWTH if picks else budgets.SCREEN_LEAP
-            most = max(budgets.WIDENING_ROWS, seen) if output.is_widening else np.inf
+            most = max(budgets.AMPLE_ROWS, seen) if picks or output.is_widening else np.inf
             output.n_screened = round(min(factor * seen, self._rows.n_rows, most))
-            if picks or (seen == output.n_screened and tried == offers):
+            if picks or (seen == output.n_screened and (tried == offers or output.is_widening)):
                 return picks
             tried = offers
 
@@ -244,7 +249,7 @@ class Growth:
         noises = np.array([promise.noise for promise in output.promises])
         price = choices.COLUMN_COST * self._reference * self._screen.dispersion
         price = self._sparsity * (price + choices.UNIT_PRICE * noises / rows.n_rows)
-        visits = max(min(budgets.FINAL_EPOCHS * rows.n_rows, budgets.FINAL_ROWS), rows.n_rows)
+        visits = _visits(rows.n_rows, *budgets.FINAL_VISITS)
         penalty = price[:, None] / (np.abs(w2) + 1e-12)
         output.bundles = self._trained(output, output.bundles, visits, 0, penalty)
         rows.publish(output.place, output.bundles)

@@ -13,6 +13,7 @@ from prada_fast.engine.cells import FOLDS
 from prada_fast.engine.shares import HELD, Share, Shares, base_scores
 from prada_fast.network import Array, Network
 from prada_fast.training import budgets, choices
+from prada_fast.training.auto.basis.regression import drawing_in_bound
 from prada_fast.training.auto.growth.inputs import Inputs
 from prada_fast.training.problem import Problem
 
@@ -25,11 +26,28 @@ def _scored(
     chunk: EncodedRows,
     networks: Sequence[Network],
     inputs: Inputs,
+    bound: float,
 ) -> EncodedRows:
-    scores = engine.scores(networks, rows).astype(np.float32)
-    return EncodedRows(
-        inputs.narrowed(rows.x, chunk.fold), rows.target, rows.weight, offset=scores.T
-    )
+    """A target is moved toward its mean until its gradient is within the bound."""
+    scores, y = engine.scores(networks, rows).astype(np.float32), rows.target
+    if bound < np.inf:
+        kept = bound / np.maximum(_gradient_sizes(engine, rows, scores), bound)
+        y = (y + (1 - kept) * (engine.loss.inverse_link(scores[0]) - y)).astype(np.float32)
+    return EncodedRows(inputs.narrowed(rows.x, chunk.fold), y, rows.weight, offset=scores.T)
+
+
+def _gradient_sizes(engine: Engine, rows: DeviceRows, scores: Array) -> Array:
+    sizes = np.abs(engine.loss.gradient(rows.target, scores[0]))
+    return sizes if rows.weight is None else sizes * np.sqrt(rows.weight)
+
+
+def _outlier_bound(problem: Problem, networks: Sequence[Network]) -> float:
+    """As in the search, a handful of gross errors must not pass for the noise's size. Among more
+    rows than a sample holds, a handful are of no account."""
+    engine, rows = problem.engine, problem.rows
+    if problem.is_sample or engine.loss.has_corner or engine.loss.is_for_classes:
+        return np.inf
+    return drawing_in_bound(_gradient_sizes(engine, rows, engine.scores(networks, rows)))
 
 
 def in_runs(column: int, levels: int, chunk: EncodedRows, rng: np.random.Generator) -> Array:
@@ -51,14 +69,15 @@ class WorkingRows:
     def __init__(self, problem: Problem, networks: Sequence[Network], inputs: Inputs) -> None:
         stream, features = problem.all_rows, inputs.of_feature.values()
         widest = max(features, key=lambda own: own.levels)
+        how = networks, inputs, _outlier_bound(problem, networks)
         order = partial(in_runs, widest.code_at, widest.levels)
-        self.shares = shares = Shares(stream, order, _scored, networks, inputs)
+        self.shares = shares = Shares(stream, order, _scored, *how)
         self.sample = EncodedRows.joined([*chain(*shares.each(Share.sample))])
         self.first_fold = choices.HELD_FOLDS
         if (given := problem.validation) is not None:
             self.first_fold, folds = 0, np.arange(len(given)) * choices.HELD_FOLDS // len(given)
             chunk = EncodedRows(given.x, given.target, fold=folds)
-            self.held = _scored(problem.engine, given, chunk, networks, inputs)
+            self.held = _scored(problem.engine, given, chunk, *how)
         else:
             parts = shares.each(Share.held_out, self.first_fold, budgets.HELD_ROWS)
             self.held = EncodedRows.joined(parts)

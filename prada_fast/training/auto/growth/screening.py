@@ -8,8 +8,7 @@ in an analysis of variance.
 import math
 from collections.abc import Collection, Iterable, Sequence
 from functools import cache
-from itertools import combinations, groupby
-from operator import itemgetter
+from itertools import combinations, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -104,16 +103,23 @@ class Screen:
         return bool(self._layout.signs[self._inputs_of[feature].numbers].any())
 
     def promises(
-        self, terms: Iterable[FeatureSet], bundles: PackedBundles, output: int, n_rows: int
+        self,
+        terms: Iterable[FeatureSet],
+        bundles: PackedBundles,
+        output: int,
+        n_rows: int,
+        passes: int,
     ) -> list[Promise]:
-        """On about so many of the rows, in as many passes as the memory for cells needs."""
-        grids = [(term, *grid) for term in terms if (grid := self._grid(term, n_rows))]
-        ends = np.cumsum([math.prod(axis.bins for axis in grid) for *_, grid in grids])
-        found = []
-        for _, pairs in groupby(
-            zip(ends // budgets.SCREEN_CELLS, grids, strict=True), itemgetter(0)
-        ):
-            batch = [own for _, own in pairs]
+        """For as many of the terms as so many passes take, each over about `n_rows` rows."""
+        waiting, found = ((t, *grid) for t in terms if (grid := self._grid(t, n_rows))), []
+        for _ in range(passes):
+            batch, room = [], budgets.SCREEN_CELLS
+            for own in islice(waiting, budgets.SCREENED_TERMS + 2 * len(self._inputs_of)):
+                batch.append(own)
+                if (room := room - math.prod(axis.bins for axis in own[2])) < 0:
+                    break
+            if not batch:
+                break
             sums = CellSums([grid for *_, grid in batch], PARTS, self._inputs.fold_column)
             count = self._add_residuals(sums, bundles, output, n_rows)
             found += [self._promise(*own, sums[place], count) for place, own in enumerate(batch)]
