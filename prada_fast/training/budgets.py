@@ -17,7 +17,9 @@ SPARE_COLUMNS = 300  # a round may overshoot by so many, and then evicts the poo
 DROPPED_COLUMNS = 800  # of blocks that were dropped again stay stored
 MIN_GAIN = 3e-3  # two rounds in a row that gain a smaller share of the deviance end the search
 DEAR_COLUMNS = 900  # with so many, a round must gain twice that
-WARM_GAIN = 0.02  # after a warm start, one round that gains less ends the search
+BRIEF_GAIN = (
+    0.02  # after a warm start, or on a large table, one round that gains less ends the search
+)
 PATIENCE = 3  # rounds that the user's validation rows may fail to confirm
 
 # What one round tries.
@@ -26,6 +28,7 @@ NEW_MAINS = 24
 NEW_SPIKES = 6
 NEW_PAIRS = 14
 NEW_LARGER = 6  # of each higher order
+GUESSES = 2  # pairs that are tried whatever the screen says
 LIKELIEST = 3  # of the new interactions, which are also tried at sharper levels
 CHEAP_COLUMNS = 200  # in a fit with more, only on a last look
 FINER_COLUMNS = 600  # of finer blocks for the terms in use

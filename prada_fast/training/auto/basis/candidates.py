@@ -73,6 +73,10 @@ class Candidates:
         weak = sum(least < evidence < choices.WEAK_EVIDENCE for evidence in sums)
         return max(threshold - choices.LENIENCY * math.log(1 + weak), 0.0)
 
+    def entry(self, term: FeatureSet) -> float:
+        """Return about what a new term costs, before any of its blocks is known."""
+        return self._term_threshold(term) + choices.TERM_COST * self._fit.reference
+
     def cost(self, key: Key, width: int, others: Iterable[Key]) -> float:
         """A term is one more thing to read. Chance goes further where the rows are noisier."""
         terms, fit = {other.term for other in others}, self._fit

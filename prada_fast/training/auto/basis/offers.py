@@ -6,6 +6,7 @@ from itertools import islice
 
 import numpy as np
 
+from prada_fast.data.features.layout import FeatureSet
 from prada_fast.training import budgets, choices
 from prada_fast.training.auto.basis.candidates import Candidates
 from prada_fast.training.auto.basis.dictionary import SEVERAL, Key
@@ -45,23 +46,36 @@ def offered_blocks(
         for place, term in enumerate(term for term in live if len(term) > 1):
             reach = 1 + (is_last_look and place < budgets.LIKELIEST)
             finer += next_up(dictionary.ridge_keys(term), reach)
-        is_thorough = is_last_look or len(fit.places) < budgets.CHEAP_COLUMNS
         order = max_order if candidates.round >= choices.PAIR_ROUNDS else min(max_order, 2)
-        ranked = screen.interactions(fit.gradients, order, used + idle, live)
-        for place, terms in enumerate(ranked):
-            count = budgets.NEW_LARGER if place else budgets.NEW_PAIRS
-            new = (Key(term, SEVERAL, 1) for term in terms if term not in live)
-            due = list(islice(candidates.due(new), count))
-            sharper = (
-                dictionary.ridge_keys(k.term) for k in due[: budgets.LIKELIEST * is_thorough]
-            )
-            offers += due + [key for own in sharper for key in islice(own, choices.ENTRY_LEVELS)]
+        for scores in screen.interactions(fit.gradients, order, used + idle, live):
+            offers += _new_interactions(fit, candidates, scores, live, is_last_look)
     room = budgets.FINER_COLUMNS
     for key in sorted(candidates.due(finer), key=lambda k: (-candidates.priority(k), k.level)):
         if room > 0:
             offers.append(key)
             room -= dictionary.units(key).size
     return list(dict.fromkeys(offers))
+
+
+def _new_interactions(
+    fit: Regression,
+    candidates: Candidates,
+    scores: dict[FeatureSet, float],
+    live: list[FeatureSet],
+    is_last_look: bool,
+) -> list[Key]:
+    """`scores` are the screen's, for one order. It overlooks what other interactions half explain,
+    so only a fit without any takes its word for the terms that are not worth a trial."""
+    is_pair = all(len(term) == 2 for term in islice(scores, 1))
+    new = (Key(term, SEVERAL, 1) for term in scores if term not in live)
+    due = list(islice(candidates.due(new), budgets.NEW_PAIRS if is_pair else budgets.NEW_LARGER))
+    sharp = budgets.LIKELIEST * (is_last_look or len(fit.places) < budgets.CHEAP_COLUMNS)
+    if all(len(term) == 1 for term in live):
+        shown = sum(scores[key.term] > budgets.PROMISE * candidates.entry(key.term) for key in due)
+        guesses = is_pair + is_last_look
+        due, sharp = due[: max(shown, budgets.GUESSES * guesses)], min(sharp, max(shown, guesses))
+    sharper = (fit.design.dictionary.ridge_keys(key.term) for key in due[:sharp])
+    return due + [key for own in sharper for key in islice(own, choices.ENTRY_LEVELS)]
 
 
 def _next(fit: Regression, candidates: Candidates, keys: Iterable[Key], reach: int) -> list[Key]:

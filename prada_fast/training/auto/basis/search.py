@@ -58,7 +58,7 @@ def search_basis(problem: Problem, max_order: int, sparsity: float) -> BasisFit 
     columns = budgets.LARGE_COLUMNS if problem.is_large else budgets.MAX_COLUMNS
     fits = [Regression(design, scores, output, columns) for output in range(loss.n_outputs)]
     screen, order = Screen(design), min(max_order, budgets.MAX_ORDER)
-    selections = [Selection(fit, screen, order, sparsity) for fit in fits]
+    selections = [Selection(fit, screen, order, sparsity, problem.is_large) for fit in fits]
     ending = _select(problem, selections, judged_deviance)
     if not (terms := {key.term for fit in fits for key in fit.members}):
         return None

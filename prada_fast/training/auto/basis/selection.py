@@ -59,12 +59,14 @@ def select(
 
 
 class Selection:
-    def __init__(self, fit: Regression, screen: Screen, max_order: int, sparsity: float) -> None:
+    def __init__(
+        self, fit: Regression, screen: Screen, max_order: int, sparsity: float, is_brief: bool
+    ) -> None:
         self.fit, self._screen, self._max_order, self._sparsity = fit, screen, max_order, sparsity
         self._candidates = Candidates(fit, len(screen.features), sparsity)
         self.idle_rounds = 0  # in a row
         self.is_crowded = False  # a block that paid for itself has had no room
-        self._is_warm = False
+        self._is_brief = is_brief
         self._present: dict[FeatureSet, float] = {}  # the terms' evidence, for the other outputs
 
     def chosen_blocks(self) -> list[ChosenBlock]:
@@ -77,7 +79,7 @@ class Selection:
     def take_up(self, blocks: list[ChosenBlock]) -> None:
         """Begin with the blocks that another search chose, as far as these rows offer them."""
         fit, dictionary = self.fit, self.fit.design.dictionary
-        self._is_warm = True
+        self._is_brief = True
         chosen = {
             key: own
             for own in blocks
@@ -111,10 +113,10 @@ class Selection:
         if self._add(make_trials(self.fit, self._candidates, offers)):
             self.settle()
         least = budgets.MIN_GAIN * (1 + (len(self.fit.places) / budgets.DEAR_COLUMNS) ** 2)
-        least = max(least, budgets.WARM_GAIN * self._is_warm)
+        least = max(least, budgets.BRIEF_GAIN * self._is_brief)
         gain = (before - self.fit.expected_deviance) / self.fit.noise / self.fit.reference
         is_idle = number >= choices.PAIR_ROUNDS - 1 and gain < least
-        is_last = self._is_warm or len(self.fit.places) > FULL * self.fit.max_columns
+        is_last = self._is_brief or len(self.fit.places) > FULL * self.fit.max_columns
         self.idle_rounds = min(self.idle_rounds + 1 + is_last, 2) if is_idle else 0
 
     def _profit(self, trial: Trial) -> tuple[float, float]:
