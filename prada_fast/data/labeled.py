@@ -80,7 +80,8 @@ class TableReader:
         ends = (len(self._rows) * place // count for place in range(count + 1))
         return (self._rows.take(np.arange(*span)) for span in pairwise(ends))
 
-    first_pass = again
+    def first_pass(self) -> Iterator[LabeledTable]:
+        return iter([self._rows])
 
 
 class LabeledReader:

@@ -5,6 +5,7 @@ import os
 import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import chain
@@ -70,7 +71,11 @@ class Table:
 
 def _stacked(parts: Sequence[Column]) -> pd.Series:
     series = [pd.Series(part) for part in parts]
-    if any(isinstance(part.dtype, pd.CategoricalDtype) for part in series):
+    is_category = [isinstance(part.dtype, pd.CategoricalDtype) for part in series]
+    if all(is_category) and not any(part.cat.ordered for part in series):
+        with suppress(TypeError):  # their levels are of different types
+            return pd.Series(pd.api.types.union_categoricals(series))
+    if any(is_category):
         # pandas would turn number-coded categories with different levels into plain numbers.
         labels = [part.astype(object) for part in series]
         kind: Any = "category"

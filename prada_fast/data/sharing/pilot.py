@@ -22,7 +22,7 @@ class Pilot:
 
     def __init__(self, rows: LabeledTable, columns: dict[str, Column], categories: set[str]):
         if rows.y.dtype.kind == "f":
-            response = pd.Series(rows.y).rank(pct=True).to_numpy()
+            response = _ranks(rows.y)
         else:  # the commonest class against the others
             codes = as_labels(rows.y, rows.target_name)[0]
             response = codes == np.bincount(codes).argmax()
@@ -60,8 +60,16 @@ class Pilot:
 
     def _cut(self, values: Array) -> tuple[Array, Array]:
         codes = bin_codes(values / 4, self._pieces)  # no difference of quarters overflows
-        ranks = np.nan_to_num(pd.Series(values).rank(pct=True).to_numpy())
+        ranks = _ranks(values)
         return codes, ranks - (np.bincount(codes, ranks) / np.bincount(codes).clip(1))[codes]
+
+
+def _ranks(values: Array) -> Array:
+    """As shares, with ties in their middle and 0 for a missing value. Hashing first spares sorting
+    the many values that repeat."""
+    codes, distinct = pd.factorize(values, sort=True)
+    counts = np.bincount(codes + 1, minlength=len(distinct) + 1)[1:]
+    return np.append((np.cumsum(counts) - (counts - 1) / 2) / max(counts.sum(), 1), 0.0)[codes]
 
 
 def _broken_line(codes: Array, offsets: Array, values: Array) -> Array:
