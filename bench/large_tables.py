@@ -2,6 +2,8 @@
 
 python -m bench.large_tables --data FOLDER --out results.jsonl
 python -m bench.large_tables --data FOLDER later noaa_tmax/weeks --out results.jsonl --recorded
+python -m bench.large_tables --data FOLDER us_county_aqi/weeks --out few.jsonl --rows 100000
+python -m bench.large_tables --data FOLDER sgemm_gpu --out deep.jsonl --recorded --max-order 5
 
 Each result is appended to the file as it comes. The closing tables have the newest result of every
 case in the file, so a long measurement can be made in parts.
@@ -14,6 +16,7 @@ import time
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from scipy.stats import gmean
 from threadpoolctl import threadpool_limits
@@ -21,16 +24,21 @@ from threadpoolctl import threadpool_limits
 from bench.support.data_folder import add_data_argument, load_yardstick
 from bench.support.markdown import table
 from prada_fast import InputError, PradaClassifier, PradaRegressor, fit_and_evaluate
+from prada_fast.data.table import fair_sample
 
+TERM_ROWS = 100_000
 FIGURES = {  # each one's heading and format
     "error_ratio": ("error over LightGBM's", ".3f"),
     "time_ratio": ("time over LightGBM's", ".2f"),
     "terms": ("terms", ".0f"),
     "cancellation": ("cancellation", ".2f"),
+    "is_flagged": ("flagged", ".0f"),
+    "disagreement": ("disagreement", ".3f"),
+    "ten_terms": ("ten terms keep", ".1%"),
     "covered": ("90% intervals cover", ".1%"),
     "printed_ratio": ("printed RMSE over the test's", ".3f"),
 }
-IDEAL = {"covered": 0.9, "printed_ratio": 1.0}  # these can miss on either side
+IDEAL = {"covered": 0.9, "printed_ratio": 1.0, "ten_terms": 1.0}  # these can miss on either side
 
 
 def timed(work, *arguments):
@@ -38,21 +46,35 @@ def timed(work, *arguments):
     return work(*arguments), time.perf_counter() - start
 
 
-def estimator(task, threads):
+def estimator(task, threads, seed=0, max_order="auto"):
     kind = PradaRegressor if task == "regression" else PradaClassifier
-    return kind(n_jobs=threads, random_state=0, verbose=False)
+    return kind(n_jobs=threads, random_state=seed, max_order=max_order, verbose=False)
 
 
-def our_figures(yardstick, task, split, threads):
+def our_figures(yardstick, task, split, options):
     X, y, X_test, y_test = split
-    model, seconds = timed(estimator(task, threads).fit, X, y)
+    if options.rows:
+        kept = fair_sample(len(X), options.rows)
+        X, y = X.iloc[kept], y[kept]
+    model, seconds = timed(estimator(task, options.threads, 0, options.max_order).fit, X, y)
     predict = model.predict if task == "regression" else model.predict_proba
-    terms = model.contributions(X_test)
+    terms = model.contributions(few := X_test.iloc[fair_sample(len(X_test), TERM_ROWS)])
+    disagreement = None
+    if options.stability:
+        # The seed changes nothing, so the other fit also lacks a fiftieth of the rows.
+        kept = np.random.default_rng(1).random(len(X)) > 0.02
+        other = estimator(task, options.threads, 1, options.max_order).fit(X[kept], y[kept])
+        disagreement = yardstick.disagreement(terms, other.contributions(few))
     return {
         "error": yardstick.error(task, y_test, predict(X_test)),
         "seconds": seconds,
         "terms": terms.shape[1],
         "cancellation": yardstick.cancellation(terms),
+        "is_flagged": bool(model.model_.structure.cancelling),
+        "disagreement": disagreement,
+        "ten_terms": model.smaller(10).score(X_test, y_test) / model.score(X_test, y_test)
+        if task == "regression"
+        else None,
         "covered": coverage(model, X_test, y_test) if task == "regression" else None,
     }
 
@@ -85,9 +107,10 @@ def recorded_peer(yardstick, case):
     return peers.error[case, "lightgbm"], peers.seconds[case, "lightgbm"]
 
 
-def measure(yardstick, case, threads, recorded, printed):
+def measure(yardstick, case, options):
+    threads, recorded, printed = options.threads, options.recorded, options.printed
     task, split = yardstick.large_task(case), yardstick.large(case)
-    ours = our_figures(yardstick, task, split, threads)
+    ours = our_figures(yardstick, task, split, options)
     error, seconds = (
         recorded_peer(yardstick, case) if recorded else fitted_peer(yardstick, case, split, threads)
     )
@@ -154,6 +177,9 @@ def main():
     parser.add_argument("--threads", type=int, default=1, help="for each side")
     parser.add_argument("--recorded", action="store_true", help="take LightGBM from peers.csv")
     parser.add_argument("--printed", action="store_true", help="also check the held-out RMSE")
+    parser.add_argument("--stability", action="store_true", help="also fit without 2%% of the rows")
+    parser.add_argument("--rows", type=int, help="our side trains on a sample of so many")
+    parser.add_argument("--max-order", type=int, default=3, help="ours")
     arguments = parser.parse_intermixed_args()
     if not (yardstick := load_yardstick(arguments.data)):
         parser.error("the large tables need --data FOLDER")
@@ -164,9 +190,7 @@ def main():
     warnings.simplefilter("ignore")
     with arguments.out.open("a") as file, threadpool_limits(arguments.threads):
         for case in cases:
-            result = measure(
-                yardstick, case, arguments.threads, arguments.recorded, arguments.printed
-            )
+            result = measure(yardstick, case, arguments)
             print(json.dumps(result, default=float), file=file, flush=True)
             print(f"{case}: {result['error_ratio']:.3f} of LightGBM's error", flush=True)
     print()
