@@ -23,6 +23,7 @@ from prada_fast.interpret.evaluation import Evaluation, Scored
 from prada_fast.interpret.profile import Profile
 from prada_fast.interpret.purification import Terms
 from prada_fast.interpret.scales import score_name
+from prada_fast.interpret.uncertainty.deferred import Deferred
 from prada_fast.interpret.uncertainty.noise import Noise
 from prada_fast.losses import Loss
 from prada_fast.model import Model
@@ -55,14 +56,20 @@ class AdditiveModel:
     lam: float | None
     folds: Folds = field(default_factory=Folds)
     endings: list[Ending] = field(default_factory=list)
-    # These two are of the size that the fit chose.
-    standard_errors: list[Array] | None = None  # by term: (outputs, points of its grid)
-    noise: Noise | None = None
+    uncertainty: Deferred = field(default_factory=Deferred)  # of the size that the fit chose
     output: int | None = None  # in one of `by_output`: which
 
     @property
     def loss(self) -> Loss:
         return self.encoder.target.loss
+
+    @property
+    def standard_errors(self) -> list[Array] | None:
+        return self.uncertainty().standard_errors
+
+    @property
+    def noise(self) -> Noise | None:
+        return self.uncertainty().noise
 
     @cached_property
     def predictor(self) -> Model:
@@ -216,9 +223,7 @@ class AdditiveModel:
             return self
         for place in range(self.chosen, len(self.sizes)):
             if self.sizes[place].terms[0].n_components <= max_components:
-                return replace(
-                    self, chosen=place, evaluation=None, standard_errors=None, noise=None
-                )
+                return replace(self, chosen=place, evaluation=None, uncertainty=Deferred())
         raise InputError(
             "only the auto schedule keeps smaller models; fit again "
             f"with max_components={max_components}"

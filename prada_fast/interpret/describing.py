@@ -23,7 +23,6 @@ from prada_fast.training.blas import one_blas_thread
 from prada_fast.training.budgets import DESCRIBED_ROWS
 from prada_fast.training.data import TrainingData
 from prada_fast.training.problem import FitResult, Submodel
-from prada_fast.training.workers import workers
 
 JOINT_ROWS = 100_000
 EVALUATED_ROWS = 200_000  # under other losses than least squares, whose events may be rare
@@ -84,10 +83,7 @@ def describe_fit(
         return model
     if validation is not None and fit.submodels:
         model = _with_validation_errors(model, engine, encoder.target.reweighed(validation))
-    with workers(engine.threads):
-        model = with_uncertainty(
-            model, engine, sample, fit.has_fixed_units, validation, fit.optimism
-        )
+    model = with_uncertainty(model, engine, sample, fit.has_fixed_units, validation, fit.optimism)
     return _with_joint_effects(model, engine, profiled_rows(data.examples, JOINT_ROWS).table)
 
 

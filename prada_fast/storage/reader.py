@@ -23,6 +23,7 @@ from prada_fast.interpret.evaluation import Evaluation
 from prada_fast.interpret.grids import grid_size
 from prada_fast.interpret.profile import Axis, Profile
 from prada_fast.interpret.purification import Terms
+from prada_fast.interpret.uncertainty.deferred import Deferred, Uncertainty
 from prada_fast.interpret.uncertainty.noise import Noise
 from prada_fast.network import Array
 from prada_fast.storage import schema
@@ -116,7 +117,8 @@ def _with_uncertainty(model: AdditiveModel, file: schema.Model) -> AdditiveModel
             np.frombuffer(data, "<f2").reshape(model.loss.n_outputs, size)
             for data, size in zip(file.standard_errors, sizes, strict=True)
         ]
-    return replace(model, standard_errors=errors, noise=alike(file.noise, Noise | None))
+    found = Uncertainty(errors, alike(file.noise, Noise | None))
+    return replace(model, uncertainty=Deferred(found))
 
 
 def _check_outputs(file: schema.Model, encoder: Encoder) -> None:

@@ -1,12 +1,15 @@
 """Bands round the curves, and intervals round the predictions."""
 
+import pickle
 from functools import cache
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from prada_fast import PradaRegressor, load, report
+from prada_fast.interpret.uncertainty import estimating
 from tests.support import targets
 
 
@@ -79,3 +82,20 @@ def test_only_an_unseen_sites_interval_allows_for_its_offset():
         widths = np.diff(model.predict_interval(rows)).ravel()
     np.testing.assert_allclose(widths[:-1], 3.29 * 0.2, rtol=0.2)
     assert widths[-1] == pytest.approx(3.29 * np.hypot(0.2, model.random_effect_sd_), rel=0.1)
+
+
+def test_bands_wait_until_they_are_wanted_and_a_pickle_has_them_without_the_rows():
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-1, 1, (20_000, 3))
+    y = 3 * X[:, 0] + rng.normal(size=len(X))
+    expected = PradaRegressor(random_state=0).fit(X, y).term_table("x0")
+    with mock.patch.object(estimating, "Linearised", wraps=estimating.Linearised) as work:
+        model = PradaRegressor(random_state=0).fit(X, y)
+        model.predict(X)
+        assert not work.called
+        X[:], y[:] = 0, 0
+        data = pickle.dumps(model)
+        for own in (pickle.loads(data), model):
+            pd.testing.assert_frame_equal(own.term_table("x0"), expected)
+        assert work.call_count == 1
+    assert len(data) < 4 * len(X)

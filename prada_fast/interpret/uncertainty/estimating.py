@@ -11,6 +11,7 @@ from prada_fast.data.table import fair_sample
 from prada_fast.engine import Engine
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.uncertainty.bands import TermErrors
+from prada_fast.interpret.uncertainty.deferred import Deferred, Uncertainty
 from prada_fast.interpret.uncertainty.drift import drifts
 from prada_fast.interpret.uncertainty.intervals import natural_scale
 from prada_fast.interpret.uncertainty.levels import with_level_floors
@@ -19,8 +20,11 @@ from prada_fast.interpret.uncertainty.noise import Noise
 from prada_fast.losses import NOISE_FLOOR, Loss
 from prada_fast.network import Array, Network
 from prada_fast.training.auto.basis.sampling import informative_rows
+from prada_fast.training.blas import one_blas_thread
+from prada_fast.training.workers import workers
 
 ROWS, MIN_ROWS, MAX_PRODUCTS = 20_000, 6000, 4e9  # a large network gets fewer rows
+MAX_KEPT_BYTES = 1 << 25  # of those rows, in a model whose bands nobody has asked for yet
 MAX_LEVERAGE = 0.9
 MIN_VALIDATION_ROWS = 200  # fewer place the ends worse than the training rows do
 # The fit also chose its terms and units, which the linear model takes as given. Fixed units were
@@ -38,21 +42,41 @@ def with_uncertainty(
 ) -> AdditiveModel:
     """`sample` is of the training rows, in random order. The deviance on new rows is `optimism`
     times what the linear model expects."""
-    encoder, loss, networks = model.encoder, model.loss, model.predictor.networks
-    if (parameters := Parameters.of(networks[0], has_fixed_units)) is None:
+    if (parameters := Parameters.of(model.predictor.networks[0], has_fixed_units)) is None:
         return model
-    priors = [replace(parameters, network=n).prior_variances(encoder.layout) for n in networks]
-    count = int(np.clip(MAX_PRODUCTS / (len(priors[0]) + 1) ** 2, MIN_ROWS, ROWS))
-    n_rows = model.n_rows - model.folds.n_copies
-    share, factors = len(sample.y) / n_rows, np.ones(min(len(sample.y), count))
-    if loss.is_for_classes and len(sample.y) > count:
+    count = int(np.clip(MAX_PRODUCTS / (parameters.count + 1) ** 2, MIN_ROWS, ROWS))
+    places = np.arange(min(len(sample.y), count))
+    factors = np.ones(len(places))
+    if model.loss.is_for_classes and len(sample.y) > count:
         rows = engine.load(sample.x, sample.y, sample.weight)
         places, drawn = informative_rows(engine, rows, count)
         assert drawn is not None
-        places, share, factors = places, share * len(places) / len(rows), drawn / drawn.mean()
-        sample = sample.take(places)
-    else:
-        share, sample = share * len(factors) / len(sample.y), sample.take(slice(count))
+        factors = drawn / drawn.mean()
+    kept = sample.take(places)
+
+    def estimate() -> Uncertainty:
+        with one_blas_thread(), workers(engine.threads):
+            return _estimated(model, engine, parameters, kept, factors, validation, optimism)
+
+    # The user may change the validation rows after the fit.
+    can_wait = validation is None and kept.x.nbytes <= MAX_KEPT_BYTES
+    return replace(model, uncertainty=Deferred(estimate if can_wait else estimate()))
+
+
+def _estimated(
+    model: AdditiveModel,
+    engine: Engine,
+    parameters: Parameters,
+    sample: EncodedRows,
+    factors: Array,
+    validation: LabeledTable | None,
+    optimism: float,
+) -> Uncertainty:
+    """`factors` undo the rows' uneven chances of being in the sample."""
+    encoder, loss, networks = model.encoder, model.loss, model.predictor.networks
+    priors = [replace(parameters, network=n).prior_variances(encoder.layout) for n in networks]
+    n_rows = model.n_rows - model.folds.n_copies
+    share = len(factors) / n_rows
     weight = np.ones(len(factors)) if sample.weight is None else sample.weight.astype(float)
     y, scores = sample.y.astype(float), _scores(encoder, engine, networks, sample)
     x = np.ascontiguousarray(sample.x.T)
@@ -88,7 +112,7 @@ def with_uncertainty(
         noise = _held_out_noise(model, engine, validation)
     noise = noise and replace(noise, drifts=drifts(model, engine, sample.x))
     errors = [_standard_errors(np.array(by_output)) for by_output in zip(*variances, strict=True)]
-    return replace(model, standard_errors=errors, noise=noise)
+    return Uncertainty(errors, noise)
 
 
 def _scores(encoder: Encoder, engine: Engine, networks: list[Network], rows: EncodedRows) -> Array:

@@ -31,11 +31,15 @@ class Parameters:
             return None
         return cls(network, not has_fixed_units and network.n_parameters <= MAX_MOVING)
 
+    @property
+    def count(self) -> int:
+        network = self.network
+        return network.n_parameters - 1 if self.units_move else len(network.output_weights)
+
     def columns(self, x: Array) -> Array:
         """Return the score's derivatives. `x` is (columns, rows), and the result likewise."""
         network = self.network
-        count = network.n_parameters - 1 if self.units_move else len(network.output_weights)
-        columns = np.empty((count, x.shape[1]), np.float32)
+        columns = np.empty((self.count, x.shape[1]), np.float32)
         outputs = columns[: len(network.output_weights)]
         write_outputs(network, x, np.ones(x.shape[1], np.float32), outputs)
         if not self.units_move:

@@ -107,15 +107,16 @@ class Condensing:
         """Go on until neither helps. Return False if the proposal is out of reach."""
         lags, idle = [self._lag(search)], 0
         for _ in range(budgets.CONDENSING_ROUNDS):
-            if not search.has_room(network := self.fit.network):
+            network = self.fit.network
+            if self._problem.is_large and network.n_parameters > budgets.LARGE_MOVING:
+                return False
+            if not search.has_room(network):
                 break
             robust = search.without_outliers(network)
             found = settled(robust, grow(robust, network, self._problem.order, self._rng), QUICK)
             gain = (robust.score(network) - robust.score(found)) / search.n
             self._record("grow", search, found if gain > 0 else network)
             lags.append(self._lag(search))
-            if self._problem.is_large and self.fit.network.n_parameters > budgets.LARGE_MOVING:
-                return False
             if lags[-1] > budgets.CATCH_UP * max(*-np.diff(lags[-3:]), budgets.LEAST_PACE):
                 return False
             is_idle = gain < max(search.parameter_penalty / search.n, budgets.MIN_GAIN)

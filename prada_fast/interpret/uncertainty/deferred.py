@@ -1,0 +1,27 @@
+"""A model's bands and noise, which are worked out when they are first wanted."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from prada_fast.interpret.uncertainty.noise import Noise
+from prada_fast.network import Array
+
+
+class Uncertainty(NamedTuple):
+    standard_errors: list[Array] | None = None  # by term: (outputs, points of its grid)
+    noise: Noise | None = None
+
+
+class Deferred:
+    """Until it is called, the work holds a sample of the training rows. A pickle never does."""
+
+    def __init__(self, found: Uncertainty | Callable[[], Uncertainty] | None = None) -> None:
+        self._found = found or Uncertainty()
+
+    def __call__(self) -> Uncertainty:
+        if not isinstance(found := self._found, Uncertainty):
+            found = self._found = found()
+        return found
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self(),)
