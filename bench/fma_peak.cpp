@@ -1,4 +1,4 @@
-// For test_hardware.py: nothing but independent multiply-adds, at the widest vectors of this CPU.
+// For support/peak.py: nothing but independent multiply-adds, at the widest vectors allowed.
 #if defined(__AVX512F__)
 constexpr int kBytes = 64;
 #elif defined(__AVX__)

@@ -1,71 +1,112 @@
-"""What a fit with device="cuda" asks of the device, counted in the emulator. Nothing is timed.
+"""What a default fit with device="cuda" asks of the device, counted in the emulator.
 
-python -m bench.gpu_traffic --rows 10000 10000000
+python -m bench.gpu_traffic --rows 3000000
 
-The emulator runs the drivers but no kernel, and the CPU supplies the results.
+The emulator runs the drivers but no kernel, and one core supplies the results. That core's time in
+each kind of call, as a share of the whole fit's, stands for the share of the arithmetic.
 """
 
 import argparse
 import tempfile
+import time
+from collections import Counter, defaultdict
 from copy import deepcopy
 from dataclasses import replace
-from pathlib import Path
+from functools import partial
 from unittest import mock
 
-from bench.support.markdown import table
-from prada_fast import PradaRegressor, _native
-from prada_fast.datasets import make_legendre
-from prada_fast.engine import devices
-from prada_fast.engine.devices import instruction_set, thread_count
-from tests.support.backends import emulated_cuda
-from tests.support.remote import COUNTS
+from threadpoolctl import threadpool_limits
 
-FILE_ROWS = 1_000_000
+from bench.support.markdown import table
+from bench.support.stations import write_stations
+from prada_fast import PradaRegressor, _native
+from prada_fast.engine import devices
+from prada_fast.engine.devices import instruction_set
+from tests.support.backends import emulated_cuda
 
 
 class Shadowed:
-    """Makes each call on both back ends."""
+    """Makes each call on both back ends, and counts by the call's name."""
 
     def __init__(self, emulator):
-        self.emulator = emulator
-        self.cpu = _native.cpu_backend(instruction_set(), thread_count(None))
+        self.emulator, self.cpu = emulator, _native.cpu_backend(instruction_set(), 1)
+        self.counts, self.emulating = defaultdict(Counter), 0.0
+
+    def _both(self, name, emulated, real):
+        start = time.thread_time()
+        found = emulated()
+        self.counts[name].update(self.emulator.counts())
+        middle = time.thread_time()
+        found = found, real()
+        self.counts[name].update(calls=1, seconds=time.thread_time() - middle)
+        self.emulating += middle - start
+        return found
 
     def room(self):
         return self.emulator.room()
 
-    def load(self, *arguments):
-        return self.emulator.load(*arguments), self.cpu.load(*arguments)
+    def load(self, x, *arguments):
+        name, backends = f"load, {x.shape[1]} columns", (self.emulator, self.cpu)
+        self.counts[name].update(rows=len(x))
+        return self._both(name, *(partial(own.load, x, *arguments) for own in backends))
 
     def train(self, jobs):
-        copies = [deepcopy(replace(job, rows=None)) for job in jobs]
-        self.emulator.train([replace(c, rows=j.rows[0]) for c, j in zip(copies, jobs, strict=True)])
-        return self.cpu.train([replace(job, rows=job.rows[1]) for job in jobs])
+        def emulated():
+            copies = [replace(deepcopy(replace(j, rows=None)), rows=j.rows[0]) for j in jobs]
+            self.emulator.train(copies)
+
+        real = partial(self.cpu.train, [replace(job, rows=job.rows[1]) for job in jobs])
+        return self._both("train", emulated, real)[1]
 
     def __getattr__(self, name):
         def call(rows, *arguments):
-            getattr(self.emulator, name)(rows[0], *arguments)
-            return getattr(self.cpu, name)(rows[1], *arguments)
+            return self._both(
+                name,
+                # On copies, since some calls write to their arguments.
+                lambda: getattr(self.emulator, name)(rows[0], *deepcopy(arguments)),
+                lambda: getattr(self.cpu, name)(rows[1], *arguments),
+            )[1]
 
         return call
 
 
-def counted_fit(rows):
-    with tempfile.TemporaryDirectory() as folder, emulated_cuda(only_count=1) as emulator:
-        for start in range(0, rows, FILE_ROWS):
-            X, y = make_legendre(min(FILE_ROWS, rows - start), random_state=start)
-            X.assign(y=y).to_parquet(Path(folder, f"{start:012}.parquet"))
+def counted_fit(folder, target):
+    """Return the counts by call, and the processor's seconds for the fit without the emulator."""
+    with emulated_cuda(only_count=1) as emulator, threadpool_limits(1):
         backend = Shadowed(emulator)
         found = {"cuda_status": lambda: ("ready", ""), "cuda_backend": lambda *_: backend}
+        model = PradaRegressor(device="cuda", n_jobs=1, random_state=0, verbose=False)
+        start = time.process_time()
         with mock.patch.multiple(_native, **found):
-            PradaRegressor(device="cuda", random_state=0, verbose=False).fit(folder, "y")
+            model.fit(folder, target)
         devices.gpu_backend.cache_clear()
-        return [
-            f"{count:,}"
-            for count in (rows, 4 * rows * (X.shape[1] + 1), *emulator.counts().values())
-        ][:-1]
+        return backend.counts, time.process_time() - start - backend.emulating
+
+
+def report(counts, seconds):
+    counts = {**dict(sorted(counts.items())), "all": sum(counts.values(), Counter())}
+    table(
+        ["call", "calls", "rows loaded", "MB up", "MB down", "launches", "waits", "CPU share"],
+        (
+            [
+                name,
+                *(f"{own[what]:,}" for what in ("calls", "rows")),
+                *(f"{own[way] / 1e6:,.0f}" for way in ("bytes up", "bytes down")),
+                *(f"{own[what]:,}" for what in ("launches", "waits")),
+                f"{own['seconds'] / seconds:.0%}",
+            ]
+            for name, own in counts.items()
+        ),
+    )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, nargs="+", default=[10_000, 10_000_000])
-    table(["rows", "their bytes", *COUNTS[:-1]], map(counted_fit, parser.parse_args().rows))
+    parser.add_argument("folder", nargs="?", help="of Parquet files; or else generated stations")
+    parser.add_argument("--target", default="y")
+    parser.add_argument("--rows", type=int, default=3_000_000, help="to generate")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        if arguments.folder is None:
+            write_stations(scratch, arguments.rows)
+        report(*counted_fit(arguments.folder or scratch, arguments.target))

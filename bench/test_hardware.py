@@ -1,13 +1,10 @@
 """The training step against the machine: its peak, its cores, and growing work."""
 
-import ctypes
-import subprocess
-from pathlib import Path
-
 import numpy as np
 import pytest
 
 from bench.conftest import cores
+from bench.support.peak import peak_loop
 from bench.support.steps import ROWS, our_epoch, problem
 from prada_fast import _native
 from prada_fast.network import Network
@@ -16,17 +13,7 @@ BATCH = 8192
 
 
 def test_share_of_the_fma_peak(race, report, tmp_path):
-    source, library = Path(__file__).with_name("fma_peak.cpp"), tmp_path / "peak.so"
-    flags = ["-O2", "-march=native", "-ffp-contract=fast", "-shared", "-fPIC"]
-    subprocess.run(["c++", *flags, source, "-o", library], check=True)
-    multiply_adds = ctypes.CDLL(library).multiply_adds
-    multiply_adds.restype = ctypes.c_double
-
-    def peak():
-        return multiply_adds(
-            ctypes.c_long(10**7), ctypes.c_float(0.5), ctypes.byref(ctypes.c_float())
-        )
-
+    peak = peak_loop(tmp_path)
     with cores(1):
         _, ratios = race(
             our_epoch(*problem(11, 100), BATCH, rough=True), {"peak": [peak]}, rounds=40

@@ -5,6 +5,7 @@ because their floating point differs.
 """
 
 import atexit
+import gc
 import os
 import pickle
 from collections.abc import Callable, Iterator
@@ -54,12 +55,26 @@ class Cluster:
         """Let the other ranks go, after the last fit."""
 
 
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """Spare the collector torch's objects, which cost it most of a second at import and at exit."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+        gc.freeze()
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 class TorchCluster(Cluster):
     """The processes that torchrun started. They exchange host arrays, so they use gloo also
     where they compute on GPUs."""
 
     def __init__(self) -> None:
-        import torch.distributed
+        with _uncollected():
+            import torch.distributed
 
         self._distributed: Any = torch.distributed
         self._tensor = torch.from_numpy

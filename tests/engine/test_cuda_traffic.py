@@ -13,6 +13,7 @@ from prada_fast.engine.bundles import BundleRun
 from prada_fast.engine.cells import Axis, CellSums
 from prada_fast.engine.routing import RoutedBackend
 from prada_fast.engine.self_check import agrees
+from prada_fast.engine.shares import Share, Shares
 from prada_fast.engine.stream import RowStream
 from tests.support.backends import emulated_cuda
 from tests.support.cases import FOLD, assert_close, make_bundles, make_case, make_coded_rows
@@ -118,6 +119,23 @@ def test_kept_rows_do_not_cross_again_for_bundles_or_cells_and_no_step_waits():
             counts = backend.counts()
             assert (counts["uploads"], counts["waits"], counts["launches"]) == (1, 1, launches)
             assert counts["bytes up"] - given < 5000
+
+
+@pytest.mark.parametrize(("budget", "share"), [(0, 0), (100_000, 1 / 3)])
+def test_growths_rows_cross_once_as_far_as_the_device_has_room(monkeypatch, budget, share):
+    def scored(engine, rows, chunk):
+        return chunk._replace(offset=np.zeros((len(rows), 1), "f"))
+
+    monkeypatch.setattr(store, "MAX_CHUNK_ROWS", 1000)
+    x, bundles = make_coded_rows(0, 3000), make_bundles(0, [(2, 0)])
+    with emulated_cuda(budget) as backend:
+        stream = RowStream.over(engine := Engine(backend), EncodedRows(x, Y))
+        shares = Shares(stream, lambda chunk, rng: rng.permutation(len(chunk.y)), scored)
+        shares.each(Share.prepare, engine.loss, [], 0)
+        backend.counts()
+        for crossing in (1, share, share):
+            shares.trained(0, bundles, 1024, 3, 0.01, fold_column=FOLD)
+            assert 0 < backend.counts()["bytes up"] - crossing * (x.nbytes + Y.nbytes) < 10_000
 
 
 def test_streamed_rows_cross_many_batches_at_a_time():
