@@ -2,17 +2,19 @@
 
 python -m bench.fit_time --data FOLDER catboost
 python -m bench.fit_time --data FOLDER cores command growth
+python -m bench.fit_time growth --grow classes columns levels
 """
 
 import argparse
 import os
-import subprocess
-import sys
+import resource
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import numpy as np
+import pandas as pd
 from scipy.stats import gmean
 
 from bench.support.data_folder import add_data_argument, load_yardstick
@@ -20,16 +22,14 @@ from bench.support.markdown import table
 from prada_fast import PradaClassifier, PradaRegressor, fit_and_evaluate
 
 LARGE = 10_000
-GROWN = """
-import resource, sys, time, numpy as np, prada_fast
-rng = np.random.default_rng(0)
-X = rng.random((int(sys.argv[1]), int(sys.argv[2])), dtype="f")
-y = 10 * np.sin(np.pi * X[:, 0] * X[:, 1]) + 20 * (X[:, 2] - 0.5) ** 2 + X[:, 3:5] @ [10, 5]
-y += 3 * np.sin(40 * X[:, 5]) + 3 * (7 * X[:, 6] % 1 > 0.5) + rng.standard_t(5, len(y))
-model, start = prada_fast.PradaRegressor(n_jobs=1, random_state=0), time.perf_counter()
-model.fit(X, y)
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)
-"""
+START = {"rows": 5000, "columns": 10, "classes": 0, "levels": 0}
+# Each part's table, and the values of what grows.
+GROWN = {
+    "rows": ({}, [5000, 50_000, 500_000, 5_000_000]),
+    "columns": ({"rows": 2000}, [200, 2000, 20_000]),
+    "classes": ({}, [5, 50, 200]),
+    "levels": ({"rows": 100_000}, [100, 1000, 10_000]),
+}
 
 
 def seconds_of(work):
@@ -98,18 +98,37 @@ def as_the_command(found, yardstick):
     yield "geometric mean", *(f"{ratio:.3f}" for ratio in gmean(ratios))
 
 
-def as_tables_grow():
-    def cost(rows, columns):
-        command = [sys.executable, "-c", GROWN, str(rows), str(columns)]
-        return np.array(subprocess.check_output(command).split(), float)
+def cost_of_a_fit(rows, columns, classes, levels):
+    """Return its seconds, and the process's peak memory in GB."""
+    warnings.simplefilter("ignore")
+    rng = np.random.default_rng(0)
+    X = rng.random((rows, columns), dtype="f")
+    y = 10 * np.sin(np.pi * X[:, 0] * X[:, 1]) + 20 * (X[:, 2] - 0.5) ** 2 + X[:, 3:5] @ [10, 5]
+    y += 3 * np.sin(40 * X[:, 5]) + 3 * (7 * X[:, 6] % 1 > 0.5) + rng.standard_t(5, rows)
+    if classes:
+        scores = np.tanh(4 * X[:, :5] - 2) @ rng.normal(0, 1.5, (5, classes))
+        y = (scores + rng.gumbel(size=scores.shape)).argmax(axis=1)
+    if levels:
+        codes = rng.integers(levels, size=rows)
+        y += rng.normal(size=levels)[codes] * (1 + X[:, 7])
+        X = pd.DataFrame(X).add_prefix("x").assign(level=pd.Categorical(codes))
+    model = (PradaClassifier if classes else PradaRegressor)(
+        n_jobs=1, random_state=0, verbose=False
+    )
+    seconds = seconds_of(partial(model.fit, X, y))
+    return np.array([seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6])
 
-    start = cost(5000, 10)
-    for shapes in ([(50_000, 10), (500_000, 10), (5_000_000, 10)], [(5000, 100), (5000, 1000)]):
-        before = start
-        for rows, columns in shapes:
-            now = cost(rows, columns)
-            yield f"{rows:,} × {columns:,}", *(f"{value:.2f}" for value in (*now, *now / before))
-            before = now
+
+def as_tables_grow(parts):
+    """Each fit has a process of its own."""
+    with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
+        for part in parts:
+            (shape, counts), before = GROWN[part], None
+            for count in counts:
+                now = pool.submit(cost_of_a_fit, **START | shape | {part: count}).result()
+                ratios = ["", ""] if before is None else [f"{own:.1f}" for own in now / before]
+                yield f"{count:,} {part}", *(f"{value:.2f}" for value in now), *ratios
+                before = now
 
 
 if __name__ == "__main__":
@@ -117,10 +136,12 @@ if __name__ == "__main__":
     add_data_argument(parser)
     parser.add_argument("races", nargs="+", choices=["catboost", "cores", "command", "growth"])
     parser.add_argument("--tables", nargs="*", help="by default, all")
+    parser.add_argument("--grow", nargs="+", choices=GROWN, default=list(GROWN))
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     if "growth" in arguments.races:
-        table(["table", "seconds", "GB", "time over a tenth's", "memory over it"], as_tables_grow())
+        header = ["table", "seconds", "GB", "time over the last's", "memory over it"]
+        table(header, as_tables_grow(arguments.grow))
     if set(arguments.races) != {"growth"} and (yardstick := load_yardstick(arguments.data)):
         found = partial(tables, yardstick, arguments.tables)
         if "cores" in arguments.races:

@@ -35,6 +35,7 @@ class Members:
 
     def release(self) -> None:
         self._columns, self._gram = np.zeros((0, 0), np.float32), np.zeros((0, 0))
+        self._scratch = self._columns
 
     def store_anew(self, design: Design) -> None:
         if not self._columns.size:
@@ -48,6 +49,12 @@ class Members:
         """Few fits come near the limit, and a square of that size would be slow to clear."""
         if count > (size := len(self._gram)):
             self._gram = np.pad(self._gram, (0, min(2 * count, self._most_stored) - size))
+
+    def scratch(self, count: int) -> Array:
+        """Return room for columns, until the next call. Fresh memory is slow to touch."""
+        if count > len(self._scratch) or not count:
+            self._scratch = np.empty((count + count // 2, len(self.design.root)), np.float32)
+        return self._scratch[:count]
 
     def columns_of(self, member: Member) -> Array:
         return self._columns[member.places[0] : member.places[-1] + 1]

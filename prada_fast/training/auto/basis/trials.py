@@ -61,7 +61,7 @@ def make_trials(fit: Regression, candidates: Candidates, keys: list[Key]) -> lis
         return len(known[trial.block.key].cross)
 
     rough.sort(key=stored_then)
-    columns = np.empty((sum(trial.block.width for trial in rough), len(design.root)), np.float32)
+    columns = fit.scratch(sum(trial.block.width for trial in rough))
     squares = fit.residuals**2 / np.float32(fit.noise)
     built = design.built([trial[:2] for trial in rough], columns, squares)
     for trial, (block, own, noisy_sizes) in zip(rough, built, strict=True):
