@@ -65,14 +65,14 @@ def _new_interactions(
     is_last_look: bool,
 ) -> list[Key]:
     """`scores` are the screen's, for one order. It overlooks what other interactions half explain,
-    so only a fit without any takes its word for the terms that are not worth a trial."""
+    so its word against a term counts only once a round of full trials has found none."""
     is_pair = all(len(term) == 2 for term in islice(scores, 1))
     new = (Key(term, SEVERAL, 1) for term in scores if term not in live)
     due = list(islice(candidates.due(new), budgets.NEW_PAIRS if is_pair else budgets.NEW_LARGER))
     # On a large table these are the dearest trials, and growth finds sharp terms for less.
     is_cheap = len(fit.places) < budgets.CHEAP_COLUMNS and fit.max_columns > budgets.LARGE_COLUMNS
     sharp = budgets.LIKELIEST * (is_last_look or is_cheap)
-    if all(len(term) == 1 for term in live):
+    if candidates.round > choices.MAIN_ROUNDS and all(len(term) == 1 for term in live):
         shown = sum(scores[key.term] > budgets.PROMISE * candidates.entry(key.term) for key in due)
         guesses = is_pair + is_last_look
         due, sharp = due[: max(shown, budgets.GUESSES * guesses)], min(sharp, max(shown, guesses))

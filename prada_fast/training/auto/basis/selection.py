@@ -67,6 +67,7 @@ class Selection:
         self.idle_rounds = 0  # in a row
         self.is_crowded = False  # a block that paid for itself has had no room
         self._is_brief = is_brief
+        self._refused: set[Key] = set()  # since the members last changed
         self._present: dict[FeatureSet, float] = {}  # the terms' evidence, for the other outputs
 
     def chosen_blocks(self) -> list[ChosenBlock]:
@@ -110,7 +111,12 @@ class Selection:
         offers = offered_blocks(
             self.fit, self._candidates, self._screen, self._max_order, self.idle_rounds > 0
         )
-        if self._add(make_trials(self.fit, self._candidates, offers)):
+        for key in self._refused.intersection(offers):
+            self._candidates.known[key].round = number
+        offers = [key for key in offers if key not in self._refused]
+        trials = make_trials(self.fit, self._candidates, offers)
+        self._refused.update(trial.block.key for trial in trials)
+        if self._add(trials):
             self.settle()
         least = budgets.MIN_GAIN * (1 + (len(self.fit.places) / budgets.DEAR_COLUMNS) ** 2)
         least = max(least, budgets.BRIEF_GAIN * self._is_brief)
@@ -188,7 +194,7 @@ class Selection:
         fit.draw_in_outliers()
         self._prune()
         fit.refit()
-        self._present = self._candidates.present()
+        self._present, self._refused = self._candidates.present(), set()
 
     def _update_design_effects(self) -> None:
         """When a block was tried, the residuals still held its signal, and much else."""
