@@ -115,7 +115,8 @@ class Selection:
             self._candidates.known[key].round = number
         offers = [key for key in offers if key not in self._refused]
         trials = make_trials(self.fit, self._candidates, offers)
-        self._refused.update(trial.block.key for trial in trials)
+        if len(every) == 1:  # or else the other outputs move its residuals
+            self._refused.update(trial.block.key for trial in trials)
         if self._add(trials):
             self.settle()
         least = budgets.MIN_GAIN * (1 + (len(self.fit.places) / budgets.DEAR_COLUMNS) ** 2)
