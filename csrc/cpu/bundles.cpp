@@ -24,7 +24,7 @@ int groups_for(int bundles) {
 
 Strip strip_at(const Rows& rows, int64_t begin, int64_t end) {
   return {rows.x + begin, rows.column_stride, int(std::min<int64_t>(end - begin, kStripRows)),
-          begin + kStripRows + kFetchedRows <= rows.count};
+          begin + kStripRows + kRuns <= rows.count};
 }
 
 class Trainer {

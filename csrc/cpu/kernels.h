@@ -30,12 +30,13 @@ struct Chunk {
 constexpr int kGradientScratch = 5;
 
 // The rows that the kernels for bundles take at once, where they lie in the table.
-constexpr int kStripRows = 64, kFetchedRows = 8;
+// Growth interleaves so many runs of one level in a strip. Any other order is only slower.
+constexpr int kStripRows = 64, kRuns = 8;
 struct Strip {
   const float* x;  // the first row's first entry
   int64_t column_stride;
   int count;         // at most kStripRows
-  bool is_followed;  // by at least kFetchedRows more rows of the table
+  bool is_followed;  // by at least kRuns more rows of the table
 };
 
 struct Kernels {

@@ -10,6 +10,8 @@ from prada_fast.engine.runs import Rule
 from prada_fast.network import Array
 
 UNITS = 16
+# From so many levels, the kernels are quickest if every RUN² rows interleave RUN runs of one level.
+CACHED_LEVELS, RUN = 256, 8
 B1, W2, FIRST_LINK = 0, 1, 2  # lines of a bundle's `theta`
 
 

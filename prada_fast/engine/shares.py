@@ -11,7 +11,7 @@ from typing import Any, cast
 import numpy as np
 
 from prada_fast.data.streaming.store import MOST_SPLITS, EncodedRows, Order, shuffled
-from prada_fast.engine.bundles import UNITS, Bundle, BundleRun, PackedBundles
+from prada_fast.engine.bundles import RUN, UNITS, Bundle, BundleRun, PackedBundles
 from prada_fast.engine.cells import CellSums
 from prada_fast.engine.cluster import Cluster
 from prada_fast.engine.interface import DeviceRows, Engine
@@ -76,7 +76,9 @@ class Share:
         base = base_scores(chunk)
         _, y, offset = self._loss.margin(chunk.y, base + self._grown.get(place, 0), output)
         for start, column in () if place == HELD else self._hidden:
-            chunk.x[start % UNSEEN_EVERY :: UNSEEN_EVERY, column] = 0
+            hidden = np.arange(start * RUN**2 % (UNSEEN_EVERY * RUN), len(y), UNSEEN_EVERY * RUN)
+            hidden = (hidden[:, None] + np.arange(0, RUN**2, RUN)).ravel()  # whole runs
+            chunk.x[hidden[hidden < len(y)], column] = 0
         rows = self.engine.load(chunk.x, y, chunk.weight, base[output] + offset)
         if place < self._n_kept:
             self._kept[place] = rows

@@ -8,7 +8,16 @@ import pytest
 
 from prada_fast import _native
 from prada_fast.engine import Engine
-from prada_fast.engine.bundles import UNITS, W2, BundleRun, PackedBundles
+from prada_fast.engine.bundles import (
+    CACHED_LEVELS,
+    RUN,
+    UNITS,
+    W2,
+    Bundle,
+    BundleRun,
+    Link,
+    PackedBundles,
+)
 from prada_fast.losses import Logistic, Quantile, SquaredError, Tweedie
 from tests.support.backends import STREAMING_BUDGET, emulated_cuda
 from tests.support.cases import FOLD, assert_close, make_bundles, make_coded_rows
@@ -126,6 +135,26 @@ def test_a_long_run_warms_up_prunes_and_keeps_its_bounds(engine):
         is_zero = bundle.theta == 0
         assert 0 < is_zero[W2].sum() == is_zero.sum() < UNITS
     assert np.max(np.abs(run.bundles.theta).reshape(-1, UNITS).T / run.bounds) == 1
+
+
+@pytest.mark.parametrize("numbers", range(5))
+def test_rows_in_runs_of_one_level_follow_the_twin(engine, numbers):
+    (x, y, *_), rng = make_rows(421, LOSSES[0]), np.random.default_rng(3)
+    codes = rng.integers(CACHED_LEVELS, size=(7, 1, RUN)).repeat(RUN, axis=1).ravel()
+    x[:, 7] = codes[: len(x)]
+    x[130, 7] = CACHED_LEVELS - 1 - x[130, 7]  # one strip is not in runs
+    (bundle,) = make_bundles(0, [(numbers, 1)])
+    lines = np.r_[: 2 + numbers, 2 + numbers + rng.integers(53, size=CACHED_LEVELS)]
+    links = [*bundle.links[:-1], Link(7, CACHED_LEVELS)]
+    by_line = bundle.theta, bundle.rates, bundle.decays, bundle.bounds
+    bundle = Bundle(links, *(own[lines] for own in by_line))
+    run = BundleRun([bundle], batch=4096, horizon=50, rate=0.02, fold_column=FOLD, first_fold=0)
+    twin, rows = BundleTwin(run.trained), engine.load(x, y)
+    assert_close(engine.bundle_scores(run.bundles, rows), twin(x).detach(), 1e-4)
+    engine.train_bundles(run, rows, 1)
+    twin.step(((twin(x) - tensor(y)) ** 2).sum(), 0, 4096, 50, 0.02, np.zeros((1, UNITS)))
+    expected = twin.m[0].numpy().ravel()
+    assert np.abs(run.m - expected).max() <= 1e-3 * np.abs(expected).max()
 
 
 def test_held_rows_play_no_part(engine):
