@@ -5,7 +5,7 @@ of every bundle. The proposal stays as it is, as the rows' offset.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ import numpy as np
 
 from prada_fast.data.features.layout import FeatureSet
 from prada_fast.engine.bundles import UNITS, W2, Bundle, PackedBundles
+from prada_fast.engine.shares import base_scores
 from prada_fast.network import Array, Network
 from prada_fast.training import budgets, choices
 from prada_fast.training.auto.growth.assembling import network_of
@@ -47,6 +48,7 @@ class Output:
 
     place: int
     n_screened: int
+    scores: Array  # of its bundles, on the held-out rows
     bundles: list[Bundle] = field(default_factory=list)
     promises: list[Promise] = field(default_factory=list)  # by bundle
     priorities: dict[FeatureSet, float] = field(default_factory=dict)  # when last screened
@@ -81,7 +83,9 @@ class Growth:
         self._x = rows.sample.x[:: -(-len(rows.sample.x) // budgets.PLACING_ROWS)].copy(order="F")
         self._proposed = [term for own in networks for term in problem.layout.components(own)]
         first = min(rows.n_rows, budgets.FIRST_SCREEN_ROWS)
-        self._outputs = [Output(place, first) for place in range(rows.n_outputs)]
+        self._outputs = [
+            Output(place, first, np.zeros(len(rows.held.y))) for place in range(rows.n_outputs)
+        ]
         self._batch = int(np.clip(2 ** round(math.log2(rows.n_rows) / 2 + 0.5), *budgets.BATCHES))
         self._picker, self._reference = Picker(problem, self._x, sparsity), reference
         # Every output gets the others' units too.
@@ -89,7 +93,7 @@ class Growth:
         self._steps, self._held_gain = 0, 0.0
 
     def run(self) -> Grown:
-        if len(self._held(0, [])) < 2:
+        if len(np.unique(self._rows.held.x[:, -1])) < 2:
             return Grown([], Ending(STAGE, "there are too few folds to confirm more", True))
         before = self._rows.held_deviance()
         for _ in range(budgets.GROWTH_ROUNDS):
@@ -121,13 +125,16 @@ class Growth:
         visits = _visits(rows.n_rows, *budgets.ROUND_VISITS)
         bundles = [*output.bundles, *new]
         bundles = self._trained(output, bundles, visits, rows.first_fold)
-        before = self._held(output.place, output.bundles)
-        gains = before - self._held(output.place, bundles)
+        before, scores = (
+            self._by_fold(output.place, output.scores),
+            self._held_scores(output.place, bundles),
+        )
+        gains = before - self._by_fold(output.place, scores)
         error = gains.std() * len(gains) ** 0.5
         least = choices.BUNDLE_COST * self._sparsity * len(new) * self._reference * before.sum()
         if is_confirmed := gains.sum() > choices.CONFIRMING_ERRORS * error:
             output.bundles, self._held_gain = bundles, self._held_gain + gains.sum()
-            output.paid_for = len(new) * gains.sum() / (least + 1e-300)
+            output.scores, output.paid_for = scores, len(new) * gains.sum() / (least + 1e-300)
             output.promises += [own._replace(cells=np.zeros(0)) for own in promises]
             self._screen.bins |= {own.term: own.bins for own in promises}
             rows.publish(output.place, bundles)
@@ -147,7 +154,10 @@ class Growth:
         self, output: Output, promises: list[Promise], new: list[Bundle], before: float
     ) -> set[FeatureSet]:
         """Return the terms whose new bundles do harm by themselves, or else the least useful."""
-        alone = [own.sum() for own in self._held_with_each(output, new)]
+        rows = self._rows.held_rows(output.place)
+        each = (self._held_scores(output.place, [bundle]) for bundle in new)
+        # Each is centred, as the others would have had it.
+        alone = [self._by_fold(output.place, output.scores + s - rows.mean(s)).sum() for s in each]
         least = min(before, max(alone))
         return {promise.term for promise, own in zip(promises, alone, strict=True) if own >= least}
 
@@ -202,24 +212,12 @@ class Growth:
             penalty=penalty,
         )
 
-    def _held(self, output: int, bundles: Sequence[Bundle]) -> Array:
-        """Return the held-out rows' deviance, summed by fold."""
-        return self._by_fold(output, self._held_scores(output, bundles))
-
-    def _held_with_each(self, output: Output, new: Sequence[Bundle]) -> Iterator[Array]:
-        """As `_held`, with one more bundle. It is centred, as the others would have it."""
-        scores, rows = (
-            self._held_scores(output.place, output.bundles),
-            self._rows.held_rows(output.place),
-        )
-        for own in (self._held_scores(output.place, [bundle]) for bundle in new):
-            yield self._by_fold(output.place, scores + own - rows.mean(own))
-
     def _held_scores(self, output: int, bundles: Sequence[Bundle]) -> Array:
         rows = self._rows.held_rows(output)
         return self._rows.engine.bundle_scores(PackedBundles.of(bundles), rows).astype(float)
 
     def _by_fold(self, output: int, scores: Array) -> Array:
+        """Return the held-out rows' deviance, summed by fold."""
         rows = self._rows.held_rows(output)
         scores = scores if rows.offset is None else scores + rows.offset
         deviances = self._rows.engine.loss.deviance(rows.target, scores)
@@ -233,15 +231,12 @@ class Growth:
         if not loss.has_corner:
             return 0.0
         engine, sample, moves = self._rows.engine, self._rows.sample, []
-        for own in (
-            self._rows.held,
-            sample.take(np.flatnonzero(sample.x[:, -1] >= self._rows.first_fold)),
-        ):
-            base, grown = np.ravel(own.offset), engine.bundle_scores(packed, engine.load(own.x))
-            moves.append(
-                np.diff([loss.best_shift(own.y, s, own.weight)[0] for s in (base, base + grown)])
-            )
-        return float(moves[0][0] - moves[1][0])
+        trained = sample.take(np.flatnonzero(sample.x[:, -1] >= self._rows.first_fold))
+        for own in (self._rows.held, trained):
+            base, grown = base_scores(own), engine.bundle_scores(packed, engine.load(own.x))
+            before, after = (loss.best_shift(own.y, s, own.weight)[0] for s in (base, base + grown))
+            moves.append(after - before)
+        return float(moves[0] - moves[1])
 
     def _prune(self, output: Output) -> None:
         """The adaptive lasso, by proximal steps. Every row trains now, at least once."""

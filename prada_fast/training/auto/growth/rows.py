@@ -8,7 +8,7 @@ import numpy as np
 
 from prada_fast.data.streaming.store import EncodedRows
 from prada_fast.engine import DeviceRows, Engine
-from prada_fast.engine.bundles import Bundle, PackedBundles
+from prada_fast.engine.bundles import CACHED_LEVELS, RUN, Bundle, PackedBundles
 from prada_fast.engine.cells import FOLDS
 from prada_fast.engine.shares import HELD, Share, Shares, base_scores
 from prada_fast.network import Array, Network
@@ -16,8 +16,6 @@ from prada_fast.training import budgets, choices
 from prada_fast.training.auto.basis.regression import drawing_in_bound
 from prada_fast.training.auto.growth.inputs import Inputs
 from prada_fast.training.problem import Problem
-
-CACHED_LEVELS, RUN = 256, 8  # as the prefetching in csrc/cpu/ops/bundles.h expects
 
 
 def _scored(

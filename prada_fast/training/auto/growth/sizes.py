@@ -58,6 +58,8 @@ class Sizes:
             t: unseen * (choices.NULL_THRESHOLD + choices.UNIT_PRICE * units[t])
             for t in self._terms
         }
+        faintest = unseen * choices.FAINTEST_JOINT / 2 * self._problem.all_rows.n_rows
+        least = {term: max(own, faintest * (len(term) > 1)) for term, own in least.items()}
         kept = {term for term, gain in zip(self._terms, gains, strict=True) if gain >= least[term]}
         return [
             term for term in self._terms if term in kept or any(set(term) < set(k) for k in kept)
