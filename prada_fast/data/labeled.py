@@ -70,7 +70,7 @@ class LabeledTable:
 class TableReader:
     """Rows in memory, in batches as if they came from a source."""
 
-    BATCH_CELLS = 1 << 21
+    BATCH_CELLS = 1 << 19
 
     def __init__(self, rows: LabeledTable) -> None:
         self._rows, self.notes, self.first_position = rows, ReadingNotes(), 0

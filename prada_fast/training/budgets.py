@@ -75,7 +75,7 @@ PASSES = 12  # over all the rows
 
 # Large tables, where the search only starts the model.
 LARGE_ROWS = 100_000
-LARGE_SEARCH_ROWS = 20_000
+LARGE_SEARCH_ROWS = 15_000
 LARGE_COLUMNS = 400
 LARGE_MOVING = 250  # parameters at which condensing gives up: growth makes more far sooner
 

@@ -25,7 +25,7 @@ from prada_fast.errors import InputError
 from prada_fast.losses import Loss
 from prada_fast.network import Array
 
-SAMPLE_CELLS, MIN_SAMPLE, MAX_SAMPLE = 6_000_000, 60_000, 300_000
+SAMPLE_CELLS, MIN_SAMPLE, MAX_SAMPLE = 6_000_000, 60_000, 150_000
 FIRST_LOOK = 1000
 WIDE = 300  # with more columns, each extreme gets one witness, or they would outnumber the sample
 

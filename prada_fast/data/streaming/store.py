@@ -13,7 +13,7 @@ from prada_fast.data.sharing.folds import Folds
 from prada_fast.data.streaming.spool import Spool, Stored, read_ahead
 from prada_fast.network import Array
 
-CHUNK_CELLS, MAX_CHUNK_ROWS = 1 << 22, 1 << 18
+CHUNK_CELLS, MAX_CHUNK_ROWS = 1 << 21, 1 << 18
 MOST_SPLITS = 4  # of a shuffled chunk among ranks: smaller ones would cost more in calls
 
 
