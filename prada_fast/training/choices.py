@@ -101,6 +101,7 @@ FEW_ROWS = 2000  # and the effective rows under which it does
 NEW_TERM_Z = 4.0  # chance gives one of a few hundred terms that much in 1 fit of 100
 KNOWN_TERM_Z = 2.5  # for more units in a term that is there
 FAINTEST_JOINT = 1e-4  # of the deviance: a fainter interaction is mostly other terms' misfit
+FAINTEST_IMPORTANCE = 1e-5  # likewise, of all the terms' variance: beside them it draws flat
 FREE_TERMS = 20  # beyond so many, a new one pays `TERM_COST` for each twenty more
 READABLE_TERMS = 35  # no one reads more pictures
 DECISIVE_SHARE = 0.03  # of the deviance: a term that promises this may be one more

@@ -58,7 +58,8 @@ class Sizes:
             t: unseen * (choices.NULL_THRESHOLD + choices.UNIT_PRICE * units[t])
             for t in self._terms
         }
-        faintest = unseen * choices.FAINTEST_JOINT / 2 * self._problem.all_rows.n_rows
+        faintest = choices.FAINTEST_JOINT / 2 * self._problem.all_rows.n_rows
+        faintest = unseen * max(faintest, choices.FAINTEST_IMPORTANCE * gains.sum())
         least = {term: max(own, faintest * (len(term) > 1)) for term, own in least.items()}
         kept = {term for term, gain in zip(self._terms, gains, strict=True) if gain >= least[term]}
         return [
