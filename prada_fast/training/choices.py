@@ -129,5 +129,6 @@ HELD_FOLDS = HELD_BUCKETS  # a multiple of the screen's four parts
 GROWTH_FOLDS = 20  # with fewer, the search is not cut short for growth's sake
 ROWS_FOR_A_SCORE = 30  # of a level, from which one row hardly moves its score
 CONFIRMING_ERRORS = 0.5  # of the held-out gain: the screen has asked for more, on other rows
+SURE_Z = 8.0  # from which the held-out rows, which are fewer, must show as much of a loss
 BUNDLE_COST = 5e-4  # of the reference deviance, for its time in every pass and prediction
 UNIT_PRICE = 2.0  # of evidence, as in AIC

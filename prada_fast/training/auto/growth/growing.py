@@ -132,7 +132,8 @@ class Growth:
         gains = before - self._by_fold(output.place, scores)
         error = gains.std() * len(gains) ** 0.5
         least = choices.BUNDLE_COST * self._sparsity * len(new) * self._reference * before.sum()
-        if is_confirmed := gains.sum() > choices.CONFIRMING_ERRORS * error:
+        is_sure = min(own.z for own in promises) > choices.SURE_Z
+        if is_confirmed := gains.sum() > (-1 if is_sure else 1) * choices.CONFIRMING_ERRORS * error:
             output.bundles, self._held_gain = bundles, self._held_gain + gains.sum()
             output.scores, output.paid_for = scores, len(new) * gains.sum() / (least + 1e-300)
             output.promises += [own._replace(cells=np.zeros(0)) for own in promises]
