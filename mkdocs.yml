@@ -15,6 +15,7 @@ validation:
 nav:
   - Home: index.md
   - guide.md
+  - estimates.md
   - switching.md
   - files.md
   - reference.md

@@ -45,6 +45,9 @@ def parser() -> argparse.ArgumentParser:
     report.add_argument("--weight", metavar="COL", help="the column of sample weights")
     _add_reading(report)
 
+    _add_contrast(
+        commands.add_parser("contrast", help="estimate the effect of a change, with its interval")
+    )
     _add_export(commands.add_parser("export", help="write a model as SQL, ONNX or Python"))
 
     commands.add_parser("info", help="show the instruction set, the threads and the GPU")
@@ -88,6 +91,8 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
         "columns, or parts such as date.season, that may share a term; give it once for each group"
     )
     add("--interactions", nargs="+", action="append", metavar="COL", help=group)
+    term = "such as o3=linear, lon,lat=smooth or date.trend=12: there whatever the evidence"
+    add("--term", type=_term, action="append", default=[], metavar="COL[,COL]=SHAPE", help=term)
     add("--schedule", choices=["auto", "paper"], default="auto", help="default: auto")
     add("--sparsity", type=float, metavar="S", help="over 1 gives a smaller model (default: 1)")
     add("--max-order", type=int, metavar="N", help="the most features in one component")
@@ -105,6 +110,24 @@ def _cycle(text: str) -> tuple[str, tuple[float, float]]:
     if not name:
         raise argparse.ArgumentTypeError(f"needs COL=START:END, such as hour=0:24, not {text!r}")
     return name, (start, end)
+
+
+def _term(text: str) -> tuple[str, str | int]:
+    names, _, shape = text.rpartition("=")
+    if not names:
+        raise argparse.ArgumentTypeError(f"needs COL=SHAPE, such as o3=linear, not {text!r}")
+    return names, int(shape) if shape.isdecimal() else shape
+
+
+def _add_contrast(contrast: argparse.ArgumentParser) -> None:
+    add = contrast.add_argument
+    add("model", metavar="MODEL", help="a file that `fit` saved")
+    add("feature", metavar="COL", help="a column, or a date's part")
+    add("start", metavar="FROM", help="a value or a level")
+    add("end", metavar="TO", help="another")
+    add("--level", type=float, default=0.95, help="of the interval (default: 0.95)")
+    add("--data", metavar="DATA", help="rows to average over (default: the training rows)", **_LIST)
+    _add_reading(contrast)
 
 
 def _add_export(export: argparse.ArgumentParser) -> None:

@@ -95,6 +95,13 @@ def _signs(arguments: Namespace) -> dict[str, int]:
     return dict.fromkeys(arguments.increasing, 1) | dict.fromkeys(arguments.decreasing, -1)
 
 
+def _terms(arguments: Namespace) -> dict[str, str | int]:
+    names = [name for name, _ in arguments.term]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"--term names {twice[0]!r} twice")
+    return dict(arguments.term)
+
+
 def _model(arguments: Namespace, source: Source) -> PradaRegressor | PradaClassifier:
     model = _estimator(arguments, source).set_params(
         schedule=arguments.schedule,
@@ -103,6 +110,7 @@ def _model(arguments: Namespace, source: Source) -> PradaRegressor | PradaClassi
         monotonic_cst=_signs(arguments) or None,
         cyclic=dict(arguments.cyclic) or None,
         interaction_cst=arguments.interactions,
+        terms=_terms(arguments) or None,
         categorical=arguments.categorical or None,
         random_effect=arguments.random_effect,
         ar_start=arguments.ar_start,

@@ -12,6 +12,7 @@ from sklearn.utils._param_validation import StrOptions
 
 from prada_fast.data.features.constraints import ORDERS, Cyclic, Interactions, Monotonic
 from prada_fast.data.features.learning import EncodingOptions
+from prada_fast.data.features.required import RequiredTerms
 from prada_fast.data.limits import MAX_UNITS, check_limit
 from prada_fast.data.reading.source import Source
 from prada_fast.engine.cluster import Cluster
@@ -47,6 +48,7 @@ class BasePrada(FittedPrada):
         "max_components": [at_least(0), None],
         "monotonic_cst": [Mapping, "array-like", None],
         "cyclic": [Mapping, None],
+        "terms": [Mapping, None],
         "interaction_cst": [list, tuple, np.ndarray, StrOptions(set(ORDERS)), None],
         "standardize": ["boolean"],
         "weight_type": [StrOptions({"auto", "frequency", "relative"})],
@@ -63,6 +65,7 @@ class BasePrada(FittedPrada):
         monotonic_cst: Monotonic = None,
         cyclic: Cyclic = None,
         interaction_cst: Interactions = None,
+        terms: RequiredTerms = None,
         standardize: bool = True,
         categorical: Sequence[str | int] | None = None,
         random_effect: str | int | None = None,
@@ -83,6 +86,7 @@ class BasePrada(FittedPrada):
         self.monotonic_cst = monotonic_cst
         self.cyclic = cyclic
         self.interaction_cst = interaction_cst
+        self.terms = terms
         self.standardize = standardize
         self.categorical = categorical
         self.random_effect = random_effect
@@ -190,7 +194,8 @@ class BasePrada(FittedPrada):
     def smaller(self, max_components: int) -> Self:
         """Return the largest model of `tradeoff_` that has at most `max_components` components.
 
-        Nothing is trained, and this model is left as it is.
+        Nothing is trained, and this model is left as it is. Required terms stay unchanged, even if
+        they are more.
         """
         check_parameter("smaller", "max_components", max_components, at_least(0))
         model = self.model_.limited_to(max_components)
@@ -228,6 +233,8 @@ class BasePrada(FittedPrada):
         schedule.check()
         saved_seed = checkpoint.saved_seed()  # refuses another version's before any row is read
         auto = isinstance(schedule, AutoSchedule)
+        if self.terms and not auto:
+            raise InputError("terms needs the auto schedule")
         loss, target_options = self._loss_and_options()
         if self.ar_start is not None and not loss.is_least_squares:
             raise InputError(
@@ -245,6 +252,7 @@ class BasePrada(FittedPrada):
             monotonic=_as_mapping(self.monotonic_cst),
             cyclic=self.cyclic,
             interactions=self.interaction_cst,
+            terms=self.terms,
             **target_options,
         )
         return FitSettings(

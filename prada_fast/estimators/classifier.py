@@ -12,6 +12,7 @@ from sklearn.utils._param_validation import StrOptions
 
 from prada_fast.data.features.classes import Classes, ClassWeight
 from prada_fast.data.features.constraints import Cyclic, Interactions, Monotonic
+from prada_fast.data.features.required import RequiredTerms
 from prada_fast.data.table import Table
 from prada_fast.engine import Engine
 from prada_fast.estimators.base import BasePrada, Schedule
@@ -32,7 +33,7 @@ class PradaClassifier(ClassifierMixin, BasePrada):
         Multiplies the rows' weights. The probabilities are then those of the reweighted rows.
     n_hidden, schedule, max_order, max_components, standardize, categorical, random_effect
         As in `PradaRegressor`.
-    groups, time, weight_type
+    groups, time, weight_type, terms
         Likewise.
     monotonic_cst, cyclic, interaction_cst, checkpoint, device, n_jobs, random_state, verbose
         Likewise. `monotonic_cst` needs two classes, and is about the probability of
@@ -63,6 +64,7 @@ class PradaClassifier(ClassifierMixin, BasePrada):
         monotonic_cst: Monotonic = None,
         cyclic: Cyclic = None,
         interaction_cst: Interactions = None,
+        terms: RequiredTerms = None,
         standardize: bool = True,
         categorical: Sequence[str | int] | None = None,
         random_effect: str | int | None = None,
@@ -84,6 +86,7 @@ class PradaClassifier(ClassifierMixin, BasePrada):
             monotonic_cst=monotonic_cst,
             cyclic=cyclic,
             interaction_cst=interaction_cst,
+            terms=terms,
             standardize=standardize,
             categorical=categorical,
             random_effect=random_effect,

@@ -22,13 +22,14 @@ from prada_fast.export.python import python_source
 from prada_fast.export.sql import sql_query
 from prada_fast.interpret import tables
 from prada_fast.interpret.additive import AdditiveModel
+from prada_fast.interpret.contrasts import contrast
 from prada_fast.interpret.reasons import largest_terms
 from prada_fast.interpret.saliency import saliency
 from prada_fast.interpret.summary import describe_features, short_formula, summarise
 from prada_fast.interpret.uncertainty.intervals import check_interval, prediction_intervals
 from prada_fast.network import Array
 from prada_fast.text import Text
-from prada_fast.training.checks import at_least, check_parameter
+from prada_fast.training.checks import SHARE, at_least, check_parameter
 from prada_fast.training.fitting import rows_to_score
 
 
@@ -167,7 +168,8 @@ class FittedPrada(BaseEstimator):
             A row for each point of the grid, a column for each feature, and then `effect`. `low`
             and `high` are a pointwise 95% band, which takes the choice of terms as given. An
             interaction also has `has_data`. On a log scale, `odds_ratio` or `rate_ratio` is
-            exp(effect). More than two classes add `class`.
+            exp(effect), with the limits `ratio_low` and `ratio_high`. More than two classes add
+            `class`.
         """
         model = self.model_
         width = len(tables.find_terms(model, term, purify).names)
@@ -186,6 +188,39 @@ class FittedPrada(BaseEstimator):
         """
         work = partial(tables.marginal_effect, name=feature, table=as_table(X))
         return tables.for_users(self.model_, work, 1)
+
+    def contrast(
+        self, feature: str, start: Any, end: Any, X: Any = None, level: float = 0.95
+    ) -> pd.Series | pd.DataFrame:
+        """Return how far the score moves when `feature` goes from `start` to `end`.
+
+        Parameters
+        ----------
+        feature : str
+            A column, or a date's part.
+        start, end : two of its values or levels
+            A straight line goes on beyond the training range, so 0 to 10 is the effect of 10 units.
+        X : as for `fit`, or None
+            The rows over which interactions are averaged. None takes a histogram of the training
+            rows.
+        level : float
+            Of the interval.
+
+        Returns
+        -------
+        Series
+            `estimate`, `se`, `low` and `high`, on the link's scale. Under a log or logit link, also
+            `ratio`, `ratio_low` and `ratio_high`. More than two classes give a DataFrame with a
+            column for each. Only for a feature in `terms` does the interval allow for the choice
+            of the other terms.
+        """
+        check_parameter("contrast", "level", level, SHARE)
+        model = self.model_
+        rows = None if X is None else map_tables(model.encoder.encode, X, model.encoder)
+        found = contrast(model, feature, start, end, rows, level)
+        if model.has_many_classes:
+            return found.set_axis(model.class_values, axis=1)
+        return found[0].rename(f"{feature}: {start} to {end}")
 
     def summary(self) -> str:
         """Return a table of the terms, most important first."""

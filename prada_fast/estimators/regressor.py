@@ -13,6 +13,7 @@ from sklearn.metrics import r2_score
 from sklearn.utils._param_validation import Interval, StrOptions
 
 from prada_fast.data.features.constraints import Cyclic, Interactions, Monotonic
+from prada_fast.data.features.required import RequiredTerms
 from prada_fast.errors import InputError
 from prada_fast.estimators.base import BasePrada, Schedule
 from prada_fast.interpret.uncertainty.intervals import check_interval, prediction_intervals
@@ -54,6 +55,12 @@ class PradaRegressor(RegressorMixin, BasePrada):
     interaction_cst : groups of names or positions, "pairwise", "no_interactions" or None
         A term's features all lie in one group. Those that no group lists make one more group.
         A date's column stands for all its parts, and a name such as "date.season" for one.
+    terms : dict of {name, position or a tuple of them: shape}, or None
+        Terms that are in the model whatever the evidence, as in ``{"o3": "linear", ("lon", "lat"):
+        "smooth", "date.trend": 12}``. "linear" is an unshrunk line, or a category's unshrunk
+        levels, and that feature is in no other term. A number is a curve's degrees of freedom.
+        Features that predict a required one join the model too, so that its `contrast` is not
+        confounded.
     standardize : bool
         Whether the paper schedule centres and scales the columns and the target. The auto
         schedule always does. Results are in the user's units either way.
@@ -138,6 +145,7 @@ class PradaRegressor(RegressorMixin, BasePrada):
         monotonic_cst: Monotonic = None,
         cyclic: Cyclic = None,
         interaction_cst: Interactions = None,
+        terms: RequiredTerms = None,
         standardize: bool = True,
         categorical: Sequence[str | int] | None = None,
         random_effect: str | int | None = None,
@@ -159,6 +167,7 @@ class PradaRegressor(RegressorMixin, BasePrada):
             monotonic_cst=monotonic_cst,
             cyclic=cyclic,
             interaction_cst=interaction_cst,
+            terms=terms,
             standardize=standardize,
             categorical=categorical,
             random_effect=random_effect,

@@ -17,6 +17,7 @@ from prada_fast.data.streaming.far_rows import FarRows
 from prada_fast.data.table import Table
 from prada_fast.engine import DeviceRows, Engine
 from prada_fast.errors import InputError
+from prada_fast.interpret.backgrounds import Backgrounds
 from prada_fast.interpret.baseline import Baseline
 from prada_fast.interpret.components import Component, by_importance, describe_terms
 from prada_fast.interpret.evaluation import Evaluation, Scored
@@ -57,6 +58,9 @@ class AdditiveModel:
     folds: Folds = field(default_factory=Folds)
     endings: list[Ending] = field(default_factory=list)
     uncertainty: Deferred = field(default_factory=Deferred)  # of the size that the fit chose
+    backgrounds: Backgrounds = field(default_factory=Backgrounds)
+    # By feature that is required as linear: (outputs, its columns, its columns). For every size.
+    line_covariances: dict[int, Array] = field(default_factory=dict)
     output: int | None = None  # in one of `by_output`: which
 
     @property
@@ -218,7 +222,10 @@ class AdditiveModel:
         return Evaluation.of(rows, encoder.target, Scored(y, examples.weight, offset, ours, linear))
 
     def limited_to(self, max_components: int) -> Self:
-        """Choose the largest network within the limit, if the present one is not."""
+        """Choose the largest network within the limit, if the present one is not. Required terms
+        stay, even if they are more."""
+        if self.encoder.constraints.required:
+            max_components = max(max_components, self.sizes[-1].terms[0].n_components)
         if self.n_components <= max_components:
             return self
         for place in range(self.chosen, len(self.sizes)):

@@ -38,6 +38,8 @@ class Component:
     parts : tuple of str
         Like `features`, but with a date's parts, such as "date.season", in place of its column.
         They make up the `name`.
+    is_required : bool
+        Whether `terms` named it.
     """
 
     features: tuple[str, ...]
@@ -46,6 +48,7 @@ class Component:
     slope: float | None = None
     cancels_with: tuple[str, ...] = ()
     parts: tuple[str, ...] = ()
+    is_required: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "parts", self.parts or self.features)
@@ -72,7 +75,8 @@ def describe_terms(by_output: Sequence[Terms], encoder: Encoder) -> list[Compone
         columns = tuple(dict.fromkeys(encoder.features[feature].column for feature in features))
         is_line = not n_units and len(features) == 1 and len(by_output) == 1
         slope = _slope(terms.network, encoder, features[0]) if is_line else None
-        found.append(Component(columns, n_units, share, slope, parts=names))
+        is_required = any(tuple(own.features) == features for own in encoder.constraints.required)
+        found.append(Component(columns, n_units, share, slope, (), names, is_required))
     for group in terms.cancelling:
         for place in group.terms:
             others = tuple(found[other].name for other in group.terms if other != place)
@@ -87,7 +91,11 @@ def by_importance(terms: Iterable[Component]) -> list[Component]:
 def visible_and_tiny(terms: Iterable[Component]) -> tuple[list[Component], list[Component]]:
     """Each by importance."""
     ranked = by_importance(terms)
-    tiny = [term for term in ranked if term.importance < TINY and not term.cancels_with]
+    tiny = [
+        term
+        for term in ranked
+        if term.importance < TINY and not (term.cancels_with or term.is_required)
+    ]
     return [term for term in ranked if term not in tiny], tiny
 
 

@@ -13,6 +13,7 @@ from prada_fast.data.streaming.store import EncodedRows
 from prada_fast.data.table import Table
 from prada_fast.engine import Engine
 from prada_fast.interpret.additive import AdditiveModel, Size
+from prada_fast.interpret.backgrounds import Backgrounds
 from prada_fast.interpret.baseline import Baseline
 from prada_fast.interpret.cancelling import JointEffect
 from prada_fast.interpret.evaluation import Evaluation, Scored
@@ -53,7 +54,7 @@ def describe_fit(
         Size(purifier.of_outputs(size), size[0].training_deviance, size[0].held_deviance)
         for size in zip(*by_output, strict=True)
     ]
-    components = (features for size in sizes for features in size.terms[0].feature_sets(layout))
+    components = {features for size in sizes for features in size.terms[0].feature_sets(layout)}
     baseline, ours = Baseline.fitted(engine, sample, encoder), engine.scores(networks, rows)
     if encoder.site:
         ours += np.array(encoder.site.offsets)[:, sample.site] / encoder.target.scale.spread
@@ -78,9 +79,12 @@ def describe_fit(
         lam=fit.lam,
         folds=data.folds or Folds(),
         endings=fit.endings,
+        line_covariances=fit.line_covariances,
     )
     if not in_full:
         return model
+    backgrounds = Backgrounds.of(layout, described.x, described.weight, components)
+    model = replace(model, backgrounds=backgrounds)
     if validation is not None and fit.submodels:
         model = _with_validation_errors(model, engine, encoder.target.reweighed(validation))
     model = with_uncertainty(model, engine, sample, fit.has_fixed_units, validation, fit.optimism)

@@ -13,6 +13,7 @@ from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.network import Array
 
 CURVE_POINTS = 241
+TIE_BREAK = 1e-6  # a level's code is no distance: it only tells levels of equal scores apart
 MAX_DATES = 50_000  # every day of a century, or every hour of five years
 
 

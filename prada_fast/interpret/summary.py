@@ -7,8 +7,10 @@ from prada_fast.data.features.layout import Role
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.cancelling import CancellingGroup
 from prada_fast.interpret.components import Component, by_importance, visible_and_tiny
+from prada_fast.interpret.contrasts import contrast, slope_error
 from prada_fast.interpret.evaluation import Evaluation
 from prada_fast.interpret.scales import error_name, ratio_name
+from prada_fast.interpret.tables import BAND_REACH
 from prada_fast.text import Text, amount, counted, listed, printable
 
 MAX_EXPONENT = 20
@@ -23,17 +25,45 @@ def unused_features(model: AdditiveModel) -> list[str]:
 
 
 def remark_on(model: AdditiveModel, term: Component) -> str:
+    remarks = ["required"] * term.is_required + [_shape_of(model, term)]
     if term.cancels_with:
-        return "partly cancels: see below"
-    if term not in model.described[: model.n_components]:
+        remarks[-1] *= term.is_required
+        remarks.append("partly cancels: see below")
+    return "; ".join(filter(None, remarks))
+
+
+def _shape_of(model: AdditiveModel, term: Component) -> str:
+    if (place := model.described.index(term)) >= model.n_components:
         return "drawn out of interactions"
-    if term.slope is None:
+    is_shared = sum(term.parts[0] in other.parts for other in model.described) > 1
+    ratio, feature = ratio_name(model.encoder), model.structure.terms[place].features[0]
+    if term.slope is not None:
+        if is_shared:  # so its slope alone would mislead
+            return "a line, plus a part drawn out of interactions"
+        text = "linear, slope " + _estimate(term.slope, slope_error(model, place), ratio)
+        return text + " for each unit" * bool(ratio)
+    own = model.encoder.features[feature]
+    if own.number or model.has_many_classes or feature not in model.line_covariances:
         return ""
-    if sum(term.parts[0] in other.parts for other in model.described) > 1:
-        return "a line, plus a part drawn out of interactions"  # so its slope alone would mislead
-    if ratio := ratio_name(model.encoder):
-        return f"linear, slope {term.slope:.4g}, {ratio} {ratio_text(term.slope)} for each unit"
-    return f"linear, slope {term.slope:.4g}"
+    if len(levels := own.values_at(model.profile.axes[feature].centers)) == 2:
+        start, end = levels
+        estimate, error = contrast(model, own.name, start, end, None, 0.95).iloc[:2, 0]
+        return f"{end} against {start}: {_estimate(estimate, error, ratio)}"
+    return ""
+
+
+def _estimate(value: float, error: float, ratio: str | None) -> str:
+    """With its 95% interval, if that is known."""
+    low, high = value - BAND_REACH * error, value + BAND_REACH * error
+    has_interval = math.isfinite(error)
+    digits = 3 + max(math.floor(math.log10(abs(value) / error + 1)) - 1, 0) if error > 0 else 3
+    text = f"{value:.4g}" + (
+        f" (95%: {low:.{digits}g} to {high:.{digits}g})" if has_interval else ""
+    )
+    if ratio:
+        text += f", {ratio} {ratio_text(value)}"
+        text += f" ({ratio_text(low)} to {ratio_text(high)})" if has_interval else ""
+    return text
 
 
 def ratio_text(effect: float) -> str:

@@ -23,7 +23,6 @@ from prada_fast.network import Array, Network
 
 MARGINAL_POINTS, MARGINAL_DATES, MARGINAL_ROWS = 41, 4000, 5000
 BAND_REACH = 1.959964  # standard errors, for 95%
-TIE_BREAK = 1e-6  # a level's code is no distance: it only tells levels of equal scores apart
 
 TermKey = str | Sequence[str] | Component
 
@@ -64,12 +63,21 @@ def for_users(
     model: AdditiveModel, tabulate: Callable[[AdditiveModel], pd.DataFrame], width: int
 ) -> pd.DataFrame:
     """Add what a table of effects needs on a log scale: the ratios, after the features' `width`
-    columns and the effect. Many classes get a block of rows each."""
+    columns and the effect, and their limits after the band's. Many classes get a block of rows
+    each."""
     tables = []
     for output, own in enumerate(model.by_output):
         tables.append(table := tabulate(own))
         if ratio := ratio_name(model.encoder):
-            table.insert(width + 1, ratio.replace(" ", "_"), np.exp(table.iloc[:, width]), True)
+            has_band = list(table.columns[width:][-2:]) == ["low", "high"]
+            with np.errstate(over="ignore"):
+                effects, ends = (
+                    np.exp(table.iloc[:, width]),
+                    np.exp(table.iloc[:, -2:].to_numpy(float) if has_band else []),
+                )
+            table.insert(width + 1, ratio.replace(" ", "_"), effects, True)
+            for name, values in zip(("ratio_low", "ratio_high"), ends.T, strict=False):
+                table.insert(table.shape[1], name, values, True)
         if model.has_many_classes:
             table.insert(table.shape[1], "class", model.class_values[output], True)
     table = pd.concat(tables, ignore_index=True)
@@ -94,7 +102,7 @@ def _grid(model: AdditiveModel, found: Found) -> tuple[grids.Grid, list[Array]]:
         return own[0], [np.arange(len(own[0].x))]
     values, nearest = grids.dated_grid(model, found.names), []
     x, has_data = grids.encoded(model, values), np.ones(len(values), bool)
-    scale = np.where(model.encoder.layout.is_level, TIE_BREAK, 1.0)
+    scale = np.where(model.encoder.layout.is_level, grids.TIE_BREAK, 1.0)
     for grid in own:
         varies = np.ptp(grid.x, axis=0) > 0
         varies[0] |= not varies.any()  # a tree needs a coordinate
@@ -119,14 +127,25 @@ def banded_table(model: AdditiveModel, key: TermKey, purify: bool = True) -> pd.
     table, errors = _table(model, found.places, grid, purify), np.full(len(grid.x), np.nan)
     parts = {part for place in found.places for part in model.described[place].parts}
     touching = sum(not parts.isdisjoint(term.parts) for term in model.described)
-    if model.standard_errors is not None and (purify or touching == len(found.places)):
-        own = [model.standard_errors[place][model.output or 0] for place in found.places]
+    own = [_standard_errors(model, place) for place in found.places]
+    if purify or touching == len(found.places):
         errors = np.linalg.norm(
             [e.astype(float)[at] for e, at in zip(own, nearest, strict=True)], axis=0
         )
     reach = BAND_REACH * model.encoder.target.scale.spread * errors
     effect = table.iloc[:, len(found.names)].to_numpy()
     return pd.concat([table, pd.DataFrame({"low": effect - reach, "high": effect + reach})], axis=1)
+
+
+def _standard_errors(model: AdditiveModel, place: int) -> Array:
+    """On the term's grid."""
+    term, output = model.structure.terms[place], model.output or 0
+    if (covariance := model.line_covariances.get(term.features[0])) is not None:
+        x = grids.term_grid(model, place).x[:, term.columns].astype(float)
+        return np.sqrt(np.einsum("ij,ij->i", x @ covariance[output], x).clip(0))
+    if model.standard_errors is None:
+        return np.full(grids.grid_size(model, place), np.nan)
+    return model.standard_errors[place][output]
 
 
 def _table(

@@ -119,6 +119,17 @@ def _to_format_6(body: Json) -> Json:
     }
 
 
+def _to_format_7(body: Json) -> Json:
+    """No term is required. A curve's contrast has no error, and needs rows for any interaction."""
+    return body | {
+        "settings": body["settings"] | {"terms": None},
+        "constraints": body["constraints"] | {"required": []},
+        "loadings": None,
+        "line_covariances": [],
+        "backgrounds": {"bins": [], "histograms": []},
+    }
+
+
 # Step i turns format i + 1 into format i + 2. A step sees plain JSON and no class of ours, so it
 # never needs to change once it is released.
 STEPS: list[Callable[[Json], Json]] = [
@@ -127,6 +138,7 @@ STEPS: list[Callable[[Json], Json]] = [
     _to_format_4,
     _to_format_5,
     _to_format_6,
+    _to_format_7,
 ]
 
 

@@ -27,6 +27,7 @@ from prada_fast.interpret.uncertainty.deferred import Deferred, Uncertainty
 from prada_fast.interpret.uncertainty.noise import Noise
 from prada_fast.network import Array
 from prada_fast.storage import schema
+from prada_fast.storage.estimates import backgrounds_from_schema, covariances_from_schema
 from prada_fast.storage.kinds import FEATURES, alike, check_date_parts
 from prada_fast.storage.networks import NetworkReader, from_bytes
 from prada_fast.storage.schema import require
@@ -53,7 +54,8 @@ def from_schema(file: schema.Model) -> tuple[AdditiveModel, dict[str, Any]]:
     require(len(set(encoder.names)) == len(file.features) > 0, "the names are not distinct")
     check_date_parts(file.features)
     given = file.constraints
-    for places in (given.increasing, given.decreasing, *(given.groups or ())):
+    required = (term.features for term in given.required)
+    for places in (given.increasing, given.decreasing, *(given.groups or ()), *required):
         _index(max(places, default=0), len(file.features))
     layout = encoder.layout
     _check_outputs(file, encoder)
@@ -88,6 +90,8 @@ def from_schema(file: schema.Model) -> tuple[AdditiveModel, dict[str, Any]]:
         lam=file.lam,
         folds=alike(file.folds, Folds),
         endings=[Ending(*row) for row in file.endings],
+        backgrounds=backgrounds_from_schema(file.backgrounds, layout),
+        line_covariances=covariances_from_schema(file, layout, encoder.target.loss.n_outputs),
     )
     return _with_uncertainty(model, file), restored_settings(file.settings)
 
@@ -117,7 +121,11 @@ def _with_uncertainty(model: AdditiveModel, file: schema.Model) -> AdditiveModel
             np.frombuffer(data, "<f2").reshape(model.loss.n_outputs, size)
             for data, size in zip(file.standard_errors, sizes, strict=True)
         ]
-    found = Uncertainty(errors, alike(file.noise, Noise | None))
+    loadings = None
+    if errors is not None and file.loadings is not None:
+        pairs = zip(file.loadings, (own.shape[1] for own in errors), strict=True)
+        loadings = [np.frombuffer(data, "i1").reshape(n, len(data) // n) for data, n in pairs]
+    found = Uncertainty(errors, alike(file.noise, Noise | None), loadings)
     return replace(model, uncertainty=Deferred(found))
 
 

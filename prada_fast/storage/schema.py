@@ -176,10 +176,16 @@ class Folds(Struct):
     n_copies: Index
 
 
+class Required(Struct):
+    features: Annotated[list[Index], Meta(min_length=1)]
+    shape: Literal["linear", "smooth"] | Index
+
+
 class Constraints(Struct):
     increasing: list[Index]
     decreasing: list[Index]
     groups: list[list[Index]] | None
+    required: list[Required]
 
 
 class Conventions(Struct):
@@ -267,6 +273,17 @@ class Occupied(Struct):
     bits: str
 
 
+class Histogram(Struct):
+    features: Annotated[list[Index], Meta(min_length=1)]
+    cells: bytes  # uint32, by cell and feature
+    shares: bytes
+
+
+class Backgrounds(Struct):
+    bins: list[tuple[Index, bytes]]  # a feature, and its encoded columns by bin
+    histograms: list[Histogram]
+
+
 class Calibration(Struct):
     expected: Annotated[list[Finite], Meta(min_length=1)]
     observed: list[Finite]
@@ -352,6 +369,9 @@ class Model(Struct):
     baseline_offsets: list[list[Finite]] | None  # by output and site
     evaluation: Evaluation | None
     standard_errors: list[bytes] | None  # by term: float16, by output and point
+    loadings: list[bytes] | None  # by term: int8, by point and factor
+    line_covariances: list[tuple[Index, list[list[list[Finite]]]]]  # a feature, and by output
+    backgrounds: Backgrounds
     noise: Noise | None
     n_rows: int
     folds: Folds

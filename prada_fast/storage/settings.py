@@ -9,7 +9,7 @@ import pandas as pd
 from prada_fast.data.features.classes import plain_label
 from prada_fast.storage.kinds import SCHEDULES, kind_in
 
-_MAPPINGS = "class_weight", "monotonic_cst", "cyclic"
+_MAPPINGS = "class_weight", "monotonic_cst", "cyclic", "terms"
 
 
 def plain_settings(settings: dict[str, Any]) -> dict[str, Any]:
@@ -20,7 +20,7 @@ def plain_settings(settings: dict[str, Any]) -> dict[str, Any]:
         given: Any = plain.get(name)
         is_labelled = isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex)
         if isinstance(given, Mapping) or is_labelled:
-            plain[name] = [(plain_label(key), value) for key, value in given.items()]
+            plain[name] = [(_plain_key(key), value) for key, value in given.items()]
     if isinstance(groups := plain.get("interaction_cst"), list | tuple):
         plain["interaction_cst"] = [
             sorted(group, key=str) if isinstance(group, set | frozenset) else group
@@ -36,12 +36,18 @@ def restored_settings(plain: dict[str, Any]) -> dict[str, Any]:
     for name in _MAPPINGS:
         pairs = settings.get(name)
         if isinstance(pairs, list) and all(isinstance(pair, list) for pair in pairs):
-            settings[name] = {key: _as_tuple(value) for key, value in pairs}
+            settings[name] = {_as_tuple(key): _as_tuple(value) for key, value in pairs}
     if not isinstance(plain["schedule"], str):
         own = msgspec.convert(plain["schedule"], dict[str, Any])
         kind = SCHEDULES[own.pop("kind")]
         settings["schedule"] = kind(**{name: _as_tuple(value) for name, value in own.items()})
     return settings
+
+
+def _plain_key(key: Any) -> Any:
+    if isinstance(key, frozenset):
+        key = tuple(sorted(key, key=str))
+    return [plain_label(own) for own in key] if isinstance(key, tuple) else plain_label(key)
 
 
 def _as_tuple(value: Any) -> Any:

@@ -8,6 +8,7 @@ from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.cancelling import JointEffect
 from prada_fast.interpret.purification import Terms
 from prada_fast.storage import schema
+from prada_fast.storage.estimates import backgrounds_to_schema
 from prada_fast.storage.kinds import FEATURES, alike, kind_in
 from prada_fast.storage.networks import NetworkWriter, as_bytes
 from prada_fast.storage.targets import target_to_schema
@@ -26,6 +27,7 @@ def to_schema(model: AdditiveModel, settings: dict[str, Any]) -> schema.Model:
         for size in model.sizes
     ]
     baselines = [networks.write(network) for network in model.baseline.networks]
+    loadings = model.uncertainty().loadings
     return schema.Model(
         settings=settings,
         target=target_to_schema(encoder.target),
@@ -53,6 +55,11 @@ def to_schema(model: AdditiveModel, settings: dict[str, Any]) -> schema.Model:
         standard_errors=None
         if model.standard_errors is None
         else [errors.astype("<f2").tobytes() for errors in model.standard_errors],
+        loadings=None if loadings is None else [own.tobytes() for own in loadings],
+        line_covariances=[
+            (feature, own.tolist()) for feature, own in model.line_covariances.items()
+        ],
+        backgrounds=backgrounds_to_schema(model.backgrounds),
         noise=alike(model.noise, schema.Noise | None),
         n_rows=model.n_rows,
         folds=alike(model.folds, schema.Folds),

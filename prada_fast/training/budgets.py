@@ -106,6 +106,9 @@ LEAST_LEVEL_VISITS = 250  # likewise, rows for each level: its weights then move
 ROUND_VISITS = 3, 1_000_000, 0.25  # so many rows, but at most 3 passes and at least a quarter
 FINAL_VISITS = 12, 5_000_000, 1  # likewise, for the proximal steps
 
+# Required terms.
+PREDICTED_LEVELS = 8  # of a category, whose confounders are looked for: each takes a search
+
 # Describing a fit.
 PURIFYING_ROWS = 40_000  # that set the bins, and rank the terms for the smaller models
 DESCRIBED_ROWS = 20_000  # enough for a variance to within about 1%

@@ -14,6 +14,7 @@ class _Range(Interval):
 
 
 POSITIVE = _Range(Real, 0, None, closed="neither")
+SHARE = _Range(Real, 0, 1, closed="neither")
 NOT_NEGATIVE = _Range(Real, 0, None, closed="left")
 
 

@@ -132,3 +132,7 @@ CONFIRMING_ERRORS = 0.5  # of the held-out gain: the screen has asked for more, 
 SURE_Z = 8.0  # from which the held-out rows, which are fewer, must show as much of a loss
 BUNDLE_COST = 5e-4  # of the reference deviance, for its time in every pass and prediction
 UNIT_PRICE = 2.0  # of evidence, as in AIC
+
+# Required terms.
+SMOOTH_FREEDOM = 3  # of a "smooth" term's part that is never shrunk: a line and two bends
+CONFOUNDING_SHARE = 0.002  # of a feature's own noise: less biases its estimate by under 0.2 errors

@@ -189,6 +189,7 @@ class TrainingData:
             np.flatnonzero(self.sampled if self.shares is None else self.shares)
         )
         layout = encoder.layout.supported_by(x) if options.robust else encoder.layout
+        layout = layout.with_required_lines()
         if options.robust and loss.link_name != "identity":
             layout = layout.without_long_lines()
         return encoder, layout, chunk._replace(folds=folds).take(order), stream

@@ -33,6 +33,7 @@ from prada_fast.training.data import TrainingData
 from prada_fast.training.mixed.dependence import fit_dependent
 from prada_fast.training.problem import FitResult, Problem, WarmStart
 from prada_fast.training.progress import Progress
+from prada_fast.training.required.stage import with_required
 from prada_fast.training.shapes.enforcing import with_shapes
 from prada_fast.training.traits import explained_by_traits
 
@@ -235,12 +236,15 @@ def run_fit(
     """Return the encoder, now with any offsets and rho, the fit, and the sample."""
     encoder, sample, problem = prepare(settings, dataset, validation)
 
-    def schedule(task: Problem) -> FitResult:
+    def search(task: Problem) -> FitResult:
         rows = task.rows
         varies = rows.target.min() < rows.target.max() or rows.offset is not None
         if task.layout.for_units.any() and varies:
-            return with_shapes(task, settings.schedule(task))
+            return settings.schedule(task)
         return FitResult.of_outputs([FitResult(network) for network in task.constants()])
+
+    def schedule(task: Problem) -> FitResult:
+        return with_shapes(task, with_required(task, search))
 
     site, runs = encoder.site, encoder.runs
     if site is None and runs is None:

@@ -205,6 +205,8 @@ class FitResult:
     optimism: float = 1.0  # by which moving its units has flattered the training deviance
     warm_start: WarmStart | None = None
     endings: list[Ending] = field(default_factory=list)
+    # By feature that is required as linear: (outputs, its columns, its columns).
+    line_covariances: dict[int, Array] = field(default_factory=dict)
 
     @classmethod
     def of_outputs(cls, fits: list["FitResult"]) -> "FitResult":

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from prada_fast.data.features.base import Feature, places_by_column
+from prada_fast.data.features.layout import Required
 from prada_fast.data.table import find_name, quoted
 from prada_fast.errors import InputError
 
@@ -27,6 +28,7 @@ class Constraints:
     increasing: list[int] = field(default_factory=list)
     decreasing: list[int] = field(default_factory=list)
     groups: list[list[int]] | None = None  # a term's features all lie in one
+    required: list[Required] = field(default_factory=list)
 
     def sign(self, feature: int) -> int:
         return (feature in self.increasing) - (feature in self.decreasing)

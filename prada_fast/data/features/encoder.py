@@ -78,7 +78,9 @@ class Encoder:
         lasts = (np.cumsum([len(own) for own in roles]) - 1).tolist()
         by_code = zip(lasts, (feature.scores_by_code for feature in self.features), strict=True)
         scores = {column: np.array(own, np.float32) for column, own in by_code if own}
-        return Layout(roles, signs, self.constraints.groups, trends, scores)
+        return Layout(
+            roles, signs, self.constraints.groups, trends, scores, self.constraints.required
+        )
 
     def _named_by(self, parameter: str) -> Any:
         return next((f for f in self.features if f.parameter == parameter), None)

@@ -1,6 +1,7 @@
 """Which feature each encoded column belongs to, and how a network may use it."""
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 from enum import Enum
 from typing import Self
 
@@ -14,6 +15,24 @@ from prada_fast.network import Array, Network
 FLAG_SCALE = 2.0
 
 FeatureSet = tuple[int, ...]
+LINEAR, SMOOTH = "linear", "smooth"
+
+
+@dataclass(frozen=True)
+class Required:
+    """A term that is in the model whatever the evidence."""
+
+    features: list[int]
+    shape: str | int  # LINEAR, SMOOTH or degrees of freedom
+
+    @property
+    def is_linear(self) -> bool:
+        return self.shape == LINEAR
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the search may add nothing to it."""
+        return self.shape != SMOOTH
 
 
 class Role(Enum):
@@ -36,12 +55,13 @@ class Layout:
         groups: Sequence[Sequence[int]] | None = None,
         trends: Mapping[int, Sequence[int]] | None = None,
         scores: Mapping[int, Array] | None = None,
+        required: Sequence[Required] = (),
     ) -> None:
         """The prediction must rise in the columns whose sign is 1, and fall in those with -1. With
         `groups` of features, a term must lie within one. `trends` leads from each date's trend to
         the other features of its column: its season, weekday and hour. `scores` leads from a column
         of codes to each code's score, which the column before it holds."""
-        self._scores = dict(scores or {})
+        self._scores, self.required = dict(scores or {}), required
         self.levels = {column: len(own) for column, own in self._scores.items()}
         self.trends = {trend: tuple(cycles) for trend, cycles in (trends or {}).items()}
         self._roles_by_feature, self._groups = roles_by_feature, groups
@@ -69,7 +89,7 @@ class Layout:
         return any(all(feature in group for feature in term) for group in self._groups)
 
     def _with_roles(self, roles_by_feature: Sequence[Sequence[Role]]) -> Self:
-        others = self.signs.tolist(), self._groups, self.trends, self._scores
+        others = self.signs.tolist(), self._groups, self.trends, self._scores, self.required
         return type(self)(roles_by_feature, *others)
 
     @classmethod
@@ -104,6 +124,26 @@ class Layout:
 
         layout = self._with_roles([list(map(supported, roles)) for roles in self._roles_by_feature])
         return self if layout.for_lines.any() and not layout.for_units.any() else layout
+
+    def with_required_lines(self) -> Self:
+        """A feature that is required as linear gets no units, and shares no term."""
+        lines = {term.features[0] for term in self.required if term.is_linear}
+        if not lines:
+            return self
+        changes = {Role.NUMBER: Role.LINE, Role.CURVE: Role.STRAY}
+        roles = [
+            [changes.get(role, role) for role in own] if feature in lines else own
+            for feature, own in enumerate(self._roles_by_feature)
+        ]
+        groups = [sorted(set(own) - lines) for own in self._groups or [range(self.n_features)]]
+        others = self.signs.tolist(), groups, self.trends, self._scores, self.required
+        return type(self)(roles, *others)
+
+    def without(self, feature: int) -> Self:
+        """Nothing may read it."""
+        roles = list(self._roles_by_feature)
+        roles[feature] = [Role.STRAY] * len(roles[feature])
+        return self._with_roles(roles)
 
     def without_long_lines(self) -> Self:
         """On a log scale, a line in a skewed number gives its far rows absurd odds or rates."""

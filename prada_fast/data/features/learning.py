@@ -25,6 +25,7 @@ from prada_fast.data.features.exposure import ExposureFeature
 from prada_fast.data.features.groups import GroupFeature
 from prada_fast.data.features.levels import sorted_levels
 from prada_fast.data.features.numbers import NumberFeature
+from prada_fast.data.features.required import RequiredTerms, required_terms
 from prada_fast.data.features.runs import RunFeature
 from prada_fast.data.features.scale import Scale
 from prada_fast.data.features.scoring import TraitFit, score_large_categories
@@ -53,6 +54,7 @@ class EncodingOptions:
     monotonic: Monotonic = None
     cyclic: Cyclic = None
     interactions: Interactions = None
+    terms: RequiredTerms = None
 
     def special_columns(self) -> list[tuple[str, str | int]]:
         """Return pairs of a setting's name and a column in it."""
@@ -107,6 +109,7 @@ def learn_encoder(
     )
     if not options.standardize and target.loss.link_name == "identity":
         target = replace(target, scale=Scale())
+    constraints = replace(constraints, required=required_terms(options.terms, features))
     encoder = Encoder(features, table.named, target, constraints)
     x = encoder.encode(table)
     for position, scores in out_of_fold.items():

@@ -10,6 +10,7 @@ from prada_fast.data.features.layout import FeatureSet
 from prada_fast.interpret import grids
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.purification import hats_at
+from prada_fast.interpret.uncertainty.correlations import loadings_of
 from prada_fast.interpret.uncertainty.linearised import Parameters
 from prada_fast.network import Array
 from prada_fast.terms.purification import Explained, Ridge, regress
@@ -43,6 +44,7 @@ class TermErrors:
         owners = parameters.owners(layout)
         self._own = {term: np.flatnonzero(owners == place) for place, term in enumerate(self._sets)}
         self._grid = cache(lambda place: np.ascontiguousarray(grids.term_grid(model, place).x.T))
+        self._derivatives = cache(self._find_derivatives)
         self._means = columns @ shares.astype("f")
         x, columns = x[:, :PURIFYING_ROWS], columns[:, :PURIFYING_ROWS]
         shares = shares[:PURIFYING_ROWS] / shares[:PURIFYING_ROWS].sum()
@@ -89,6 +91,12 @@ class TermErrors:
                         matrix[np.ix_(rows, self._own[other])] = -weights[held]
         return matrix
 
+    def loadings(self, place: int, covariance: Array) -> Array:
+        if len(self._sets[place]) > 1 and not len(self._own[self._sets[place]]):
+            return np.zeros((self._grid(place).shape[1], 0), np.int8)
+        rows, own = self._derivatives(place)
+        return loadings_of(rows, submatrix(covariance, own))
+
     def variances(self, place: int, covariance: Array) -> Array:
         term = self._sets[place]
         x = self._grid(place)
@@ -99,6 +107,12 @@ class TermErrors:
             return np.full(
                 x.shape[1], sum(np.median(self.variances(i, covariance)) for i in givers)
             )
+        rows, own = self._derivatives(place)
+        return np.maximum(np.einsum("ij,ij->j", submatrix(covariance, own) @ rows, rows), 0)
+
+    def _find_derivatives(self, place: int) -> tuple[Array, Array]:
+        """Return the term's on its grid, with shape (parameters, points), and which those are."""
+        term, x = self._sets[place], self._grid(place)
         columns, places = self._parameters.columns(x), [self._own[term]]
         parts = [columns[places[0]] - self._means[places[0], None]]
         for (other, feature), (weights, mean) in self._moves.items():
@@ -109,5 +123,4 @@ class TermErrors:
                 else:
                     parts.append(moved)
                     places.append(self._own[other])
-        rows, own = np.vstack(parts, dtype=float), np.concatenate(places)
-        return np.maximum(np.einsum("ij,ij->j", submatrix(covariance, own) @ rows, rows), 0)
+        return np.vstack(parts, dtype=float), np.concatenate(places)

@@ -10,6 +10,7 @@ from prada_fast.network import Array
 class Uncertainty(NamedTuple):
     standard_errors: list[Array] | None = None  # by term: (outputs, points of its grid)
     noise: Noise | None = None
+    loadings: list[Array] | None = None  # by term: (points, factors) of its errors' correlation
 
 
 class Deferred:

@@ -87,6 +87,7 @@ def _estimated(
     curvatures, dispersion = _curvatures(loss, y, scores, weight)
     allowance = MOVING_ALLOWANCE if parameters.units_move else FIXED_ALLOWANCE
     variances, noise, slopes = [], None, loss.gradient(y, scores)
+    summed = np.zeros((parameters.count, parameters.count))
     for output, prior in enumerate(priors):
         information, sites = weight * curvatures[output] / dispersion, None
         if encoder.site and sample.site is not None:
@@ -106,13 +107,14 @@ def _estimated(
         for part in (linear.covariance(noisiness), *shared):  # the second never narrows a band
             part = allowance**2 * (part if free is None else free @ part @ free.T)
             own = [v + terms.variances(place, part) for place, v in enumerate(own)]
+            summed += part
         unit_variance = float(np.mean(noisiness * factors) / np.mean(information * factors))
         variances.append(with_level_floors(model, output, own, unit_variance / n_rows, x))
     if validation is not None and noise and len(validation) >= MIN_VALIDATION_ROWS:
         noise = _held_out_noise(model, engine, validation)
     noise = noise and replace(noise, drifts=drifts(model, engine, sample.x))
     errors = [_standard_errors(np.array(by_output)) for by_output in zip(*variances, strict=True)]
-    return Uncertainty(errors, noise)
+    return Uncertainty(errors, noise, [terms.loadings(i, summed) for i in range(len(errors))])
 
 
 def _scores(encoder: Encoder, engine: Engine, networks: list[Network], rows: EncodedRows) -> Array:

@@ -25,6 +25,8 @@ def with_shapes(problem: Problem, fit: FitResult) -> FitResult:
     layout, engine = problem.layout, problem.engine
     if problem.is_pilot or fit.later_classes or not (layout.signs.any() or layout.is_angle.any()):
         return fit
+    if not (fit.submodels or layout.components(fit.network)):
+        return fit
     sizes = fit.submodels or [Submodel(fit.network, engine.deviance(fit.network, problem.rows))]
     chosen = next(size for size in sizes if size.network is fit.network)
     if chosen.main_parts is not None and not layout.signs.any():

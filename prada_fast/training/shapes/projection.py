@@ -45,13 +45,18 @@ class Projection:
     def constrained(self) -> set[int]:
         return set(self.layout.feature_of[self.layout.signs != 0].tolist())
 
+    @cached_property
+    def exact(self) -> set[FeatureSet]:
+        """The terms whose shapes the user has set. They stay as they are."""
+        return {tuple(term.features) for term in self.layout.required if term.is_exact}
+
     def __call__(self, given: Submodel, known: Network | None = None) -> Submodel:
         """With `known`, take interactions' units from it, and draw none."""
         layout = self.layout
         whole = TermSum.of(given.network, layout, unit_moves(given.main_parts, layout))
         free = [term for term in whole.components if self.constrained.isdisjoint(term.features)]
         pieces = [term.network(layout.n_columns) for term in free]
-        factors, found = self._imitated(given.network, pieces, known)
+        factors, found = self._imitated(given.network, free, known)
         network = Network.summed([found, *pieces], [1.0, *factors])
         scaled = map(Term.scaled, free, factors)
         parts = [MainPart(own.features, part.network) for own in scaled for part in own.given]
@@ -60,12 +65,12 @@ class Projection:
         return given._replace(network=network, main_parts=parts)
 
     def _imitated(
-        self, given: Network, pieces: list[Network], known: Network | None
+        self, given: Network, free: list[Term], known: Network | None
     ) -> tuple[list[float], Network]:
         """Each round keeps the interactions' units that earned a weight, and draws others."""
         layout, terms = self.layout, self.layout.components(given)
         joint = [term for term in terms if len(term) > 1 and not self.constrained.isdisjoint(term)]
-        imitation, atoms = _Imitation(self, given, pieces), self._atoms(given, terms, known)
+        imitation, atoms = _Imitation(self, given, free), self._atoms(given, terms, known)
         mains = layout.part(atoms, [term for term in layout.components(atoms) if len(term) == 1])
         paired = like = layout.part(atoms, joint if known is None else [])
         rng = np.random.default_rng(0)  # the same for every seed, as the basis search's terms are
@@ -87,7 +92,7 @@ class Projection:
         joint = [term for term in bound if len(term) > 1]
         found = [layout.part(given, bound if known is None else [*set(bound).difference(joint)])]
         for feature in sorted({feature for term in terms for feature in term}):
-            if not (self.may_add_terms or (feature,) in terms):
+            if (feature,) in self.exact or not (self.may_add_terms or (feature,) in terms):
                 continue
             if feature in self.constrained:
                 found.append(make.steps_of(dictionary, feature, width))
@@ -101,8 +106,9 @@ class Projection:
 class _Imitation:
     """Weights run over the pieces' factors less 1, the atoms, and the mirrored pairs."""
 
-    def __init__(self, task: Projection, given: Network, pieces: list[Network]) -> None:
+    def __init__(self, task: Projection, given: Network, free: list[Term]) -> None:
         engine, rows = task.engine, task.rows
+        pieces = [term.network(task.layout.n_columns) for term in free]
         self._task, self._pieces, self._x = task, pieces, np.ascontiguousarray(rows.x.T)
         self._loss = loss = SquaredError() if engine.loss.has_corner else engine.loss
         self._scores = engine.scores(given, rows)
@@ -111,6 +117,7 @@ class _Imitation:
         self.distance = np.inf  # from the given network: a mean deviance, over the noise
         self._fixed = np.reshape([engine.predict(p, rows) for p in pieces], (-1, len(rows)))
         self._base = self._fixed.sum(axis=0) + (0 if rows.offset is None else rows.offset)
+        self._fixed[np.array([term.features in task.exact for term in free], bool)] = 0
 
     def fit(self, atoms: Network, paired: Network) -> tuple[Array, Network, Network, float]:
         """Return the factors, both networks with their weights, and the intercept."""

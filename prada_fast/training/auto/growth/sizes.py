@@ -2,7 +2,7 @@
 models, the ones that the others best stand in for. What is left gets one factor for each term."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -21,8 +21,16 @@ RIDGE = 1e-4  # of a term's variance: near-copies must not get huge factors
 
 
 class Sizes:
-    def __init__(self, problem: Problem, rows: DeviceRows, wholes: Sequence[TermSum]) -> None:
-        """`rows` are a sample, and there is one of `wholes` for each output."""
+    def __init__(
+        self,
+        problem: Problem,
+        rows: DeviceRows,
+        wholes: Sequence[TermSum],
+        required: Collection[FeatureSet] = (),
+    ) -> None:
+        """`rows` are a sample, and there is one of `wholes` for each output. Every size has the
+        `required` terms as they are, and the first then has all the others too."""
+        self._required = required
         self._problem, self._rows, self._wholes, engine = problem, rows, wholes, problem.engine
         self._terms = sorted({term.features for whole in wholes for term in whole.terms})
         self._places = {term: place for place, term in enumerate(self._terms)}
@@ -68,12 +76,14 @@ class Sizes:
 
     def __iter__(self) -> Iterator[list[Submodel]]:
         """Yield a submodel for each output, from the whole model down to a constant."""
-        left = self._supported()
+        left = list(self._terms) if self._required else self._supported()
         factors = np.tile([float(term in left) for term in self._terms], (len(self._wholes), 1))
         yield self._size(factors)
+        is_fixed = np.array([term in self._required for term in self._terms], bool)
+        ridge = np.where(is_fixed, 1 / RIDGE**3, RIDGE)
         gaussians = [
             Elimination(
-                Posterior.of(gram.copy(), RIDGE * gram.diagonal() + 1e-6).root, np.ones(len(gram))
+                Posterior.of(gram.copy(), ridge * (gram.diagonal() + 1e-2)).root, np.ones(len(gram))
             )
             for gram in self._grams
         ]
@@ -87,13 +97,19 @@ class Sizes:
 
         for term in sorted(set(self._terms).difference(left)):
             remove(term)
-        while left:
-            for _ in range(len(left) - next_size(len(left), self._problem.max_components)):
-                free = (term for term in left if not any(set(term) < set(own) for own in left))
-                left.remove(weakest := min(free, key=cost))
+
+        def free() -> list[FeatureSet]:
+            spare = (term for term in left if term not in self._required)
+            return [term for term in spare if not any(set(term) < set(own) for own in left)]
+
+        while free():
+            wanted = next_size(len(left), self._problem.max_components)
+            while len(left) > wanted and free():
+                left.remove(weakest := min(free(), key=cost))
                 remove(weakest)
             kept = np.array([term in left for term in self._terms])
-            yield self._size(kept * np.array([gaussian.weights for gaussian in gaussians]))
+            factors = np.array([gaussian.weights for gaussian in gaussians])
+            yield self._size(kept * np.where(is_fixed, 1, factors))
 
     def _size(self, factors: Array) -> list[Submodel]:
         """It predicts the same totals as the whole."""

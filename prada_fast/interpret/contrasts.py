@@ -1,0 +1,220 @@
+"""How far the score moves when one feature goes from one value to another, and how sure that is."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from statistics import NormalDist
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from prada_fast.data.features.layout import FeatureSet
+from prada_fast.data.features.number_coding import NumberCoding
+from prada_fast.data.notices import DataWarning
+from prada_fast.data.table import fair_sample, find_name
+from prada_fast.engine import make_engine
+from prada_fast.errors import InputError
+from prada_fast.interpret import grids
+from prada_fast.interpret.additive import AdditiveModel
+from prada_fast.interpret.scales import ratio_name
+from prada_fast.interpret.uncertainty.correlations import variance_of_sum
+from prada_fast.network import Array
+
+AVERAGED_ROWS, PLACED_ROWS = 200_000, 5000  # of the user's: for the estimate, and for its error
+
+Background = Callable[[FeatureSet], tuple[Array, Array]]  # encoded rows, and their shares
+
+
+def contrast(
+    model: AdditiveModel,
+    name: str,
+    start: Any,
+    end: Any,
+    rows: Iterable[Array] | None,
+    level: float,
+) -> pd.DataFrame:
+    """Return a column for each output. `rows` are encoded, in batches."""
+    encoder = model.encoder
+    name = find_name(name, list(dict.fromkeys([*encoder.columns, *encoder.names])))
+    features = encoder.places_of(name)
+    if parameter := encoder.features[features[0]].parameter:
+        raise InputError(f"{name!r} is the {parameter}, which no term reads")
+    terms = model.structure.terms
+    if not (places := [i for i, term in enumerate(terms) if set(term.features) & set(features)]):
+        raise InputError(
+            f"the model does not use {name!r}; to estimate its effect whatever the evidence, "
+            f"fit with terms={{{name!r}: 'linear'}}"
+        )
+    if is_line(model, places[0]) and len(places) == 1:
+        estimate, variance = _along_line(model, places[0], _points(model, name, start, end))
+    else:
+        ends, background = _encoded(model, name, start, end), _background(model, rows)
+        found = [_of_term(model, place, features, ends, background) for place in places]
+        estimate, variance = np.sum(found, axis=0)
+    spread, reach = encoder.target.scale.spread, NormalDist().inv_cdf((1 + level) / 2)
+    estimate, error = spread * estimate, spread * np.sqrt(variance)
+    low, high = estimate - reach * error, estimate + reach * error
+    measures = {"estimate": estimate, "se": error, "low": low, "high": high}
+    if ratio_name(encoder):
+        with np.errstate(over="ignore"):
+            measures |= zip(
+                ("ratio", "ratio_low", "ratio_high"), np.exp([estimate, low, high]), strict=True
+            )
+    return pd.DataFrame(measures).T
+
+
+def slope_error(model: AdditiveModel, place: int) -> float:
+    """Return a line's standard error for one unit of its feature, or NaN if that is not known."""
+    term, encoder = model.structure.terms[place], model.encoder
+    ends = np.zeros((2, len(term.columns)))
+    ends[1, 0] = 1 / cast(NumberCoding, encoder.features[term.features[0]].number).scale.spread
+    return encoder.target.scale.spread * float(_along_line(model, place, ends)[1][0]) ** 0.5
+
+
+def is_line(model: AdditiveModel, place: int) -> bool:
+    """Whether a purified term is straight in a number."""
+    term = model.structure.terms[place]
+    if len(term.features) > 1 or term.own.n_units or term.parts:
+        return False
+    feature = model.encoder.features[term.features[0]]
+    return bool(feature.number and feature.n_rising and term.own.slope_mask[0])
+
+
+def _values(model: AdditiveModel, name: str, start: Any, end: Any) -> pd.Series:
+    feature = model.encoder.features[model.encoder.places_of(name)[0]]
+    if not (np.ndim(start) == np.ndim(end) == 0):
+        raise InputError(f"a contrast needs two single values of {name!r}")
+    values = pd.Series([start, end], dtype=object)
+    return values.infer_objects() if feature.number else values
+
+
+def _points(model: AdditiveModel, name: str, start: Any, end: Any) -> Array:
+    """Of a line, which goes on beyond the training range. Return its encoded columns."""
+    feature = model.encoder.features[model.encoder.places_of(name)[0]]
+    points = feature.points_of(values := _values(model, name, start, end))
+    ends, number = np.transpose(feature.encode(values)), cast(NumberCoding, feature.number)
+    ends[:, 0] = number.scale.apply(np.where(np.isnan(points), number.fill, points))
+    return ends
+
+
+def _along_line(model: AdditiveModel, place: int, ends: Array) -> tuple[Array, Array]:
+    step, feature = ends[1] - ends[0], model.structure.terms[place].features[0]
+    estimate = np.array([terms.terms[place].own.slopes @ step for terms in model.all_terms])
+    if feature in model.line_covariances:
+        return estimate, model.line_covariances[feature] @ step @ step
+    if model.standard_errors is None:
+        return estimate, np.full(len(estimate), np.nan)
+    # A line's variance is a parabola, whose leading term is the slope's.
+    x = grids.term_grid(model, place).x[:, model.structure.terms[place].columns]
+    variances, flags = model.standard_errors[place].astype(float) ** 2, _flags(model, feature)
+    known = (x[:, flags] <= 0).all(axis=1)
+    if step[flags].any() or known.sum() < 3:  # a step to missing, or between the only two values
+        weights = _weights_on(x, ends, flags)
+        return estimate, _variance(model, place, weights[1] - weights[0])
+    return estimate, np.polyfit(x[known, 0], variances[:, known].T, 2)[0].clip(0) * step[0] ** 2
+
+
+def _flags(model: AdditiveModel, feature: int) -> Array:
+    return model.encoder.layout.is_flag[model.encoder.layout.feature_of == feature]
+
+
+def _encoded(model: AdditiveModel, name: str, start: Any, end: Any) -> Array:
+    values = _values(model, name, start, end)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", DataWarning)
+        try:
+            ends = grids.encoded(model, values.rename(name).to_frame())
+        except DataWarning:
+            raise InputError(
+                f"{name!r} did not have both {start!r} and {end!r} in training"
+            ) from None
+    feature = model.encoder.features[model.encoder.places_of(name)[0]]
+    if (number := feature.number) and feature.n_rising:
+        points = feature.points_of(values)
+        if len(far := points[(points < number.bounds[0]) | (points > number.bounds[1])]):
+            message = (
+                f"{feature.spelled(far[0])} lies outside the training range of {name!r}, "
+                f"{feature.spelled(number.low)} to {feature.spelled(number.high)}, and the curve "
+                "is held level there"
+            )
+            warnings.warn(DataWarning(message, name), stacklevel=4)
+    return ends
+
+
+def _sample_of(batches: Iterable[Array]) -> Array:
+    """Each row draws a key, and the smallest stay."""
+    rng, kept, keys = np.random.default_rng(0), list[Array](), np.zeros(0)
+    for batch in batches:
+        keys = np.append(keys, rng.random(len(batch)))
+        smallest = np.sort(np.argsort(keys)[:AVERAGED_ROWS])
+        kept, keys = [np.vstack([*kept, batch])[smallest]], keys[smallest]
+    if not len(keys):
+        raise InputError("X has no rows to average over")
+    return kept[0]
+
+
+def _background(model: AdditiveModel, rows: Iterable[Array] | None) -> Background:
+    layout, x = model.encoder.layout, None if rows is None else _sample_of(rows)
+
+    def background(others: FeatureSet) -> tuple[Array, Array]:
+        if not others:
+            return np.zeros((1, layout.n_columns), np.float32), np.ones(1)
+        if x is not None:
+            return x, np.full(len(x), 1 / len(x))
+        if others not in model.backgrounds.histograms:
+            raise InputError("this model's file has no rows to average interactions over; give X")
+        return model.backgrounds.rows(layout, others)
+
+    return background
+
+
+def _of_term(
+    model: AdditiveModel, place: int, features: list[int], ends: Array, background: Background
+) -> tuple[Array, Array]:
+    """Return the purified term's mean change and its variance, by output."""
+    term, layout, engine = model.structure.terms[place], model.encoder.layout, make_engine("cpu", 1)
+    x, shares = background(tuple(f for f in term.features if f not in features))
+    x, moved = x.copy(order="F"), np.isin(layout.feature_of, features)
+    grid, few = grids.term_grid(model, place).x[:, term.columns], fair_sample(len(x), PLACED_ROWS)
+    estimate, weights = np.zeros(len(model.all_terms)), np.zeros(len(grid))
+    for sign, end in zip((-1, 1), ends, strict=True):
+        x[:, moved] = end[moved]
+        rows = engine.load(x)
+        estimate += [
+            sign * own.terms[place].values(engine, rows) @ shares for own in model.all_terms
+        ]
+        if len(term.features) == 1 and not layout.is_level[term.columns].any():
+            weights += sign * _weights_on(grid, x[:, term.columns], layout.is_flag[term.columns])[0]
+        else:
+            scale = np.where(layout.is_level[term.columns], grids.TIE_BREAK, 1.0)
+            nearest = KDTree(grid * scale).query(x[few][:, term.columns] * scale)[1]
+            weights += sign * np.bincount(nearest, shares[few], len(grid)) / shares[few].sum()
+    if (covariance := model.line_covariances.get(term.features[0])) is not None:
+        step = (ends[1] - ends[0])[term.columns]
+        return estimate, covariance @ step @ step
+    return estimate, _variance(model, place, weights)
+
+
+def _weights_on(grid: Array, points: Array, flags: Array) -> Array:
+    """Return shape (points, grid points): each lies between two neighbours of a curve's grid."""
+    weights = np.zeros((len(points), len(grid)))
+    for own, point in zip(weights, points, strict=True):
+        distances = np.linalg.norm(np.where(flags, 1e3, 1) * (grid - point), axis=1)
+        first = int(distances.argmin())
+        sides = [side for side in (first - 1, first + 1) if 0 <= side < len(grid)] or [first]
+        toward = [
+            (point - grid[first]) @ (step := grid[side] - grid[first]) / (step @ step + 1e-30)
+            for side in sides
+        ]
+        share = float(np.clip(max(toward), 0, 1))
+        own[first] += 1 - share
+        own[sides[int(np.argmax(toward))]] += share
+    return weights
+
+
+def _variance(model: AdditiveModel, place: int, weights: Array) -> Array:
+    found = model.uncertainty()
+    if found.standard_errors is None or found.loadings is None:
+        return np.full(len(model.all_terms), np.nan)
+    return variance_of_sum(weights, found.standard_errors[place], found.loadings[place])

@@ -1,0 +1,1 @@
+"""Terms that the user requires, and the confounders that keep their estimates honest."""
