@@ -62,7 +62,8 @@ def test_tables_and_text_name_the_scale(fitted):
     scale = {"odds_ratio": "log odds", "rate_ratio": "log(y / years)", None: "0.9 quantile"}[ratio]
     effects, classes = ["effect"] + [ratio] * bool(ratio), ["class"] * (kind == "multiclass")
     tables = model.term_table("a"), model.marginal_effect("kind", X)
-    for table, band in zip(tables, (["low", "high"], []), strict=True):
+    limits = ["low", "high"] + ["ratio_low", "ratio_high"] * bool(ratio)
+    for table, band in zip(tables, (limits, []), strict=True):
         assert list(table)[1:] == effects + band + classes
         assert ratio is None or np.allclose(table[ratio], np.exp(table["effect"]))
         assert scale in table.attrs["scale"]

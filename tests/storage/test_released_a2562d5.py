@@ -1,6 +1,7 @@
 """The files that release a2562d5 saved, in model format 4, open whole."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,8 @@ def test_a_saved_model_says_what_it_said(name, saved_again, tmp_path):
         model.save(tmp_path / "again.json")
         model = load(tmp_path / "again.json")
     now = observed(model, pd.read_parquet(FOLDER / f"{name}.parquet"))
+    # A slope has since gained its interval.
+    now["summary"] = [re.sub(r" \((95%: )?\S+ to \S+\)", "", line) for line in now["summary"]]
     for key, then in json.loads((FOLDER / f"{name}.expected.json").read_text()).items():
         if np.asarray(then).dtype.kind == "f":
             assert_allclose(now[key], then, rtol=1e-4, atol=1e-4, err_msg=key)
