@@ -8,6 +8,7 @@ import numpy as np
 from prada_fast.data.features.constraints import column_name
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.learning import EncodingOptions, column_roles
+from prada_fast.data.features.required import named_alone
 from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.notices import DataWarning
 from prada_fast.data.sharing import detection
@@ -109,12 +110,24 @@ class Arrangement:
         }
         if not (times or numbers):
             return folds, []
-        pilot = Pilot(rows, columns, {name for name, role in roles.items() if role != "exposure"})
+        categories = {name for name, role in roles.items() if role != "exposure"}
+        pilot = Pilot(rows, columns, categories)
+        # A required feature's noise counts too, or the search for its confounders would draw it.
+        required = named_alone(self.encoding.terms, rows.table.names) if times else []
+        noises = [pilot.residuals] + [
+            Pilot.of_feature(name, rows, columns, categories).residuals
+            for name in required
+            if name in columns and name not in times
+        ]
         for time in times:
             values = times_of(column := column_of(rows, time), time)
             lengths = detection.lengths_for(values, are_dates := kind_of(column) == "date")
-            if lengths and detection.is_shared(values, pilot.residuals, lengths, are_dates):
-                name = detection.fold_length(values, pilot.residuals, lengths)
+            shared = [
+                n for n in noises if lengths and detection.is_shared(values, n, lengths, are_dates)
+            ]
+            if shared:
+                names = (detection.fold_length(values, own, lengths) for own in shared)
+                name = max(names, key=lengths.__getitem__)
             elif lengths and self.time != "auto":
                 name = next(iter(lengths))
             else:

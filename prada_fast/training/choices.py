@@ -135,4 +135,6 @@ UNIT_PRICE = 2.0  # of evidence, as in AIC
 
 # Required terms.
 SMOOTH_FREEDOM = 3  # of a "smooth" term's part that is never shrunk: a line and two bends
+CONFOUNDING_STEPS = 14  # of a trend that predicts a required feature, unless its folds allow more
+SWITCH_SHARE = 0.05  # of such a feature's variance: if less is left, the trend must be stiff
 CONFOUNDING_SHARE = 0.002  # of a feature's own noise: less biases its estimate by under 0.2 errors

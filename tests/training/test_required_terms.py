@@ -7,7 +7,7 @@ from scipy import special
 from sklearn.linear_model import LogisticRegression, QuantileRegressor
 from sklearn.preprocessing import SplineTransformer
 
-from bench.support.studies import daily_counts, plain_glm, weak_confounder
+from bench.support.studies import daily_counts, persistent, plain_glm, weak_confounder
 from prada_fast import InputError, PradaClassifier, PradaRegressor, load
 from prada_fast.cli import main
 from prada_fast.data.streaming import reservoir
@@ -185,6 +185,21 @@ def test_a_dates_parts_can_be_required():
     assert {f"f({name})" for name in terms} <= set(model.term_importances_.index)
     assert abs(season.iloc[0] - season.iloc[-1]) < 0.005 < 0.1 < np.ptp(season)
     assert abs((found := model.contrast("exposure", 0, 10)).estimate) < 3 * found.se
+
+
+def test_a_persistent_exposure_is_not_explained_away_by_the_trend():
+    rng, dates = np.random.default_rng(0), pd.date_range("2010-01-01", periods=1200)
+    X = pd.DataFrame({"date": dates, "x": persistent(rng, len(dates), 0.85)})
+    model = PradaRegressor(terms={"x": "linear"}).fit(X, rng.normal(size=len(X)))
+    assert model.contrast("x", 0, 1).se < 1.4 / len(X) ** 0.5
+
+
+def test_a_switch_in_time_is_measured_by_its_jump():
+    rng, dates = np.random.default_rng(0), pd.date_range("2010-01-01", periods=1800)
+    X = pd.DataFrame({"date": dates, "after": dates >= "2012-09-01"})
+    y = X.index / 1000 - 0.5 * X.after + rng.normal(0, 0.3, len(X))
+    found = PradaRegressor(terms={"after": "linear"}).fit(X, y).contrast("after", False, True)
+    assert abs(found.estimate + 0.5) < 3 * found.se < 0.45
 
 
 def test_a_constraint_elsewhere_leaves_the_estimate_as_it_is():

@@ -1,6 +1,7 @@
 """Checks the terms that the user requires against the table's columns."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from numbers import Integral
 from typing import Any
 
@@ -29,6 +30,15 @@ def required_terms(given: RequiredTerms, features: Sequence[Feature]) -> list[Re
         if lines := [features[p].name for p in places if places[1:] and found.get((p,)) == LINEAR]:
             raise InputError(f"terms has {lines[0]!r} as 'linear', so it can be in no other term")
     return [Required(list(places), shape) for places, shape in found.items()]
+
+
+def named_alone(given: RequiredTerms, columns: Sequence[str]) -> list[str]:
+    """Return the columns that are required by themselves. `required_terms` refuses a wrong key."""
+    found = []
+    for key in given or {}:
+        with suppress(InputError):
+            found.append(column_name("terms", key, columns))
+    return found
 
 
 def _keys(key: object, features: Sequence[Feature]) -> list[Any]:

@@ -1,5 +1,8 @@
 """A quick additive fit of broken lines, whose residuals show what noise the rows share."""
 
+from dataclasses import replace
+from typing import Self
+
 import numpy as np
 import pandas as pd
 
@@ -40,6 +43,16 @@ class Pilot:
                 effect[:] = _broken_line(codes, offsets, self.residuals)
                 self.residuals -= effect
         self._effects = {name: effect for (name, _), effect in zip(inputs, effects, strict=True)}
+
+    @classmethod
+    def of_feature(
+        cls, name: str, rows: LabeledTable, columns: dict[str, Column], categories: set[str]
+    ) -> Self:
+        """Fit one of the columns on the others."""
+        column, others = columns[name], {n: own for n, own in columns.items() if n != name}
+        is_number = name not in categories and kind_of(column) == "number"
+        y = as_numbers(column, name) if is_number else as_labels(column, name)[0]
+        return cls(replace(rows, y=y), others, categories)
 
     def partial_residuals(self, name: str) -> Array:
         """With a number's own effect put back."""

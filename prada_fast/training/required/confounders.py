@@ -6,6 +6,7 @@ the model with a free factor, which makes the second small too.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -45,10 +46,15 @@ def _predictors(problem: Problem, feature: int, values: Array, weight: Array) ->
         return
     left = (values - np.average(values, weights=weight)) / spread
     rows = engine.load(problem.rows.x, left, weight / weight.mean())
-    task = Problem(
-        engine, rows, layout, problem.rng, 0, folds=problem.folds, most_steps=problem.most_steps
-    )
+    # A trend that could turn anywhere would leave nothing of a feature that changes with time.
+    steps = dict.fromkeys(layout.trends, choices.CONFOUNDING_STEPS) | problem.most_steps
+    task = Problem(engine, rows, layout, problem.rng, 0, folds=problem.folds, most_steps=steps)
     functions, basis = {}, search_basis(task, min(problem.order, 2), 1.0)
+    if basis is not None and layout.trends:
+        unexplained = engine.deviance(basis.readouts[0].network, rows)
+        if unexplained < choices.SWITCH_SHARE:  # time itself decides it, as when a law takes effect
+            stiff = dict.fromkeys(layout.trends, len(choices.WIDE_STEPS))
+            basis = search_basis(replace(task, most_steps=stiff), 1, 1.0)
     if basis is not None:
         size = basis.readouts[0].submodel(layout)
         whole = TermSum.of(size.network, layout, unit_moves(size.main_parts, layout))

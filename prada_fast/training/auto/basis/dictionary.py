@@ -147,9 +147,18 @@ class Dictionary:
         values, counts = self._distinct(column)
         if not (MIN_DAYS <= len(values) <= MAX_DAYS if is_angle else feature in self.most_steps):
             return []
+        if not is_angle and self._has_required_switch():
+            return []
         sums = np.bincount(np.searchsorted(values, self.values(column)), gradients)
         places = _spikes(sums, counts) if is_angle else _jumps(sums, counts)
         return [Key((feature,), column, -1 - place) for place in places]
+
+    def _has_required_switch(self) -> bool:
+        """A line in a feature of two values may be a jump in time, which no other may copy."""
+        firsts = (
+            self._starts[term.features[0]] for term in self._layout.required if term.is_linear
+        )
+        return any(len(self._distinct(column)[0]) == 2 for column in firsts)
 
     def _single(self, key: Key) -> tuple[Array, Array, Array]:
         """Return its direction, centre and slope."""
