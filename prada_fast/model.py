@@ -39,6 +39,8 @@ class Model:
         output += self.encoder.target.scale.center
         if (offsets := self.offsets(table)) is not None:
             output += offsets.reshape(output.shape)
+        if self.encoder.offset:
+            output += self.encoder.offset_of(table)
         return output
 
     def predict(self, engine: Engine, table: Table) -> Array:
@@ -46,4 +48,5 @@ class Model:
         values = self.encoder.target.loss.inverse_link(self.scores(engine, table))
         if exposure := self.encoder.exposure:
             values *= exposure.values(self.encoder.columns_of(table)[exposure.name])
-        return values
+        floor = self.encoder.target.floor
+        return values if floor is None else np.maximum(values, floor)

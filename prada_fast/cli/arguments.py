@@ -69,6 +69,8 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add = (model := fit.add_argument_group("the model")).add_argument
     add("--loss", choices=_LOSSES, metavar="NAME", help=_LOSS_HELP)
     add("--exposure", metavar="COL", help="multiplies the mean, for poisson, gamma and tweedie")
+    add("--offset", metavar="COL", help="is added to the terms as it is, on the link's scale")
+    add("--no-robust", action="store_true", help="draw in no odd value, and weigh down no row")
     add("--power", type=float, metavar="P", help="of the tweedie loss, from 1 to 2 (default: 1.5)")
     add("--quantile", type=float, metavar="Q", help="of the quantile loss (default: 0.5)")
     add("--class-weight", choices=["balanced"], help="give each class the same total weight")

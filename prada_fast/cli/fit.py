@@ -111,6 +111,8 @@ def _model(arguments: Namespace, source: Source) -> PradaRegressor | PradaClassi
         cyclic=dict(arguments.cyclic) or None,
         interaction_cst=arguments.interactions,
         terms=_terms(arguments) or None,
+        offset=arguments.offset,
+        robust=not arguments.no_robust,
         categorical=arguments.categorical or None,
         random_effect=arguments.random_effect,
         ar_start=arguments.ar_start,

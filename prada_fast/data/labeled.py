@@ -56,6 +56,11 @@ class LabeledTable:
     def __len__(self) -> int:
         return len(self.y)
 
+    def at(self, positions: Array) -> Self:
+        """Return the rows that have these positions."""
+        order = np.argsort(self.position, kind="stable")
+        return self.take(order[np.searchsorted(self.position[order], positions)])
+
     def take(self, rows: Array) -> Self:
         """`rows` is a boolean mask or an array of indices."""
         if rows.dtype == bool:

@@ -50,6 +50,7 @@ class BasePrada(FittedPrada):
         "cyclic": [Mapping, None],
         "terms": [Mapping, None],
         "interaction_cst": [list, tuple, np.ndarray, StrOptions(set(ORDERS)), None],
+        "robust": ["boolean"],
         "standardize": ["boolean"],
         "weight_type": [StrOptions({"auto", "frequency", "relative"})],
     }
@@ -66,6 +67,8 @@ class BasePrada(FittedPrada):
         cyclic: Cyclic = None,
         interaction_cst: Interactions = None,
         terms: RequiredTerms = None,
+        offset: str | int | None = None,
+        robust: bool = True,
         standardize: bool = True,
         categorical: Sequence[str | int] | None = None,
         random_effect: str | int | None = None,
@@ -87,6 +90,8 @@ class BasePrada(FittedPrada):
         self.cyclic = cyclic
         self.interaction_cst = interaction_cst
         self.terms = terms
+        self.offset = offset
+        self.robust = robust
         self.standardize = standardize
         self.categorical = categorical
         self.random_effect = random_effect
@@ -245,7 +250,9 @@ class BasePrada(FittedPrada):
         encoding = EncodingOptions(
             categorical=self.categorical,
             standardize=self.standardize or auto,
-            robust=auto,
+            is_auto=auto,
+            robust=auto and bool(self.robust),
+            offset=self.offset,
             random_effect=self.random_effect,
             ar_start=self.ar_start,
             groups=self.groups,

@@ -31,9 +31,11 @@ class PradaClassifier(ClassifierMixin, BasePrada):
     ----------
     class_weight : dict, "balanced" or None
         Multiplies the rows' weights. The probabilities are then those of the reweighted rows.
+    offset : name, position or None
+        A column of X that is added to the log odds, and is never a feature. It needs two classes.
     n_hidden, schedule, max_order, max_components, standardize, categorical, random_effect
         As in `PradaRegressor`.
-    groups, time, weight_type, terms
+    groups, time, weight_type, terms, robust
         Likewise.
     monotonic_cst, cyclic, interaction_cst, checkpoint, device, n_jobs, random_state, verbose
         Likewise. `monotonic_cst` needs two classes, and is about the probability of
@@ -65,6 +67,8 @@ class PradaClassifier(ClassifierMixin, BasePrada):
         cyclic: Cyclic = None,
         interaction_cst: Interactions = None,
         terms: RequiredTerms = None,
+        offset: str | int | None = None,
+        robust: bool = True,
         standardize: bool = True,
         categorical: Sequence[str | int] | None = None,
         random_effect: str | int | None = None,
@@ -87,6 +91,8 @@ class PradaClassifier(ClassifierMixin, BasePrada):
             cyclic=cyclic,
             interaction_cst=interaction_cst,
             terms=terms,
+            offset=offset,
+            robust=robust,
             standardize=standardize,
             categorical=categorical,
             random_effect=random_effect,

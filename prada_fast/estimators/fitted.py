@@ -23,6 +23,7 @@ from prada_fast.export.sql import sql_query
 from prada_fast.interpret import tables
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.contrasts import contrast
+from prada_fast.interpret.outliers import outlier_table
 from prada_fast.interpret.reasons import largest_terms
 from prada_fast.interpret.saliency import saliency
 from prada_fast.interpret.summary import describe_features, short_formula, summarise
@@ -122,7 +123,8 @@ class FittedPrada(BaseEstimator):
         Returns
         -------
         DataFrame of shape (rows, terms)
-            On the link's scale, and before any exposure. For more than two classes the columns are
+            On the link's scale, and before any exposure or a quantile's floor, which is in
+            ``attrs["floor"]``. An offset has a column. For more than two classes the columns are
             (class, term).
         """
         work = partial(self.model_.contributions, self._engine(), purify=purify)
@@ -352,6 +354,7 @@ class FittedPrada(BaseEstimator):
         self.feature_importances_ = model.feature_importances()
         self.target_offset_, self.target_scale_ = scale.center, scale.spread
         self.history_, self.tradeoff_ = model.history_table(), model.tradeoff()
+        self.outliers_ = outlier_table(encoder)
         self.stages_ = pd.DataFrame(model.endings, columns=["stage", "ending", "cut_short"])
         self.random_effects_: Any = None
         if encoder.site:

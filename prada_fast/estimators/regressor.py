@@ -35,7 +35,7 @@ class PradaRegressor(RegressorMixin, BasePrada):
     power : float
         Of "tweedie", from 1 (Poisson) to 2 (gamma). The variance grows as this power of the mean.
     quantile : float
-        The one that "quantile" predicts.
+        The one that "quantile" predicts. If no training target is negative, no prediction is.
     exposure : name, position or None
         A column of X that multiplies the mean, under a log link. It is never a feature.
     schedule : "auto", "paper" or a schedule object
@@ -61,6 +61,12 @@ class PradaRegressor(RegressorMixin, BasePrada):
         levels, and that feature is in no other term. A number is a curve's degrees of freedom.
         Features that predict a required one join the model too, so that its `contrast` is not
         confounded.
+    offset : name, position or None
+        A column of X that is added to the terms as it is, on the link's scale. It is never a
+        feature.
+    robust : bool
+        Whether the auto schedule draws in a handful of odd values, which `outliers_` then lists.
+        If false, no value is drawn in and no row weighed down.
     standardize : bool
         Whether the paper schedule centres and scales the columns and the target. The auto
         schedule always does. Results are in the user's units either way.
@@ -107,6 +113,9 @@ class PradaRegressor(RegressorMixin, BasePrada):
     network_ : Network
     target_offset_, target_scale_ : float
         The terms add up to ``target_offset_ + target_scale_ * network_(encode(X))``.
+    outliers_ : DataFrame
+        The training values that were drawn in or weighed down: the `row`'s position from 0, the
+        `column`, its `value`, what that was `taken_as`, and for a target what is `predicted`.
     history_ : DataFrame
         Training error and size, step by step.
     stages_ : DataFrame
@@ -146,6 +155,8 @@ class PradaRegressor(RegressorMixin, BasePrada):
         cyclic: Cyclic = None,
         interaction_cst: Interactions = None,
         terms: RequiredTerms = None,
+        offset: str | int | None = None,
+        robust: bool = True,
         standardize: bool = True,
         categorical: Sequence[str | int] | None = None,
         random_effect: str | int | None = None,
@@ -168,6 +179,8 @@ class PradaRegressor(RegressorMixin, BasePrada):
             cyclic=cyclic,
             interaction_cst=interaction_cst,
             terms=terms,
+            offset=offset,
+            robust=robust,
             standardize=standardize,
             categorical=categorical,
             random_effect=random_effect,

@@ -82,6 +82,8 @@ class Recipe:
             for own in (site.offsets if site else ())
             if site
         ]
+        offset = model.encoder.offset
+        self._given = {f"offset({offset.name})": language.numbers(offset.name)} if offset else {}
 
     def _part(self, network: Network, title: str) -> Any:
         return self._language.part(self._plain.network(network), self._x, title)
@@ -92,6 +94,7 @@ class Recipe:
         for output, terms in enumerate(self._model.all_terms):
             parts = [(scale.spread, values) for values in self._components[output]]
             parts += [(1.0, offset) for offset in self._offsets[output : output + 1]]
+            parts += [(1.0, offset) for offset in self._given.values()]
             level = scale.center + scale.spread * terms.network.b2
             found.append(
                 language.named(language.linear(parts, level) if parts else language.constant(level))
@@ -103,6 +106,10 @@ class Recipe:
         language, (values,) = self._language, self.scores()
         if self._model.loss.link_name == "log":
             values = language.apply("exp", language.clipped(values, -MAX_EXPONENT, MAX_EXPONENT))
+        if (floor := self._model.encoder.target.floor) is not None:
+            values = language.clipped(values, floor, finite(np.inf))
+        for offset in self._given.values():  # in SQL, clipping would hide that it is missing
+            values = language.linear([(1.0, values), (0.0, offset)])
         if exposure := self._model.encoder.exposure:
             values = language.product(values, language.numbers(exposure.name))
         return values
@@ -122,7 +129,7 @@ class Recipe:
             found |= {model.described[term].name + ending: values[term] for term in order}
             if site := model.encoder.site:
                 found[f"offset({site.name}){ending}"] = self._offsets[output]
-        return found
+        return found | self._given
 
     def _terms(self, terms: Terms, components: Sequence[Any]) -> list[Any]:
         spread, found = self._model.encoder.target.scale.spread, []

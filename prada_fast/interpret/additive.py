@@ -139,6 +139,11 @@ class AdditiveModel:
         return "linear model" + " without the sites' offsets" * bool(lacks_sites)
 
     @property
+    def null_name(self) -> str:
+        """Of the model without terms."""
+        return "the offset alone" if self.encoder.offset else "a constant"
+
+    @property
     def score_name(self) -> str:
         return score_name(self.encoder, self.output)
 
@@ -201,25 +206,31 @@ class AdditiveModel:
             )
             if self.encoder.site and offsets is not None:
                 frames[-1][f"offset({self.encoder.site.name})"] = offsets[output]
+            if offset := self.encoder.offset:
+                frames[-1][f"offset({offset.name})"] = self.encoder.offset_of(table)
         frame = frames[0]
         if self.has_many_classes:
             frame = pd.concat(frames, axis=1, keys=self.class_values, names=["class", "term"])
         if not self.loss.is_least_squares:
             frame.attrs["scale"] = self.score_name
+        if (floor := self.encoder.target.floor) is not None:
+            frame.attrs["floor"] = floor
         return frame
 
     def evaluate(
         self, engine: Engine, examples: LabeledTable, rows: str = "held-out"
     ) -> Evaluation:
         encoder, engine = self.encoder, engine.with_loss(self.loss)
-        y, offset = encoder.target.encode(examples, tame=False), encoder.exposure_offsets(examples)
+        y, offset = encoder.targets(examples, tame=False), encoder.fit_offsets(examples)
         loaded = engine.load(encoder.encode(examples.table), offset=offset)
         ours, sites = engine.scores(self.predictor.networks, loaded), None
         if site := encoder.site:
             sites = site.codes(encoder.columns_of(examples.table)[site.name])
             ours += by_row(site.offsets, sites) / encoder.target.scale.spread
         linear = self.baseline.scores(engine, loaded, sites)
-        return Evaluation.of(rows, encoder.target, Scored(y, examples.weight, offset, ours, linear))
+        taken_off = encoder.taken_off_targets(examples.table)
+        scored = Scored(y, examples.weight, offset, ours, linear, taken_off)
+        return Evaluation.of(rows, encoder.target, scored)
 
     def limited_to(self, max_components: int) -> Self:
         """Choose the largest network within the limit, if the present one is not. Required terms

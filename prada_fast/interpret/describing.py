@@ -17,6 +17,7 @@ from prada_fast.interpret.backgrounds import Backgrounds
 from prada_fast.interpret.baseline import Baseline
 from prada_fast.interpret.cancelling import JointEffect
 from prada_fast.interpret.evaluation import Evaluation, Scored
+from prada_fast.interpret.outliers import with_far_targets
 from prada_fast.interpret.profile import Profile, profiled_rows
 from prada_fast.interpret.purification import Purifier
 from prada_fast.interpret.uncertainty.estimating import with_uncertainty
@@ -41,6 +42,8 @@ def describe_fit(
 ) -> AdditiveModel:
     """Not `in_full`, it has no bands, intervals or joint effects."""
     layout, engine = encoder.layout, engine.with_loss(loss := encoder.target.loss)
+    if in_full:
+        encoder = with_far_targets(engine, encoder, fit.network, sample, data)
     sample = sample.take(slice(DESCRIBED_ROWS if loss.is_least_squares else EVALUATED_ROWS))
     rows = engine.load(sample.x, sample.y, sample.weight, sample.offset)
     described = sample.take(slice(DESCRIBED_ROWS))
@@ -65,6 +68,9 @@ def describe_fit(
         ours,
         baseline.scores(engine, rows, sample.site),
     )
+    if encoder.offset and sample.position is not None:
+        table = data.examples.at(sample.position).table
+        scored = scored._replace(taken_off=encoder.taken_off_targets(table))
     model = AdditiveModel(
         encoder=encoder,
         sizes=sizes,
@@ -96,7 +102,7 @@ def _with_validation_errors(
 ) -> AdditiveModel:
     """A schedule judged each size before its last refit, and perhaps on a sample."""
     encoder = model.encoder
-    offset, y = encoder.exposure_offsets(rows), encoder.target.encode(rows, tame=False)
+    offset, y = encoder.fit_offsets(rows), encoder.targets(rows, tame=False)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # the fit has given them
         x, sites = encoder.encode(rows.table), model.predictor.offsets(rows.table)

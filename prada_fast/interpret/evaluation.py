@@ -18,9 +18,10 @@ class Scored(NamedTuple):
 
     y: Array
     weight: Array | None
-    offset: Array | None  # from the exposure; the scores include it
+    offset: Array | None  # from the exposure and the offset column; the scores include it
     ours: Array
     linear: Array
+    taken_off: Array | float = 0.0  # the targets, in their own units
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,9 @@ class Evaluation:
 
     @classmethod
     def of(cls, rows: str, target: TargetCoding, scored: Scored) -> Self:
-        loss, (y, weight, offset, ours, linear) = target.loss, scored
+        loss, (y, weight, offset, ours, linear, taken_off) = target.loss, scored
+        if target.floor is not None:
+            ours = np.maximum(ours, target.scale.apply(np.asarray(target.floor - taken_off)))
         weight = np.ones(len(y)) if weight is None else weight / weight.max()
         models = ours, linear, loss.constant_scores(y, weight, offset)
         means = [loss.inverse_link(scores) for scores in models]
@@ -77,7 +80,7 @@ class Evaluation:
             target.unit * error(actual.ravel(), m.ravel(), every) for m in means
         )
         histogram = _histogram(
-            target.decode(means[0].ravel()), target.unit * (actual - means[0]).ravel()
+            target.decode(means[0].ravel()) + taken_off, target.unit * (actual - means[0]).ravel()
         )
         found = cls(rows, len(y), sd, rmse, linear_rmse, *histogram)
         if loss.is_least_squares:
@@ -87,7 +90,9 @@ class Evaluation:
         observed = actual <= ours if loss.has_corner else target.decode(actual)
         by_output = zip(ours - (0 if offset is None else offset), means[0], observed, strict=True)
         calibrations = [
-            Calibration.of(mean if loss.is_for_classes else rank, target.decode(mean), seen, weight)
+            Calibration.of(
+                mean if loss.is_for_classes else rank, target.decode(mean) + taken_off, seen, weight
+            )
             for rank, mean, seen in by_output
         ]
         found = replace(found, deviances=deviances, calibrations=calibrations)

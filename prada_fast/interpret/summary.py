@@ -9,6 +9,7 @@ from prada_fast.interpret.cancelling import CancellingGroup
 from prada_fast.interpret.components import Component, by_importance, visible_and_tiny
 from prada_fast.interpret.contrasts import contrast, slope_error
 from prada_fast.interpret.evaluation import Evaluation
+from prada_fast.interpret.outliers import outlier_lines
 from prada_fast.interpret.scales import error_name, ratio_name
 from prada_fast.interpret.tables import BAND_REACH
 from prada_fast.text import Text, amount, counted, listed, printable
@@ -103,6 +104,8 @@ def scale_sentence(model: AdditiveModel) -> str:
     sentence, ratio = f"Terms add up to {model.score_phrase}", ratio_name(model.encoder)
     if model.has_many_classes:
         sentence += f", for each of {len(model.all_terms)} classes against their average"
+    if (floor := model.encoder.target.floor) is not None:
+        sentence += f"; a sum under {amount(floor)} is predicted as {amount(floor)}"
     return sentence + (
         f"; exp(term) is {'an' if ratio[0] == 'o' else 'a'} {ratio}." if ratio else "."
     )
@@ -124,9 +127,10 @@ def constraint_lines(encoder: Encoder) -> list[str]:
 
 
 def fitting_lines(model: AdditiveModel) -> list[str]:
-    """Say which rows were taken together, and which limits cut the search short."""
+    """Say which rows were taken together, which limits cut the search short, and what was
+    drawn in."""
     limits = [f"The {e.stage} was cut short: {e.reason}" for e in model.endings if e.is_cut_short]
-    return model.folds.sentences() + limits
+    return model.folds.sentences() + limits + outlier_lines(model.encoder)
 
 
 def _held_out_line(model: AdditiveModel, evaluation: Evaluation) -> str:
@@ -135,11 +139,13 @@ def _held_out_line(model: AdditiveModel, evaluation: Evaluation) -> str:
         return f"Held-out R²: there is none, since the target is constant {rows}"
     if model.loss.is_least_squares:
         ours, linear = evaluation.r2(evaluation.rmse), evaluation.r2(evaluation.linear_rmse)
-        return f"Held-out R²: {ours:.4f} {rows} (a {model.baseline_name}: {linear:.4f})"
+        against = f", against {model.null_name}" * bool(model.encoder.offset)
+        return f"Held-out R²{against}: {ours:.4f} {rows} (a {model.baseline_name}: {linear:.4f})"
     name, share = error_name(model.encoder)
     mine, line, constant = (amount(share * value, 4) for value in evaluation.deviances)
     text = (
-        f"Held-out {name}: {mine} {rows} (a {model.baseline_name}: {line}; a constant: {constant})"
+        f"Held-out {name}: {mine} {rows} (a {model.baseline_name}: {line}; "
+        f"{model.null_name}: {constant})"
     )
     if evaluation.aucs:
         text += f"; AUC {evaluation.aucs[0]:.3f}"
@@ -173,6 +179,8 @@ def summarise(model: AdditiveModel) -> Text:
     closing += constraint_lines(encoder)
     if site := encoder.site:
         closing.append(f"Offsets for {site.detail()} of {site.name}: sd {site.sd:.4g}")
+    if encoder.offset:
+        closing.append(f"Offset: {encoder.offset.name} is added to the terms as it is")
     if encoder.runs:
         closing.append(f"AR(1) errors: rho {encoder.runs.rho:.3f}")
     closing += fitting_lines(model)
@@ -204,8 +212,7 @@ def _equation(model: AdditiveModel) -> str:
         constant += component.slope * (origin - center) - mean * encoder.target.scale.spread
         name = f"({feature.name} {_signed(-origin, 15)})" if origin else feature.name
         pieces.append(f" {_signed(component.slope, 4)}·{name}")
-    if encoder.site:
-        pieces.append(f" + offset({encoder.site.name})")
+    pieces += [f" + offset({own.name})" for own in (encoder.site, encoder.offset) if own]
     left = model.score_name
     left = f"log odds({left.removeprefix('log odds of ')})" if model.loss.is_for_classes else left
     return printable(f"{left} = {constant:.4g}{''.join(pieces)}")

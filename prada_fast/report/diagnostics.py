@@ -7,12 +7,15 @@ import pandas as pd
 from matplotlib import colors, ticker
 from matplotlib.axes import Axes
 
+from prada_fast.data.features.encoder import Encoder
 from prada_fast.errors import InputError
 from prada_fast.interpret.additive import ModelLike, as_model
 from prada_fast.interpret.evaluation import Evaluation
 from prada_fast.interpret.scales import error_name
 from prada_fast.report import style
 from prada_fast.report.style import ACCENT, FAINT, INK
+
+LINEAR_REACH = 6  # times the other residuals' reach: an outlier beyond it would squash them
 
 
 def plot_importances(model: ModelLike, ax: Axes | None = None, most: int = 20) -> Axes:
@@ -101,7 +104,7 @@ def plot_lambda(selection: _Selection, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def draw_residuals(ax: Axes, evaluation: Evaluation, target: str) -> Axes:
+def draw_residuals(ax: Axes, evaluation: Evaluation, encoder: Encoder) -> Axes:
     counts = np.ma.masked_equal(np.transpose(evaluation.counts), 0)
     shades = colors.LinearSegmentedColormap.from_list("rows", ["#dbe7f3", INK, "#0b2239"])
     edges = evaluation.prediction_edges, evaluation.residual_edges
@@ -112,14 +115,35 @@ def draw_residuals(ax: Axes, evaluation: Evaluation, target: str) -> Axes:
     ax.xaxis.set_major_locator(ticker.MaxNLocator(4))
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter(style.number_format())
-    style.label(ax, f"predicted {target}", "actual − predicted")
+    _mark_outliers(ax, encoder, evaluation.residual_edges[-1])
+    style.label(ax, f"predicted {encoder.target.name}", "actual − predicted")
     return ax
+
+
+def _mark_outliers(ax: Axes, encoder: Encoder, reach: float) -> None:
+    points = [
+        (o.predicted, float(o.value) - o.predicted)
+        for o in encoder.outliers
+        if o.predicted is not None
+    ]
+    if not points:
+        return
+    x, y = np.transpose(points)
+    if np.abs(y).max() > LINEAR_REACH * reach:
+        ax.set_yscale(
+            "symlog", linthresh=reach, linscale=max(np.log10(np.abs(y).max() / reach), 1) / 2
+        )
+        ax.yaxis.set_major_formatter(style.number_format())
+    ax.scatter(x, y, 22, facecolors="none", edgecolors=ACCENT, label="training rows drawn in")
+    ax.use_sticky_edges = False
+    ax.autoscale_view()
+    ax.legend(frameon=False, fontsize="small")
 
 
 def plot_residuals(model: ModelLike, ax: Axes | None = None) -> Axes:
     """Draw residuals against predictions: of held-out rows after `prada-fast fit`, else of
-    training rows."""
+    training rows. Rings mark the targets of `outliers_`."""
     model = as_model(model)
     if model.evaluation is None:
         raise InputError("a model from smaller() has no residuals; use report(path, X, y)")
-    return draw_residuals(style.axis_or_new(ax), model.evaluation, model.encoder.target.name)
+    return draw_residuals(style.axis_or_new(ax), model.evaluation, model.encoder)

@@ -16,11 +16,11 @@ class TextTable(NamedTuple):
 
 
 def measures(model: AdditiveModel, evaluation: Evaluation) -> TextTable:
-    names = ["This model", f"A {model.baseline_name}", "A constant"]
+    names = ["This model", f"A {model.baseline_name}", model.null_name.capitalize()]
     if model.loss.is_least_squares:
         errors, names[-1] = (
             (evaluation.rmse, evaluation.linear_rmse, evaluation.sd),
-            "The mean alone",
+            names[-1] if model.encoder.offset else "The mean alone",
         )
         shares = [f"{evaluation.r2(error):.1%}" if evaluation.sd else "–" for error in errors]
         columns = {

@@ -17,6 +17,7 @@ from prada_fast.files import replacing
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.components import Component, visible_and_tiny
 from prada_fast.interpret.evaluation import Evaluation
+from prada_fast.interpret.outliers import spelled
 from prada_fast.interpret.stability import Stability
 from prada_fast.interpret.summary import cancelling_groups
 from prada_fast.report import diagnostics, measures, style, words
@@ -169,9 +170,9 @@ def _joint_effects(model: AdditiveModel) -> Iterator[str]:
 
 def _diagnostics(model: AdditiveModel, evaluation: Evaluation | None) -> Iterator[str]:
     figures = []
-    if evaluation is not None and model.loss.is_least_squares:
-        target = model.encoder.target.name
-        draw = partial(diagnostics.draw_residuals, evaluation=evaluation, target=target)
+    outliers = model.encoder.outliers
+    if evaluation and (model.loss.is_least_squares or any(own.is_target for own in outliers)):
+        draw = partial(diagnostics.draw_residuals, evaluation=evaluation, encoder=model.encoder)
         caption = (
             "Errors should lie evenly about the line. A funnel means "
             "that some rows are harder to predict."
@@ -190,6 +191,10 @@ def _diagnostics(model: AdditiveModel, evaluation: Evaluation | None) -> Iterato
         )
         figures.append(_figure(partial(plot_network, model), caption, wide=True, height=5))
     yield f"<h2>Errors and size</h2>{_grid(figures)}"
+    if outliers:
+        rows = [[str(o.row), o.column, spelled(o.value), spelled(o.taken_as)] for o in outliers]
+        yield f"<details><summary>{counted(len(rows), 'odd value')} drawn in</summary>"
+        yield _table(["Row, from 0", "Column", "Value", "Taken as"], rows) + "</details>"
 
 
 def write_report(

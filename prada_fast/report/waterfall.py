@@ -75,13 +75,13 @@ def _one_row(row: Any) -> Table:
 def _bars(
     model: AdditiveModel, table: Table, names: list[str], effects: Array, most: int
 ) -> tuple[list[str], Array]:
-    encoder, site, spelled = model.encoder, model.encoder.site, {}
+    encoder, spelled = model.encoder, {}
     for feature, column in zip(encoder.features, encoder.inputs(table), strict=True):
         value: Any = None if column is None else pd.Series(column).iloc[0]
         is_named = feature.ticks() and not pd.isna(value)
         spelled[feature.name] = feature.spelled(value) if is_named else _spelled(value)
     features = {term.name: term.parts for term in model.described}
-    features |= {f"offset({site.name})": (site.name,)} if site else {}
+    features |= {f"offset({f.name})": (f.name,) for f in (encoder.site, encoder.offset) if f}
     order = np.argsort(-np.abs(effects), kind="stable")
     shown, rest = np.split(order, [most + (len(order) == most + 1)])
     labels = [

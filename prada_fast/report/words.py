@@ -50,6 +50,10 @@ def overview(model: AdditiveModel) -> list[str]:
         if unused := unused_features(model):
             sentences.append(f"Not used: {listed(unused)}.")
     sentences += [f"{line}." for line in constraint_lines(encoder)]
+    if encoder.offset:
+        sentences.append(f"The offset {encoder.offset.name} is added as it is.")
+    if (floor := encoder.target.floor) is not None:
+        sentences.append(f"A sum under {amount(floor)} is predicted as {amount(floor)}.")
     if encoder.site:
         name, sd = encoder.site.name, amount(encoder.site.sd)
         sentences.append(f"Each {name} also has an offset of its own, typically ±{sd}.")

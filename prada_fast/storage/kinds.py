@@ -9,7 +9,7 @@ from prada_fast.data.features.calendar import HourFeature, SeasonFeature, Weekda
 from prada_fast.data.features.categories import CategoryFeature
 from prada_fast.data.features.cycles import CyclicFeature
 from prada_fast.data.features.dates import TrendFeature, WholeDateFeature
-from prada_fast.data.features.exposure import ExposureFeature
+from prada_fast.data.features.exposure import ExposureFeature, OffsetFeature
 from prada_fast.data.features.groups import GroupFeature
 from prada_fast.data.features.numbers import NumberFeature
 from prada_fast.data.features.runs import RunFeature
@@ -35,6 +35,7 @@ FEATURES: dict[Any, Any] = {
     schema.Runs: RunFeature,
     schema.Groups: GroupFeature,
     schema.Exposure: ExposureFeature,
+    schema.Offset: OffsetFeature,
 }
 
 

@@ -122,7 +122,9 @@ def _to_format_6(body: Json) -> Json:
 def _to_format_7(body: Json) -> Json:
     """No term is required. A curve's contrast has no error, and needs rows for any interaction."""
     return body | {
-        "settings": body["settings"] | {"terms": None},
+        "settings": body["settings"] | {"terms": None, "offset": None, "robust": True},
+        "target": body["target"] | {"floor": None},
+        "outliers": [],
         "constraints": body["constraints"] | {"required": []},
         "loadings": None,
         "line_covariances": [],

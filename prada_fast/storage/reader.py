@@ -12,7 +12,9 @@ import numpy as np
 
 from prada_fast.data.features.constraints import Constraints
 from prada_fast.data.features.encoder import Encoder
+from prada_fast.data.features.exposure import KnownEffect
 from prada_fast.data.features.layout import Layout
+from prada_fast.data.features.outliers import Outlier
 from prada_fast.data.limits import MAX_FEATURES, MAX_UNITS, MAX_WEIGHTS, check_limit
 from prada_fast.data.reading.options import Conventions
 from prada_fast.data.sharing.folds import Folds
@@ -41,15 +43,17 @@ from prada_fast.training.problem import HistoryRow
 
 def from_schema(file: schema.Model) -> tuple[AdditiveModel, dict[str, Any]]:
     check_limit("features", len(file.features), 4 * MAX_FEATURES)  # a date has up to four
-    exposures = [feature.mean for feature in file.features if type(feature) is schema.Exposure]
+    features = [alike(feature, FEATURES[type(feature)]) for feature in file.features]
+    mean_offset = sum(own.center for own in features if isinstance(own, KnownEffect))
     encoder = Encoder(
-        features=[alike(feature, FEATURES[type(feature)]) for feature in file.features],
+        features=features,
         named=file.named,
-        target=target_from_schema(file.target, exposures[0] if exposures else 1.0),
+        target=target_from_schema(file.target, mean_offset),
         constraints=alike(file.constraints, Constraints),
         na_values=file.na_values,
         headerless_widths=file.headerless_widths,
         conventions=alike(file.conventions, Conventions),
+        outliers=alike(file.outliers, list[Outlier]),
     )
     require(len(set(encoder.names)) == len(file.features) > 0, "the names are not distinct")
     check_date_parts(file.features)

@@ -42,6 +42,7 @@ class Target(Scale):
     loss: Literal["squared_error", "logistic", "tweedie", "quantile"]
     shape: Finite  # the power, or the quantile
     classes: Classes | None
+    floor: Finite | None
 
     def __post_init__(self) -> None:
         require((self.loss == "logistic") == bool(self.classes), "the classes do not suit the loss")
@@ -158,6 +159,20 @@ class Exposure(Struct, tag_field="kind", tag="exposure"):
     mean: Positive
 
 
+class Offset(Struct, tag_field="kind", tag="offset"):
+    name: str
+    level: Finite
+
+
+class Outlier(Struct):
+    row: Index
+    column: str
+    value: float | str
+    taken_as: float | str
+    is_target: bool
+    predicted: Finite | None
+
+
 class Runs(Struct, tag_field="kind", tag="runs"):
     name: str
     rho: Finite
@@ -165,6 +180,9 @@ class Runs(Struct, tag_field="kind", tag="runs"):
 
 class Groups(Struct, tag_field="kind", tag="groups"):
     name: str
+
+
+Unread = Site | Runs | Groups | Exposure | Offset
 
 
 class Folds(Struct):
@@ -356,9 +374,8 @@ class Model(Struct):
     na_values: list[str]
     headerless_widths: list[int]
     conventions: Conventions
-    features: list[
-        Number | Cyclic | Category | Scored | DatePart | WholeDate | Site | Runs | Groups | Exposure
-    ]
+    features: list[Number | Cyclic | Category | Scored | DatePart | WholeDate | Unread]
+    outliers: list[Outlier]
     units: Units
     sizes: Annotated[list[Size], Meta(min_length=1)]
     chosen: Index

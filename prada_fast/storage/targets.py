@@ -18,10 +18,12 @@ def target_to_schema(target: TargetCoding) -> schema.Target:
         name = "str" if dtype.kind == "U" else dtype.name if dtype.kind in "biufM" else "object"
         classes = schema.Classes(target.classes.plain_values, name)
     scale = target.scale
-    return schema.Target(scale.center, scale.spread, target.name, cast(Any, loss), shape, classes)
+    return schema.Target(
+        scale.center, scale.spread, target.name, cast(Any, loss), shape, classes, target.floor
+    )
 
 
-def target_from_schema(entry: schema.Target, mean_exposure: float) -> TargetCoding:
+def target_from_schema(entry: schema.Target, mean_offset: float) -> TargetCoding:
     loss: Loss = SquaredError()
     classes = None
     if entry.classes:
@@ -30,4 +32,5 @@ def target_from_schema(entry: schema.Target, mean_exposure: float) -> TargetCodi
         loss = Softmax(len(classes)) if len(classes) > 2 else Logistic()
     elif entry.loss != "squared_error":
         loss = Tweedie(entry.shape) if entry.loss == "tweedie" else Quantile(entry.shape)
-    return TargetCoding(entry.name, loss, Scale(entry.center, entry.spread), classes, mean_exposure)
+    scale = Scale(entry.center, entry.spread)
+    return TargetCoding(entry.name, loss, scale, classes, mean_offset, floor=entry.floor)

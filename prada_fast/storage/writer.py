@@ -37,6 +37,7 @@ def to_schema(model: AdditiveModel, settings: dict[str, Any]) -> schema.Model:
         headerless_widths=encoder.headerless_widths,
         conventions=alike(encoder.conventions, schema.Conventions),
         features=[alike(feature, kind_in(FEATURES, feature)) for feature in encoder.features],
+        outliers=alike(encoder.outliers, list[schema.Outlier]),
         units=networks.units(),
         sizes=sizes,
         chosen=model.chosen,

@@ -7,7 +7,7 @@ import numpy as np
 
 from prada_fast.data.features.constraints import column_name
 from prada_fast.data.features.encoder import Encoder
-from prada_fast.data.features.learning import EncodingOptions, column_roles
+from prada_fast.data.features.learning import KNOWN_EFFECTS, EncodingOptions, column_roles
 from prada_fast.data.features.required import named_alone
 from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.notices import DataWarning
@@ -44,7 +44,7 @@ class Arrangement:
         folds = Folds(groups=named.get("groups"), in_runs=bool(start))
         if self._counts_cases(data.examples):
             data = _as_cases(data)
-        if self.encoding.robust and not start:
+        if self.encoding.is_auto and not start:
             data, merged = _without_copies(data)
             folds = replace(folds, n_copies=merged)
         folds, keys = self._with_time(folds, data.sample, times, roles)
@@ -98,7 +98,7 @@ class Arrangement:
             for name, column in zip(rows.table.names, rows.table.columns, strict=True)
             if roles.get(name) not in ("groups", "ar_start")
         }
-        looks_for_keys = self.encoding.robust and not folds.groups
+        looks_for_keys = self.encoding.is_auto and not folds.groups
         numbers = {
             name: values
             for name, column in columns.items()
@@ -110,7 +110,7 @@ class Arrangement:
         }
         if not (times or numbers):
             return folds, []
-        categories = {name for name, role in roles.items() if role != "exposure"}
+        categories = {name for name, role in roles.items() if role not in KNOWN_EFFECTS}
         pilot = Pilot(rows, columns, categories)
         # A required feature's noise counts too, or the search for its confounders would draw it.
         required = named_alone(self.encoding.terms, rows.table.names) if times else []

@@ -150,7 +150,7 @@ class TrainingData:
     ) -> tuple[Encoder, Layout, EncodedRows, RowStream]:
         """Return the encoder, how a fit may use its columns, the sample in random order, and a
         stream of all the rows."""
-        if options.robust and self.shard is None and len(self.examples) > reservoir.MAX_SAMPLE:
+        if options.is_auto and self.shard is None and len(self.examples) > reservoir.MAX_SAMPLE:
             return self._streamed(engine, options).encode(engine, options, rng, fit_traits)
         # How many rows of the source each example stands for, in proportion.
         counts = (
@@ -188,11 +188,16 @@ class TrainingData:
         order = rng.permutation(
             np.flatnonzero(self.sampled if self.shares is None else self.shares)
         )
-        layout = encoder.layout.supported_by(x) if options.robust else encoder.layout
+        layout = encoder.layout.supported_by(x) if options.is_auto else encoder.layout
         layout = layout.with_required_lines()
-        if options.robust and loss.link_name != "identity":
+        if options.is_auto and loss.link_name != "identity":
             layout = layout.without_long_lines()
-        return encoder, layout, chunk._replace(folds=folds).take(order), stream
+        return (
+            encoder,
+            layout,
+            chunk._replace(folds=folds, position=examples.position).take(order),
+            stream,
+        )
 
 
 def _product(first: Array | None, second: Array | None) -> Array | None:

@@ -35,6 +35,7 @@ from prada_fast.training.problem import FitResult, Problem, WarmStart
 from prada_fast.training.progress import Progress
 from prada_fast.training.required.stage import with_required
 from prada_fast.training.shapes.enforcing import with_shapes
+from prada_fast.training.totals import with_total
 from prada_fast.training.traits import explained_by_traits
 
 MIN_COMPARED = 20
@@ -82,13 +83,14 @@ class FitSettings:
         named = [*source.drop, *hints.kinds]
         if isinstance(y, str) and y in named:
             raise InputError(
-                f"{y!r} is the target, so it cannot also be dropped, a category or the exposure"
+                f"{y!r} is the target, so it cannot also be dropped, a category, the "
+                "offset or the exposure"
             )
         cluster, helpers = cluster or Cluster(), None
         if self.spreads_starts and cluster.size > 1:
             cluster, helpers = Cluster(), Helpers(cluster, LocalRows(self.engine))
         seed = (
-            0 if self.encoding.robust else self.seed
+            0 if self.encoding.is_auto else self.seed
         )  # the default fit's terms must not follow it
         with self.progress.stage("read", None, logged=False):
             shard = self.shard(source, y, weight, cluster)
@@ -186,7 +188,7 @@ def prepare(
         # The traits' effect must be one that the fit itself may draw.
         options = settings.encoding
         order = 1 if settings.max_order == 1 or options.interactions is not None else 2
-        is_free = options.robust and options.monotonic is None
+        is_free = options.is_auto and options.monotonic is None
         traits = partial(explained_by_traits, engine, order) if is_free else None
         encoder, layout, sample, stream = dataset.encode(engine, options, rng, traits)
     engine = engine.with_loss(stream.view.loss)
@@ -195,9 +197,9 @@ def prepare(
     held: DeviceRows | None = None
     if validation is not None:
         validation = encoder.target.reweighed(validation)
-        x, y = encoder.encode(validation.table), encoder.target.encode(validation)
+        x, y = encoder.encode(validation.table), encoder.targets(validation)
         _check_like_training(sample.x, x, layout.is_level)
-        held = engine.load(x, y, validation.weight, encoder.exposure_offsets(validation))
+        held = engine.load(x, y, validation.weight, encoder.fit_offsets(validation))
     if checkpoint.is_kept:
         checksums = stream.cluster.gather(stream.shard, "checksum")
         checksums.append(held and EncodedRows(held.x, held.target, offset=held.offset).checksum(0))
@@ -224,6 +226,7 @@ def prepare(
         most_steps=_most_steps(encoder, folds),
         rho=0.0 if encoder.runs else None,
         needs_sizes=settings.needs_sizes,
+        robust=options.robust,
         helpers=dataset.helpers,
         warm_start=start if (start := settings.warm_start) and start.suits(layout) else None,
     )
@@ -244,7 +247,8 @@ def run_fit(
         return FitResult.of_outputs([FitResult(network) for network in task.constants()])
 
     def schedule(task: Problem) -> FitResult:
-        return with_shapes(task, with_required(task, search))
+        fit = with_shapes(task, with_required(task, search))
+        return with_total(task, fit) if settings.encoding.is_auto else fit
 
     site, runs = encoder.site, encoder.runs
     if site is None and runs is None:

@@ -64,6 +64,7 @@ class Problem:
     warm_start: WarmStart | None = None
     helpers: Helpers | None = None
     needs_sizes: bool = True  # besides the chosen one
+    robust: bool = True  # whether targets far from the fit are drawn in, or weighed down
 
     @property
     def all_rows(self) -> RowStream:
@@ -215,6 +216,13 @@ class FitResult:
     @property
     def outputs(self) -> list["FitResult"]:
         return [self, *self.later_classes]
+
+    def shift(self, amount: float) -> None:
+        """Move the intercept of every size."""
+        networks = {self.network, *(size.network for size in self.submodels)}
+        moved = {own: replace(own, b2=float(np.float32(own.b2 + amount))) for own in networks}
+        self.network = moved[self.network]
+        self.submodels = [size._replace(network=moved[size.network]) for size in self.submodels]
 
     def record(self, stage: str, steps: int, deviance: float) -> None:
         step = steps + (self.history[-1].step if self.history else 0)

@@ -11,9 +11,10 @@ import pandas as pd
 from prada_fast import _native
 from prada_fast.data.features.base import Feature, places_by_column
 from prada_fast.data.features.constraints import Constraints
-from prada_fast.data.features.exposure import ExposureFeature
+from prada_fast.data.features.exposure import ExposureFeature, KnownEffect, OffsetFeature
 from prada_fast.data.features.layout import Layout, Role
 from prada_fast.data.features.matching import in_order, in_training_unit
+from prada_fast.data.features.outliers import Outlier
 from prada_fast.data.features.runs import RunFeature
 from prada_fast.data.features.sites import SiteFeature
 from prada_fast.data.features.target_coding import TargetCoding
@@ -37,6 +38,7 @@ class Encoder:
     na_values: list[str] = field(default_factory=list)
     headerless_widths: list[int] = field(default_factory=list)
     conventions: Conventions = field(default_factory=Conventions)
+    outliers: list[Outlier] = field(default_factory=list)
 
     @cached_property
     def names(self) -> list[str]:
@@ -101,6 +103,14 @@ class Encoder:
     def exposure(self) -> ExposureFeature | None:
         return self._named_by("exposure")
 
+    @cached_property
+    def offset(self) -> OffsetFeature | None:
+        return self._named_by("offset")
+
+    @cached_property
+    def known_effects(self) -> list[KnownEffect]:
+        return [feature for feature in self.features if isinstance(feature, KnownEffect)]
+
     @property
     def hints(self) -> ColumnHints:
         """How a file must be read to suit these features. Other columns may hold anything."""
@@ -158,10 +168,35 @@ class Encoder:
         columns = np.searchsorted(self.layout.feature_of, list(plain)).astype(np.int32)
         return list(plain), np.array(list(plain.values()), float).ravel(), columns
 
-    def exposure_offsets(self, examples: LabeledTable) -> Array | None:
-        if (exposure := self.exposure) is None:
+    def offset_of(self, table: Table, position: Array | None = None) -> Array | float:
+        """Return the offset column's values."""
+        if (offset := self.offset) is None:
+            return 0.0
+        return offset.offsets(self.columns_of(table)[offset.name], position)
+
+    def added_to_scores(self, table: Table, position: Array | None = None) -> Array | None:
+        """Under a log or logit link, return what a fit adds to its scores."""
+        if not self.known_effects or self.target.loss.link_name == "identity":
             return None
-        return exposure.offsets(self.columns_of(examples.table)[exposure.name], examples.position)
+        columns = self.columns_of(table)
+        return np.sum(
+            [f.offsets(columns[f.name], position) - f.center for f in self.known_effects], axis=0
+        )
+
+    def fit_offsets(self, examples: LabeledTable) -> Array | None:
+        return self.added_to_scores(examples.table, examples.position)
+
+    def taken_off_targets(self, table: Table, position: Array | None = None) -> Array | float:
+        """Under the identity link, a fit sees the target less the offset."""
+        return self.offset_of(table, position) if self.target.loss.link_name == "identity" else 0.0
+
+    def less_offset(self, examples: LabeledTable) -> LabeledTable:
+        offset = self.taken_off_targets(examples.table, examples.position)
+        return replace(examples, y=examples.y - offset) if np.ndim(offset) else examples
+
+    def targets(self, examples: LabeledTable, tame: bool = True) -> Array:
+        """Return them as a fit sees them."""
+        return self.target.encode(self.less_offset(examples), tame)
 
     def _distinct_dates(self, columns: list[Column]) -> tuple[list[Column], dict[str, Array]]:
         """Many rows share a date, and its calendar is dear. Return the columns with each such date

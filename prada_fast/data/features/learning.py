@@ -21,7 +21,7 @@ from prada_fast.data.features.constraints import (
 from prada_fast.data.features.cycles import CyclicFeature
 from prada_fast.data.features.dates import date_features
 from prada_fast.data.features.encoder import Encoder
-from prada_fast.data.features.exposure import ExposureFeature
+from prada_fast.data.features.exposure import ExposureFeature, OffsetFeature
 from prada_fast.data.features.groups import GroupFeature
 from prada_fast.data.features.levels import sorted_levels
 from prada_fast.data.features.numbers import NumberFeature
@@ -32,11 +32,14 @@ from prada_fast.data.features.scoring import TraitFit, score_large_categories
 from prada_fast.data.features.sites import SiteFeature
 from prada_fast.data.features.suspects import check_column, check_for_target
 from prada_fast.data.features.target_coding import TargetCoding
+from prada_fast.data.features.wild_values import drawn_in, target_bounds
 from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.table import Column, Table
 from prada_fast.data.values import Kind, as_numbers, kind_of
 from prada_fast.errors import InputError
 from prada_fast.network import Array
+
+KNOWN_EFFECTS = "exposure", "offset"
 
 
 @dataclass(frozen=True)
@@ -45,11 +48,13 @@ class EncodingOptions:
 
     categorical: Sequence[str | int] | None = None
     standardize: bool = True
-    robust: bool = True  # against long tails, wild values and rare levels
+    is_auto: bool = True  # the schedule, which warps long tails, pools rare levels and streams
+    robust: bool = True  # whether odd values are drawn in
     random_effect: str | int | None = None
     ar_start: str | int | None = None
     groups: str | int | None = None
     exposure: str | int | None = None
+    offset: str | int | None = None
     class_weight: ClassWeight = None
     monotonic: Monotonic = None
     cyclic: Cyclic = None
@@ -61,13 +66,18 @@ class EncodingOptions:
         listed = () if self.categorical is None else self.categorical
         pairs = [("categorical", item) for item in ([listed] if np.isscalar(listed) else listed)]
         single = ("random_effect", self.random_effect), ("ar_start", self.ar_start)
-        named = *single, ("groups", self.groups), ("exposure", self.exposure)
+        named = (
+            *single,
+            ("groups", self.groups),
+            ("exposure", self.exposure),
+            ("offset", self.offset),
+        )
         return [*pairs, *((setting, item) for setting, item in named if item is not None)]  # type: ignore[list-item]
 
     @property
     def column_kinds(self) -> dict[str, Kind]:
         return {
-            item: "number" if setting == "exposure" else "category"
+            item: "number" if setting in KNOWN_EFFECTS else "category"
             for setting, item in self.special_columns()
             if isinstance(item, str) and setting != "groups"  # an id is read as it comes
         }
@@ -93,19 +103,19 @@ def learn_encoder(
             features.append(_learn_cycle(name, column, roles.get(name), *cycles[name]))
         elif roles.get(name) == "exposure":
             features.append(ExposureFeature.fit(name, column, weight, examples.position))
+        elif roles.get(name) == "offset":
+            features.append(OffsetFeature.fit(name, column, weight, examples.position, target.loss))
         else:
             features += _learn_column(name, column, weight, options, roles.get(name), table.names)
     features, signs = _with_signs(features, options.monotonic)
     constraints = _constraints(features, signs, options.interactions, target)
     encoder = Encoder(features, table.named, target)
-    if encoder.exposure:
-        target = replace(target, mean_exposure=encoder.exposure.mean)
-    target = target.fitted(examples, weight, options.robust)
-    if options.robust:
+    target = _learn_target(encoder, examples, weight, options.robust)
+    if options.is_auto:
         # Folds that follow the seed would make the scores, and so the terms, follow it too.
         rng = np.random.default_rng(np.random.SeedSequence(0, spawn_key=[2**31]))
     features, out_of_fold = score_large_categories(
-        replace(encoder, target=target), examples, weight, folds, rng, fit_traits, options.robust
+        replace(encoder, target=target), examples, weight, folds, rng, fit_traits, options.is_auto
     )
     if not options.standardize and target.loss.link_name == "identity":
         target = replace(target, scale=Scale())
@@ -119,7 +129,21 @@ def learn_encoder(
             own = encoder.layout.feature_of == position
             column = table.columns[table.names.index(feature.column)]
             x[:, own] = feature.disguised(column, x[:, own])
-    return encoder, x
+    return replace(encoder, outliers=drawn_in(encoder, examples, x) if options.robust else []), x
+
+
+def _learn_target(
+    encoder: Encoder, examples: LabeledTable, weight: Array | None, robust: bool
+) -> TargetCoding:
+    target = replace(encoder.target, robust=robust)
+    if target.classes:
+        return target
+    target.loss.check_targets(examples.y, target.name, examples.position)
+    target = replace(target, mean_offset=sum(own.center for own in encoder.known_effects))
+    if robust:
+        target = replace(target, bounds=target_bounds(encoder, examples))
+    least = examples.y.min() if encoder.offset else max(examples.y.min(), target.bounds[0])
+    return target.fitted(encoder.less_offset(examples), weight, float(least))
 
 
 def _with_signs(features: list[Feature], given: Monotonic) -> tuple[list[Feature], dict[str, int]]:
@@ -182,11 +206,15 @@ def _learn_column(
     if role is None:
         check_column(name, column, kind)
     if kind == "category":
-        return [CategoryFeature.fit(name, column, weight, options.robust)]
+        return [CategoryFeature.fit(name, column, weight, options.is_auto)]
     if kind == "date":
         return date_features(name, column, weight, options.robust, columns)
     values = as_numbers(column, name)
-    return [NumberFeature.fit(name, values, weight, options.standardize, options.robust)]
+    return [
+        NumberFeature.fit(
+            name, values, weight, options.standardize, options.is_auto, options.robust
+        )
+    ]
 
 
 def column_roles(options: EncodingOptions, table: Table) -> dict[str, str]:
@@ -195,7 +223,7 @@ def column_roles(options: EncodingOptions, table: Table) -> dict[str, str]:
     for setting, item in options.special_columns():
         name = column_name(setting, item, table.names)
         if roles.get(name, setting) != setting and (
-            roles[name] != "categorical" or setting == "exposure"
+            roles[name] != "categorical" or setting in KNOWN_EFFECTS
         ):
             raise InputError(f"{name!r} cannot be both {roles[name]} and {setting}")
         roles[name] = setting

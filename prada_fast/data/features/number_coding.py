@@ -37,6 +37,7 @@ class NumberCoding:
         weight: Array | None,
         standardize: bool = True,
         robust: bool = False,
+        draws_in: bool = True,
     ) -> Self:
         """A robust coding draws in wild values, and warps a long tail."""
         known = ~np.isnan(values)
@@ -45,7 +46,7 @@ class NumberCoding:
         missing_share = 1 - float(known.mean())
         if missing_share:
             values, weight = values[known], None if weight is None else weight[known]
-        values = tamed(values, name) if robust else values
+        values = tamed(values, name) if robust and draws_in else values
         low, high = float(values.min()), float(values.max())
         scale = Scale.fit(values, weight) if standardize else Scale()
         warped = Warp.fit(values) if robust and low < high else None

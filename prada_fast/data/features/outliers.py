@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,6 +15,18 @@ STRAY_ROWS = 2  # too few even for a shrunken effect, since one of them is half 
 FAR = 1.0  # no row may move a prediction by so many of the target's standard deviations
 WILD_GAP = 5  # times the range of all the other values
 MIN_DISTINCT = 5  # among those: a flag or a small count has no range to judge by
+
+
+@dataclass(frozen=True)
+class Outlier:
+    """A training value that the fit took as another. A date is text."""
+
+    row: int
+    column: str
+    value: float | str
+    taken_as: float | str
+    is_target: bool = False
+    predicted: float | None = None  # of a target, once there is a model
 
 
 def handful(n_rows: int) -> int:
@@ -46,9 +59,14 @@ def tame_range(values: Array) -> tuple[float, float]:
     return float(values.min()), float(values.max())
 
 
-def tamed(values: Array, name: str, text: Callable[[float], str] = "{:.6g}".format) -> Array:
+def tamed(
+    values: Array,
+    name: str,
+    text: Callable[[float], str] = "{:.6g}".format,
+    bounds: tuple[float, float] | None = None,
+) -> Array:
     """Draw wild values in to the nearest other, and warn. They would squash all the rest."""
-    low, high = tame_range(values)
+    low, high = bounds or tame_range(values)
     if not (wild := (values < low) | (values > high)).any():
         return values
     message = (

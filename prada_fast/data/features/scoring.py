@@ -79,11 +79,11 @@ def _responses(
     encoder: Encoder, examples: LabeledTable, weight: Array | None
 ) -> tuple[Array, Array]:
     """Return something to average for each output, and the rows' weights in that average."""
-    loss, y = encoder.target.loss, encoder.target.encode(examples)
+    loss, y = encoder.target.loss, encoder.targets(examples)
     weight = np.ones(len(y)) if weight is None else weight
     if loss.link_name == "identity":
         return y[None], weight
-    scores = loss.constant_scores(y, weight, encoder.exposure_offsets(examples))
+    scores = loss.constant_scores(y, weight, encoder.fit_offsets(examples))
     if loss.is_for_classes:
         return -loss.gradient(y, scores) / loss.curvature(y, scores) ** 0.5, weight
     return loss.working_residuals(y, scores), loss.working_weights(y, scores, weight)[0]

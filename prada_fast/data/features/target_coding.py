@@ -7,12 +7,13 @@ from typing import Self
 import numpy as np
 
 from prada_fast.data.features.classes import Classes
-from prada_fast.data.features.outliers import tamed
 from prada_fast.data.features.scale import Scale
 from prada_fast.data.labeled import LabeledTable
 from prada_fast.errors import InputError
 from prada_fast.losses import Loss
 from prada_fast.network import Array
+
+FLOOR_SHARE = 0.01  # of the target's standard deviation: the highest floor of a quantile
 
 
 @dataclass(frozen=True)
@@ -23,27 +24,27 @@ class TargetCoding:
     loss: Loss
     scale: Scale = field(default_factory=Scale)  # from the network's output to the score
     classes: Classes | None = None
-    mean_exposure: float = 1.0
+    mean_offset: float = 0.0  # under a log link, what the fit takes off the rows' offsets
     bounds: tuple[float, float] = (-np.inf, np.inf)  # keep wild values from the fit
+    floor: float | None = None  # under which no quantile is predicted
+    robust: bool = False  # whether the fit draws in targets that lie far from it
 
-    def fitted(self, examples: LabeledTable, weight: Array | None, robust: bool) -> Self:
-        if self.classes:
-            return self
-        self.loss.check_targets(y := examples.y, self.name, examples.position)
-        y = tamed(y, self.name) if robust else y
-        bounds = self.bounds if y is examples.y else (float(y.min()), float(y.max()))
-        scale = Scale.fit(y, weight)
+    def fitted(self, examples: LabeledTable, weight: Array | None, least: float) -> Self:
+        """`least` is the smallest target before any offset was taken off."""
+        scale, floor = Scale.fit(examples.y.clip(*self.bounds), weight), None
+        if self.loss.has_corner and least >= 0:
+            floor = min(least, FLOOR_SHARE * scale.spread)
         if self.loss.link_name == "log":
             if not scale.center > 0:
                 raise InputError(f"the target {self.name!r} is zero in every row")
-            scale = Scale(math.log(scale.center) - math.log(self.mean_exposure), 1.0)
-        return replace(self, scale=scale, bounds=bounds)
+            scale = Scale(math.log(scale.center) - self.mean_offset, 1.0)
+        return replace(self, scale=scale, floor=floor)
 
     @property
     def unit(self) -> float:
         """How much of the user's target one of the fit's stands for."""
         if self.loss.link_name == "log":
-            return math.exp(self.scale.center + math.log(self.mean_exposure))
+            return math.exp(self.scale.center + self.mean_offset)
         return self.scale.spread
 
     def encode(self, examples: LabeledTable, tame: bool = True) -> Array:

@@ -23,19 +23,20 @@ class EncodedRows(NamedTuple):
     weight: Array | None = None
     site: Array | None = None  # the random effect's level
     follows: Array | None = None  # whether a row's error is correlated with the row's before
-    offset: Array | None = None  # from the exposure
+    offset: Array | None = None  # from the exposure and the offset column
     folds: Array | None = None  # (rows, ways), in a sample whose rows share noise
     fold: Array | None = None  # as `Folds.buckets` gives it
+    position: Array | None = None  # in the source, for a sample's rows
 
     @classmethod
     def of(
         cls, examples: LabeledTable, x: Array, encoder: Encoder, mean_weight: float, folds: Folds
     ) -> Self:
         columns = dict(zip(encoder.columns, examples.table.columns, strict=True))
-        site, runs, offset = encoder.site, encoder.runs, encoder.exposure_offsets(examples)
+        site, runs, offset = encoder.site, encoder.runs, encoder.fit_offsets(examples)
         return cls(
             x,
-            encoder.target.encode(examples).astype(np.float32),
+            encoder.targets(examples).astype(np.float32),
             None if examples.weight is None else (examples.weight / mean_weight).astype(np.float32),
             site=site.codes(columns[site.name]).astype(np.int32) if site else None,
             follows=runs.follows(columns[runs.name], examples.position) if runs else None,

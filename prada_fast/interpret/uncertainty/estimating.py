@@ -175,8 +175,8 @@ def _held_out_noise(model: AdditiveModel, engine: Engine, rows: LabeledTable) ->
     sites, site = encoder.site, None
     if sites:
         site = sites.codes(encoder.columns_of(rows.table)[sites.name], warn=False)
-    x, y = encoder.encode(rows.table), encoder.target.encode(rows, tame=False)
-    held = EncodedRows(x, y, site=site, offset=encoder.exposure_offsets(rows))
+    x, y = encoder.encode(rows.table), encoder.targets(rows, tame=False)
+    held = EncodedRows(x, y, site=site, offset=encoder.fit_offsets(rows))
     (scores,) = _scores(encoder, engine, model.predictor.networks, held)
     weight = np.ones(len(rows)) if rows.weight is None else rows.weight / rows.weight.mean()
     noise = _noise(encoder, held, scores, weight, scores)[0]

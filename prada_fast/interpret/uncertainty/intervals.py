@@ -49,9 +49,8 @@ def prediction_intervals(
     columns = encoder.columns_of(table)
     if site := encoder.site:
         scores += site.offsets_of(columns[site.name])[0] / target.scale.spread
-    if exposure := encoder.exposure:
-        with np.errstate(divide="ignore"):
-            scores += np.log(exposure.values(columns[exposure.name]) / exposure.mean)
+    if (known := encoder.added_to_scores(table)) is not None:
+        scores += known
     means = loss.inverse_link(scores)
     reach, has_zero = model.noise.ends(x, scores, level)
     reach *= natural_scale(loss, scores) * np.isfinite(scores)
@@ -69,4 +68,5 @@ def prediction_intervals(
     if model.noise.zeros:
         floor = np.minimum(target.decode(means), 0)
         low, high = np.where(has_zero, floor, np.maximum(low, floor)), np.maximum(high, 0)
-    return pd.DataFrame({"low": low, "high": high}, table.index)
+    offset = encoder.taken_off_targets(table)
+    return pd.DataFrame({"low": low + offset, "high": high + offset}, table.index)

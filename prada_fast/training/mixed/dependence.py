@@ -64,21 +64,13 @@ def fit_dependent(
         return fit, Dependence(offsets, np.sqrt([first[0].variance]), 0.0)
     found = effects_by_output(problem.all_rows, [own.network for own in fit.outputs], offsets)
     for own, center in zip(fit.outputs, _centred(np.array([e.center for e in found])), strict=True):
-        _shift(own, center)
+        own.shift(center)
     offsets = _centred(np.array([effects.offsets for effects in found]))
     return fit, Dependence(offsets, np.sqrt([effects.variance for effects in found]), found[0].rho)
 
 
 def _centred(by_output: Array) -> Array:
     return by_output - by_output.mean(axis=0) if len(by_output) > 1 else by_output
-
-
-def _shift(fit: FitResult, amount: float) -> None:
-    """Move every size, since they all share the sites' offsets."""
-    networks = {fit.network, *(size.network for size in fit.submodels)}
-    moved = {own: replace(own, b2=float(np.float32(own.b2 + amount))) for own in networks}
-    fit.network = moved[fit.network]
-    fit.submodels = [size._replace(network=moved[size.network]) for size in fit.submodels]
 
 
 @dataclass(frozen=True)

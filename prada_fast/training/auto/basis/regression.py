@@ -34,6 +34,21 @@ def drawing_in_bound(sizes: Array) -> float:
     return max(float(others[-1]), choices.OUTLIER_DEVIATIONS * typical, 1e-30)
 
 
+def kept_shares(loss: Loss, y: Array, scores: Array, weight: Array | None) -> Array:
+    """Return how much of each row's residual is left once the outliers are drawn in."""
+    sizes = surprises(loss, y, scores, weight)
+    bound = drawing_in_bound(sizes)
+    return bound / np.maximum(sizes, bound)
+
+
+def surprises(loss: Loss, y: Array, scores: Array, weight: Array | None) -> Array:
+    """Return the gradients' sizes. A row with a large mean is expected to have a large one."""
+    sizes = np.abs(loss.gradient(y, scores)) * (1 if weight is None else weight**0.5)
+    if loss.has_constant_curvature:
+        return sizes
+    return sizes / np.maximum(loss.curvature(y, scores), 1) ** 0.5  # the targets have mean 1
+
+
 @dataclass(eq=False)
 class Scores:
     """What the fits of a loss's outputs share. Rows that only judge the fit come last."""
@@ -42,6 +57,7 @@ class Scores:
     y: Array
     offsets: Array  # (outputs, rows)
     fitted: Array  # likewise
+    robust: bool = True
 
     def __post_init__(self) -> None:
         self.turns = self.loss.turns(self.y, self.total)
@@ -293,15 +309,12 @@ class Regression(Members):
         """Move a handful of targets toward their means, until their gradients are no larger than
         the next: they must not pay for a block. With `leverages`, also move any target that shifts
         its own prediction too far, and refit. A bounded gradient needs none of this."""
-        if self.loss.has_corner or self.loss.is_for_classes:
+        if self.loss.has_corner or self.loss.is_for_classes or not self._scores.robust:
             return
         means = self.loss.inverse_link(self._now)
         if leverages is None:
-            sizes = np.abs(self._weight**0.5 * self.loss.gradient(self._observed, self._now))
-            bound = drawing_in_bound(sizes)
-            self._y = self._observed + (means - self._observed) * (
-                1 - bound / np.maximum(sizes, bound)
-            )
+            kept = kept_shares(self.loss, self._observed, self._now, self._weight)
+            self._y = self._observed + (means - self._observed) * (1 - kept)
             return
         # With little noise every row rightly has influence, so `FAR` is allowed in any case.
         most = max(choices.MAX_INFLUENCE * self.noise**0.5, FAR)

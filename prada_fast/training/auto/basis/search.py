@@ -90,7 +90,7 @@ def _constant_scores(problem: Problem, parts: list[DeviceRows]) -> Scores:
     if rows.offset is not None:
         offsets += np.concatenate([part.offset for part in parts], axis=-1)
     level = loss.best_shift(rows.target, offsets[:, : len(rows)], rows.weight)
-    return Scores(loss, y, offsets, np.zeros_like(offsets) + level[:, None])
+    return Scores(loss, y, offsets, np.zeros_like(offsets) + level[:, None], problem.robust)
 
 
 def _select(

@@ -32,6 +32,7 @@ class Search:
     n: float  # the effective number of rows
     sparsity: float = 1.0  # scales every penalty
     validation: DeviceRows | None = None  # the user's, who may know of noise that rows share
+    robust: bool = True
 
     @classmethod
     def of(cls, problem: Problem, rows: DeviceRows, sparsity: float = 1.0) -> Self:
@@ -39,7 +40,9 @@ class Search:
         weight = rows.weight
         n = len(rows) if weight is None else float(weight.sum(dtype=float) / rows.mean(weight))
         n /= problem.inflation(len(rows))
-        return cls(problem.engine, rows, problem.layout, n, sparsity, problem.validation)
+        return cls(
+            problem.engine, rows, problem.layout, n, sparsity, problem.validation, problem.robust
+        )
 
     @cached_property
     def sketch(self) -> DeviceRows:
@@ -48,7 +51,7 @@ class Search:
     def without_outliers(self, network: Network, most: int | None = None) -> Self:
         """Weigh down the rows that lie far from a network, or the `most` farthest: they must not
         pay for units. A bounded gradient needs none of this."""
-        if self.engine.loss.is_for_classes:
+        if self.engine.loss.is_for_classes or not self.robust:
             return self
         deviances, bound = self.engine.row_deviances(network, self.rows) + NOISE_FLOOR, np.inf
         for _ in range(3):  # the outliers must not set their own bound

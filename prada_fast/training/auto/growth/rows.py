@@ -13,7 +13,7 @@ from prada_fast.engine.cells import FOLDS
 from prada_fast.engine.shares import HELD, Share, Shares, base_scores
 from prada_fast.network import Array, Network
 from prada_fast.training import budgets, choices
-from prada_fast.training.auto.basis.regression import drawing_in_bound
+from prada_fast.training.auto.basis.regression import drawing_in_bound, surprises
 from prada_fast.training.auto.growth.inputs import Inputs
 from prada_fast.training.problem import Problem
 
@@ -35,15 +35,15 @@ def _scored(
 
 
 def _gradient_sizes(engine: Engine, rows: DeviceRows, scores: Array) -> Array:
-    sizes = np.abs(engine.loss.gradient(rows.target, scores[0]))
-    return sizes if rows.weight is None else sizes * np.sqrt(rows.weight)
+    return surprises(engine.loss, rows.target, scores[0], rows.weight)
 
 
 def _outlier_bound(problem: Problem, networks: Sequence[Network]) -> float:
     """As in the search, a handful of gross errors must not pass for the noise's size. Among more
     rows than a sample holds, a handful are of no account."""
     engine, rows = problem.engine, problem.rows
-    if problem.is_sample or engine.loss.has_corner or engine.loss.is_for_classes:
+    is_bounded = engine.loss.has_corner or engine.loss.is_for_classes
+    if problem.is_sample or is_bounded or not problem.robust:
         return np.inf
     return drawing_in_bound(_gradient_sizes(engine, rows, engine.scores(networks, rows)))
 
