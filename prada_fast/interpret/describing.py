@@ -21,6 +21,7 @@ from prada_fast.interpret.outliers import with_far_targets
 from prada_fast.interpret.profile import Profile, profiled_rows
 from prada_fast.interpret.purification import Purifier
 from prada_fast.interpret.uncertainty.estimating import with_uncertainty
+from prada_fast.network import Array
 from prada_fast.training.blas import one_blas_thread
 from prada_fast.training.budgets import DESCRIBED_ROWS
 from prada_fast.training.data import TrainingData
@@ -61,16 +62,17 @@ def describe_fit(
     baseline, ours = Baseline.fitted(engine, sample, encoder), engine.scores(networks, rows)
     if encoder.site:
         ours += np.array(encoder.site.offsets)[:, sample.site] / encoder.target.scale.spread
+    taken_off: Array | float = 0.0
+    if encoder.offset and sample.position is not None:
+        taken_off = encoder.taken_off_targets(data.examples.at(sample.position).table)
     scored = Scored(
         sample.y.astype(float),
         sample.weight,
         sample.offset,
         ours,
         baseline.scores(engine, rows, sample.site),
+        taken_off,
     )
-    if encoder.offset and sample.position is not None:
-        table = data.examples.at(sample.position).table
-        scored = scored._replace(taken_off=encoder.taken_off_targets(table))
     model = AdditiveModel(
         encoder=encoder,
         sizes=sizes,

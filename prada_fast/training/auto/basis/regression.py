@@ -43,10 +43,11 @@ def kept_shares(loss: Loss, y: Array, scores: Array, weight: Array | None) -> Ar
 
 def surprises(loss: Loss, y: Array, scores: Array, weight: Array | None) -> Array:
     """Return the gradients' sizes. A row with a large mean is expected to have a large one."""
-    sizes = np.abs(loss.gradient(y, scores)) * (1 if weight is None else weight**0.5)
+    sizes, factor = np.abs(loss.gradient(y, scores)), 1.0 if weight is None else weight
     if loss.has_constant_curvature:
-        return sizes
-    return sizes / np.maximum(loss.curvature(y, scores), 1) ** 0.5  # the targets have mean 1
+        return sizes * factor**0.5
+    # Pearson's residuals, but those of rare events would all be large. An average row has 1.
+    return sizes * factor / np.maximum(loss.working_weights(y, scores, weight), 1) ** 0.5
 
 
 @dataclass(eq=False)
