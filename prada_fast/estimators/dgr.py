@@ -24,7 +24,7 @@ class DGRRegressor(PradaRegressor):
         As in `PradaRegressor`.
     """
 
-    offset, robust = None, False
+    terms, offset, robust = None, None, False
     max_order = max_components = categorical = random_effect = ar_start = checkpoint = None
     monotonic_cst = cyclic = interaction_cst = groups = time = None
     weight_type = "relative"

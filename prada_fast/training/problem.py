@@ -1,5 +1,6 @@
 """What a schedule is given, and what it gives back."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -217,10 +218,11 @@ class FitResult:
     def outputs(self) -> list["FitResult"]:
         return [self, *self.later_classes]
 
-    def shift(self, amount: float) -> None:
-        """Move the intercept of every size."""
+    def shift(self, amount: float | Callable[[Network], float]) -> None:
+        """Move the intercept of every size, by one amount or by its own."""
+        step = amount if callable(amount) else lambda _: amount
         networks = {self.network, *(size.network for size in self.submodels)}
-        moved = {own: replace(own, b2=float(np.float32(own.b2 + amount))) for own in networks}
+        moved = {own: replace(own, b2=float(np.float32(own.b2 + step(own)))) for own in networks}
         self.network = moved[self.network]
         self.submodels = [size._replace(network=moved[size.network]) for size in self.submodels]
 

@@ -82,6 +82,14 @@ def test_a_long_tail_keeps_its_total(loss):
     assert fit(X, y, loss=loss).predict(X).sum() == pytest.approx(y.sum(), rel=0.01)
 
 
+def test_a_stream_keeps_its_total_beyond_its_sample(monkeypatch):
+    monkeypatch.setattr("prada_fast.data.streaming.reservoir.MAX_SAMPLE", 400)
+    rng, X = table(3)
+    y = rng.lognormal(X["a"], 1.5)
+    model = fit([X.assign(y=y)], "y", loss="gamma")
+    assert model.predict(X).sum() == pytest.approx(y.sum(), rel=0.01)
+
+
 def test_a_quantile_of_an_amount_has_a_floor(tmp_path):
     rng, X = table()
     y = np.exp(8 + 4 * X["a"] + 2 * X["b"] + rng.normal(0, 0.5, N))
