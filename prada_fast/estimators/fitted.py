@@ -149,7 +149,11 @@ class FittedPrada(BaseEstimator):
         )
 
     def term_table(
-        self, term: tables.TermKey, purify: bool = True, units: bool = False
+        self,
+        term: tables.TermKey,
+        purify: bool = True,
+        units: bool = False,
+        all_levels: bool = False,
     ) -> pd.DataFrame:
         """Return the numbers behind a term's plot.
 
@@ -163,6 +167,9 @@ class FittedPrada(BaseEstimator):
             As for `contributions`.
         units : bool
             Give a column for each of the component's units, in place of the band.
+        all_levels : bool
+            In an interaction, give every level of a large category, and not only 30. Each then
+            has the band and `has_data` of the one among those with the nearest score.
 
         Returns
         -------
@@ -176,7 +183,9 @@ class FittedPrada(BaseEstimator):
         model = self.model_
         width = len(tables.find_terms(model, term, purify).names)
         tabulate = partial(tables.term_table, units=True) if units else tables.banded_table
-        return tables.for_users(model, partial(tabulate, key=term, purify=purify), width)
+        return tables.for_users(
+            model, partial(tabulate, key=term, purify=purify, all_levels=all_levels), width
+        )
 
     def marginal_effect(self, feature: str, X: Any) -> pd.DataFrame:
         """Return how the mean score over X moves when every row's `feature` is set to each value

@@ -60,7 +60,7 @@ class Backgrounds:
 
 
 def _codes(layout: Layout, x: Array, columns: Array, count: int) -> Array:
-    """A level is a bin, and so is missing. A number's bins hold equally many rows."""
+    """A level is a bin, and so is each flag of a number. A number's bins hold equally many rows."""
     codes, first = np.zeros(len(x), int), columns[0]
     if layout.is_level[columns[-1]]:
         codes = x[:, columns[-1]].astype(int)

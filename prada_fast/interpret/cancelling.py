@@ -9,6 +9,7 @@ import numpy as np
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.layout import FeatureSet
 from prada_fast.data.table import Table
+from prada_fast.interpret.profile import Profile
 from prada_fast.network import Array
 
 STRONG = 0.5  # two groups merge if this share of their variance cancels,
@@ -28,17 +29,19 @@ class JointEffect:
     slopes: dict[int, float]  # by feature, if the sum is nearly a weighted sum of a few numbers
 
     @classmethod
-    def of(cls, encoder: Encoder, table: Table, terms: dict[FeatureSet, Array]) -> Self:
+    def of(
+        cls, encoder: Encoder, profile: Profile, table: Table, terms: dict[FeatureSet, Array]
+    ) -> Self:
         sizes: Counter[int] = Counter()
         for features, values in terms.items():
             sizes.update(dict.fromkeys(features, values.var() / len(features)))
         ranked, joint = [feature for feature, _ in sizes.most_common()], sum(terms.values())
         columns = encoder.inputs(table)
         pair = tuple(sorted(ranked[:2]))
-        first, second = (encoder.features[place].cells(columns[place]) for place in pair)
-        shape = len(first.centers), len(second.centers)
-        inside = (first.of_row >= 0) & (second.of_row >= 0)
-        cells = np.ravel_multi_index((first.of_row[inside], second.of_row[inside]), shape)
+        first, second = (profile.axes[f].cells_of(encoder.features[f], columns[f]) for f in pair)
+        shape = tuple(len(profile.axes[place].centers) for place in pair)
+        inside = (first >= 0) & (first < shape[0]) & (second >= 0) & (second < shape[1])
+        cells = np.ravel_multi_index((first[inside], second[inside]), shape)
         joint = np.asarray(joint, float)
         sums, counts = (np.bincount(cells, w, np.prod(shape)) for w in (joint[inside], None))
         means = (sums / np.where(counts, counts, np.nan)).reshape(shape).astype(np.float32)

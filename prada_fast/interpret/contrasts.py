@@ -94,7 +94,7 @@ def _points(model: AdditiveModel, name: str, start: Any, end: Any) -> Array:
     feature = model.encoder.features[model.encoder.places_of(name)[0]]
     points = feature.points_of(values := _values(model, name, start, end))
     ends, number = np.transpose(feature.encode(values)), cast(NumberCoding, feature.number)
-    ends[:, 0] = number.scale.apply(np.where(np.isnan(points), number.fill, points))
+    ends[:, 0] = number.scale.apply(number.filled(points))
     return ends
 
 
@@ -132,7 +132,7 @@ def _encoded(model: AdditiveModel, name: str, start: Any, end: Any) -> Array:
     feature = model.encoder.features[model.encoder.places_of(name)[0]]
     if (number := feature.number) and feature.n_rising:
         points = feature.points_of(values)
-        if len(far := points[(points < number.bounds[0]) | (points > number.bounds[1])]):
+        if len(far := points[number.is_far(points)]):
             message = (
                 f"{feature.spelled(far[0])} lies outside the training range of {name!r}, "
                 f"{feature.spelled(number.low)} to {feature.spelled(number.high)}, and the curve "

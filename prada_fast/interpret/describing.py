@@ -138,7 +138,7 @@ def _with_joint_effects(model: AdditiveModel, engine: Engine, table: Table) -> A
         for place in own:
             members = {sets[term]: values[wanted.index(term)] for term in groups[place].terms}
             groups[place] = replace(
-                groups[place], joint=JointEffect.of(model.encoder, table, members)
+                groups[place], joint=JointEffect.of(model.encoder, model.profile, table, members)
             )
         found.append(replace(terms, cancelling=groups))
     sizes = list(model.sizes)

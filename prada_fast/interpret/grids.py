@@ -10,9 +10,9 @@ import pandas as pd
 
 from prada_fast.data.features.dates import DateFeature
 from prada_fast.interpret.additive import AdditiveModel
+from prada_fast.interpret.axis import CURVE_POINTS
 from prada_fast.network import Array
 
-CURVE_POINTS = 241
 TIE_BREAK = 1e-6  # a level's code is no distance: it only tells levels of equal scores apart
 MAX_DATES = 50_000  # every day of a century, or every hour of five years
 
@@ -21,7 +21,13 @@ def curve_points(model: AdditiveModel, place: int, count: int = CURVE_POINTS) ->
     feature, axis = model.encoder.features[place], model.profile.axes[place]
     if (number := feature.number) is None:
         return feature.grid(count)
-    points = axis.centers if axis.discrete else feature.grid(count, count == CURVE_POINTS)
+    if axis.discrete:
+        points = axis.centers
+    elif not len(points := axis.points):
+        points = feature.grid(count, count == CURVE_POINTS)
+    elif count < CURVE_POINTS:
+        real = points[~np.isin(points, axis.codes)]
+        points = np.union1d(real[np.linspace(0, len(real) - 1, count).astype(int)], axis.common)
     return np.append(points, [np.nan] * bool(number.missing_share))
 
 
@@ -79,35 +85,52 @@ def grid_size(model: AdditiveModel, place: int) -> int:
 
 
 def term_grid(model: AdditiveModel, place: int) -> Grid:
-    component = model.structure.feature_sets(model.encoder.layout)[place]
-    features = model.profile.plotted_order(component)
-    axes, has_data = [model.profile.axes[feature] for feature in features], None
-    if len(features) == 1:
-        points = [curve_points(model, features[0])]
+    """The one whose points the saved errors belong to."""
+    return placed_grid(model, place, all_levels=False)[0]
+
+
+def placed_grid(model: AdditiveModel, place: int, all_levels: bool) -> tuple[Grid, Array]:
+    """Return also the point of `term_grid` that stands for each of these, or -1."""
+    component, profile = model.structure.feature_sets(model.encoder.layout)[place], model.profile
+    order, has_data = profile.plotted_order(component), None
+    features = [model.encoder.features[feature] for feature in order]
+    if len(order) == 1:
+        points = [curve_points(model, *order)]
+        nearest = np.arange(len(points[0]))
     else:
-        # Two features vary over all their cells, a third over a few, and any others not at all.
-        ranges = [np.arange(len(axis.centers)) for axis in axes[:2]]
-        ranges += [model.profile.slices(feature, model.encoder) for feature in features[2:3]]
-        ranges += [np.array([axis.shares.argmax()]) for axis in axes[3:]]
-        cells = [c.ravel() for c in np.meshgrid(*ranges, indexing="ij")]
-        points = [axis.centers[c] for axis, c in zip(axes, cells, strict=True)]
-        has_data = model.profile.occupied[component].ravel()
-    chosen = [model.encoder.features[feature] for feature in features]
-    grid = pd.DataFrame({f.name: f.values_at(p) for f, p in zip(chosen, points, strict=True)})
-    return Grid(grid, encoded(model, grid), has_data)
+        sides = profile.sides(component, model.encoder)
+        values = [profile.axes[f].cells[side] for f, side in zip(order, sides, strict=True)]
+        places = [np.arange(len(side)) for side in sides]
+        for i, feature in enumerate(features):
+            if all_levels and not feature.number:
+                values[i] = feature.grid(0)
+                cells = feature.cells(feature.values_at(values[i])).of_row
+                places[i] = pd.Index(sides[i]).get_indexer(cells)
+        rows = np.indices(list(map(len, values))).reshape(len(order), -1)
+        points = [own[row] for own, row in zip(values, rows, strict=True)]
+        at = np.array([own[row] for own, row in zip(places, rows, strict=True)])
+        nearest = np.ravel_multi_index(tuple(at), list(map(len, sides)), mode="clip")
+        nearest[(at < 0).any(axis=0)] = -1
+        occupied = profile.occupied[component]
+        if occupied.ndim == 3:  # a level without a slice has data wherever any slice has
+            occupied = np.dstack([occupied, occupied.any(axis=2)])
+        has_data = occupied[tuple(at[:3])]
+    grid = pd.DataFrame({f.name: f.values_at(p) for f, p in zip(features, points, strict=True)})
+    return Grid(grid, encoded(model, grid), has_data), nearest
 
 
-def dated_grid(model: AdditiveModel, names: Sequence[str]) -> pd.DataFrame:
+def dated_grid(model: AdditiveModel, names: Sequence[str], all_levels: bool) -> pd.DataFrame:
     """Return a grid in which some of the names are dates' columns, for a sum of their parts."""
     encoder, profile, sides = model.encoder, model.profile, {}
     dates = [name for name in names if encoder.is_split(name)]
     others = tuple(encoder.names.index(name) for name in names if name not in dates)
     for rank, place in enumerate(profile.plotted_order(others)):
-        axis = profile.axes[place]
-        cells = profile.slices(place, encoder) if rank < 2 else [axis.shares.argmax()]
-        points = axis.centers[cells] if rank else axis.centers
-        sides[encoder.names[place]] = encoder.features[place].values_at(points)
-    most = int((MAX_DATES / math.prod(map(len, sides.values()))) ** (1 / len(dates)))
+        axis, feature = profile.axes[place], encoder.features[place]
+        cells = axis.slices(feature) if rank < 2 else [axis.shares.argmax()]
+        points = axis.cells[cells] if rank else axis.cells
+        points = feature.grid(0) if all_levels and not feature.number else points
+        sides[feature.name] = feature.values_at(points)
+    most = max(int((MAX_DATES / math.prod(map(len, sides.values()))) ** (1 / len(dates))), 2)
     sides = {name: real_dates(model, name, most, len(names) == 1) for name in dates} | sides
     cells = np.indices([len(side) for side in sides.values()]).reshape(len(sides), -1)
     pairs = zip(sides.items(), cells, strict=True)

@@ -1,19 +1,23 @@
 """Where the training rows lie, coarsely: enough to draw a model without its data."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import combinations
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.layout import FeatureSet
 from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.streaming.reservoir import MAX_SAMPLE
 from prada_fast.data.table import fair_sample
+from prada_fast.interpret.axis import Axis
 from prada_fast.network import Array
 
-SLICES = 3
+MAX_SITES, MAX_TRAIT_SITES = 2000, 10_000
+FILLED_SHARE = 0.25  # of all pairs of two numbers' values: any more are a grid, and not sites
 
 
 def profiled_rows(rows: LabeledTable, most: int = MAX_SAMPLE) -> LabeledTable:
@@ -21,66 +25,66 @@ def profiled_rows(rows: LabeledTable, most: int = MAX_SAMPLE) -> LabeledTable:
 
 
 @dataclass(frozen=True, eq=False)
-class Axis:
-    """A feature cut into cells. A cell is a number, a day since 1970, or a level's place."""
-
-    centers: Array
-    shares: Array  # of the rows' weight; missing numbers are in no cell
-    discrete: bool  # the rows hold only the centres themselves
-
-
-@dataclass(frozen=True, eq=False)
 class Profile:
     axes: dict[int, Axis]  # by feature
-    occupied: dict[FeatureSet, Array]  # by interaction: which cells of its picture hold rows
+    occupied: dict[FeatureSet, Array]  # by interaction: which cells of its table hold rows
+    # By pair of numbers in an interaction, if the rows lie at few places: shape (places, 2).
+    sites: dict[FeatureSet, Array] = field(default_factory=dict)
 
     @classmethod
     def of(cls, encoder: Encoder, rows: LabeledTable, components: Iterable[FeatureSet]) -> Self:
         components, rows = set(components), profiled_rows(rows)
         weight = None if rows.weight is None else rows.weight / rows.weight.max()
-        columns, axes, cells = encoder.inputs(rows.table), {}, {}
+        columns, features = encoder.inputs(rows.table), encoder.features
         used = {feature for component in components for feature in component}
         # The sum of a date's cycles is drawn along its trend's axis.
         used |= {trend for trend, own in encoder.layout.trends.items() if used.intersection(own)}
+        axes, cells = {}, {}
         for place in sorted(used):
-            centers, cells[place], discrete = encoder.features[place].cells(columns[place])
-            counts = np.bincount(cells[place] + 1, weight, len(centers) + 1)
-            axes[place] = Axis(centers, counts[1:] / counts.sum(), discrete)
+            axes[place], cells[place] = Axis.of(features[place], columns[place], weight)
         profile = cls(axes, {})
         for component in sorted(c for c in components if len(c) > 1):
             order = profile.plotted_order(component)[:3]
             places = [cells[feature] for feature in order]
             if len(order) == 3:
-                places[2] = profile.slice_of_cell(order[2], encoder)[places[2]]
+                places[2] = axes[order[2]].slice_of_cell(features[order[2]])[places[2]]
             # The extra last place on each axis takes the rows that are in no cell.
             grid = np.zeros([length + 1 for length in profile.shape(component, encoder)], bool)
             grid[tuple(places)] = True
             profile.occupied[component] = grid[(slice(-1),) * grid.ndim]
+        numbers = {place for place in used if features[place].follows_rows}
+        pairs = {pair for own in components for pair in combinations(sorted(numbers & set(own)), 2)}
+        for pair in sorted(pair for pair in pairs if not all(axes[f].discrete for f in pair)):
+            if (found := _sites(*(features[f].placed(columns[f]) for f in pair))) is not None:
+                profile.sites[pair] = found
         return profile
 
     def plotted_order(self, features: FeatureSet) -> FeatureSet:
         """Put the features with most cells first: they get the axes, and the next the slices."""
         return tuple(sorted(features, key=lambda place: -len(self.axes[place].centers)))
 
-    def slices(self, place: int, encoder: Encoder) -> Array:
-        """Return the commonest levels, or the cells in the middles of equal shares of the rows."""
-        shares = self.axes[place].shares
-        if len(shares) <= SLICES + 1:
-            return np.arange(len(shares))
-        if not encoder.features[place].is_ordered:
-            return np.sort(np.argsort(-shares, kind="stable")[:SLICES])
-        wanted = (np.arange(SLICES) + 0.5) / SLICES * shares.sum()
-        return np.unique(np.searchsorted(np.cumsum(shares), wanted))
+    def sides(self, features: FeatureSet, encoder: Encoder) -> list[Array]:
+        """Return the cells of a table, by feature in plotted order. Two features vary over all
+        their cells, a third over a few, and any others not at all."""
+        axes = [(self.axes[f], encoder.features[f]) for f in self.plotted_order(features)]
+        sides = [np.arange(len(axis.cells)) for axis, _ in axes[:2]]
+        sides += [axis.slices(feature) for axis, feature in axes[2:3]]
+        return sides + [np.array([axis.shares.argmax()]) for axis, _ in axes[3:]]
 
     def shape(self, features: FeatureSet, encoder: Encoder) -> list[int]:
-        """Return the size of an interaction's picture: two axes, and any slices."""
-        order = self.plotted_order(features)
-        slices = [len(self.slices(feature, encoder)) for feature in order[2:3]]
-        return [len(self.axes[feature].centers) for feature in order[:2]] + slices
+        """Return the size of an interaction's table: two axes, and any slices."""
+        return [len(side) for side in self.sides(features, encoder)[:3]]
 
-    def slice_of_cell(self, place: int, encoder: Encoder) -> Array:
-        """A number belongs to the nearest slice, and a level only to its own."""
-        cells = np.arange(len(self.axes[place].centers))
-        distances = np.abs(cells[:, None] - self.slices(place, encoder))
-        belongs = encoder.features[place].is_ordered | (distances.min(axis=1) == 0)
-        return np.append(np.where(belongs, distances.argmin(axis=1), -1), -1)
+
+def _sites(first: Array, second: Array) -> Array | None:
+    """Return the distinct pairs, if rows repeat them. Traits of sites nearly fix each other."""
+    known = ~np.isnan(first) & ~np.isnan(second)
+    (a, firsts), (b, seconds) = pd.factorize(first[known]), pd.factorize(second[known])
+    if not 0 < (longer := max(len(firsts), len(seconds))) <= MAX_TRAIT_SITES:
+        return None
+    pairs = pd.unique(a * len(seconds) + b)
+    most = min(max(MAX_SITES, 1.5 * longer), MAX_TRAIT_SITES, len(a) / 2)
+    if len(pairs) > min(most, FILLED_SHARE * len(firsts) * len(seconds)):
+        return None
+    found = np.column_stack([firsts[pairs // len(seconds)], seconds[pairs % len(seconds)]])
+    return np.unique(found, axis=0)

@@ -202,7 +202,7 @@ def _equation(model: AdditiveModel) -> str:
         feature = encoder.features[encoder.names.index(component.parts[0])]
         number = feature.number if feature.value_kind == "number" else None
         is_alone = sum(feature.name in term.parts for term in model.described) == 1
-        if component.slope is None or number is None or number.missing_share or not is_alone:
+        if component.slope is None or number is None or number.n_flags or not is_alone:
             pieces.append(f" + {component.name}")
             continue
         mean = float(model.terms.raw_means[model.described.index(component)])

@@ -95,12 +95,13 @@ def main_effect(model: AdditiveModel, grid: pd.DataFrame) -> Array:
     return model.term_values(engine, rows, purify=True)[places].sum(axis=0)
 
 
-def _grid(model: AdditiveModel, found: Found) -> tuple[grids.Grid, list[Array]]:
-    """Return also, for each term, the nearest point of its own grid to each of these."""
-    own = [grids.term_grid(model, place) for place in found.places]
+def _grid(model: AdditiveModel, found: Found, all_levels: bool) -> tuple[grids.Grid, list[Array]]:
+    """Return also, for each term, the nearest point of its own grid to each of these, or -1."""
     if not any(map(model.encoder.is_split, found.names)):
-        return own[0], [np.arange(len(own[0].x))]
-    values, nearest = grids.dated_grid(model, found.names), []
+        grid, places = grids.placed_grid(model, found.places[0], all_levels)
+        return grid, [places]
+    own = [grids.term_grid(model, place) for place in found.places]
+    values, nearest = grids.dated_grid(model, found.names, all_levels), []
     x, has_data = grids.encoded(model, values), np.ones(len(values), bool)
     scale = np.where(model.encoder.layout.is_level, grids.TIE_BREAK, 1.0)
     for grid in own:
@@ -113,24 +114,31 @@ def _grid(model: AdditiveModel, found: Found) -> tuple[grids.Grid, list[Array]]:
 
 
 def term_table(
-    model: AdditiveModel, key: TermKey, purify: bool = True, units: bool = False
+    model: AdditiveModel,
+    key: TermKey,
+    purify: bool = True,
+    units: bool = False,
+    all_levels: bool = False,
 ) -> pd.DataFrame:
     found = find_terms(model, key, purify)
-    return _table(model, found.places, _grid(model, found)[0], purify, units)
+    return _table(model, found.places, _grid(model, found, all_levels)[0], purify, units)
 
 
-def banded_table(model: AdditiveModel, key: TermKey, purify: bool = True) -> pd.DataFrame:
+def banded_table(
+    model: AdditiveModel, key: TermKey, purify: bool = True, all_levels: bool = False
+) -> pd.DataFrame:
     """Add the band's ends, or NaN where they are not known. In a sum of a date's parts, their
     errors count as independent."""
     found = find_terms(model, key, purify)
-    grid, nearest = _grid(model, found)
+    grid, nearest = _grid(model, found, all_levels)
     table, errors = _table(model, found.places, grid, purify), np.full(len(grid.x), np.nan)
     parts = {part for place in found.places for part in model.described[place].parts}
     touching = sum(not parts.isdisjoint(term.parts) for term in model.described)
     own = [_standard_errors(model, place) for place in found.places]
     if purify or touching == len(found.places):
         errors = np.linalg.norm(
-            [e.astype(float)[at] for e, at in zip(own, nearest, strict=True)], axis=0
+            [np.append(e.astype(float), np.nan)[at] for e, at in zip(own, nearest, strict=True)],
+            axis=0,
         )
     reach = BAND_REACH * model.encoder.target.scale.spread * errors
     effect = table.iloc[:, len(found.names)].to_numpy()

@@ -1,6 +1,7 @@
 """Pictures of one feature's effect."""
 
 import math
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from prada_fast.data.features.base import CELLS, Feature
 from prada_fast.data.table import as_table
 from prada_fast.errors import InputError
 from prada_fast.interpret.additive import AdditiveModel, ModelLike, as_model
+from prada_fast.interpret.axis import Axis
 from prada_fast.interpret.components import term_name
 from prada_fast.interpret.scales import ratio_name
 from prada_fast.interpret.tables import TermKey, find_terms, marginal_effect, term_table
@@ -20,6 +22,7 @@ from prada_fast.report import style
 from prada_fast.report.style import ACCENT, FAINT
 
 CALENDAR_DAYS = -719_162, 2_932_896  # matplotlib draws only the years 1 to 9999
+CODE_DASHES = "--", "-.", (0, (8, 2)), (0, (3, 1, 1, 1, 1, 1))
 MAX_BOLD_TURNS = 40  # a thick line with more would be a blot
 
 
@@ -75,7 +78,7 @@ def draw_effect(ax: Axes, model: AdditiveModel, tables: list[pd.DataFrame]) -> A
     handles = draw(ax, model, place, tables[0].iloc[:, 0], curves)
     if model.has_many_classes:
         names = [own.class_label for own in model.by_output]
-        style.legend(ax, handles, [*names, "when missing"][: len(handles)])
+        style.legend(ax, handles, names + [own.get_label() for own in handles[len(names) :]])
     if ratio := ratio_name(model.encoder):
         style.ratio_axis(ax, "right" if draw is _draw_curve else "top", ratio)
     return ax
@@ -86,40 +89,76 @@ def _draw_curve(
 ) -> list[Any]:
     feature, axis = model.encoder.features[place], model.profile.axes[place]
     x, turns = feature.points_of(values), np.diff(np.diff(curves[0, 0]) > 0).sum()
+    number, is_code = feature.number, np.isin(x, axis.codes)
+    apart = [own.value for own in number.common] if number else []
+    is_apart = np.isin(x, apart)
+    on_curve, is_spike = ~is_apart, is_apart & ~is_code
     ax.axhline(0, color=FAINT, linewidth=0.8)
     marker, width = "o" if axis.discrete else "", 0.7 if turns > MAX_BOLD_TURNS else 1.8
-    handles, missing = [], []
+    handles, others = [], dict[str, Any]()
     # Classes often share a curve, so each is drawn thinner than the one beneath it.
     scales = np.geomspace(2.4, 0.6, len(curves)) if len(curves) > 1 else [1.0]
     for (effect, *band), colour, scale in zip(
         curves, style.class_colours(len(curves)), scales, strict=True
     ):
         if band:
-            ax.fill_between(x, band[0], band[1], color=colour, alpha=0.2, linewidth=0)
+            ax.fill_between(
+                x[on_curve],
+                *(end[on_curve] for end in band[:2]),
+                color=colour,
+                alpha=0.2,
+                linewidth=0,
+            )
         line: dict[str, Any] = {"markersize": 1.7 + 1.8 * scale, "linewidth": width * scale}
-        handles += ax.plot(x, effect, color=colour, marker=marker, **line)
+        handles += ax.plot(x[on_curve], effect[on_curve], color=colour, marker=marker, **line)
+        if is_spike.any():
+            ax.scatter(x[is_spike], effect[is_spike], 25 * scale, color=colour, zorder=3)
+        if band and is_spike.any():
+            ax.vlines(x[is_spike], band[0][is_spike], band[1][is_spike], color=colour, alpha=0.4)
+        for place_of_code, dashes in zip(np.flatnonzero(is_code), cycle(CODE_DASHES)):
+            name = f"when {x[place_of_code]:.10g}"
+            pen = colour if len(curves) > 1 else ACCENT
+            drawn = ax.axhline(effect[place_of_code], color=pen, linestyle=dashes, label=name)
+            others.setdefault(name, drawn)
         if np.isnan(x[-1]):
             pen = colour if len(curves) > 1 else ACCENT
-            missing.append(ax.axhline(effect[-1], color=pen, linestyle=":", label="when missing"))
-    if missing:
+            drawn = ax.axhline(effect[-1], color=pen, linestyle=":", label="when missing")
+            others.setdefault("when missing", drawn)
+    if others:
         ax.legend(frameon=False, fontsize="small")
-    dress_number_axis(ax, "x", feature, axis.centers)
+    dress_number_axis(ax, "x", feature, axis.centers[axis.is_real])
     if feature.value_kind == "date":
         ax.set_xlim(*np.clip(ax.get_xlim(), *CALENDAR_DAYS))
     # The data's density, in a strip of its own under the curve.
     low, high = ax.get_ylim()
     ax.set_ylim(low - 0.17 * (high - low), high)
-    heights, strip = 0.13 * axis.shares / axis.shares.max(), ax.get_xaxis_transform()
-    if axis.discrete:
-        ax.vlines(axis.centers, 0, heights, color=FAINT, linewidth=5, transform=strip)
-    else:
-        edges = cell_edges(axis.centers).clip(np.nanmin(x), np.nanmax(x))
+    _draw_density(ax, axis, apart, x[~is_code])
+    ax.yaxis.set_major_formatter(style.number_format())
+    style.label(ax, str(values.name), f"effect on {model.score_name}")
+    return handles + list(others.values())
+
+
+def _draw_density(ax: Axes, axis: Axis, apart: list[float], x: Array) -> None:
+    """A value with an effect of its own gets a bar, and other common ones join their cell."""
+    centers, shares, strip = (
+        axis.centers[axis.is_real],
+        axis.shares[axis.is_real],
+        ax.get_xaxis_transform(),
+    )
+    is_bar = np.isin(centers, apart) | axis.discrete
+    if not axis.discrete:
+        cells = centers[~np.isin(centers, axis.common)]
+        edges = cell_edges(cells).clip(np.nanmin(x), np.nanmax(x))
+        places = np.searchsorted(edges[1:-1], centers[~is_bar])
+        heights = np.bincount(places, shares[~is_bar], len(cells))
+        heights[[0, -1]] *= 1 + (cells[[0, -1]] == edges[[0, -1]])  # half a cell at an end
+        heights *= 0.13 / (heights.max() or 1.0)
         ax.fill_between(
             edges, 0, [*heights, 0], step="post", color=FAINT, linewidth=0, transform=strip
         )
-    ax.yaxis.set_major_formatter(style.number_format())
-    style.label(ax, str(values.name), f"effect on {model.score_name}")
-    return handles + missing[:1]
+    if is_bar.any():
+        heights = 0.13 * shares[is_bar] / shares.max()
+        ax.vlines(centers[is_bar], 0, heights, color=FAINT, linewidth=5, transform=strip)
 
 
 def _draw_levels(
@@ -183,9 +222,10 @@ def plot_units(
     if len(found.names) > 1 or not feature.number:
         raise InputError(f"{title} is not a curve of one number")
     ax, table = style.axis_or_new(ax), term_table(model, term, purify=False, units=True)
+    x = feature.points_of(table.iloc[:, 0])
+    on_curve = ~np.isin(x, [own.value for own in feature.number.common])
     for number, (name, values) in enumerate(table.iloc[:, 2:].items(), start=1):
-        x = feature.points_of(table.iloc[:, 0])
-        ax.plot(x, values, "--", color=f"C{number}", linewidth=1, label=name)
+        ax.plot(x[on_curve], values[on_curve], "--", color=f"C{number}", linewidth=1, label=name)
     draw_effect(ax, model, [table.iloc[:, :2]])
     if table.shape[1] <= 10:
         ax.legend(frameon=False, fontsize="small")

@@ -17,17 +17,22 @@ from prada_fast.report import style
 from prada_fast.report.curves import cell_edges, dress_number_axis
 
 NO_DATA = "#d9dce0"  # grey, since white is an effect of zero
-MAX_CLASS_PANELS = 4
+MAX_PANELS = 4
 
 
 def draw_interaction(ax: Axes, model: AdditiveModel, table: pd.DataFrame) -> Axes:
     """`table` is a term's, with its features in plotted order."""
     names = list(table.columns[:-2])
     places = [model.encoder.names.index(name) for name in names]
-    shape = *(len(model.profile.axes[place].centers) for place in places[:2]), -1
+    shape = *(len(model.profile.axes[place].cells) for place in places[:2]), -1
     effect = np.where(table.iloc[:, -1], table.iloc[:, -2], np.nan).reshape(shape)
-    panels = [ax] if len(names) == 2 else _panels(ax, effect.shape[2])
-    for number, panel in enumerate(panels):
+    count = effect.shape[2]
+    shown = np.linspace(0, count - 1, min(count, MAX_PANELS)).round().astype(int)
+    panels = [ax] if len(names) == 2 else _panels(ax, len(shown))
+    if len(shown) < count:
+        remark = f"{len(shown)} of {count} slices"
+        ax.text(1, 1, remark, fontsize="x-small", ha="right", va="top", transform=ax.transAxes)
+    for number, panel in zip(shown, panels, strict=True):
         ticks = 4 if len(panels) > 1 else 6
         mesh = _heat_map(panel, model, places[:2], effect[:, :, number], _reach(effect), ticks)
         if len(names) > 2:
@@ -44,10 +49,10 @@ def draw_pair_by_class(ax: Axes, model: AdditiveModel, term: TermKey, purify: bo
     """Show the classes in which the pair is largest."""
     place = find_terms(model, term).places[0]
     ranked = sorted(model.by_output, key=lambda own: -own.terms.variances[place])
-    shown = [own for own in model.by_output if own in ranked[:MAX_CLASS_PANELS]]
+    shown = [own for own in model.by_output if own in ranked[:MAX_PANELS]]
     tables = [term_table(own, term, purify) for own in shown]
     places = [model.encoder.names.index(name) for name in tables[0].columns[:2]]
-    shape = [len(model.profile.axes[place].centers) for place in places]
+    shape = [len(model.profile.axes[place].cells) for place in places]
     effects = np.array(
         [np.where(t.iloc[:, -1], t.iloc[:, -2], np.nan).reshape(shape) for t in tables]
     )
@@ -95,13 +100,15 @@ def _panels(ax: Axes, count: int) -> list[Axes]:
 
 def _fixed_at(model: AdditiveModel, place: int, value: Any) -> str:
     feature = model.encoder.features[place]
-    if feature.value_kind == "date":
+    if pd.isna(value):
+        value = "(missing)"
+    elif feature.value_kind == "date":
         value = value.date()
     elif feature.ticks():
         value = feature.spelled(value)
     elif feature.number:
         value = f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
-    return f"{style.wrapped(feature.name, 30, 1)} = {'(missing)' if pd.isna(value) else value}"
+    return f"{style.wrapped(feature.name, 30, 1)} = {value}"
 
 
 def _heat_map(
@@ -109,8 +116,12 @@ def _heat_map(
 ) -> Any:
     edges, remarks = [], ["", ""]
     features = [model.encoder.features[place] for place in places]
+    # Codes and missing numbers have no place along an axis.
+    effect = effect[
+        np.ix_(*(np.flatnonzero(model.profile.axes[place].is_real) for place in places))
+    ]
     for which, place, feature in zip("xy", places, features, strict=True):
-        centers = model.profile.axes[place].centers
+        centers = model.profile.axes[place].centers[model.profile.axes[place].is_real]
         if number := feature.number:
             dress_number_axis(ax, which, feature, centers, ticks)
             margin = np.inf if model.profile.axes[place].discrete and not number.warp else 0

@@ -1,6 +1,7 @@
 """The model in plain sentences. They are text, and the page escapes them."""
 
 import numpy as np
+import pandas as pd
 
 from prada_fast.data.features.base import Feature
 from prada_fast.interpret import tables
@@ -160,6 +161,16 @@ def _effect(model: AdditiveModel, term: Component) -> str:
         span = _span(model, np.ptp(effect))
         at = "for" if model.profile.axes[place].discrete else "around"
         return f"Highest {at} {top} and lowest {at} {bottom}; they differ by {span}."
+    apart = [own.value for own in feature.number.common] if feature.number else []
+    is_apart = np.isin(feature.points_of(values), apart)
+    sentences = [_curve(model, term, values[~is_apart], effect[~is_apart])]
+    for value, own in zip(values[is_apart], effect[is_apart], strict=True):
+        sentences.append(f"At exactly {value:.10g}, the effect is {amount(own)}.")
+    return " ".join(sentences)
+
+
+def _curve(model: AdditiveModel, term: Component, values: pd.Series, effect: Array) -> str:
+    feature = model.encoder.features[place := model.encoder.names.index(name := term.parts[0])]
     if term.slope is not None and sum(name in other.parts for other in model.described) == 1:
         step = "day" if values.dtype.kind == "M" else f"unit of {name}"
         way = "more" if term.slope > 0 else "less"
@@ -170,7 +181,9 @@ def _effect(model: AdditiveModel, term: Component) -> str:
     # A date that is one feature may go through many cycles, and has no one shape.
     if (values.dtype.kind == "M" and name == feature.column) or len(axis.centers) < 2:
         return f"It varies over a span of {_span(model, np.ptp(effect))}."
-    reached = np.cumsum(axis.shares) / axis.shares.sum()
+    apart = [own.value for own in feature.number.common] if feature.number else []
+    shares = axis.shares * ~np.isin(axis.centers, apart)
+    reached = np.cumsum(shares) / shares.sum()
     low, high = axis.centers[np.searchsorted(reached, [TRIMMED, 1 - TRIMMED])]
     points = feature.points_of(values)
     common = (low <= points) & (points <= high) if low < high else ~np.isnan(points)

@@ -119,6 +119,11 @@ def _to_format_6(body: Json) -> Json:
     }
 
 
+# Its grids stay as they were, since the saved errors belong to their points.
+_PLAIN_AXIS: Json = {"has_missing": False, "is_whole": False, "points": ""}
+_PLAIN_AXIS |= dict.fromkeys(["sliced", "common", "codes", "quantiles"], ())
+
+
 def _to_format_7(body: Json) -> Json:
     """No term is required. A curve's contrast has no error, and needs rows for any interaction."""
     return body | {
@@ -126,8 +131,13 @@ def _to_format_7(body: Json) -> Json:
         "target": body["target"] | {"floor": None},
         "outliers": [],
         "constraints": body["constraints"] | {"required": []},
+        "features": [
+            old | {"common": []} if old["kind"] == "number" else old for old in body["features"]
+        ],
         "loadings": None,
         "line_covariances": [],
+        "axes": [old | _PLAIN_AXIS for old in body["axes"]],
+        "sites": [],
         "backgrounds": {"bins": [], "histograms": []},
     }
 

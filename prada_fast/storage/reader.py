@@ -23,7 +23,7 @@ from prada_fast.interpret.baseline import Baseline
 from prada_fast.interpret.cancelling import CancellingGroup, JointEffect
 from prada_fast.interpret.evaluation import Evaluation
 from prada_fast.interpret.grids import grid_size
-from prada_fast.interpret.profile import Axis, Profile
+from prada_fast.interpret.profile import Profile
 from prada_fast.interpret.purification import Terms
 from prada_fast.interpret.uncertainty.deferred import Deferred, Uncertainty
 from prada_fast.interpret.uncertainty.noise import Noise
@@ -32,6 +32,7 @@ from prada_fast.storage import schema
 from prada_fast.storage.estimates import backgrounds_from_schema, covariances_from_schema
 from prada_fast.storage.kinds import FEATURES, alike, check_date_parts
 from prada_fast.storage.networks import NetworkReader, from_bytes
+from prada_fast.storage.profiles import profile_from_schema
 from prada_fast.storage.schema import require
 from prada_fast.storage.settings import restored_settings
 from prada_fast.storage.targets import target_from_schema
@@ -191,14 +192,7 @@ def _group(entry: schema.CancellingGroup, terms: Terms, profile: Profile) -> Can
 
 
 def _profile(file: schema.Model, encoder: Encoder, all_terms: list[Terms]) -> Profile:
-    profile = Profile({}, {})
-    for axis in file.axes:
-        cells = _floats(axis.centers), _floats(axis.shares, len(axis.centers))
-        profile.axes[_index(axis.feature, len(encoder.features))] = Axis(*cells, axis.discrete)
-    for entry in file.occupied:
-        shape = profile.shape(features := tuple(entry.features), encoder)
-        bits = np.unpackbits(np.frombuffer(bytes.fromhex(entry.bits), np.uint8))
-        profile.occupied[features] = bits[: math.prod(shape)].reshape(shape).astype(bool)
+    profile = profile_from_schema(file, encoder)
     for features in {c for terms in all_terms for c in terms.feature_sets(encoder.layout)}:
         known = features in profile.occupied if len(features) > 1 else features[0] in profile.axes
         require(known, "a component has no profile")

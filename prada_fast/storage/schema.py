@@ -10,7 +10,6 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from msgspec import Meta, Struct
 
-from prada_fast.data.features.base import MAX_DISTINCT
 from prada_fast.data.features.categories import MAX_FLAGS
 from prada_fast.data.limits import MAX_CLASSES
 from prada_fast.errors import InputError
@@ -68,8 +67,14 @@ class Coding(Struct):
         require(self.low < self.high if self.warp else self.low <= self.high, "a range is reversed")
 
 
+class CommonValue(Struct):
+    value: Finite
+    share: Finite
+    reach: Variance
+
+
 class Number(Coding, tag_field="kind", tag="number"):
-    pass
+    common: Annotated[list[CommonValue], Meta(max_length=MAX_FLAGS)]
 
 
 class Cyclic(Coding, tag_field="kind", tag="cyclic"):
@@ -281,9 +286,21 @@ class Knots(Struct):
 
 class Axis(Struct):
     feature: Index
-    centers: Annotated[list[Finite], Meta(min_length=1, max_length=MAX_DISTINCT)]
+    centers: Annotated[list[Finite], Meta(min_length=1, max_length=64)]
     shares: list[Finite]
     discrete: bool
+    has_missing: bool
+    sliced: list[Index]
+    is_whole: bool
+    common: list[Finite]
+    codes: list[Finite]
+    quantiles: list[Finite]
+    points: bytes  # float64
+
+
+class Sites(Struct):
+    features: tuple[Index, Index]
+    places: bytes  # float64, by site and feature
 
 
 class Occupied(Struct):
@@ -382,6 +399,7 @@ class Model(Struct):
     knots: list[Knots]
     axes: list[Axis]
     occupied: list[Occupied]
+    sites: list[Sites]
     baselines: list[Network]
     baseline_offsets: list[list[Finite]] | None  # by output and site
     evaluation: Evaluation | None

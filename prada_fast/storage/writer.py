@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.cancelling import JointEffect
 from prada_fast.interpret.purification import Terms
@@ -11,6 +9,7 @@ from prada_fast.storage import schema
 from prada_fast.storage.estimates import backgrounds_to_schema
 from prada_fast.storage.kinds import FEATURES, alike, kind_in
 from prada_fast.storage.networks import NetworkWriter, as_bytes
+from prada_fast.storage.profiles import axes_to_schema, occupied_to_schema, sites_to_schema
 from prada_fast.storage.targets import target_to_schema
 from prada_fast.terms.term import CurvePart
 
@@ -42,14 +41,9 @@ def to_schema(model: AdditiveModel, settings: dict[str, Any]) -> schema.Model:
         sizes=sizes,
         chosen=model.chosen,
         knots=list(knots.values()),
-        axes=[
-            schema.Axis(feature, axis.centers.tolist(), axis.shares.tolist(), axis.discrete)
-            for feature, axis in profile.axes.items()
-        ],
-        occupied=[
-            schema.Occupied(list(features), np.packbits(cells).tobytes().hex())
-            for features, cells in profile.occupied.items()
-        ],
+        axes=axes_to_schema(profile),
+        occupied=occupied_to_schema(profile),
+        sites=sites_to_schema(profile),
         baselines=baselines,
         baseline_offsets=None if (offsets := model.baseline.offsets) is None else offsets.tolist(),
         evaluation=alike(model.evaluation, schema.Evaluation | None),

@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
-import numpy as np
 import pandas as pd
 
 from prada_fast.data.features.language import Language
@@ -15,25 +14,14 @@ from prada_fast.data.values import Kind, as_numbers
 from prada_fast.network import Array
 from prada_fast.text import amount
 
-CELLS, MAX_DISTINCT = 30, 32  # along one side of a picture
+CELLS = 30  # along one side of a picture
 
 
 class Binning(NamedTuple):
-    """A column cut up for pictures. A point is a number, a day since 1970, or a level's place."""
+    """A column of labels cut up for pictures."""
 
-    centers: Array
+    centers: Array  # levels' places
     of_row: Array  # -1 for a row in no cell
-    discrete: bool  # the rows hold only the centres themselves
-
-    @classmethod
-    def of_numbers(cls, values: Array, even_centers: Array) -> Self:
-        """A few distinct values are their own centres."""
-        present = values[~np.isnan(values)]
-        if len(distinct := np.unique(present[: 10 * MAX_DISTINCT])) <= MAX_DISTINCT:
-            distinct = np.unique(present)
-        centers = distinct if (discrete := len(distinct) <= MAX_DISTINCT) else even_centers
-        cells = np.searchsorted(centers[1:] / 2 + centers[:-1] / 2, values)
-        return cls(centers, np.where(np.isnan(values), -1, cells), discrete)
 
 
 class Feature(ABC):
@@ -46,6 +34,7 @@ class Feature(ABC):
     parameter: ClassVar[str | None] = None  # the estimator's that names it, if it is no predictor
     knows_targets: ClassVar[bool] = False  # whether its encoding was learnt from them
     is_yearly: ClassVar[bool] = False  # whether it is a date's season
+    follows_rows: ClassVar[bool] = False  # whether its curve's points lie where the rows do
     is_ordered: ClassVar[bool] = True  # whether neighbouring cells are alike
 
     @property
@@ -122,7 +111,17 @@ class Feature(ABC):
     def detail(self) -> str:
         return ""
 
+    def placed(self, column: Column) -> Array:
+        """From values to the points that they are drawn at, for a feature that has a `number`.
+        A point is a number or a day since 1970."""
+        return self.points_of(column)
+
+    def centers(self, is_whole: bool) -> Array:
+        """Return about `CELLS` points from end to end, for a feature that has a `number`."""
+        raise NotImplementedError(f"{self.name!r} has no number")
+
     def cells(self, column: Column) -> Binning:
+        """For a feature that has no `number`."""
         raise NotImplementedError(f"no term reads {self.name!r}")
 
     def grid(self, count: int, every_cycle: bool = False) -> Array:

@@ -8,7 +8,6 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from prada_fast.data.features.base import Binning
 from prada_fast.data.features.cycles import CyclicFeature
 from prada_fast.data.features.language import Language
 from prada_fast.data.features.numbers import NumberFeature
@@ -49,6 +48,7 @@ class CalendarFeature(NumberFeature):
     suffix: ClassVar[str]  # of its name
     part: ClassVar[str]  # for `date_part`
     days: ClassVar[int]  # the length of its cycle
+    follows_rows = False
 
     source: str = ""  # the column's name
     zone: str | None = None
@@ -90,10 +90,9 @@ class SeasonFeature(CalendarFeature, CyclicFeature):
         found = super().learn(name, dates, weight)
         return found and found._on_circle(1.0, 367.0)
 
-    def cells(self, column: Column) -> Binning:
-        """With 28, nearly all have equally many days, and so draw no stripes."""
-        centers = self.spaced((np.arange(28) + 0.5) / 28)
-        return Binning.of_numbers(as_numbers(column, self.name), centers)
+    def centers(self, is_whole: bool) -> Array:
+        """With 28 steps, nearly all have equally many days, and so draw no stripes."""
+        return np.linspace(1, 366, 29).round()
 
     def grid(self, count: int, every_cycle: bool = False) -> Array:
         return np.arange(self.low, self.high)
@@ -138,8 +137,8 @@ class HourFeature(CalendarFeature, CyclicFeature):
         found = super().learn(name, dates, weight)
         return found and found._on_circle(0.0, 24.0)
 
-    def cells(self, column: Column) -> Binning:
-        return Binning.of_numbers(as_numbers(column, self.name), np.arange(24) + 0.5)
+    def centers(self, is_whole: bool) -> Array:
+        return np.arange(25.0)
 
     def ticks(self) -> dict[float, str]:
         return {hour: f"{hour:02d}:00" for hour in range(0, 24, 4)}

@@ -81,4 +81,4 @@ class CategoryFeature(LevelFeature):
         return super().detail() + f", {rare} too rare to tell from the average" * bool(rare)
 
     def cells(self, column: Column) -> Binning:
-        return Binning(np.arange(len(self.levels)), self.codes(column), discrete=True)
+        return Binning(np.arange(len(self.levels)), self.codes(column))

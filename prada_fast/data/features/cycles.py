@@ -6,11 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from prada_fast.data.features.base import Binning
 from prada_fast.data.features.language import Language
 from prada_fast.data.features.layout import FLAG_SCALE, Role
+from prada_fast.data.features.number_coding import share_missing
 from prada_fast.data.features.numbers import NumberFeature
-from prada_fast.data.features.scale import Scale
+from prada_fast.data.features.scale import Scale, median
 from prada_fast.data.notices import DataWarning
 from prada_fast.data.table import Column
 from prada_fast.data.values import as_numbers
@@ -26,17 +26,22 @@ class CyclicFeature(NumberFeature):
     heading = "Cycles"
 
     @classmethod
-    def between(cls, name: str, values: Array, start: float, end: float) -> Self:
-        known = values[~np.isnan(values)]
+    def between(
+        cls, name: str, values: Array, start: float, end: float, weight: Array | None = None
+    ) -> Self:
+        known = values[is_known := ~np.isnan(values)]
         if len(outside := known[(known < start) | (known > end)]):
             message = (
                 f"{name!r} has values outside its cycle from {start:g} to {end:g}, such as "
                 f"{outside[0]:g}; they are wrapped round"
             )
             warnings.warn(DataWarning(message, name), stacklevel=2)
-        fill = float(np.median(start + (known - start) % (end - start))) if len(known) else start
+        wrapped = start + (known - start) % (end - start)
+        fill = (
+            median(wrapped, None if weight is None else weight[is_known]) if len(known) else start
+        )
         angle = Scale(start, (end - start) / math.tau)
-        return cls(name, start, end, angle, fill, 1 - len(known) / len(values))
+        return cls(name, start, end, angle, fill, share_missing(values, weight))
 
     @property
     def roles(self) -> list[Role]:
@@ -72,8 +77,8 @@ class CyclicFeature(NumberFeature):
     def bins(self, column: Column) -> Array:
         return super().bins(self._wrapped(as_numbers(column, self.name)))
 
-    def cells(self, column: Column) -> Binning:
-        return super().cells(self._wrapped(as_numbers(column, self.name)))
+    def placed(self, column: Column) -> Array:
+        return self._wrapped(as_numbers(column, self.name))
 
     def detail(self) -> str:
         return ", ".join(filter(None, [f"{self.low:g} to {self.high:g}", super().detail()]))

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from prada_fast.data.features.base import CELLS, Binning, Feature
+from prada_fast.data.features.base import CELLS, Feature
 from prada_fast.data.features.calendar import CALENDAR, MIN_CYCLES, date_part, zone_at
 from prada_fast.data.features.language import Language
 from prada_fast.data.features.layout import Role
@@ -83,12 +83,13 @@ class DateFeature(Feature):
     def detail(self) -> str:
         return self.number.detail()
 
-    def cells(self, column: Column) -> Binning:
-        centers, low = self.number.spaced((np.arange(CELLS) + 0.5) / CELLS), self.number.low
-        # Keep to one weekday, or else one hour, so that the calendar draws no stripes.
-        if period := next((days for days in (7, 1) if centers[1] - centers[0] >= days), None):
-            centers = low + np.floor((centers - low) / period) * period
-        return Binning.of_numbers(self.points_of(column).clip(low, self.number.high), centers)
+    def placed(self, column: Column) -> Array:
+        return self.points_of(column).clip(self.number.low, self.number.high)
+
+    def centers(self, is_whole: bool) -> Array:
+        """Fewer than a number has, so that time gives a triple's slices."""
+        points, low = self.grid(CELLS - 1), self.number.low
+        return np.unique(low + np.round(points - low)) if self.is_daily else points
 
     def grid(self, count: int, every_cycle: bool = False) -> Array:
         points = self.number.spaced(np.linspace(0, 1, CYCLE_POINTS if every_cycle else count))

@@ -25,6 +25,7 @@ from prada_fast.data.features.exposure import ExposureFeature, OffsetFeature
 from prada_fast.data.features.groups import GroupFeature
 from prada_fast.data.features.levels import sorted_levels
 from prada_fast.data.features.numbers import NumberFeature
+from prada_fast.data.features.plain_curves import with_plain_curves
 from prada_fast.data.features.required import RequiredTerms, required_terms
 from prada_fast.data.features.runs import RunFeature
 from prada_fast.data.features.scale import Scale
@@ -100,7 +101,7 @@ def learn_encoder(
     features: list[Feature] = []
     for name, column in zip(table.names, table.columns, strict=True):
         if name in cycles:
-            features.append(_learn_cycle(name, column, roles.get(name), *cycles[name]))
+            features.append(_learn_cycle(name, column, roles.get(name), weight, *cycles[name]))
         elif roles.get(name) == "exposure":
             features.append(ExposureFeature.fit(name, column, weight, examples.position))
         elif roles.get(name) == "offset":
@@ -120,6 +121,9 @@ def learn_encoder(
     if not options.standardize and target.loss.link_name == "identity":
         target = replace(target, scale=Scale())
     constraints = replace(constraints, required=required_terms(options.terms, features))
+    features = with_plain_curves(
+        features, constraints, table, weight, options.standardize, options.robust
+    )
     encoder = Encoder(features, table.named, target, constraints)
     x = encoder.encode(table)
     for position, scores in out_of_fold.items():
@@ -178,13 +182,15 @@ def _constraints(
     return Constraints(up, down, interaction_groups(groups, features))
 
 
-def _learn_cycle(name: str, column: Column, role: str | None, start: float, end: float) -> Feature:
+def _learn_cycle(
+    name: str, column: Column, role: str | None, weight: Array | None, start: float, end: float
+) -> Feature:
     if role:
         raise InputError(f"{name!r} cannot be both {role} and cyclic")
     if (kind := kind_of(column)) != "number":
         advice = "; its cycles are found without asking" * (kind == "date")
         raise InputError(f"cyclic needs numbers, but {name!r} is a {kind}{advice}")
-    return CyclicFeature.between(name, as_numbers(column, name), start, end)
+    return CyclicFeature.between(name, as_numbers(column, name), start, end, weight)
 
 
 def _learn_column(

@@ -1,15 +1,16 @@
 """Encodes a number, for the features that are one or are made of several."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
 
+from prada_fast.data.features.common_values import CommonValue, common_values
 from prada_fast.data.features.language import Language
 from prada_fast.data.features.layout import FLAG_SCALE, Role
 from prada_fast.data.features.outliers import tamed
-from prada_fast.data.features.scale import Scale
+from prada_fast.data.features.scale import Scale, median
 from prada_fast.data.features.warp import Warp
 from prada_fast.data.notices import DataWarning
 from prada_fast.network import Array
@@ -17,17 +18,27 @@ from prada_fast.network import Array
 MARGIN = 0.1  # inputs are clamped this share of the training range outside that range
 
 
+def share_missing(values: Array, weight: Array | None) -> float:
+    """Of the weight. Rounding does not make it 0 or 1, which mean never and always."""
+    missing = np.isnan(values)
+    if missing.all() or not missing.any():
+        return float(missing.any())
+    return float(np.clip(np.average(missing, weights=weight), 1e-12, 1 - 1e-12))
+
+
 @dataclass(frozen=True)
 class NumberCoding:
-    """The scaled value (unless constant), its warp (if skewed) and a flag (if ever missing)."""
+    """The scaled value (unless constant), its warp (if skewed), a flag for each common value, and a
+    flag for missing (if it ever was). A common value outside the range is a code."""
 
     name: str
     low: float
     high: float
     scale: Scale
-    fill: float  # stands in for a missing value
+    fill: float  # stands in for a missing value, and for a code
     missing_share: float
     warp: Warp | None = None
+    common: list[CommonValue] = field(default_factory=list)
 
     @classmethod
     def fit(
@@ -38,25 +49,52 @@ class NumberCoding:
         standardize: bool = True,
         robust: bool = False,
         draws_in: bool = True,
+        only_codes: bool = False,
     ) -> Self:
-        """A robust coding draws in wild values, and warps a long tail."""
-        known = ~np.isnan(values)
-        if not known.any():
+        """A robust coding sets common values apart, draws in wild ones, and warps a long tail."""
+        is_real = ~np.isnan(values)
+        if not is_real.any():
             return cls(name, low=0.0, high=0.0, scale=Scale(), fill=0.0, missing_share=1.0)
-        missing_share = 1 - float(known.mean())
-        if missing_share:
-            values, weight = values[known], None if weight is None else weight[known]
+        missing_share = share_missing(values, weight)
+        codes, spikes = common_values(values, weight, only_codes) if robust else ([], [])
+        for code in codes:
+            is_real &= ~code.matches(values)
+        if not is_real.all():
+            values, weight = values[is_real], None if weight is None else weight[is_real]
         values = tamed(values, name) if robust and draws_in else values
         low, high = float(values.min()), float(values.max())
         scale = Scale.fit(values, weight) if standardize else Scale()
-        warped = Warp.fit(values) if robust and low < high else None
-        fill = float(np.median(values))
-        return cls(name, low, high, scale, fill=fill, missing_share=missing_share, warp=warped)
+        warp = Warp.fit(values) if robust and low < high else None
+        common = sorted(codes + spikes, key=lambda own: own.value)
+        return cls(name, low, high, scale, median(values, weight), missing_share, warp, common)
+
+    @property
+    def codes(self) -> list[CommonValue]:
+        return [own for own in self.common if not self.low <= own.value <= self.high]
+
+    def is_code(self, values: Array) -> Array:
+        found = np.zeros(len(values), bool)
+        for code in self.codes:
+            found |= code.matches(values)
+        return found
+
+    def filled(self, values: Array) -> Array:
+        """Return the values that the curve reads."""
+        is_unknown = np.isnan(values) | self.is_code(values)
+        return np.where(is_unknown, self.fill, values) if is_unknown.any() else values
+
+    def is_far(self, values: Array) -> Array:
+        """Whether the curve is held level there."""
+        return ((values < self.bounds[0]) | (values > self.bounds[1])) & ~self.is_code(values)
+
+    @property
+    def n_flags(self) -> int:
+        return len(self.common) + (0 < self.missing_share < 1)
 
     @property
     def roles(self) -> list[Role]:
         values = [Role.LINE, Role.CURVE] if self.warp else [Role.NUMBER] * (self.low < self.high)
-        return values + [Role.FLAG] * (0 < self.missing_share < 1)
+        return values + [Role.FLAG] * self.n_flags
 
     @property
     def n_rising(self) -> int | None:
@@ -76,22 +114,34 @@ class NumberCoding:
             warnings.warn(DataWarning(message, name), stacklevel=3)
 
     def encode_values(self, values: Array) -> list[Array]:
-        missing = np.isnan(values)
-        values = self.clamp(np.where(missing, self.fill, values) if missing.any() else values)
-        columns = [self.scale.apply(values)] if self.low < self.high else []
+        missing, amounts = np.isnan(values), self.clamp(self.filled(values))
+        columns = [self.scale.apply(amounts)] if self.low < self.high else []
         if self.warp:  # a margin as wide as the long tail would be far out on the short side
-            columns.append(self.warp.apply(np.clip(values, self.low, self.high)))
+            columns.append(self.warp.apply(np.clip(amounts, self.low, self.high)))
+        for own in self.common:
+            matches = own.matches(np.where(missing, self.fill, values))
+            columns.append(FLAG_SCALE * (matches - own.share))
         if 0 < self.missing_share < 1:
             columns.append(FLAG_SCALE * (missing - self.missing_share))
         return columns
 
     def expressions_of(self, language: Language, values: Any) -> list[Any]:
         filled = language.filled(values, self.fill)
-        scaled = language.scaled(language.clipped(filled, *self.bounds), self.scale)
-        columns = [scaled] * (self.low < self.high)
+        filled = language.named(filled) if self.common else filled
+        matches = {own: own.expression(language, filled) for own in self.common}
+
+        def within(low: float, high: float) -> Any:
+            """Clipping takes a code to an end, from where its flag moves it to the stand-in."""
+            clipped = language.clipped(filled, low, high)
+            moves = [(self.fill - min(max(c.value, low), high), matches[c]) for c in self.codes]
+            return language.linear([(1.0, clipped), *moves]) if moves else clipped
+
+        columns = [language.scaled(within(*self.bounds), self.scale)] * (self.low < self.high)
         if warp := self.warp:
-            inner = language.scaled(language.clipped(filled, self.low, self.high), warp.inner)
+            inner = language.scaled(within(self.low, self.high), warp.inner)
             columns.append(language.scaled(language.apply("asinh", inner), warp.outer))
+        for own, flag in matches.items():
+            columns.append(language.linear([(FLAG_SCALE, flag)], -FLAG_SCALE * own.share))
         return columns + self.flag_expressions(language, values)
 
     def flag_expressions(self, language: Language, values: Any) -> list[Any]:
@@ -101,7 +151,12 @@ class NumberCoding:
         return [language.linear([flag], -FLAG_SCALE * self.missing_share)]
 
     def detail(self) -> str:
-        return f"{self.missing_share:.1%} missing" if self.missing_share else ""
+        parts = [f"{self.missing_share:.1%} missing"] * bool(self.missing_share)
+        for own in self.common:
+            parts.append(
+                f"{own.share:.1%} {'coded' if own in self.codes else 'at'} {own.value:.10g}"
+            )
+        return ", ".join(parts)
 
     def spaced(self, shares: Array) -> Array:
         """Map [0, 1] onto the training range, evenly on the scale that the units see."""

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from prada_fast.data.features.base import CELLS, Binning, Feature
+from prada_fast.data.features.base import CELLS, Feature
 from prada_fast.data.features.language import Language
 from prada_fast.data.features.number_coding import NumberCoding
 from prada_fast.data.features.shrinkage import bin_codes
@@ -15,6 +15,7 @@ from prada_fast.network import Array
 
 class NumberFeature(NumberCoding, Feature):
     heading, value_kind = "Numbers", "number"
+    follows_rows = True
 
     @property
     def number(self) -> NumberCoding:
@@ -38,19 +39,24 @@ class NumberFeature(NumberCoding, Feature):
         if self.warp:
             inside = (self.low <= values) & (values <= self.high)
             slopes.append(np.where(inside, self.warp.derivative(values), 0))
-        return slopes + [np.zeros(len(values))] * (0 < self.missing_share < 1)
+        return slopes + [np.zeros(len(values))] * self.n_flags
 
     def bins(self, column: Column) -> Array:
         return bin_codes(as_numbers(column, self.name))
 
-    def cells(self, column: Column) -> Binning:
-        values = as_numbers(column, self.name).clip(self.low, self.high)
-        count = self.high - self.low + 1
-        centers = self.spaced((np.arange(CELLS) + 0.5) / CELLS)
-        if self.warp is None and count < CELLS**2 and not (values % 1 > 0).any():
-            step = np.ceil(count / CELLS)  # equally many whole numbers in each cell draw no stripes
-            centers = np.minimum(self.low + np.arange(0, count, step) + (step - 1) / 2, self.high)
-        return Binning.of_numbers(values, centers)
+    def placed(self, column: Column) -> Array:
+        values = as_numbers(column, self.name)
+        points = values.clip(self.low, self.high)
+        for own in self.common:
+            points[own.matches(values)] = own.value
+        return points
+
+    def centers(self, is_whole: bool) -> Array:
+        points = np.r_[self.low, self.grid(CELLS)[1:-1], self.high]
+        if is_whole and self.warp is None and (span := self.high - self.low) < CELLS**2:
+            step = np.ceil(span / CELLS)  # equally many whole numbers in each cell draw no stripes
+            points = np.append(np.arange(self.low, self.high, step), self.high)
+        return np.unique(points.round() if is_whole else points)
 
     def grid(self, count: int, every_cycle: bool = False) -> Array:
         return self.spaced(np.linspace(0, 1, count))

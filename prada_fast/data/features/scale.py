@@ -10,6 +10,16 @@ from prada_fast.network import Array
 MIN_SPREAD = 1e-300  # so that its reciprocal is finite
 
 
+def median(values: Array, weight: Array | None) -> float:
+    """As if each value were repeated as often as its weight says."""
+    if weight is None:
+        return float(np.median(values))
+    order = np.argsort(values)
+    reached = np.cumsum(weight[order], dtype=float)
+    halves = reached[-1] / 2 * np.array([1 - 1e-9, 1 + 1e-9])
+    return float(np.sum(values[order[np.searchsorted(reached, halves)]] / 2))
+
+
 @dataclass(frozen=True)
 class Scale:
     """``(value - center) / spread``, worked out in float64."""

@@ -49,7 +49,7 @@ class ScoredFeature(LevelFeature):
         order = np.argsort(self.scores, kind="stable")
         shown = np.linspace(0, len(order) - 1, CELLS).round().astype(int)
         ranks = np.argsort(order)[self.codes(column)]
-        return Binning(order[shown], np.searchsorted((shown[1:] + shown[:-1]) / 2, ranks), True)
+        return Binning(order[shown], np.searchsorted((shown[1:] + shown[:-1]) / 2, ranks))
 
 
 def leading_contrast(codes: Array, partials: Array, weight: Array) -> Array:

@@ -52,8 +52,8 @@ class FarRows:
             column = with_missing(column if rows is None else column.take(rows), encoder.na_values)
             if (unit := encoder.conventions.units.get(name, "")) in SECONDS_IN:
                 column = in_unit(column, unit)
-            points, (low, high) = feature.points_of(column), number.bounds
-            if count := np.count_nonzero((points < low) | (points > high)):
+            points = feature.points_of(column)
+            if count := np.count_nonzero(number.is_far(points)):
                 self._counts[name] = self._counts.get(name, 0) + count * table.n_rows / len(points)
 
     def warn(self) -> None:

@@ -26,9 +26,9 @@ class Input:
 
     feature: int
     start: int
-    numbers: Array  # encoded columns: a value or a cosine and a sine, and then any missing flag
+    numbers: Array  # encoded columns: a value or a cosine and a sine, and then any flags
     is_angle: bool
-    has_missing: bool
+    has_flag: bool  # the last one's rows get a bin; another's lie in that of their value
     levels: int = 0  # of its code, with 0 for a level that is unseen or too rare
     code: int = -1  # the encoded column that holds the code, if there is one
     flags: Sequence[int] = ()  # or else those that the code is worked out from
@@ -60,7 +60,7 @@ class Inputs:
             if own.code >= 0:
                 narrow[own.code_at] = x[:, own.code]
             for code, flag in enumerate(own.flags, start=1):
-                narrow[own.code_at] += np.float32(code) * (x[:, flag] > 0)
+                narrow[own.code_at, x[:, flag] > 0] = code
         narrow[-1] = 0 if folds is None else folds
         return narrow.T
 
@@ -71,12 +71,13 @@ def _input(layout: Layout, feature: int, x: Array, start: int) -> Input:
     if len(own) > 1 and layout.is_flag[read].all():
         flags = own[layout.is_flag[own] & layout.for_units[own]].tolist()
         shares = [-float(x[:, flag].min()) / FLAG_SCALE for flag in flags]
-        if len(flags) > 1:
+        # A missing number may stand at a common value, and then has two flags.
+        if len(flags) > 1 and (x[:, flags] > 0).sum(axis=1).max() <= 1:
             return Input(feature, start, read[:0], False, False, len(flags) + 1, -1, flags, shares)
     is_angle = len(read) > 1 and bool(layout.is_angle[read[0]])
-    has_missing = len(read) > 1 and bool(layout.is_flag[read[-1]])
+    has_flag = len(read) > 1 and bool(layout.is_flag[read[-1]])
     code = next((c for c in own.tolist() if layout.levels.get(c, np.inf) <= budgets.GRID_CELLS), -1)
-    return Input(feature, start, read, is_angle, has_missing, layout.levels.get(code, 0), code)
+    return Input(feature, start, read, is_angle, has_flag, layout.levels.get(code, 0), code)
 
 
 class Axes:
@@ -112,7 +113,7 @@ class Axes:
         values = self._x[:, own.start]
         if own.is_angle:
             values = place_on_circle(values, self._x[:, own.start + 1])
-        if own.has_missing and (known := self._x[:, own.code_at - 1] <= 0).any():
+        if own.has_flag and (known := self._x[:, own.code_at - 1] <= 0).any():
             values = values[known]
         low = np.float32(values.min())
         scale = np.float32((SLOTS - 1) / max(float(values.max() - low), 1e-6))
@@ -120,7 +121,7 @@ class Axes:
         return float(low), float(scale), np.bincount(slots, minlength=SLOTS)
 
     def _of_number(self, feature: int, most: int) -> Axis:
-        """At most so many bins, a power of two. Missing values come after as many as that, so
+        """At most so many bins, a power of two. Flagged rows come after as many as that, so
         that merging neighbours leaves them apart."""
         own, (low, scale, counts) = self._inputs[feature], self._slots(feature)
         seen = np.flatnonzero(counts)
@@ -130,8 +131,8 @@ class Axes:
         bins = np.arange(len(seen)) if len(seen) <= most else (places * most).astype(int)
         bins = np.unique(bins, return_inverse=True)[1]
         nearest = np.searchsorted((seen[1:] + seen[:-1]) / 2, np.arange(SLOTS))
-        last = 1 << int(bins[-1]).bit_length() if own.has_missing else int(bins[-1])
+        last = 1 << int(bins[-1]).bit_length() if own.has_flag else int(bins[-1])
         sine = own.start + 1 if own.is_angle else -1
-        missing = own.code_at - 1 if own.has_missing else -1
+        missing = own.code_at - 1 if own.has_flag else -1
         bin_of = np.append(bins[nearest], last).astype(np.int32)
         return Axis(own.start, bin_of, last + 1, low, scale, sine, missing)
