@@ -152,7 +152,7 @@ def _draw_density(ax: Axes, axis: Axis, apart: list[float], x: Array) -> None:
         places = np.searchsorted(edges[1:-1], centers[~is_bar])
         heights = np.bincount(places, shares[~is_bar], len(cells))
         heights[[0, -1]] *= 1 + (cells[[0, -1]] == edges[[0, -1]])  # half a cell at an end
-        heights *= 0.13 / (heights.max() or 1.0)
+        heights = heights * 0.13 / (heights.max() or 1.0)
         ax.fill_between(
             edges, 0, [*heights, 0], step="post", color=FAINT, linewidth=0, transform=strip
         )

@@ -188,7 +188,7 @@ class TrainingData:
         order = rng.permutation(
             np.flatnonzero(self.sampled if self.shares is None else self.shares)
         )
-        layout = encoder.layout.supported_by(x) if options.is_auto else encoder.layout
+        layout = encoder.layout.supported_by(x, chunk.weight) if options.is_auto else encoder.layout
         layout = layout.with_required_lines()
         if options.is_auto and loss.link_name != "identity":
             layout = layout.without_long_lines()

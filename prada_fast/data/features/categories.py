@@ -10,6 +10,7 @@ from prada_fast.data.features.language import Language
 from prada_fast.data.features.layout import FLAG_SCALE, Role
 from prada_fast.data.features.levels import LevelFeature, has_order, level_codes, sorted_levels
 from prada_fast.data.features.outliers import stray
+from prada_fast.data.features.rarity import row_counts
 from prada_fast.data.table import Column
 from prada_fast.network import Array
 
@@ -30,7 +31,8 @@ class CategoryFeature(LevelFeature):
     def fit(cls, name: str, column: Column, weight: Array | None, robust: bool) -> Self:
         levels = sorted_levels(column, name)
         codes = level_codes(column, name, levels)
-        totals, common = np.bincount(codes, weight), np.bincount(codes) > stray(len(codes))
+        totals = np.bincount(codes, weight)
+        common = np.bincount(codes, row_counts(weight, len(codes))).round() > stray(len(codes))
         totals = totals * common if robust and common.any() else totals
         return cls(name, levels, (totals / totals.sum()).tolist(), has_order(column, levels))
 

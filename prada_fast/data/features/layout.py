@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from prada_fast.data.features.outliers import HANDFUL, handful, stray
+from prada_fast.data.features.rarity import row_counts
 from prada_fast.network import Array, Network
 
 # A flag is centred and doubled, so an even one is +-1 like a standardised number. Dividing by its
@@ -106,20 +107,24 @@ class Layout:
         }
         return type(self)([self._roles_by_feature[feature] for feature in places], trends=trends)
 
-    def supported_by(self, x: Array) -> Self:
+    def supported_by(self, x: Array, weight: Array | None = None) -> Self:
         """Keep a fit away from the columns that only a few of these rows tell apart."""
         columns, n = iter(x.T), len(x)
+        counts = None if weight is None else row_counts(weight, n)
+
+        def rows(chosen: Array) -> int:
+            return int(np.count_nonzero(chosen)) if counts is None else round(counts[chosen].sum())
 
         def supported(role: Role) -> Role:
             column = next(columns)
             if role is Role.LEVEL:
                 return role
             if role is Role.FLAG:  # its rows of no level are neither here nor there
-                others = min(np.count_nonzero(column > 0), np.count_nonzero(column < 0))
+                others = min(rows(column > 0), rows(column < 0))
                 if stray(n) < others <= handful(n):
                     return Role.RARE
             else:
-                others = np.count_nonzero(column != np.median(column[: 2 * HANDFUL + 1]))
+                others = int(np.count_nonzero(column != np.median(column[: 2 * HANDFUL + 1])))
             return role if others > handful(n) or not handful(n) else Role.STRAY
 
         layout = self._with_roles([list(map(supported, roles)) for roles in self._roles_by_feature])
