@@ -49,7 +49,7 @@ class Axis:
         cells = axis.cells_of(feature, column)
         totals = np.bincount(cells + 1, weight, len(axis.cells) + 1)
         axis = replace(axis, shares=totals[1 : len(axis.centers) + 1] / totals.sum())
-        return replace(axis, sliced=axis._chosen_slices(feature)), cells
+        return replace(axis, sliced=axis.choose_slices(feature)), cells
 
     @classmethod
     def _of_number(
@@ -112,7 +112,7 @@ class Axis:
             return np.arange(len(self.shares))
         return _typical(self.shares, OLD_SLICES, feature.is_ordered)
 
-    def _chosen_slices(self, feature: Feature) -> list[int]:
+    def choose_slices(self, feature: Feature) -> list[int]:
         """A number also has one wherever it has a flag."""
         if len(self.centers) <= LEVEL_SLICES:
             return list(range(len(self.cells)))

@@ -26,9 +26,9 @@ def with_plain_curves(
         own.features[0] for own in constraints.required if own.is_exact and not own.features[1:]
     ]
     for place in sorted({*constraints.increasing, *constraints.decreasing, *exact}):
-        if not (isinstance(feature := features[place], NumberFeature) and feature.common):
+        if not ((number := features[place].number) and number.common):
             continue
-        values = as_numbers(table.columns[table.names.index(name := feature.name)], name)
+        values = as_numbers(table.columns[table.names.index(name := number.name)], name)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)  # the first coding has given them
             feature = NumberFeature.fit(
