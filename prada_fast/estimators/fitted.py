@@ -282,7 +282,9 @@ class FittedPrada(BaseEstimator):
 
         write_onnx(self.model_, path)
 
-    def plot(self, most: int = 12, stability: Any = None) -> Any:
+    def plot(
+        self, most: int = 12, stability: Any = None, *, labels: dict[str, str] | None = None
+    ) -> Any:
         """Draw the most important terms, and return the matplotlib figure.
 
         Parameters
@@ -291,10 +293,12 @@ class FittedPrada(BaseEstimator):
             The number of terms to draw.
         stability : the result of `stability`, or None
             Its bands replace the model's own.
+        labels : dict or None
+            From a column, or the target, to what to call it.
         """
         from prada_fast.report.overview import plot_terms
 
-        return plot_terms(self.model_, most, stability)
+        return plot_terms(self.model_, most, stability, labels)
 
     def report(
         self,

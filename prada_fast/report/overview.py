@@ -8,10 +8,11 @@ from matplotlib.figure import Figure
 from prada_fast.errors import InputError
 from prada_fast.interpret import tables
 from prada_fast.interpret.additive import AdditiveModel, ModelLike, as_model
-from prada_fast.interpret.components import Component, by_importance, term_name
+from prada_fast.interpret.components import Component, by_importance
 from prada_fast.interpret.stability import Stability
 from prada_fast.report import style
 from prada_fast.report.curves import draw_effect, one_output
+from prada_fast.report.names import Labels, Names
 from prada_fast.report.surfaces import draw_interaction, draw_pair_by_class
 from prada_fast.report.words import constant_text
 from prada_fast.training.checks import at_least, check_parameter
@@ -31,6 +32,7 @@ def plot_term(
     purify: bool = True,
     stability: Stability[Any] | None = None,
     for_class: object = None,
+    labels: Labels = None,
 ) -> Axes:
     """Draw a curve over the data's density, a category as points, a pair as a heat map, or three
     features as slices. Grey cells hold no training rows. A main effect has its 95% band, which
@@ -44,6 +46,8 @@ def plot_term(
     ----------
     term, purify
         As for `term_table`.
+    labels : dict or None
+        From a column, or the target, to what to call it.
     """
     whole = as_model(model)
     model = whole if for_class is None else whole.for_class(for_class)
@@ -68,12 +72,19 @@ def plot_term(
         draw_effect(ax, model, [tables.banded_table(own, term, purify) for own in model.by_output])
     remark = f"  {sum(own.importance for own in summed):.1%}"
     remark += ", partly cancelled" * any(own.cancels_with for own in summed)
-    name = summed[0].name if len(summed) == 1 else f"{term_name(found.names)}, all its parts"
+    names = Names(model, labels)
+    name = names.term(summed[0].parts if len(summed) == 1 else found.names)
+    name += ", all its parts" * (len(summed) > 1)
+    for own in (ax, *ax.child_axes):
+        for text in (own.xaxis.label, own.yaxis.label):
+            text.set_text(names(text.get_text()))
     style.label(ax, title=name + remark * purify)
     return ax
 
 
-def plot_terms(model: AdditiveModel, most: int, stability: Stability[Any] | None) -> Figure:
+def plot_terms(
+    model: AdditiveModel, most: int, stability: Stability[Any] | None, labels: Labels = None
+) -> Figure:
     from matplotlib import pyplot
 
     check_parameter("plot", "most", most, at_least(1))
@@ -91,7 +102,7 @@ def plot_terms(model: AdditiveModel, most: int, stability: Stability[Any] | None
     figure = pyplot.figure(figsize=size, layout="constrained")
     grid = figure.add_gridspec(max(len(free), 1), columns)
     for term, spot in zip(terms, spots, strict=True):
-        plot_term(model, term, figure.add_subplot(grid[spot]), stability=stability)
+        plot_term(model, term, figure.add_subplot(grid[spot]), stability=stability, labels=labels)
     if not terms:
         figure.text(0.5, 0.5, f"The model is {constant_text(model)}.", ha="center")
     return figure
