@@ -45,6 +45,7 @@ def describe_fit(
     layout, engine = encoder.layout, engine.with_loss(loss := encoder.target.loss)
     if in_full:
         encoder = with_far_targets(engine, encoder, fit.network, sample, data)
+    whole = sample
     sample = sample.take(slice(DESCRIBED_ROWS if loss.is_least_squares else EVALUATED_ROWS))
     rows = engine.load(sample.x, sample.y, sample.weight, sample.offset)
     described = sample.take(slice(DESCRIBED_ROWS))
@@ -95,7 +96,7 @@ def describe_fit(
     model = replace(model, backgrounds=backgrounds)
     if validation is not None and fit.submodels:
         model = _with_validation_errors(model, engine, encoder.target.reweighed(validation))
-    model = with_uncertainty(model, engine, sample, fit.has_fixed_units, validation, fit.optimism)
+    model = with_uncertainty(model, engine, whole, fit.has_fixed_units, validation, fit.optimism)
     return _with_joint_effects(model, engine, profiled_rows(data.examples, JOINT_ROWS).table)
 
 

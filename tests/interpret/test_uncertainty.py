@@ -37,7 +37,7 @@ def test_a_band_holds_the_truth_and_survives_saving(kind, tmp_path):
     curve = curve[curve["class"] == "low"] if kind == "multiclass" else curve
     truth = np.sin(3 * curve["a"]) - np.sin(3 * targets.features(2000)["a"]).mean()
     assert np.mean((curve["low"] < truth) & (truth < curve["high"])) > 0.75
-    assert (curve["high"] - curve["low"]).median() < 0.55
+    assert (curve["high"] - curve["low"]).median() < 0.6
     assert report.plot_term(model, "a").collections
 
 
@@ -99,3 +99,41 @@ def test_bands_wait_until_they_are_wanted_and_a_pickle_has_them_without_the_rows
             pd.testing.assert_frame_equal(own.term_table("x0"), expected)
         assert work.call_count == 1
     assert len(data) < 4 * len(X)
+
+
+def held_share(model, X, name, curve):
+    band = model.term_table(name)
+    return (curve(band[name]) - curve(X[name]).mean()).between(band["low"], band["high"]).mean()
+
+
+def test_a_band_widens_for_a_kink_that_the_units_round_off():
+    def kink(x):
+        return np.maximum(x - 0.2, 0)
+
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"a": rng.uniform(-1, 1, 200_000)})
+    model = PradaRegressor(random_state=0).fit(X, kink(X["a"]) + rng.normal(size=len(X)))
+    assert held_share(model, X, "a", kink) > 0.85
+    assert model.term_table("a").eval("high - low").median() < 0.06
+
+
+def test_the_band_of_a_line_allows_for_a_bend_too_weak_to_be_kept():
+    def bent(x):
+        return x + 0.25 * x**2
+
+    shares = []
+    for rng in map(np.random.default_rng, range(10)):
+        X = pd.DataFrame({"a": rng.uniform(-1, 1, 1000)})
+        model = PradaRegressor(random_state=0).fit(X, bent(X["a"]) + rng.normal(size=1000))
+        shares.append(held_share(model, X, "a", bent))
+    assert np.mean(shares) > 0.85
+
+
+def test_a_band_allows_for_what_purification_moves_by_chance():
+    rng = np.random.default_rng(1)
+    dose, sign = rng.uniform(-1, 1, 2000), rng.choice([-1, 1], 2000)
+    X = pd.DataFrame({"arm": np.where(sign > 0, "a", "b"), "dose": dose})
+    y = (0.5 + 2 * sign) * dose + rng.normal(0, 0.1, 2000)
+    model = PradaRegressor(random_state=0).fit(X, y)
+    assert held_share(model, X, "dose", lambda x: 0.5 * x) > 0.85
+    assert model.term_table("dose").eval("high - low").median() < 0.6

@@ -19,8 +19,9 @@ from prada_fast.training.linalg import submatrix
 
 PURIFYING_ROWS = 4000
 RIDGE = Ridge(1e-4, 1e-9)
+LEAST_SEEN = 1e-5  # of the largest variance: a mixture of functions with less is rounding
 KNOTS = 10
-HELD = 1e-3  # of a unit's weight: what is left of it in the purified term
+HELD = 0.03  # of a unit's weight: what is left of it in the purified term
 
 
 def _is_held(term: Term) -> Array:
@@ -52,9 +53,38 @@ class TermErrors:
         self._functions = {f: self._functions_of(f, x) for term in joint for f in term}
         on_rows = {f: functions(x, columns) for f, functions in self._functions.items()}
         self._moves: dict[tuple[FeatureSet, int], Explained] = {}
+        # By move: the factors of its error for each output, as weights of the feature's functions.
+        self._chance_moves: dict[tuple[FeatureSet, int], tuple[Array, Array]] = {}
         for term in joint:
             found = regress([on_rows[f] for f in term], columns[self._own[term]], shares, RIDGE)
             self._moves |= {(term, f): part for f, part in zip(term, found, strict=True)}
+        self._find_chance_moves(on_rows, columns, shares)
+
+    def _find_chance_moves(self, on_rows: dict[int, Array], columns: Array, shares: Array) -> None:
+        """An interaction is purified on the training rows, and other rows would move another part
+        of it to the main effects. This is the sandwich estimate for that regression."""
+        model, shares, pure = self._model, shares.astype("f"), {}
+        weights = np.array([network.output_weights for network in model.predictor.networks], "f")
+        weights = np.pad(weights, [(0, 0), (0, len(columns) - weights.shape[1])])
+        for (term, feature), (moved, _) in self._moves.items():
+            own = weights[:, self._own[term]]
+            if term not in pure:
+                pure[term] = own @ columns[self._own[term]]
+            pure[term] -= (own @ moved.T).astype("f") @ on_rows[feature]
+        share = len(shares) / (model.n_rows - model.folds.n_copies)
+        for feature, functions in on_rows.items():
+            means = functions @ shares
+            centred = (functions - means[:, None]).astype(float)
+            sizes, axes = np.linalg.eigh((centred * shares) @ centred.T)
+            seen = sizes > LEAST_SEEN * sizes.max(initial=0)
+            to_basis = (axes[:, seen] / np.sqrt(sizes[seen])).T
+            basis = (to_basis @ centred).astype("f")
+            for term in (term for term in pure if feature in term):
+                pulls = shares * (pure[term] - (pure[term] @ shares)[:, None])
+                meats = [(own := basis * pull) @ own.T for pull in pulls]
+                sizes, axes = np.linalg.eigh(np.array(meats, float) * share)
+                factors = (axes * np.sqrt(sizes.clip(0))[:, None]).transpose(0, 2, 1)
+                self._chance_moves[term, feature] = factors @ to_basis, means
 
     def _functions_of(self, feature: int, x: Array) -> Callable[[Array, Array], Array]:
         """A fit of fixed units purifies with the main effect's own; any other, with hats."""
@@ -72,12 +102,12 @@ class TermErrors:
         return hats
 
     def freedoms(self) -> Array | None:
-        """A smooth trend has sharper units that only offset its interactions, and whose weight in
-        the purified term is held at zero. If there are any, return the matrix that leads from the
-        free parameters to all of them."""
-        matrix, layout = None, self._model.encoder.layout
+        """A smooth main effect has sharper units that only offset its interactions, and whose
+        weight in the purified term stays near zero. If there are any, return the matrix that leads
+        from the free parameters to all of them."""
+        matrix = None
         for place, term in enumerate(self._sets):
-            if term[0] not in layout.trends or term[1:] or self._parameters.units_move:
+            if term[1:] or self._parameters.units_move:
                 continue
             held = np.flatnonzero(
                 np.all([_is_held(own.terms[place]) for own in self._model.all_terms], axis=0)
@@ -91,11 +121,27 @@ class TermErrors:
                         matrix[np.ix_(rows, self._own[other])] = -weights[held]
         return matrix
 
-    def loadings(self, place: int, covariance: Array) -> Array:
+    def prior_factors(self, place: int, variances: Array) -> Array:
+        """Return what a main effect's own parameters can draw, with shape (parameters, points)."""
+        own = self._own[self._sets[place]]
+        return self._derivatives(place)[0][: len(own)] * np.sqrt(variances[own, None])
+
+    def purifying_factors(self, place: int) -> Array:
+        """Return those of the error of purification, with shape (outputs, factors, points)."""
+        term, x = self._sets[place], self._grid(place)
+        found = [np.zeros((len(self._model.all_terms), 0, x.shape[1]))]
+        moves = [(other, f) for other, f in self._chance_moves if term in (other, (f,))]
+        columns = self._parameters.columns(x) if moves else x
+        for other, feature in moves:
+            factors, means = self._chance_moves[other, feature]
+            found.append(factors @ (self._functions[feature](x, columns) - means[:, None]))
+        return np.concatenate(found, axis=1)
+
+    def loadings(self, place: int, covariance: Array, more: Array) -> Array:
         if len(self._sets[place]) > 1 and not len(self._own[self._sets[place]]):
             return np.zeros((self._grid(place).shape[1], 0), np.int8)
         rows, own = self._derivatives(place)
-        return loadings_of(rows, submatrix(covariance, own))
+        return loadings_of(rows, submatrix(covariance, own), more)
 
     def variances(self, place: int, covariance: Array) -> Array:
         term = self._sets[place]

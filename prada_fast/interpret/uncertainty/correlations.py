@@ -12,12 +12,16 @@ ROUNDING = 0.02  # a smaller share that the factors leave over is taken for that
 OVERSAMPLING = 8  # of the random projection that finds the factors
 
 
-def loadings_of(derivatives: Array, covariance: Array) -> Array:
+def loadings_of(derivatives: Array, covariance: Array, more: Array | None = None) -> Array:
     """Return int8 of shape (points, factors). Two points' correlation is the product of their rows.
-    `derivatives` are the term's by the parameters, with shape (parameters, points)."""
-    if not len(covariance):
+    `derivatives` are the term's by the parameters, with shape (parameters, points). `more`
+    are by further, independent errors of variance 1."""
+    more = derivatives[:0] if more is None else more
+    if not len(covariance) + len(more):
         return np.zeros((derivatives.shape[1], 0), np.int8)
-    pulled = covariance @ derivatives
+    pulled, derivatives = (
+        np.vstack([own, more]) for own in (covariance @ derivatives, derivatives)
+    )
     sizes = np.einsum("ij,ij->j", pulled, derivatives)
     sizes = np.sqrt(np.where(sizes > 0, sizes, np.inf))
     n_points = len(sizes)

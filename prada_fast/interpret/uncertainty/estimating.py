@@ -16,6 +16,7 @@ from prada_fast.interpret.uncertainty.drift import drifts
 from prada_fast.interpret.uncertainty.intervals import natural_scale
 from prada_fast.interpret.uncertainty.levels import with_level_floors
 from prada_fast.interpret.uncertainty.linearised import Linearised, Parameters
+from prada_fast.interpret.uncertainty.misfit import Misfit, Residuals
 from prada_fast.interpret.uncertainty.noise import Noise
 from prada_fast.losses import NOISE_FLOOR, Loss
 from prada_fast.network import Array, Network
@@ -25,6 +26,7 @@ from prada_fast.training.workers import workers
 
 ROWS, MIN_ROWS, MAX_PRODUCTS = 20_000, 6000, 4e9  # a large network gets fewer rows
 MAX_KEPT_BYTES = 1 << 25  # of those rows, in a model whose bands nobody has asked for yet
+CANDIDATE_ROWS = 200_000  # among which a classifier's are chosen
 MAX_LEVERAGE = 0.9
 MIN_VALIDATION_ROWS = 200  # fewer place the ends worse than the training rows do
 # The fit also chose its terms and units, which the linear model takes as given. Fixed units were
@@ -48,15 +50,21 @@ def with_uncertainty(
     places = np.arange(min(len(sample.y), count))
     factors = np.ones(len(places))
     if model.loss.is_for_classes and len(sample.y) > count:
-        rows = engine.load(sample.x, sample.y, sample.weight)
+        first = sample.take(slice(CANDIDATE_ROWS))
+        rows = engine.load(first.x, first.y, first.weight)
         places, drawn = informative_rows(engine, rows, count)
         assert drawn is not None
         factors = drawn / drawn.mean()
     kept = sample.take(places)
+    # A misfit that all the rows would show must be looked for in as many as possible.
+    if (most := max(MAX_KEPT_BYTES // max(sample.x[0].nbytes, 1), count)) < len(sample.y):
+        sample = sample.take(np.arange(most))
 
     def estimate() -> Uncertainty:
         with one_blas_thread(), workers(engine.threads):
-            return _estimated(model, engine, parameters, kept, factors, validation, optimism)
+            return _estimated(
+                model, engine, parameters, kept, factors, sample, validation, optimism
+            )
 
     # The user may change the validation rows after the fit.
     can_wait = validation is None and kept.x.nbytes <= MAX_KEPT_BYTES
@@ -69,10 +77,12 @@ def _estimated(
     parameters: Parameters,
     sample: EncodedRows,
     factors: Array,
+    many: EncodedRows,
     validation: LabeledTable | None,
     optimism: float,
 ) -> Uncertainty:
-    """`factors` undo the rows' uneven chances of being in the sample."""
+    """`factors` undo the rows' uneven chances of being in the sample. `many` is a larger, fair
+    one."""
     encoder, loss, networks = model.encoder, model.loss, model.predictor.networks
     priors = [replace(parameters, network=n).prior_variances(encoder.layout) for n in networks]
     n_rows = model.n_rows - model.folds.n_copies
@@ -88,6 +98,8 @@ def _estimated(
     allowance = MOVING_ALLOWANCE if parameters.units_move else FIXED_ALLOWANCE
     variances, noise, slopes = [], None, loss.gradient(y, scores)
     summed = np.zeros((parameters.count, parameters.count))
+    is_free = 1 if free is None else free.diagonal()
+    further = _further_errors(model, engine, terms, [own * is_free for own in priors], many)
     for output, prior in enumerate(priors):
         information, sites = weight * curvatures[output] / dispersion, None
         if encoder.site and sample.site is not None:
@@ -103,7 +115,7 @@ def _estimated(
             left_out = _left_out(loss, y, unseen, curvatures[0], linear.leverages())
             noise, relative = _noise(encoder, sample, left_out, weight, scores[0], optimism)
             noisiness *= relative
-        own = [np.zeros(1)] * len(model.described)
+        own = [np.sum(by_output[output] ** 2, axis=0) for by_output in further]
         for part in (linear.covariance(noisiness), *shared):  # the second never narrows a band
             part = allowance**2 * (part if free is None else free @ part @ free.T)
             own = [v + terms.variances(place, part) for place, v in enumerate(own)]
@@ -114,7 +126,34 @@ def _estimated(
         noise = _held_out_noise(model, engine, validation)
     noise = noise and replace(noise, drifts=drifts(model, engine, sample.x))
     errors = [_standard_errors(np.array(by_output)) for by_output in zip(*variances, strict=True)]
-    return Uncertainty(errors, noise, [terms.loadings(i, summed) for i in range(len(errors))])
+    loadings = [terms.loadings(i, summed, np.vstack(more)) for i, more in enumerate(further)]
+    return Uncertainty(errors, noise, loadings)
+
+
+def _further_errors(
+    model: AdditiveModel, engine: Engine, terms: TermErrors, priors: list[Array], rows: EncodedRows
+) -> list[list[Array]]:
+    """Return, by term and output, factors of the errors that are not the parameters'."""
+    networks, n_rows = model.predictor.networks, model.n_rows - model.folds.n_copies
+    y, scores = rows.y.astype(float), _scores(model.encoder, engine, networks, rows)
+    weight = np.ones(len(y)) if rows.weight is None else rows.weight.astype(float)
+    gradients = weight * model.loss.gradient(y, scores)
+    curvatures = weight * _curvatures(model.loss, y, scores, weight)[0]
+    residuals = [
+        Residuals(gradient, curvature, weight * curvature, rows.folds, min(len(y) / n_rows, 1))
+        for gradient, curvature in zip(gradients, curvatures, strict=True)
+    ]
+    found = []
+    for place, term in enumerate(model.structure.terms):
+        own = list(terms.purifying_factors(place))
+        if misfit := Misfit.of(model, place, rows.x):
+            is_line = not term.own.n_units and not term.parts
+            for output, prior in enumerate(priors):
+                drawn = terms.prior_factors(place, prior)
+                more = misfit.factors(residuals[output], drawn, is_line)
+                own[output] = np.vstack([own[output], more])
+        found.append(own)
+    return found
 
 
 def _scores(encoder: Encoder, engine: Engine, networks: list[Network], rows: EncodedRows) -> Array:
