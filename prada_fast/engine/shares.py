@@ -21,7 +21,7 @@ from prada_fast.losses import Loss
 from prada_fast.network import Array
 
 HELD = -1  # the place of the held-out rows, which only rank 0 has
-UNSEEN_EVERY = 128  # so often a row's level is hidden, which teaches the weights of an unseen one
+UNSEEN_EVERY = 48  # so often a row's level is hidden, which teaches the weights of an unseen one
 LEAST_BATCH = 128  # of one rank, which takes a multiple of it
 # Ranks average their weights after so many steps: seldom, where the weights are many to send.
 STEPS_APART, VISITS_FOR_A_LINE = (64, 512), 200

@@ -150,8 +150,8 @@ def test_a_weak_term_that_only_all_the_rows_prove_gets_in(short_search):
 
 @pytest.mark.parametrize("kind", [PradaRegressor, PradaClassifier])
 def test_four_features_can_share_a_term(short_search, kind):
-    X, rng = uniform(30_000, 0, 5)
-    score = 6 * (X.iloc[:, :4] > -0.2).all(axis=1) - 2
+    X, rng = uniform(90_000, 0, 5)
+    score = 3 * (X.iloc[:, :4] > -0.2).all(axis=1) - 1
     y = rng.random(len(X)) < special.expit(score)
     model = kind(max_order=4, **ONE).fit(X, y if kind is PradaClassifier else y.astype(float))
     assert frozenset(X.columns[:4]) in terms_of(model)
