@@ -43,6 +43,14 @@ class Model:
             output += self.encoder.offset_of(table)
         return output
 
+    def total_scores(self, engine: Engine, table: Table) -> Array:
+        """With the log of any exposure, and with shape (outputs, rows)."""
+        scores = np.atleast_2d(self.scores(engine, table)).astype(float)
+        if exposure := self.encoder.exposure:
+            with np.errstate(divide="ignore"):
+                scores += np.log(exposure.values(self.encoder.columns_of(table)[exposure.name]))
+        return scores
+
     def predict(self, engine: Engine, table: Table) -> Array:
         """Return means, quantiles or probabilities, in the shape of the scores."""
         values = self.encoder.target.loss.inverse_link(self.scores(engine, table))

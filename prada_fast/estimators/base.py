@@ -15,11 +15,14 @@ from prada_fast.data.features.learning import EncodingOptions
 from prada_fast.data.features.required import RequiredTerms
 from prada_fast.data.limits import MAX_UNITS, check_limit
 from prada_fast.data.reading.source import Source
+from prada_fast.data.streaming.batches import map_tables
 from prada_fast.engine.cluster import Cluster
 from prada_fast.engine.devices import arithmetic
 from prada_fast.errors import InputError
 from prada_fast.estimators.fitted import FittedPrada
 from prada_fast.interpret.describing import describe_fit
+from prada_fast.interpret.editing.applying import Change, edited
+from prada_fast.interpret.tables import TermKey
 from prada_fast.losses import Loss
 from prada_fast.storage import write_model
 from prada_fast.storage.settings import plain_settings
@@ -208,6 +211,28 @@ class BasePrada(FittedPrada):
         if "max_components" in self.get_params():
             other.set_params(max_components=max_components)
         other.model_ = model
+        return other
+
+    def edit(self, term: TermKey, change: Change, X: Any = None, note: str = "") -> Self:
+        """Return a model with one term changed. This model and the other terms stay as they are.
+
+        Parameters
+        ----------
+        term
+            As for `term_table`.
+        change : None, number or dict of {value or level: effect}
+            None drops the term, and a number multiplies it. A dict redraws a main effect: the
+            levels get those effects, and a curve goes straight from each value to the next. The
+            rest stays as it was. Effects are on the link's scale. Of many classes, each is a list
+            or a dict by class.
+        X : as for `fit`, or None
+            The intercept moves so that these rows keep their mean prediction.
+        note : str
+            The reason, for the summary and the report.
+        """
+        rows = None if X is None else map_tables(lambda table: table, X, self.model_.encoder)
+        other: Self = clone(self)
+        other.model_ = edited(self.model_, term, change, rows, note)
         return other
 
     def save(self, path: str | os.PathLike[str]) -> None:

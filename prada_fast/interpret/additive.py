@@ -19,7 +19,8 @@ from prada_fast.engine import DeviceRows, Engine
 from prada_fast.errors import InputError
 from prada_fast.interpret.backgrounds import Backgrounds
 from prada_fast.interpret.baseline import Baseline
-from prada_fast.interpret.components import Component, by_importance, describe_terms
+from prada_fast.interpret.components import Component, by_importance, describe_terms, term_name
+from prada_fast.interpret.editing.record import Edit
 from prada_fast.interpret.evaluation import Evaluation, Scored
 from prada_fast.interpret.profile import Profile
 from prada_fast.interpret.purification import Terms
@@ -61,6 +62,7 @@ class AdditiveModel:
     backgrounds: Backgrounds = field(default_factory=Backgrounds)
     # By feature that is required as linear: (outputs, its columns, its columns). For every size.
     line_covariances: dict[int, Array] = field(default_factory=dict)
+    edits: list[Edit] = field(default_factory=list)
     output: int | None = None  # in one of `by_output`: which
 
     @property
@@ -235,6 +237,8 @@ class AdditiveModel:
     def limited_to(self, max_components: int) -> Self:
         """Choose the largest network within the limit, if the present one is not. Required terms
         stay, even if they are more."""
+        if self.edits and self.n_components > max_components:
+            raise InputError("an edited model has no smaller ones; take one first, and edit that")
         if self.encoder.constraints.required:
             max_components = max(max_components, self.sizes[-1].terms[0].n_components)
         if self.n_components <= max_components:
@@ -246,6 +250,10 @@ class AdditiveModel:
             "only the auto schedule keeps smaller models; fit again "
             f"with max_components={max_components}"
         )
+
+    def edit_sentences(self) -> list[str]:
+        names = (term_name(self.encoder.names[f] for f in edit.features) for edit in self.edits)
+        return list(map(Edit.sentence, self.edits, names))
 
     @property
     def error_column(self) -> str:

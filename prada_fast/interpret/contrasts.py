@@ -81,18 +81,10 @@ def is_line(model: AdditiveModel, place: int) -> bool:
     return bool(feature.number and feature.n_rising and term.own.slope_mask[0])
 
 
-def _values(model: AdditiveModel, name: str, start: Any, end: Any) -> pd.Series:
-    feature = model.encoder.features[model.encoder.places_of(name)[0]]
-    if not (np.ndim(start) == np.ndim(end) == 0):
-        raise InputError(f"a contrast needs two single values of {name!r}")
-    values = pd.Series([start, end], dtype=object)
-    return values.infer_objects() if feature.number else values
-
-
 def _points(model: AdditiveModel, name: str, start: Any, end: Any) -> Array:
     """Of a line, which goes on beyond the training range. Return its encoded columns."""
     feature = model.encoder.features[model.encoder.places_of(name)[0]]
-    points = feature.points_of(values := _values(model, name, start, end))
+    points = feature.points_of(values := grids.known_values(model, name, [start, end]))
     ends, number = np.transpose(feature.encode(values)), cast(NumberCoding, feature.number)
     ends[:, 0] = number.scale.apply(number.filled(points))
     return ends
@@ -103,7 +95,7 @@ def _along_line(model: AdditiveModel, place: int, ends: Array) -> tuple[Array, A
     estimate = np.array([terms.terms[place].own.slopes @ step for terms in model.all_terms])
     if feature in model.line_covariances:
         return estimate, model.line_covariances[feature] @ step @ step
-    if model.standard_errors is None:
+    if model.standard_errors is None or np.isnan(model.standard_errors[place]).any():
         return estimate, np.full(len(estimate), np.nan)
     # A line's variance is a parabola, whose leading term is the slope's.
     x = grids.term_grid(model, place).x[:, model.structure.terms[place].columns]
@@ -120,15 +112,8 @@ def _flags(model: AdditiveModel, feature: int) -> Array:
 
 
 def _encoded(model: AdditiveModel, name: str, start: Any, end: Any) -> Array:
-    values = _values(model, name, start, end)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", DataWarning)
-        try:
-            ends = grids.encoded(model, values.rename(name).to_frame())
-        except DataWarning:
-            raise InputError(
-                f"{name!r} did not have both {start!r} and {end!r} in training"
-            ) from None
+    values = grids.known_values(model, name, [start, end])
+    ends = grids.encoded(model, values.to_frame(name))
     feature = model.encoder.features[model.encoder.places_of(name)[0]]
     if (number := feature.number) and feature.n_rising:
         points = feature.points_of(values)

@@ -1,14 +1,18 @@
 """The points at which terms are tabulated and drawn."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from itertools import count
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from prada_fast.data.features.dates import DateFeature
+from prada_fast.data.notices import DataWarning
+from prada_fast.data.table import quoted
+from prada_fast.errors import InputError
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.axis import CURVE_POINTS
 from prada_fast.network import Array
@@ -71,6 +75,22 @@ def encoded(model: AdditiveModel, grid: pd.DataFrame) -> Array:
             own = values if feature.name == name else feature.read(values)
             x[:, encoder.layout.feature_of == place] = np.transpose(feature.encode(own))
     return x
+
+
+def known_values(model: AdditiveModel, name: str, given: Sequence[Any]) -> pd.Series:
+    """Return values that a user has named as a column. One that the model never saw is refused."""
+    if any(np.ndim(value) for value in given):
+        raise InputError(f"single values of {name!r} are needed, not {given!r}")
+    values = pd.Series(given, dtype=object)
+    is_ordered = model.encoder.features[model.encoder.places_of(name)[0]].number
+    values = values.infer_objects() if is_ordered else values
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", DataWarning)
+        try:
+            encoded(model, values.to_frame(name))
+        except DataWarning:
+            raise InputError(f"{name!r} did not have all of {quoted(given)} in training") from None
+    return values
 
 
 class Grid(NamedTuple):

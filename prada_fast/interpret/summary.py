@@ -26,7 +26,9 @@ def unused_features(model: AdditiveModel) -> list[str]:
 
 
 def remark_on(model: AdditiveModel, term: Component) -> str:
-    remarks = ["required"] * term.is_required + [_shape_of(model, term)]
+    features = model.structure.terms[model.described.index(term)].features
+    is_edited = any(edit.features == features for edit in model.edits)
+    remarks = ["required"] * term.is_required + ["edited"] * is_edited + [_shape_of(model, term)]
     if term.cancels_with:
         remarks[-1] *= term.is_required
         remarks.append("partly cancels: see below")
@@ -175,7 +177,8 @@ def summarise(model: AdditiveModel) -> Text:
         lines.append(
             f"{share:10.2%}  {units:5d}  too small to see: {listed([t.name for t in tiny])}"
         )
-    closing = [cancelling_sentence(*pair) for pair in cancelling_groups(model)]
+    closing = [f"Edit: {sentence}" for sentence in model.edit_sentences()]
+    closing += [cancelling_sentence(*pair) for pair in cancelling_groups(model)]
     closing += constraint_lines(encoder)
     if site := encoder.site:
         closing.append(f"Offsets for {site.detail()} of {site.name}: sd {site.sd:.4g}")

@@ -319,6 +319,14 @@ class Backgrounds(Struct):
     histograms: list[Histogram]
 
 
+class Edit(Struct):
+    features: Annotated[list[Index], Meta(min_length=1)]
+    kind: Literal["dropped", "scaled", "redrawn"]
+    detail: str
+    note: str
+    curves: bytes | None  # before and after, by output and point
+
+
 class Calibration(Struct):
     expected: Annotated[list[Finite], Meta(min_length=1)]
     observed: list[Finite]
@@ -407,6 +415,7 @@ class Model(Struct):
     loadings: list[bytes] | None  # by term: int8, by point and factor
     line_covariances: list[tuple[Index, list[list[list[Finite]]]]]  # a feature, and by output
     backgrounds: Backgrounds
+    edits: list[Edit]
     noise: Noise | None
     n_rows: int
     folds: Folds

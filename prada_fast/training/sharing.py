@@ -21,7 +21,7 @@ def with_shared_units(sizes: Sequence[Submodel], layout: Layout) -> list[Submode
     """There is a submodel for each class."""
     if len(sizes) == 1:
         return list(sizes)
-    networks = _centred([size.network for size in sizes])
+    networks = centred_over_classes([size.network for size in sizes])
     if sizes[0].main_parts is None:
         return [size._replace(network=n) for size, n in zip(sizes, networks, strict=True)]
     nothing = Network.constant(layout.n_columns, 0.0)
@@ -30,7 +30,7 @@ def with_shared_units(sizes: Sequence[Submodel], layout: Layout) -> list[Submode
         for size in sizes
     ]
     shared = {
-        key: _centred([own.get(key, nothing) for own in parts])
+        key: centred_over_classes([own.get(key, nothing) for own in parts])
         for key in sorted({key for own in parts for key in own})
     }
     means = [dict(size.means or ()) for size in sizes]
@@ -47,7 +47,7 @@ def with_shared_units(sizes: Sequence[Submodel], layout: Layout) -> list[Submode
     ]
 
 
-def _centred(networks: list[Network]) -> list[Network]:
+def centred_over_classes(networks: list[Network]) -> list[Network]:
     every = reduce(Network.joined, networks)
     names = list(zip(((w == 0).tobytes() for w in every.w1.T), every.unit_names(), strict=True))
     firsts = dict(sorted({name: unit for unit, name in enumerate(names)}.items()))

@@ -109,7 +109,7 @@ def test_the_summary_and_the_table_give_intervals():
     [
         (("idle", 0, 1), "terms={'idle': 'linear'}"),
         (("nope", 0, 1), "nope"),
-        (("kind", "p", "z"), "did not have both"),
+        (("kind", "p", "z"), "did not have all"),
         (("line", 0, [1, 2]), "single values"),
         (("line", 0, "many"), "many"),
         (("line", 0, np.inf), "infinity"),

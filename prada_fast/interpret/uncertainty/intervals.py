@@ -31,8 +31,8 @@ def check_interval(model: AdditiveModel, level: object) -> None:
         raise InputError(f"an interval's level must be between 0 and 1, such as 0.9, not {level!r}")
     if model.noise is None:
         raise InputError(
-            "this model has no intervals: it came from smaller(), from a file of format 3 or "
-            "earlier, or has too many units; fit it again, with max_components for a smaller one"
+            "this model has no intervals: it came from smaller() or edit(), from a file of format "
+            "3 or earlier, or has too many units; fit it again, perhaps with max_components"
         )
     if (1 - float(level)) / 2 * (model.noise.n_rows + 1) < 1:
         message = f"too few rows were seen to set the ends of a {level} interval; it is too narrow"

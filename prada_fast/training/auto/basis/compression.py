@@ -78,7 +78,7 @@ def compress(fit: Regression, weights: Array, sparsity: float = 1.0) -> Compress
         ridge = np.repeat([ridges[key] for key in keys], widths)
         forced = np.repeat([key.level == 0 or key in anchors for key in keys], widths)
         metric = gram + np.diag(choices.COMPRESSION_RIDGE * ridge)
-        kept = _fewest(metric, full, forced, tolerance)
+        kept = fewest(metric, full, forced, tolerance)
         few = np.zeros(len(full))
         few[kept] = np.linalg.solve(metric[np.ix_(kept, kept)], metric[kept] @ full)
         return _Match(keys, kept, few, ridge, pure.offsets)
@@ -86,7 +86,7 @@ def compress(fit: Regression, weights: Array, sparsity: float = 1.0) -> Compress
     return _assembled(fit, list(map(match, terms, weights_of, tolerances, purified, grams)))
 
 
-def _fewest(metric: Array, full: Array, forced: Array, tolerance: float) -> Array:
+def fewest(metric: Array, full: Array, forced: Array, tolerance: float) -> Array:
     """Forward selection, until (w - full)' metric (w - full) can be within the tolerance."""
     moments, own = metric @ full, metric.diagonal().copy()
     left, least = float(full @ moments), 1e-8 * own
