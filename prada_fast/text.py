@@ -1,8 +1,12 @@
 """Small helpers for text that people read."""
 
-import unicodedata
+import re
 
 MAX_NAMES_SHOWN = 30
+_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
+_DIRECTIONS = re.compile(
+    r"[\u202a-\u202e\u2066-\u2069\ufeff]"
+)  # they could turn a whole line round
 
 
 class Text(str):
@@ -23,10 +27,18 @@ def counted(count: int, noun: str) -> str:
 
 
 def printable(text: str) -> str:
-    """Spell out control characters, so that a column's name cannot drive the terminal."""
-    return "".join(
-        c if c.isprintable() or unicodedata.category(c) == "Zs" else repr(c)[1:-1] for c in text
-    )
+    """Spell out control characters, so that a column's name cannot drive the terminal. Joiners and
+    other marks that a language's spelling needs stay."""
+    return _DIRECTIONS.sub(_spelled, one_line(text))
+
+
+def one_line(text: str) -> str:
+    """For data: spell out only line breaks, control codes and what is no character at all."""
+    return _CONTROLS.sub(_spelled, text)
+
+
+def _spelled(found: re.Match[str]) -> str:
+    return ascii(found[0])[1:-1]
 
 
 def listed(names: list[str]) -> str:

@@ -5,11 +5,12 @@ import os
 import signal
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 
 from prada_fast.cli.arguments import parser
+from prada_fast.text import printable
 
 
 class _Terminated(KeyboardInterrupt):
@@ -17,15 +18,22 @@ class _Terminated(KeyboardInterrupt):
 
 
 @contextmanager
-def _stopping_on_sigterm() -> Iterator[None]:
-    def stop(*_: object) -> None:
-        raise _Terminated
-
-    previous = signal.signal(signal.SIGTERM, stop)
+def _handling(number: int, handler: Callable[..., None]) -> Iterator[None]:
+    previous = signal.signal(number, handler)
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        signal.signal(number, previous)
+
+
+def _terminate(*_: object) -> None:
+    raise _Terminated
+
+
+def _leave(*_: object) -> None:
+    """Nothing needs unwinding yet, and a library may turn an interrupt into a failed import."""
+    _say("stopped", "interrupted")
+    os._exit(130)
 
 
 def _write_whatever_the_locale(is_data: bool) -> None:
@@ -38,15 +46,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     _write_whatever_the_locale(is_data=False)  # --help
     arguments = parser().parse_args(argv)
     _write_whatever_the_locale(is_data=arguments.command in ("predict", "export"))
-    from sklearn.utils._param_validation import InvalidParameterError
+    # Imported this late because it is slow, and --help does not need it.
+    with _handling(signal.SIGINT, _leave):
+        from sklearn.utils._param_validation import InvalidParameterError
 
-    from prada_fast import DeviceError, InputError
+        from prada_fast import DeviceError, InputError
 
+        command = import_module(f"{__name__}.{arguments.command}")
     try:
-        with _stopping_on_sigterm(), warnings.catch_warnings():
+        with _handling(signal.SIGTERM, _terminate), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            # Imported this late because it is slow, and --help does not need it.
-            import_module(f"{__name__}.{arguments.command}").run(arguments)
+            command.run(arguments)
         sys.stdout.flush()
     except BrokenPipeError:  # as in `prada-fast predict ... | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -68,5 +78,5 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _say(kind: str, message: object) -> None:
-    line = "".join(c if c.isprintable() else " " for c in str(message))
-    print(f"prada-fast: {kind}: {line}", file=sys.stderr)
+    line = printable(" ".join(str(message).splitlines()))
+    print(f"prada-fast: {kind}: {line}", file=sys.stderr, flush=True)

@@ -10,7 +10,7 @@ import pandas as pd
 from prada_fast import ReadingNotes, load
 from prada_fast.cli.common import check_outputs, say_what_was_read, source_of
 from prada_fast.files import replacing
-from prada_fast.text import printable
+from prada_fast.text import one_line
 
 
 def run(arguments: Namespace) -> None:
@@ -30,7 +30,7 @@ def run(arguments: Namespace) -> None:
 def _csv(frame: pd.DataFrame, header: bool) -> str:
     """Semicolons, tabs and line ends inside a name are spelled out, since some spreadsheets would
     start a new cell there."""
-    names = [_as_text(printable(name).replace(";", r"\x3b")) for name in frame.columns]
+    names = [_as_text(one_line(name).replace(";", r"\x3b")) for name in frame.columns]
     for name, column in frame.items():
         if column.dtype.kind in "OU":
             texts = {own: _as_text(str(own)) for own in column.dropna().unique()}
@@ -42,4 +42,4 @@ def _as_text(label: str) -> str:
     """Put an apostrophe before whatever a spreadsheet would run as a formula."""
     if re.fullmatch(r"[+-][\d.]*([eE][+-]?\d+)?", label):
         return label
-    return re.sub(r"(^|;)(?=[\s\"]*[=+@-])", r"\1'", printable(label))
+    return re.sub(r"(^|;)(?=[\s\"]*[=+@-])", r"\1'", one_line(label))

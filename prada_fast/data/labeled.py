@@ -4,6 +4,7 @@ import pickle
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -89,6 +90,13 @@ class TableReader:
         return iter([self._rows])
 
 
+def _version(path: Path) -> object:
+    try:
+        return (status := path.stat()).st_ino, status.st_size, status.st_mtime_ns
+    except OSError:
+        return None
+
+
 class LabeledReader:
     """A source's batches, without the rows that have no target or no weight.
 
@@ -114,9 +122,11 @@ class LabeledReader:
         self.notes = ReadingNotes()
         self.first_position = 0
         self._spooled: tuple[Spool, list[Stored]] | None = None
+        self._versions: dict[Path, object] = {}  # of the files that are read twice
 
     def first_pass(self) -> Iterator[LabeledTable]:
         if self.source.is_cheap_to_reread:
+            self._versions = {path: _version(path) for path in self.source.files}
             return read_ahead(self._read(self.notes))
         self._spooled = Spool(), []
         return read_ahead(self._read_and_keep(*self._spooled))
@@ -134,9 +144,23 @@ class LabeledReader:
 
     def _read(self, notes: ReadingNotes) -> Iterator[LabeledTable]:
         done = 0
-        for frame in self.source.read(self._hints, notes):
-            yield self._usable(frame, done, notes)
-            done += len(frame)
+        self._check_versions()
+        try:
+            for frame in self.source.read(self._hints, notes):
+                yield self._usable(frame, done, notes)
+                done += len(frame)
+        except InputError:  # a file that is being written looks damaged
+            self._check_versions()
+            raise
+        self._check_versions()
+
+    def _check_versions(self) -> None:
+        for path, version in self._versions.items():
+            if _version(path) != version:
+                raise InputError(
+                    f"{path} has changed since the fit began to read it; fit again once it is "
+                    "written, or fit a copy"
+                )
 
     def _usable(self, frame: pd.DataFrame, done: int, notes: ReadingNotes) -> LabeledTable:
         names = list(frame.columns)

@@ -19,6 +19,7 @@ Kind = Literal["number", "category", "date"]
 _FLOATS = {np.dtype(np.float32), np.dtype(np.float64)}
 _NUMBER_CONTENT = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 _TIME_CONTENT = {"timedelta", "timedelta64", "time"}
+_UTC_OFFSET = r"(\d[T ]\d[\d:.]*) ?(?:Z|[+-]\d[\d:]*)\s*$"
 _DATE_CONTENT = {"date", "datetime", "datetime64"}
 
 
@@ -139,12 +140,21 @@ def as_dates(column: Column, name: str, zone: str | None) -> pd.DatetimeIndex:
         series = series.dt.to_timestamp()
     if kind_of(series) == "number":
         raise InputError(f"{name!r} must hold dates, but holds numbers")
-    has_zones = series.dtype == object and getattr(series.dropna().iloc[0], "tzinfo", None)
+    if series.dtype.kind == "M":
+        return _wall_clock(pd.DatetimeIndex(pd.to_datetime(series)), zone)
     try:
-        in_utc = bool(zone and has_zones)  # they may be in several
-        dates = pd.DatetimeIndex(pd.to_datetime(series, format="ISO8601", utc=in_utc))
+        codes, distinct = pd.factorize(series)
+        texts = pd.Series(list(map(str, distinct)), dtype=object)
+        # Offsets may differ from row to row, as when summer time begins.
+        local = texts.str.replace(_UTC_OFFSET, r"\1", regex=True)
+        dates = pd.Series(pd.to_datetime(local, format="ISO8601"))
+        if zone is not None and (has_offset := local != texts).any():
+            moments = pd.to_datetime(texts[has_offset], format="ISO8601", utc=True)
+            dates[has_offset] = _wall_clock(pd.DatetimeIndex(moments), zone)
     except (ValueError, TypeError) as error:
         raise InputError(f"{name!r} must hold dates: {str(error).splitlines()[0]}") from None
-    if dates.tz is not None and zone is not None:
-        dates = dates.tz_convert(zone)
-    return dates.tz_localize(None)
+    return _wall_clock(pd.DatetimeIndex(dates.reindex(codes)), zone)
+
+
+def _wall_clock(dates: pd.DatetimeIndex, zone: str | None) -> pd.DatetimeIndex:
+    return (dates if dates.tz is None or zone is None else dates.tz_convert(zone)).tz_localize(None)

@@ -23,7 +23,8 @@ class _Holders:
 
 
 _holders = _Holders()
-os.register_at_fork(after_in_child=_holders.new_lock)
+if hasattr(os, "register_at_fork"):  # Windows has no fork
+    os.register_at_fork(after_in_child=_holders.new_lock)
 
 
 @cache

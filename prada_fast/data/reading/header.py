@@ -62,10 +62,11 @@ class _Shape:
         return len(cells) == self.width and all(cell for cell, used in pairs if used)
 
     def is_units(self, cells: list[str]) -> bool:
-        """One word among numbers is more likely a stray value, which must be reported."""
+        """One word beside other values is more likely a stray one, which must be reported."""
         words = self.values_in(cells)
         is_marked = all(re.fullmatch(r"[\[(].*[\])]", word) for word in words)
-        is_enough = len(set(words)) > 1 or (bool(words) and is_marked)
+        has_no_more = 0 < len(words) == sum(map(bool, cells)) and sum(self.filled) > 1
+        is_enough = len(set(words)) > 1 or (bool(words) and is_marked) or has_no_more
         return is_enough and not any(
             re.match(r"[-+.(]?\d[\d.,]*($|[^/\d])", word) for word in words
         )

@@ -46,9 +46,13 @@ def read_sheet(path: Path, reading: Reading) -> Cells:
     notes.chose(sheet=name)
     names, skip = find_header(found[:SAMPLE_LINES], str(path), reading)
     body = [record for record in found if record[0] > skip]
-    for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
-        for row in rows[top + 1 : bottom + 1] if top >= skip and left < len(names) else ():
-            row[left] = rows[top][left]
+    for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
+        if top >= skip and left < len(names) and top < len(rows):
+            # Words that are alone in their row are a note across the table, and no values.
+            is_note = isinstance(typed[top][left], str) and sum(map(bool, rows[top])) == 1
+            width = 1 if is_note else min(right + 1, len(rows[top])) - left
+            for row in rows[top : bottom + 1]:
+                row[left : left + width] = [rows[top][left]] * width
     faults = {
         column: f"{path}, cell {cell} is a formula with no stored result; open the workbook in a "
         "spreadsheet program and save it"

@@ -59,7 +59,8 @@ def records(lines: Iterator[str] | Sequence[str], delimiter: str) -> Iterator[Re
     """Split lines with the standard library, for sniffing and for line numbers in messages."""
     if delimiter == SPACES:
         lines = (line.replace("\t", " ").strip() for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    ended = (line if line.endswith("\n") else f"{line}\n" for line in lines)  # a cell may hold one
+    reader = csv.reader(ended, delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:
             if any(cell.strip() for cell in cells):

@@ -1,7 +1,7 @@
 """A temporary file of arrays, and reading ahead on another thread."""
 
-import os
 import tempfile
+import threading
 import weakref
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -30,7 +30,7 @@ class Spool:
     def __init__(self) -> None:
         self._folder = temporary_folder()
         self._file = tempfile.TemporaryFile(buffering=0, dir=self._folder)  # noqa: SIM115
-        self._size = 0
+        self._size, self._lock = 0, threading.Lock()  # threads share the file's position
         weakref.finalize(self, self._file.close)
 
     def put(self, array: Array) -> Stored:
@@ -38,7 +38,9 @@ class Spool:
         left = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
         try:
             while len(left):
-                written = os.pwrite(self._file.fileno(), left.data, self._size)
+                with self._lock:
+                    self._file.seek(self._size)
+                    written = self._file.write(left.data)
                 left, self._size = left[written:], self._size + written
         except OSError as error:
             raise OSError(
@@ -56,7 +58,9 @@ class Spool:
         offset = stored.offset + start * array.itemsize * int(np.prod(rest))
         left = array.reshape(-1).view(np.uint8)
         while len(left):
-            read = os.preadv(self._file.fileno(), [left.data], offset)
+            with self._lock:
+                self._file.seek(offset)
+                read = self._file.readinto(left.data)
             if not read:
                 raise OSError("the temporary file of rows was cut short")
             left, offset = left[read:], offset + read
