@@ -5,13 +5,25 @@ NATIVE_SOURCES := $(shell find csrc tests/native bench -name '*.h' -o -name '*.c
 # Packages are installed uncompiled, which is quicker as long as Python may cache what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-gpu bench docs lint
+.PHONY: demo test test-oldest test-gpu bench docs lint
 
 demo: .venv/built
 	$(BIN)/prada-fast demo --report report.html
 
 test: .venv/built .venv/has-test .venv/has-docs
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+# The quick tests again, on the lowest version of each dependency that pyproject.toml allows.
+OLDEST_TESTS := $(addprefix tests/,data/test_dates.py data/test_reading.py data/test_awkward_files.py \
+	estimators/test_estimator.py interpret/test_contrasts.py report/test_odd_columns.py storage/test_released.py)
+test-oldest: .venv/built build/oldest/installed
+	PYTHONPATH=build/oldest $(BIN)/pytest $(OLDEST_TESTS)
+
+build/oldest/installed: pyproject.toml | $(BIN)/python
+	rm -rf $(@D) && mkdir -p $(@D)
+	$(BIN)/python -c "import tomllib; print(*tomllib.load(open('$<', 'rb'))['project']['dependencies'], sep='\n')" | sed 's/>=\(.*\)/~=\1.0/' > $@.txt
+	$(BIN)/pip install --quiet --no-compile --no-warn-conflicts --only-binary :all: --target $(@D) --requirement $@.txt
+	touch $@
 
 test-gpu: .venv/built .venv/has-test .venv/has-bench
 	$(BIN)/python -c "from prada_fast.engine import make_engine; make_engine('cuda')"

@@ -15,7 +15,9 @@ validation:
 nav:
   - Home: index.md
   - guide.md
+  - stations.md
   - estimates.md
+  - editing.md
   - switching.md
   - files.md
   - reference.md

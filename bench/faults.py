@@ -91,6 +91,45 @@ FAULTS = [
         "arguments.target, None, cluster)\n    say",
         "cli",
     ),
+    Fault("interpret/evaluation.py", "c, sample_weight=weight)", "c)", "weighted_measures"),
+    Fault(
+        "interpret/baseline.py",
+        "load(sample.x, sample.y, sample.weight,",
+        "load(sample.x, sample.y, None,",
+        "weighted_measures",
+    ),
+    Fault(
+        "interpret/uncertainty/intervals.py",
+        "kernel.shape / 2)",
+        "kernel.shape / 3)",
+        "weighted_measures",
+    ),
+    Fault("training/auto/growth/growing.py", "visits, rows.first_fold)", "visits, 0)", "growth"),
+    Fault(
+        "training/auto/growth/purifying.py",
+        "            values *= weight",
+        "            values *= 1",
+        "growth",
+    ),
+    Fault(
+        "training/required/glm.py",
+        "((weight * loss.gradient",
+        "((1 * loss.gradient",
+        "required_terms",
+    ),
+    Fault(
+        "training/required/stage.py",
+        "problem.folds is not None, share)",
+        "False, share)",
+        "required_terms",
+    ),
+    Fault("interpret/editing/applying.py", "sign * (factor - 1)", "(factor - 1)", "edits"),
+    Fault(
+        "interpret/backgrounds.py",
+        "return x, shares / shares.sum()",
+        "return x, shares[::-1] / shares.sum()",
+        "contrasts",
+    ),
     Fault("torch/optim.py", "mul_(rate * penalty)", 'mul_(group["lr"] * penalty)', "torch"),
 ]
 

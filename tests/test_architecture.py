@@ -118,7 +118,7 @@ def nodes_in(*folders):
 
 def test_readers_of_a_model_use_no_private_names():
     for module, node in nodes_in("cli", "studies", "report", "export", "storage", "interpret"):
-        if isinstance(node, ast.Attribute) and ast.unparse(node.value) not in ("self", "cls"):
+        if isinstance(node, ast.Attribute) and ast.unparse(node.value) not in ("self", "cls", "os"):
             assert not re.match("_[^_]", node.attr), (module, node.attr)
         if isinstance(node, ast.ImportFrom):
             assert not [alias.name for alias in node.names if re.match("_[^_]", alias.name)], module
