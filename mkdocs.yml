@@ -17,6 +17,7 @@ nav:
   - guide.md
   - stations.md
   - estimates.md
+  - report.md
   - editing.md
   - switching.md
   - files.md

@@ -21,10 +21,10 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"prada-fast {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
 
-    demo = commands.add_parser("demo", help="fit generated data whose true components are known")
+    demo = commands.add_parser("demo", help="fit generated data whose true terms are known")
     demo.add_argument("--report", metavar="FILE", help="also write an HTML report")
 
-    _add_fit(commands.add_parser("fit", help="fit a model, print its components and save it"))
+    _add_fit(commands.add_parser("fit", help="fit a model, print its terms and save it"))
 
     predict = commands.add_parser("predict", help="write a CSV of predictions and probabilities")
     predict.add_argument("model", metavar="MODEL", help="a file that `fit` saved")
@@ -43,6 +43,7 @@ def parser() -> argparse.ArgumentParser:
     report.add_argument("data", nargs="*", metavar="DATA", help="rows with the target, to score on")
     report.add_argument("--out", default="report.html", metavar="FILE", help="default: report.html")
     report.add_argument("--weight", metavar="COL", help="the column of sample weights")
+    _add_page(report)
     _add_reading(report)
 
     _add_contrast(
@@ -97,10 +98,18 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--term", type=_term, action="append", default=[], metavar="COL[,COL]=SHAPE", help=term)
     add("--schedule", choices=["auto", "paper"], default="auto", help="default: auto")
     add("--sparsity", type=float, metavar="S", help="over 1 gives a smaller model (default: 1)")
-    add("--max-order", type=int, metavar="N", help="the most features in one component")
-    add("--max-components", type=int, metavar="N", help="the most components")
+    add("--max-order", type=int, metavar="N", help="the most features in one term")
+    add("--max-components", type=int, metavar="N", help="the most terms")
+    _add_page(fit)
     _add_reading(fit)
     _add_machine(fit)
+
+
+def _add_page(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("the report").add_argument
+    add("--title", metavar="TEXT", help="its heading")
+    label = "what it calls a column or the target; give it once for each"
+    add("--label", action="append", default=[], metavar="COL=TEXT", help=label)
 
 
 def _cycle(text: str) -> tuple[str, tuple[float, float]]:

@@ -15,6 +15,17 @@ def say(line: str) -> None:
     print(printable(line), file=sys.stderr, flush=True)
 
 
+def labels_of(arguments: Namespace, columns: Sequence[str]) -> dict[str, str]:
+    """A name and a label may both hold "=", so the longest name that fits is taken."""
+    labels = {}
+    for given in arguments.label:
+        if not (fitting := [name for name in columns if given.startswith(f"{name}=")]):
+            raise InputError(f"--label needs COL=TEXT for a column of the model, not {given!r}")
+        name = max(fitting, key=len)
+        labels[name] = given[len(name) + 1 :]
+    return labels
+
+
 def source_of(arguments: Namespace) -> Source:
     return Source(
         arguments.data,

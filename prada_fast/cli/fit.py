@@ -13,7 +13,7 @@ from prada_fast import (
     join_cluster,
     stability,
 )
-from prada_fast.cli.common import check_outputs, say, say_what_was_read, source_of
+from prada_fast.cli.common import check_outputs, labels_of, say, say_what_was_read, source_of
 from prada_fast.files import temporary_folder
 
 
@@ -22,6 +22,8 @@ def run(arguments: Namespace) -> None:
     model = _model(arguments, source)
     if arguments.stability is not None and arguments.stability < 2:
         raise InputError(f"--stability must be at least 2, not {arguments.stability}")
+    if not arguments.report and (arguments.title is not None or arguments.label):
+        raise InputError("--title and --label need --report")
     cluster = join_cluster(arguments.device)
     if cluster.rank:
         model.serve(source, arguments.target, arguments.weight, cluster)
@@ -29,6 +31,7 @@ def run(arguments: Namespace) -> None:
     check_outputs([arguments.out, arguments.report], source.files)
     data = model.read(source, arguments.target, arguments.weight, cluster)
     say_what_was_read(data.n_rows, data.notes)
+    labels = labels_of(arguments, [*data.examples.table.names, data.examples.target_name])
     if arguments.loss is None and isinstance(model, PradaClassifier):
         say(f"{arguments.target} holds labels, so the model is a classifier")
     elif arguments.loss is None and data.is_zero_or_one:
@@ -54,7 +57,7 @@ def run(arguments: Namespace) -> None:
         )
         print(f"\n{study.summary()}")
     if arguments.report:
-        model.report(arguments.report, stability=study)
+        model.report(arguments.report, stability=study, title=arguments.title, labels=labels)
         say(f"Wrote {arguments.report}")
 
 

@@ -1,7 +1,7 @@
 """What a fitted estimator offers: predictions in batches, terms, pictures and exports."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from importlib.util import find_spec
 from typing import Any
@@ -308,6 +308,8 @@ class FittedPrada(BaseEstimator):
         sample_weight: Any = None,
         *,
         stability: Any = None,
+        title: str | None = None,
+        labels: Mapping[str, str] | None = None,
     ) -> None:
         """Write one offline HTML page.
 
@@ -318,7 +320,11 @@ class FittedPrada(BaseEstimator):
             The rows for the page's errors and residuals. If X has the target's column, y may be
             left out.
         stability : the result of `stability`, or None
-            Adds each component's presence, and the refits' bands.
+            Adds each term's presence, and the refits' bands.
+        title : str or None
+            The page's heading.
+        labels : dict or None
+            From a column, or the target, to what the page calls it.
         """
         from prada_fast.report.page import write_report
 
@@ -328,7 +334,7 @@ class FittedPrada(BaseEstimator):
             target = model.encoder.target.name if y is None else y
             rows = rows_to_score(model.encoder, engine, X, target, sample_weight)
             evaluation = model.evaluate(engine, rows, "given")
-        write_report(path, model, evaluation, stability)
+        write_report(path, model, evaluation, stability, title, labels)
 
     def encode(self, X: Any) -> Array:
         """Return X as `network_` reads it: float32, of shape (rows, encoded columns).

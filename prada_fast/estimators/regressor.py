@@ -247,7 +247,7 @@ class PradaRegressor(RegressorMixin, BasePrada):
         if model.loss.is_least_squares:
             predictions = model.predictor.predict(engine, rows.table)
             return float(r2_score(rows.y, predictions, sample_weight=rows.weight))
-        ours, _, constant = model.evaluate(engine, rows).deviances
+        ours, _, constant = model.evaluate(engine, rows, in_full=False).deviances
         return 1 - ours / constant if constant else float(not ours)
 
     def __sklearn_tags__(self) -> Any:

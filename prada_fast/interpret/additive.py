@@ -24,6 +24,7 @@ from prada_fast.interpret.editing.record import Edit
 from prada_fast.interpret.evaluation import Evaluation, Scored
 from prada_fast.interpret.profile import Profile
 from prada_fast.interpret.purification import Terms
+from prada_fast.interpret.residuals import Arranged
 from prada_fast.interpret.scales import score_name
 from prada_fast.interpret.uncertainty.deferred import Deferred
 from prada_fast.interpret.uncertainty.noise import Noise
@@ -63,6 +64,7 @@ class AdditiveModel:
     # By feature that is required as linear: (outputs, its columns, its columns). For every size.
     line_covariances: dict[int, Array] = field(default_factory=dict)
     edits: list[Edit] = field(default_factory=list)
+    product_share: float | None = None  # of the interactions' variance: what a log link would save
     output: int | None = None  # in one of `by_output`: which
 
     @property
@@ -220,8 +222,9 @@ class AdditiveModel:
         return frame
 
     def evaluate(
-        self, engine: Engine, examples: LabeledTable, rows: str = "held-out"
+        self, engine: Engine, examples: LabeledTable, rows: str = "held-out", in_full: bool = True
     ) -> Evaluation:
+        """Not `in_full`, it takes the rows as independent, and has no breakdowns."""
         encoder, engine = self.encoder, engine.with_loss(self.loss)
         y, offset = encoder.targets(examples, tame=False), encoder.fit_offsets(examples)
         loaded = engine.load(encoder.encode(examples.table), offset=offset)
@@ -231,8 +234,10 @@ class AdditiveModel:
             ours += by_row(site.offsets, sites) / encoder.target.scale.spread
         linear = self.baseline.scores(engine, loaded, sites)
         taken_off = encoder.taken_off_targets(examples.table)
-        scored = Scored(y, examples.weight, offset, ours, linear, taken_off)
-        return Evaluation.of(rows, encoder.target, scored)
+        arranged = Arranged.of(encoder, examples, self.folds) if in_full else None
+        folds = arranged.fold_codes if arranged else None
+        scored = Scored(y, examples.weight, offset, ours, linear, taken_off, folds)
+        return Evaluation.of(rows, encoder.target, scored, arranged)
 
     def limited_to(self, max_components: int) -> Self:
         """Choose the largest network within the limit, if the present one is not. Required terms

@@ -18,6 +18,7 @@ from prada_fast.interpret.baseline import Baseline
 from prada_fast.interpret.cancelling import JointEffect
 from prada_fast.interpret.evaluation import Evaluation, Scored
 from prada_fast.interpret.outliers import with_far_targets
+from prada_fast.interpret.products import MIN_INTERACTIONS, interactions_share, product_share
 from prada_fast.interpret.profile import Profile, profiled_rows
 from prada_fast.interpret.purification import Purifier
 from prada_fast.interpret.uncertainty.estimating import with_uncertainty
@@ -73,6 +74,7 @@ def describe_fit(
         ours,
         baseline.scores(engine, rows, sample.site),
         taken_off,
+        None if sample.folds is None else sample.folds[:, 0],
     )
     model = AdditiveModel(
         encoder=encoder,
@@ -94,6 +96,9 @@ def describe_fit(
         return model
     backgrounds = Backgrounds.of(layout, described.x, described.weight, components)
     model = replace(model, backgrounds=backgrounds)
+    could_multiply = loss.is_least_squares and not encoder.offset and data.examples.y.min() >= 0
+    if could_multiply and interactions_share(model.described) >= MIN_INTERACTIONS:
+        model = replace(model, product_share=product_share(engine, encoder, model.terms, described))
     if validation is not None and fit.submodels:
         model = _with_validation_errors(model, engine, encoder.target.reweighed(validation))
     model = with_uncertainty(model, engine, whole, fit.has_fixed_units, validation, fit.optimism)

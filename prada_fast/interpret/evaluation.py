@@ -7,10 +7,12 @@ import numpy as np
 from sklearn.metrics import roc_auc_score
 
 from prada_fast.data.features.target_coding import TargetCoding
+from prada_fast.interpret.residuals import Arranged, Breakdown, Residuals
 from prada_fast.losses import SquaredError
 from prada_fast.network import Array
 
 BINS, DECILES = 32, 10
+SHOWN_SHARE, STRETCH = 0.999, 1.5  # a histogram holds these residuals, or all if they are so near
 
 
 class Scored(NamedTuple):
@@ -22,26 +24,28 @@ class Scored(NamedTuple):
     ours: Array
     linear: Array
     taken_off: Array | float = 0.0  # the targets, in their own units
+    folds: Array | None = None  # codes of the rows that share noise
 
 
 @dataclass(frozen=True)
 class Calibration:
     """By tenths of the rows, in order of their scores: the mean prediction and the mean target,
-    or for a quantile the share of targets at or under it."""
+    or for a quantile its level and the share of targets at or under it."""
 
     expected: list[float]
     observed: list[float]
     shares: list[float]
+    errors: list[float] = field(default_factory=list)  # standard ones, of observed − expected
 
     @classmethod
-    def of(cls, ranks: Array, expected: Array, observed: Array, weight: Array) -> Self:
-        order = np.argsort(ranks, kind="stable")
+    def of(cls, ranks: Array, found: Residuals, folds: Array | None) -> Self:
+        order, weight = np.argsort(ranks, kind="stable"), found.weight
         reached = np.cumsum(weight[order]) / weight.sum()
         edges = ranks[order[np.searchsorted(reached, np.arange(1, DECILES) / DECILES)]]
         _, bins = np.unique(np.searchsorted(edges, ranks), return_inverse=True)
-        totals = np.bincount(bins, weight)
-        means = (np.bincount(bins, weight * values) / totals for values in (expected, observed))
-        return cls(*(values.tolist() for values in (*means, totals / totals.sum())))
+        *means, errors = found.means(bins, folds)
+        shares = np.bincount(bins, weight) / weight.sum()
+        return cls(*(values.tolist() for values in (*means, shares, errors)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,10 +69,17 @@ class Evaluation:
     calibrations: list[Calibration] = field(default_factory=list)  # by output
     confusion: list[list[float]] = field(default_factory=list)  # rows, by class and then prediction
     held: str = ""  # what held-out rows make up, such as "41 held-out weeks", if not random rows
+    # Residuals beyond the edges are counted in the outer bins. Formats 1 to 6 do not say how many.
+    n_clipped: int | None = None
+    worst: float = 0.0  # the largest residual, with its sign
+    breakdowns: list[Breakdown] = field(default_factory=list)  # over time, and by site
 
     @classmethod
-    def of(cls, rows: str, target: TargetCoding, scored: Scored) -> Self:
-        loss, (y, weight, offset, ours, linear, taken_off) = target.loss, scored
+    def of(
+        cls, rows: str, target: TargetCoding, scored: Scored, arranged: Arranged | None = None
+    ) -> Self:
+        """Only the `arranged` rows can be broken down."""
+        loss, (y, weight, offset, ours, linear, taken_off, folds) = target.loss, scored
         if target.floor is not None:
             ours = np.maximum(ours, target.scale.apply(np.asarray(target.floor - taken_off)))
         weight = np.ones(len(y)) if weight is None else weight / weight.max()
@@ -79,22 +90,23 @@ class Evaluation:
         rmse, linear_rmse, sd = (
             target.unit * error(actual.ravel(), m.ravel(), every) for m in means
         )
-        histogram = _histogram(
-            target.decode(means[0].ravel()) + taken_off, target.unit * (actual - means[0]).ravel()
+        misses = target.unit * (actual - means[0]).ravel()
+        histogram = _histogram(target.decode(means[0].ravel()) + taken_off, misses)
+        by_output = [
+            _residuals(target, *own, weight) for own in zip(ours, means[0], actual, strict=True)
+        ]
+        found = cls(
+            *(rows, len(y), sd, rmse, linear_rmse, *histogram),
+            n_clipped=int(np.sum(np.abs(misses) > histogram[1][-1])),
+            worst=float(misses[np.abs(misses).argmax()]),
+            breakdowns=arranged.breakdowns(_of_likeliest(by_output)) if arranged else [],
         )
-        found = cls(rows, len(y), sd, rmse, linear_rmse, *histogram)
         if loss.is_least_squares:
             return found
         unit = loss.deviance_unit(target.unit)
         deviances = [unit * _mean(loss.deviance(y, scores).ravel(), weight) for scores in models]
-        observed = actual <= ours if loss.has_corner else target.decode(actual)
-        by_output = zip(ours - (0 if offset is None else offset), means[0], observed, strict=True)
-        calibrations = [
-            Calibration.of(
-                mean if loss.is_for_classes else rank, target.decode(mean) + taken_off, seen, weight
-            )
-            for rank, mean, seen in by_output
-        ]
+        ranks = means[0] if loss.is_for_classes else ours - (0 if offset is None else offset)
+        calibrations = [Calibration.of(*own, folds) for own in zip(ranks, by_output, strict=True)]
         found = replace(found, deviances=deviances, calibrations=calibrations)
         if loss.has_corner:
             return replace(found, coverages=[_mean(y <= scores[0], weight) for scores in models])
@@ -109,6 +121,28 @@ class Evaluation:
 
     def r2(self, rmse: float) -> float:
         return 1 - (rmse / self.sd) ** 2 if self.sd else float("nan")
+
+
+def _residuals(
+    target: TargetCoding, scores: Array, means: Array, actual: Array, weight: Array
+) -> Residuals:
+    loss, observed, expected = target.loss, target.decode(actual), target.decode(means)
+    if loss.has_corner:
+        observed, expected = 1.0 * (actual <= scores), np.full(len(scores), loss.kernel.shape)
+    variance = np.zeros(len(scores))
+    if loss.has_corner or loss.is_for_classes:
+        variance = expected * (1 - expected)
+    elif loss.link_name == "log":
+        variance = means**loss.kernel.shape
+        dispersion = (weight**2 @ (observed - expected) ** 2) / (weight**2 @ variance or 1.0)
+        variance = variance * dispersion
+    return Residuals(expected, observed, variance, weight)
+
+
+def _of_likeliest(by_output: list[Residuals]) -> Residuals:
+    """Of many classes, a row's residual is that of its likeliest."""
+    stacked: Array = np.array(by_output)  # (outputs, fields, rows)
+    return Residuals(*np.take_along_axis(stacked, stacked[:, :1].argmax(axis=0)[None], 0)[0])
 
 
 def _mean(values: Array, weight: Array) -> float:
@@ -130,7 +164,8 @@ def _auc(actual: Array, chances: Array, weight: Array) -> float:
 
 
 def _histogram(ours: Array, residuals: Array) -> tuple[list[float], list[float], list[list[int]]]:
-    reach = float(np.quantile(np.abs(residuals), 0.999)) or 1.0
+    reach, largest = np.quantile(np.abs(residuals), [SHOWN_SHARE, 1]).tolist()
+    reach = (largest if largest <= STRETCH * reach or not reach else reach) or 1.0
     margin = 1e-6 * max(reach, float(np.abs(ours).max())) * (np.ptp(ours) == 0)
     edges = (
         np.linspace(ours.min() - margin, ours.max() + margin, BINS + 1),

@@ -87,9 +87,9 @@ class Stability(Generic[E]):
         return pd.concat([table, ends], axis=1)
 
     def summary(self) -> str:
-        """Return `table` as text."""
+        """Return the presence in `table` as text."""
         lines = [f"{len(self.refits)} refits, each to {self.fraction:.0%} of the rows", ""]
-        lines.append("presence  units  component")
-        for name, (presence, complexity) in self.table.iterrows():
-            lines.append(f"{presence:8.0%}  {complexity if presence else 0:5.1f}  {name}")
+        lines.append("presence  term")
+        for name, presence in self.table["presence"].items():
+            lines.append(f"{presence:8.0%}  {name}")
         return Text("\n".join(map(printable, lines)))

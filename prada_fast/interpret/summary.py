@@ -1,21 +1,25 @@
 """The model as a few lines of text."""
 
 import math
+from collections.abc import Callable
 
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.layout import Role
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.cancelling import CancellingGroup
-from prada_fast.interpret.components import Component, by_importance, visible_and_tiny
+from prada_fast.interpret.components import Component, by_importance, term_name, visible_and_tiny
 from prada_fast.interpret.contrasts import contrast, slope_error
 from prada_fast.interpret.evaluation import Evaluation
 from prada_fast.interpret.outliers import outlier_lines
+from prada_fast.interpret.products import MIN_IMITATED, MIN_INTERACTIONS, interactions_share
 from prada_fast.interpret.scales import error_name, ratio_name
 from prada_fast.interpret.tables import BAND_REACH
 from prada_fast.text import Text, amount, counted, listed, printable
 
 MAX_EXPONENT = 20
 FAR = 10  # standard deviations from zero
+
+Namer = Callable[[str], str]  # from a feature's name to what the reader calls it
 
 
 def unused_features(model: AdditiveModel) -> list[str]:
@@ -55,11 +59,16 @@ def _shape_of(model: AdditiveModel, term: Component) -> str:
     return ""
 
 
+def interval_digits(value: float, error: float) -> int:
+    """Return enough to tell an interval's ends apart."""
+    return 3 + max(math.floor(math.log10(abs(value) / error + 1)) - 1, 0) if error > 0 else 3
+
+
 def _estimate(value: float, error: float, ratio: str | None) -> str:
     """With its 95% interval, if that is known."""
     low, high = value - BAND_REACH * error, value + BAND_REACH * error
     has_interval = math.isfinite(error)
-    digits = 3 + max(math.floor(math.log10(abs(value) / error + 1)) - 1, 0) if error > 0 else 3
+    digits = interval_digits(value, error)
     text = f"{value:.4g}" + (
         f" (95%: {low:.{digits}g} to {high:.{digits}g})" if has_interval else ""
     )
@@ -82,9 +91,9 @@ def cancelling_groups(model: AdditiveModel) -> list[tuple[AdditiveModel, Cancell
     return [(own, own.terms.cancelling[place]) for place, own in enumerate(owners)]
 
 
-def cancelling_sentence(model: AdditiveModel, group: CancellingGroup) -> str:
+def cancelling_sentence(model: AdditiveModel, group: CancellingGroup, call: Namer = str) -> str:
     names, spread = (
-        [model.described[t].name for t in group.terms],
+        [term_name(map(call, model.described[t].parts)) for t in group.terms],
         model.encoder.target.scale.spread,
     )
     alone = amount(spread * model.terms.variances[group.terms[0]] ** 0.5, 2)
@@ -95,7 +104,7 @@ def cancelling_sentence(model: AdditiveModel, group: CancellingGroup) -> str:
     )
     if group.joint and group.joint.slopes:
         pieces = [
-            f"{_signed(spread * slope, 4)}·{model.encoder.names[feature]}"
+            f"{_signed(spread * slope, 4)}·{call(model.encoder.names[feature])}"
             for feature, slope in group.joint.slopes.items()
         ]
         sentence += f", roughly a constant {' '.join(pieces)}"
@@ -113,9 +122,9 @@ def scale_sentence(model: AdditiveModel) -> str:
     )
 
 
-def constraint_lines(encoder: Encoder) -> list[str]:
+def constraint_lines(encoder: Encoder, call: Namer = str) -> list[str]:
     def names(places: list[int]) -> str:
-        return listed([encoder.names[place] for place in places])
+        return listed([call(encoder.names[place]) for place in places])
 
     given = encoder.constraints
     cycles = [i for i, *_ in encoder.places.values() if Role.COSINE in encoder.features[i].roles]
@@ -128,11 +137,21 @@ def constraint_lines(encoder: Encoder) -> list[str]:
     return [f"{phrase}: {text}" for phrase, text in phrases.items() if text]
 
 
-def fitting_lines(model: AdditiveModel) -> list[str]:
-    """Say which rows were taken together, which limits cut the search short, and what was
-    drawn in."""
-    limits = [f"The {e.stage} was cut short: {e.reason}" for e in model.endings if e.is_cut_short]
-    return model.folds.sentences() + limits + outlier_lines(model.encoder)
+def cut_short_lines(model: AdditiveModel) -> list[str]:
+    return [f"The {e.stage} was cut short: {e.reason}" for e in model.endings if e.is_cut_short]
+
+
+def log_link_lines(model: AdditiveModel) -> list[str]:
+    share = interactions_share(model.described)
+    # A smaller model may have shed its interactions.
+    if (model.product_share or 0) < MIN_IMITATED or share < MIN_INTERACTIONS:
+        return []
+    # Of the losses with a log link, Poisson's weighs rows most as the squared error does.
+    return [
+        f"The interactions ({share:.0%} of the importance) mostly imitate a product. Under a log "
+        'link, terms multiply, and the model would be simpler: fit with loss="poisson" or '
+        "--loss poisson, which suits amounts as well as counts"
+    ]
 
 
 def _held_out_line(model: AdditiveModel, evaluation: Evaluation) -> str:
@@ -142,7 +161,11 @@ def _held_out_line(model: AdditiveModel, evaluation: Evaluation) -> str:
     if model.loss.is_least_squares:
         ours, linear = evaluation.r2(evaluation.rmse), evaluation.r2(evaluation.linear_rmse)
         against = f", against {model.null_name}" * bool(model.encoder.offset)
-        return f"Held-out R²{against}: {ours:.4f} {rows} (a {model.baseline_name}: {linear:.4f})"
+        worse = f", which is worse than {model.null_name}"
+        return (
+            f"Held-out R²{against}: {ours:.4f} {rows}{worse * (ours < 0)} "
+            f"(a {model.baseline_name}: {linear:.4f}{worse * (linear < 0)})"
+        )
     name, share = error_name(model.encoder)
     mine, line, constant = (amount(share * value, 4) for value in evaluation.deviances)
     text = (
@@ -159,24 +182,21 @@ def _held_out_line(model: AdditiveModel, evaluation: Evaluation) -> str:
 def summarise(model: AdditiveModel) -> Text:
     encoder, evaluation = model.encoder, model.evaluation
     lines = [
-        f"{encoder.target.name}: {counted(model.n_components, 'component')}, "
-        f"{counted(model.structure.network.n_units, 'unit')}, "
+        f"{encoder.target.name}: {counted(len(model.described), 'term')}, "
         f"fitted to {counted(model.n_rows, 'row')}",
         *([] if model.loss.is_least_squares else [scale_sentence(model)]),
         "",
-        "importance  units  term"
+        "importance  term"
         if model.described
         else "No feature was selected: the model is a constant.",
     ]
     visible, tiny = visible_and_tiny(model.described)
     for term in visible:
-        line = f"{term.importance:10.1%}  {term.n_units:5d}  {term.name}  {remark_on(model, term)}"
+        line = f"{term.importance:10.1%}  {term.name}  {remark_on(model, term)}"
         lines.append(line.rstrip())
     if tiny:
-        share, units = sum(term.importance for term in tiny), sum(term.n_units for term in tiny)
-        lines.append(
-            f"{share:10.2%}  {units:5d}  too small to see: {listed([t.name for t in tiny])}"
-        )
+        share = sum(term.importance for term in tiny)
+        lines.append(f"{share:10.2%}  too small to see: {listed([t.name for t in tiny])}")
     closing = [f"Edit: {sentence}" for sentence in model.edit_sentences()]
     closing += [cancelling_sentence(*pair) for pair in cancelling_groups(model)]
     closing += constraint_lines(encoder)
@@ -186,7 +206,8 @@ def summarise(model: AdditiveModel) -> Text:
         closing.append(f"Offset: {encoder.offset.name} is added to the terms as it is")
     if encoder.runs:
         closing.append(f"AR(1) errors: rho {encoder.runs.rho:.3f}")
-    closing += fitting_lines(model)
+    closing += model.folds.sentences() + cut_short_lines(model) + outlier_lines(encoder)
+    closing += log_link_lines(model)
     if model.described and (unused := unused_features(model)):
         closing.append(f"Not used: {listed(unused)}")
     if evaluation and evaluation.rows == "held-out":

@@ -1,18 +1,30 @@
 """Pictures of what was observed against what was predicted."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from prada_fast.errors import InputError
 from prada_fast.interpret.additive import AdditiveModel, ModelLike, as_model
-from prada_fast.interpret.evaluation import Evaluation
+from prada_fast.interpret.evaluation import Calibration, Evaluation
+from prada_fast.interpret.tables import BAND_REACH
 from prada_fast.report import style
+from prada_fast.report.names import Labels, Names
 from prada_fast.report.style import ACCENT, FAINT, INK
 
 
-def draw_calibration(ax: Axes, model: AdditiveModel, evaluation: Evaluation) -> Axes:
-    name, first = model.encoder.target.name, evaluation.calibrations[0]
+def _bars(ax: Axes, x: Any, own: Calibration, colour: Any, most: float) -> None:
+    if own.errors:
+        ends = own.observed + BAND_REACH * np.outer([-1, 1], own.errors)
+        ax.vlines(x, *ends.clip(0, most), color=colour, linewidth=1, alpha=0.7)
+
+
+def draw_calibration(
+    ax: Axes, model: AdditiveModel, evaluation: Evaluation, labels: Labels = None
+) -> Axes:
+    name, first = Names(model, labels)(model.encoder.target.name), evaluation.calibrations[0]
     percent = ticker.PercentFormatter(1)
     if classes := model.encoder.target.classes:
         colours, handles = style.class_colours(len(evaluation.calibrations)), []
@@ -20,6 +32,7 @@ def draw_calibration(ax: Axes, model: AdditiveModel, evaluation: Evaluation) -> 
         ax.plot([0, reach], [0, reach], color=FAINT)
         for own, colour in zip(evaluation.calibrations, colours, strict=True):
             handles += ax.plot(own.expected, own.observed, "o-", color=colour, markersize=4)
+            _bars(ax, own.expected, own, colour, 1)
         if model.has_many_classes:
             style.legend(ax, handles, classes.labels)
         ax.xaxis.set_major_formatter(ticker.PercentFormatter(1))
@@ -29,6 +42,7 @@ def draw_calibration(ax: Axes, model: AdditiveModel, evaluation: Evaluation) -> 
         return ax
     deciles = np.arange(1, len(first.expected) + 1)
     ax.plot(deciles, first.observed, "o", color=INK, zorder=3, clip_on=False, label="observed")
+    _bars(ax, deciles, first, INK, 1 if model.loss.has_corner else np.inf)
     if model.loss.has_corner:
         ax.axhline(model.loss.kernel.shape, color=ACCENT, label="expected")
         ax.set_ylim(0, 1)
@@ -45,8 +59,8 @@ def draw_calibration(ax: Axes, model: AdditiveModel, evaluation: Evaluation) -> 
 
 
 def plot_calibration(model: ModelLike, ax: Axes | None = None) -> Axes:
-    """Draw observed against expected by decile, for any loss but the squared error: of held-out
-    rows after `prada-fast fit`, else of training rows."""
+    """Draw observed against expected by decile, with 95% intervals, for any loss but the squared
+    error: of held-out rows after `prada-fast fit`, else of training rows."""
     model = as_model(model)
     if model.loss.is_least_squares:
         raise InputError("for the squared error, use plot_residuals")

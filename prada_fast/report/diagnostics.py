@@ -9,11 +9,13 @@ from matplotlib.axes import Axes
 
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.errors import InputError
-from prada_fast.interpret.additive import ModelLike, as_model
+from prada_fast.interpret.additive import AdditiveModel, ModelLike, as_model
 from prada_fast.interpret.evaluation import Evaluation
 from prada_fast.interpret.scales import error_name
 from prada_fast.report import style
+from prada_fast.report.names import Names
 from prada_fast.report.style import ACCENT, FAINT, INK
+from prada_fast.text import amount, counted
 
 LINEAR_REACH = 6  # times the other residuals' reach: an outlier beyond it would squash them
 
@@ -52,7 +54,32 @@ def plot_tradeoff(model: ModelLike, ax: Axes | None = None) -> Axes:
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     ax.yaxis.set_major_formatter(style.number_format())
     ax.legend(frameon=False, fontsize="small")
-    style.label(ax, "components", name)
+    style.label(ax, "terms, as max_components counts them", name)
+    return ax
+
+
+def costs_of_sizes(model: AdditiveModel) -> dict[int, float]:
+    """By number of terms: how much the error on validation rows exceeds this model's, as a share.
+    An edited model is no longer one of the sizes."""
+    own, power = model.sizes[model.chosen].held_deviance, 0.5 if model.loss.is_least_squares else 1
+    if not own or model.edits:
+        return {}
+    return {
+        len(size.terms[0].terms): (size.held_deviance / own) ** power - 1
+        for size in model.sizes[model.chosen :][::-1]
+        if size.held_deviance is not None
+    }
+
+
+def draw_costs(ax: Axes, model: AdditiveModel) -> Axes:
+    counts, costs = zip(*sorted(costs_of_sizes(model).items()), strict=True)
+    ax.axhline(0, color=FAINT, linewidth=0.8)
+    ax.plot(counts, costs, "o-", color=INK, markersize=4)
+    ax.plot(len(model.described), 0, "o", color=ACCENT, label="this model")
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    ax.yaxis.set_major_formatter(ticker.PercentFormatter(1))
+    ax.legend(fontsize="small")
+    style.label(ax, "terms", "error beyond this model's")
     return ax
 
 
@@ -104,7 +131,8 @@ def plot_lambda(selection: _Selection, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def draw_residuals(ax: Axes, evaluation: Evaluation, encoder: Encoder) -> Axes:
+def draw_residuals(ax: Axes, evaluation: Evaluation, names: Names) -> Axes:
+    encoder, reach = names.model.encoder, evaluation.residual_edges[-1]
     counts = np.ma.masked_equal(np.transpose(evaluation.counts), 0)
     shades = colors.LinearSegmentedColormap.from_list("rows", ["#dbe7f3", INK, "#0b2239"])
     edges = evaluation.prediction_edges, evaluation.residual_edges
@@ -115,8 +143,15 @@ def draw_residuals(ax: Axes, evaluation: Evaluation, encoder: Encoder) -> Axes:
     ax.xaxis.set_major_locator(ticker.MaxNLocator(4))
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter(style.number_format())
-    _mark_outliers(ax, encoder, evaluation.residual_edges[-1])
-    style.label(ax, f"predicted {encoder.target.name}", "actual − predicted")
+    _mark_outliers(ax, encoder, reach)
+    if count := evaluation.n_clipped:
+        ax.set_title(
+            f"Drawn at the edge: {counted(count, 'error')} beyond ±{amount(reach)}.\n"
+            f"The largest is {amount(evaluation.worst)}.",
+            fontsize="small",
+            loc="left",
+        )
+    style.label(ax, f"predicted {names(encoder.target.name)}", "actual − predicted")
     return ax
 
 
@@ -146,4 +181,4 @@ def plot_residuals(model: ModelLike, ax: Axes | None = None) -> Axes:
     model = as_model(model)
     if model.evaluation is None:
         raise InputError("a model from smaller() has no residuals; use report(path, X, y)")
-    return draw_residuals(style.axis_or_new(ax), model.evaluation, model.encoder)
+    return draw_residuals(style.axis_or_new(ax), model.evaluation, Names(model))

@@ -33,7 +33,7 @@ td:first-child, th:first-child { text-align: left; padding-left: 0 }
 th { border-bottom: 1px solid #d9dce0; vertical-align: bottom }
 .prose td, .prose th { text-align: left }
 .grid { display: grid; grid-template-columns: 1fr 1fr; gap: 1.6rem 2rem; align-items: start;
-        margin: 1.2rem 0 }
+        grid-auto-flow: dense; margin: 1.2rem 0 }
 figure { margin: 1rem 0; overflow-x: auto } .grid figure { margin: 0 }
 .wide { grid-column: 1 / -1 } svg { width: 100%; height: auto }
 figcaption, .note { font-size: .9rem; color: #4a545e }

@@ -8,6 +8,7 @@ from prada_fast.interpret.scales import error_name
 from prada_fast.text import amount
 
 MAX_CLASSES_SHOWN = 12
+ROUNDING = 5e-4  # a smaller share prints as 0.0%
 
 
 class TextTable(NamedTuple):
@@ -22,7 +23,7 @@ def measures(model: AdditiveModel, evaluation: Evaluation) -> TextTable:
             (evaluation.rmse, evaluation.linear_rmse, evaluation.sd),
             names[-1] if model.encoder.offset else "The mean alone",
         )
-        shares = [f"{evaluation.r2(error):.1%}" if evaluation.sd else "–" for error in errors]
+        shares = [_explained(evaluation.r2(error)) if evaluation.sd else "–" for error in errors]
         columns = {
             "Typical error (RMSE)": [*map(amount, errors)],
             "Variance explained (R²)": shares,
@@ -32,7 +33,7 @@ def measures(model: AdditiveModel, evaluation: Evaluation) -> TextTable:
         columns = {
             name[0].upper() + name[1:]: [amount(share * own, 4) for own in evaluation.deviances],
             "Explained": [
-                f"{1 - own / whole:.1%}" if whole else "–" for own in evaluation.deviances
+                _explained(1 - own / whole) if whole else "–" for own in evaluation.deviances
             ],
             "AUC": [f"{auc:.3f}" for auc in evaluation.aucs],
             "Coverage: rows at or under": [f"{own:.1%}" for own in evaluation.coverages],
@@ -40,6 +41,24 @@ def measures(model: AdditiveModel, evaluation: Evaluation) -> TextTable:
         columns = {title: cells for title, cells in columns.items() if cells}
     return TextTable(
         ["", *columns], [list(row) for row in zip(names, *columns.values(), strict=True)]
+    )
+
+
+def _explained(share: float) -> str:
+    return "none" if share < -ROUNDING else f"{max(share, 0):.1%}"
+
+
+def remark(model: AdditiveModel, evaluation: Evaluation) -> str:
+    """Explain a model that does worse than one without columns."""
+    *errors, null = evaluation.deviances or (evaluation.rmse, evaluation.linear_rmse, evaluation.sd)
+    names = "this model", f"the {model.baseline_name}"
+    worse = [name for name, own in zip(names, errors, strict=True) if own > (1 + ROUNDING) * null]
+    if not (worse and null):
+        return ""
+    return (
+        f"On these rows, {' and '.join(worse)} {'do' if len(worse) > 1 else 'does'} worse than "
+        f"{model.null_name}. That happens when the columns say little, when the rows differ from "
+        "the training rows, or when a line is followed out to a few extreme values."
     )
 
 

@@ -1,7 +1,7 @@
-"""The HTML report: one file, with no script and nothing to fetch."""
+"""A model's report: what it found, its terms, how well it predicts, and how it was fitted."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,129 +11,131 @@ from prada_fast.interpret.evaluation import Evaluation
 from prada_fast.interpret.outliers import spelled
 from prada_fast.interpret.stability import Stability
 from prada_fast.interpret.summary import cancelling_groups
-from prada_fast.report import diagnostics, html, measures, words
+from prada_fast.report import breakdowns, diagnostics, html, measures, opening, words
 from prada_fast.report.calibration import draw_calibration
-from prada_fast.report.graph import plot_network
-from prada_fast.report.overview import PANEL, is_wide, plot_term
+from prada_fast.report.names import Labels, Names
+from prada_fast.report.overview import is_wide, plot_term
+from prada_fast.report.required import required_terms
 from prada_fast.report.surfaces import draw_joint_effect
 from prada_fast.text import counted, listed
 
-OPEN_TERMS, MAX_TERMS = 12, 80
-_HOW_TO_READ = (
-    "Each picture shows what one term adds to {}, "
-    "and its percentage is the term's share "
-    "of the variation. Grey bars under a curve show where the "
-    "rows lie; where they are low, the curve "
-    "rests on little. In a heat map red adds, blue subtracts, and grey has no rows. These are "
-    "patterns in the data, and need not be causes."
+FIRST_TERMS, MAX_TERMS = 12, 80  # that are drawn at the front, and in all
+MAX_OUTLIERS = 20
+_PICTURES = (
+    "Grey bars under a curve show where the rows lie; where they are low, the curve rests on "
+    "little. These are patterns in the data, and need not be causes."
 )
 _JOINT = (
-    "The sum of {}, averaged over the training rows in each cell. Their percentages count only "
-    "this sum."
+    "What is left of terms that cancel: the sum of {}, averaged over the training rows in each "
+    "cell. Their percentages count only this sum."
+)
+_REQUIRED = (
+    "These were named before the fit, and are in the model whatever the evidence. Each effect is "
+    "on {}, with the other columns held as they are."
+)
+_SIZES = (
+    "What a model of fewer terms would cost. The sizes were compared during the fit, on rows that "
+    "it set aside, so this shows only how much the error grows."
 )
 
 
-def _accuracy(model: AdditiveModel, evaluation: Evaluation) -> Iterator[str]:
-    yield "<h2>How well it predicts</h2>"
-    yield html.table(*measures.measures(model, evaluation))
-    yield f'<p class="note">{html.text(words.accuracy(evaluation))}</p>'
-    if model.loss.is_least_squares:
-        return
-    draw = partial(draw_calibration, model=model, evaluation=evaluation)
-    parts = [html.figure(draw, words.calibration(model), height=_height(model))]
-    if classes := model.encoder.target.classes:
-        caption = "Confusion table: rows by their likeliest class."
-        table = measures.confusion(classes.labels, evaluation)
-        parts.append(html.table(*table, caption, wide=len(classes) > 3))
-    elif not model.loss.has_corner:
-        parts.append(html.table(*measures.deciles(evaluation)))
-    yield html.grid(parts)
+def _required(names: Names) -> Iterator[str]:
+    if (table := required_terms(names)).rows:
+        yield html.note(_REQUIRED.format(words.score_phrase(names)))
+        yield html.table(*table)
 
 
 def _height(model: AdditiveModel) -> float:
     """Leave room for a legend of the classes."""
-    return PANEL[1] + model.has_many_classes * (0.3 + 0.05 * min(len(model.all_terms), 60))
+    return html.HEIGHT + model.has_many_classes * (0.3 + 0.05 * min(len(model.all_terms), 60))
 
 
-def _terms(model: AdditiveModel, stability: Stability[Any] | None) -> Iterator[str]:
+def _pictures(names: Names, terms: Sequence[Component], stability: Stability[Any] | None) -> str:
+    model = names.model
     presence = {} if stability is None else stability.table["presence"].to_dict()
 
     def picture(term: Component) -> str:
-        caption = words.sentence(model, term)
+        caption = words.sentence(names, term)
         if term.name in presence:
             caption += f" Found in {presence[term.name]:.0%} of the refits."
-        draw = partial(plot_term, model, term, stability=stability)
+        draw = partial(plot_term, model, term, stability=stability, labels=names.labels)
         return html.figure(draw, caption, is_wide(model, term), _height(model))
 
-    how = _HOW_TO_READ.format(
-        "the prediction" if model.loss.is_least_squares else model.score_phrase
-    )
-    terms, tiny = visible_and_tiny(model.described)
-    yield f'<h2>The terms, most important first</h2><p class="note">{html.text(how)}</p>'
+    return html.grid(map(picture, terms))
+
+
+def _terms(
+    names: Names, terms: Sequence[Component], stability: Stability[Any] | None
+) -> Iterator[str]:
+    model, bands = names.model, " Bands show how far other rows would move a curve (95%, point by "
     if stability is not None:
-        yield (
-            '<p class="note">Bands show how far other rows would move a curve (95%, point by '
-            f"point, from {len(stability.refits)} refits to parts of the data).</p>"
+        bands += f"point, from {len(stability.refits)} refits to parts of the data)."
+    else:
+        bands += "point), taking the choice of terms as given."
+        bands *= model.standard_errors is not None
+    yield html.note(f"{opening.how_to_read(names)} {_PICTURES}{bands}")
+    yield _pictures(names, terms, stability)
+    yield html.grid(
+        html.figure(
+            partial(draw_joint_effect, model=own, joint=group.joint),
+            _JOINT.format(listed([names.term(model.described[t].parts) for t in group.terms])),
         )
-    elif model.standard_errors is not None:
-        yield (
-            '<p class="note">Bands show how far other rows would move a curve (95%, point by '
-            "point). They take the choice of terms as given.</p>"
-        )
-    yield html.grid([picture(term) for term in terms[:OPEN_TERMS]])
-    if rest := terms[OPEN_TERMS:]:
-        share = sum(term.importance for term in rest)
-        yield (
-            f"<details><summary>{counted(len(rest), 'smaller term')}, {share:.1%} in all</summary>"
-        )
-        yield html.grid([picture(term) for term in terms[OPEN_TERMS:MAX_TERMS]])
-        if undrawn := terms[MAX_TERMS:]:
-            yield html.table(
-                ["Not drawn", "Share"], [(t.name, f"{t.importance:.2%}") for t in undrawn]
-            )
-        yield "</details>"
-    if tiny:
-        share, names = sum(term.importance for term in tiny), listed([term.name for term in tiny])
-        yield f'<p class="note">{html.text(f"Too small to see, {share:.2%} in all: {names}.")}</p>'
-
-
-def _joint_effects(model: AdditiveModel) -> Iterator[str]:
-    figures = [
-        html.figure(partial(draw_joint_effect, model=own, joint=group.joint), _JOINT.format(names))
         for own, group in cancelling_groups(model)
-        if group.joint and (names := listed([model.described[term].name for term in group.terms]))
-    ]
-    if figures:
-        yield f"<h2>What is left of the terms that cancel</h2>{html.grid(figures)}"
+        if group.joint
+    )
 
 
-def _diagnostics(model: AdditiveModel, evaluation: Evaluation | None) -> Iterator[str]:
-    figures = []
-    outliers = model.encoder.outliers
-    if evaluation and (model.loss.is_least_squares or any(own.is_target for own in outliers)):
-        draw = partial(diagnostics.draw_residuals, evaluation=evaluation, encoder=model.encoder)
-        caption = (
-            "Errors should lie evenly about the line. A funnel means "
-            "that some rows are harder to predict."
-        )
-        figures.append(html.figure(draw, caption))
-    if len(model.tradeoff()) > 1:
-        caption = (
-            "What a smaller model would cost. A component is a group of the "
-            "network's units that read the same columns."
-        )
-        figures.append(html.figure(partial(diagnostics.plot_tradeoff, model), caption))
-    if model.components:
-        caption = (
-            "The network: columns on the left, tanh units (circles) "
-            "and linear terms (squares) between."
-        )
-        figures.append(html.figure(partial(plot_network, model), caption, wide=True, height=5))
-    yield f"<h2>Errors and size</h2>{html.grid(figures)}"
-    if outliers:
-        rows = [[str(o.row), o.column, spelled(o.value), spelled(o.taken_as)] for o in outliers]
-        yield f"<details><summary>{counted(len(rows), 'odd value')} drawn in</summary>"
-        yield html.table(["Row, from 0", "Column", "Value", "Taken as"], rows) + "</details>"
+def _smaller_terms(
+    names: Names, terms: list[Component], tiny: list[Component], stability: Stability[Any] | None
+) -> Iterator[str]:
+    if terms:
+        share = sum(term.importance for term in terms)
+        yield html.note(f"{counted(len(terms), 'more term')}, {share:.1%} in all.")
+    yield _pictures(names, terms[: MAX_TERMS - FIRST_TERMS], stability)
+    if undrawn := terms[MAX_TERMS - FIRST_TERMS :]:
+        rows = [(names.term(term.parts), f"{term.importance:.2%}") for term in undrawn]
+        yield html.table(["Not drawn", "Importance"], rows)
+    if tiny:
+        share, named = sum(t.importance for t in tiny), listed([names.term(t.parts) for t in tiny])
+        yield html.note(f"Too small to see, {share:.2%} in all: {named}.")
+
+
+def _accuracy(names: Names, evaluation: Evaluation) -> Iterator[str]:
+    model, figures = names.model, []
+    yield html.note(words.accuracy(evaluation))
+    yield html.table(*measures.measures(model, evaluation), measures.remark(model, evaluation))
+    if not model.loss.is_least_squares:
+        draw = partial(draw_calibration, model=model, evaluation=evaluation, labels=names.labels)
+        caption = words.calibration(model, evaluation)
+        figures.append(html.figure(draw, caption, height=_height(model)))
+    if classes := model.encoder.target.classes:
+        caption = "Confusion table: rows by their likeliest class."
+        table = measures.confusion(classes.labels, evaluation)
+        figures.append(html.table(*table, caption, wide=len(classes) > 3))
+    elif model.loss.link_name == "log":
+        figures.append(html.table(*measures.deciles(evaluation)))
+    if model.loss.is_least_squares or any(own.is_target for own in model.encoder.outliers):
+        residuals = partial(diagnostics.draw_residuals, evaluation=evaluation, names=names)
+        figures.append(html.figure(residuals, words.residuals(evaluation)))
+    for own in evaluation.breakdowns:
+        means = partial(breakdowns.draw_breakdown, names=names, own=own)
+        figures.append(html.figure(means, breakdowns.caption(names, own)))
+    if len(diagnostics.costs_of_sizes(model)) > 1:
+        figures.append(html.figure(partial(diagnostics.draw_costs, model=model), _SIZES))
+    yield html.grid(figures)
+
+
+def _about(names: Names) -> Iterator[str]:
+    if details := opening.details(names):
+        yield html.bullets(details)
+    if outliers := names.model.encoder.outliers:
+        rows = [
+            [f"{own.row:,}", names(own.column), spelled(own.value), spelled(own.taken_as)]
+            for own in outliers[:MAX_OUTLIERS]
+        ]
+        caption = f"The fit drew in {counted(len(outliers), 'odd value')}."
+        caption += f" These are the first {len(rows)}." * (len(rows) < len(outliers))
+        yield html.table(["Row, from 0", "Column", "Value", "Taken as"], rows, caption)
 
 
 def write_report(
@@ -141,12 +143,21 @@ def write_report(
     model: AdditiveModel,
     evaluation: Evaluation | None,
     stability: Stability[Any] | None,
+    title: str | None = None,
+    labels: Labels = None,
 ) -> None:
-    parts = [
-        *(f"<p>{html.text(sentence)}</p>" for sentence in words.overview(model)),
-        *(_accuracy(model, evaluation) if evaluation else ()),
-        *_joint_effects(model),
-        *(_terms(model, stability) if model.components else ()),
-        *_diagnostics(model, evaluation),
+    names = Names(model, labels)
+    terms, tiny = visible_and_tiny(model.described)
+    first = [term for place, term in enumerate(terms) if place < FIRST_TERMS or term.is_required]
+    rest = [term for term in terms if term not in first]
+    blocks = [
+        html.paragraph(opening.what_it_is(names)),
+        html.bullets(opening.findings(names, evaluation)),
+        html.section("The required terms", _required(names)),
+        html.section("The terms", _terms(names, first, stability) if terms else ()),
+        html.section("How well it predicts", _accuracy(names, evaluation) if evaluation else ()),
+        html.section("About the fit", _about(names)),
+        html.section("The smaller terms", _smaller_terms(names, rest, tiny, stability)),
     ]
-    html.write_page(path, f"A model of {model.encoder.target.name}", parts)
+    default = f"A model of {names(model.encoder.target.name)}"
+    html.write_page(path, default if title is None else str(title), blocks)

@@ -94,6 +94,7 @@ def from_schema(file: schema.Model) -> tuple[AdditiveModel, dict[str, Any]]:
         n_rows=file.n_rows,
         history=[HistoryRow(*row) for row in file.history],
         lam=file.lam,
+        product_share=file.product_share,
         folds=alike(file.folds, Folds),
         endings=[Ending(*row) for row in file.endings],
         backgrounds=backgrounds_from_schema(file.backgrounds, layout),
@@ -140,6 +141,8 @@ def _check_outputs(file: schema.Model, encoder: Encoder) -> None:
     target, evaluation = encoder.target, file.evaluation
     counts = {len(file.baselines), *(len(size.outputs) for size in file.sizes)}
     counts |= {len(encoder.site.sds)} if encoder.site else set()
+    columns = {own.column for own in evaluation.breakdowns} if evaluation else set()
+    require(columns <= set(encoder.columns), "residuals are given by an unknown column")
     if evaluation and not target.loss.is_least_squares:
         counts.add(len(evaluation.calibrations))
         shape = (len(target.classes),) * 2 if target.classes else (0,)

@@ -331,12 +331,25 @@ class Calibration(Struct):
     expected: Annotated[list[Finite], Meta(min_length=1)]
     observed: list[Finite]
     shares: list[Finite]
+    errors: list[Variance] = []
 
     def __post_init__(self) -> None:
-        require(
-            len(self.expected) == len(self.observed) == len(self.shares),
-            "a list has the wrong length",
-        )
+        lists = self.expected, self.observed, self.shares, self.errors or self.shares
+        require(len(set(map(len, lists))) == 1, "a list has the wrong length")
+
+
+class Breakdown(Struct):
+    column: str
+    times: list[Finite]
+    levels: list[str]
+    rows: Annotated[list[Annotated[int, Meta(ge=1)]], Meta(min_length=1)]
+    expected: list[Finite]
+    residuals: list[Finite]
+    errors: list[Variance]
+
+    def __post_init__(self) -> None:
+        lists = self.times or self.levels, self.expected, self.residuals, self.errors or self.rows
+        require(set(map(len, lists)) == {len(self.rows)}, "a list has the wrong length")
 
 
 class Evaluation(Struct):
@@ -354,6 +367,9 @@ class Evaluation(Struct):
     calibrations: list[Calibration]
     confusion: list[list[Finite]]
     held: str
+    n_clipped: Index | None = None
+    worst: Finite = 0.0
+    breakdowns: list[Breakdown] = []
 
     def __post_init__(self) -> None:
         shape = len(self.prediction_edges) - 1, len(self.residual_edges) - 1
@@ -422,3 +438,4 @@ class Model(Struct):
     endings: list[tuple[str, str, bool]]  # stage, reason, whether a limit cut it short
     lam: Finite | None
     history: list[tuple[str, int, Finite, int, int]]  # stage, step, deviance, units, links
+    product_share: Finite | None = None

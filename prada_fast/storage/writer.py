@@ -62,6 +62,7 @@ def to_schema(model: AdditiveModel, settings: dict[str, Any]) -> schema.Model:
         folds=alike(model.folds, schema.Folds),
         endings=[(end.stage, end.reason, end.is_cut_short) for end in model.endings],
         lam=model.lam,
+        product_share=model.product_share,
         history=[(r.stage, r.step, r.deviance, r.n_units, r.n_links) for r in model.history],
     )
 

@@ -54,7 +54,7 @@ def test_the_history_ends_at_the_error_of_the_model_before_any_split(data):
 
 def test_summary(model):
     text = model.summary()
-    assert text.startswith("yield: 2 components")
+    assert text.startswith("yield: 2 terms")
     assert "f(b)  linear, slope 0.0" in text
     assert text.endswith("Not used: idle")
 

@@ -97,7 +97,7 @@ def test_the_report_in_a_browser(data, study, tmp_path):
     ).stdout
     assert "<title>A model of &lt;i&gt;$y</title>" in dom
     assert not re.search("<(script|b|i)>", dom)
-    assert dom.count("<svg") == len(study.model.term_importances_) + 3
+    assert dom.count("<svg") > len(study.model.term_importances_)
     drawn = [unescape(text) for text in re.findall(r"<text[^>]*>([^<]*)</text>", dom)]
     assert set(NAMES + LEVELS) <= set(drawn)
     assert "A linear model" in dom

@@ -27,7 +27,12 @@ def test_a_saved_model_says_what_it_said(name, saved_again, tmp_path):
     now = observed(model, pd.read_parquet(FOLDER / f"{name}.parquet"))
     # A slope has since gained its interval.
     now["summary"] = [re.sub(r" \((95%: )?\S+ to \S+\)", "", line) for line in now["summary"]]
-    for key, then in json.loads((FOLDER / f"{name}.expected.json").read_text()).items():
+    expected = json.loads((FOLDER / f"{name}.expected.json").read_text())
+    # It now counts terms, and no longer components and units.
+    for lines in now["summary"], expected["summary"]:
+        lines[0] = re.sub(r"\d+ (terms?|components?, \S+ units?)", "", lines[0])
+        lines[:] = [re.sub(r"(%|^importance) +(\d+|units)  ", r"\1  ", line) for line in lines]
+    for key, then in expected.items():
         if np.asarray(then).dtype.kind == "f":
             assert_allclose(now[key], then, rtol=1e-4, atol=1e-4, err_msg=key)
         else:
