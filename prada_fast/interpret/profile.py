@@ -14,6 +14,7 @@ from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.streaming.reservoir import MAX_SAMPLE
 from prada_fast.data.table import fair_sample
 from prada_fast.interpret.axis import Axis
+from prada_fast.interpret.places import Places
 from prada_fast.network import Array
 
 MAX_SITES, MAX_TRAIT_SITES = 2000, 10_000
@@ -30,6 +31,7 @@ class Profile:
     occupied: dict[FeatureSet, Array]  # by interaction: which cells of its table hold rows
     # By pair of numbers in an interaction, if the rows lie at few places: shape (places, 2).
     sites: dict[FeatureSet, Array] = field(default_factory=dict)
+    places: Places | None = None  # if the rows repeat at a few coordinates
 
     @classmethod
     def of(cls, encoder: Encoder, rows: LabeledTable, components: Iterable[FeatureSet]) -> Self:
@@ -42,7 +44,8 @@ class Profile:
         axes, cells = {}, {}
         for place in sorted(used):
             axes[place], cells[place] = Axis.of(features[place], columns[place], weight)
-        profile = cls(axes, {})
+        sited = used | {place for place, own in enumerate(features) if own is encoder.site}
+        profile = cls(axes, {}, places=Places.of(features, columns, sited))
         for component in sorted(c for c in components if len(c) > 1):
             order = profile.plotted_order(component)[:3]
             places = [cells[feature] for feature in order]

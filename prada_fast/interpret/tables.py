@@ -156,18 +156,23 @@ def _standard_errors(model: AdditiveModel, place: int) -> Array:
     return model.standard_errors[place][output]
 
 
+def summed_terms(model: AdditiveModel, places: Sequence[int], x: Array, purify: bool) -> Array:
+    """On encoded rows."""
+    engine = make_engine("cpu", 1)
+    rows = engine.load(x)
+    effect = np.sum([model.terms.terms[p].values(engine, rows, purify) for p in places], axis=0)
+    return effect * model.encoder.target.scale.spread
+
+
 def _table(
     model: AdditiveModel, places: list[int], grid: grids.Grid, purify: bool, units: bool = False
 ) -> pd.DataFrame:
-    engine = make_engine("cpu", 1)
-    rows = engine.load(grid.x)
-    terms = [model.terms.terms[place] for place in places]
-    effect = np.sum([term.values(engine, rows, purify) for term in terms], axis=0)
-    results = {"effect": effect * model.encoder.target.scale.spread}
+    results = {"effect": summed_terms(model, places, grid.x, purify)}
     if grid.has_data is not None:
         results["has_data"] = grid.has_data
     if units:
-        results |= _unit_columns(model, engine, rows, [term.features for term in terms])
+        engine, components = make_engine("cpu", 1), [model.terms.terms[p].features for p in places]
+        results |= _unit_columns(model, engine, engine.load(grid.x), components)
     # A feature may itself be called "effect", so the table is read by position.
     return pd.concat([grid.values, pd.DataFrame(results)], axis=1)
 

@@ -10,7 +10,7 @@ from prada_fast.report.diagnostics import (
     plot_tradeoff,
 )
 from prada_fast.report.graph import plot_network
-from prada_fast.report.overview import plot_term
+from prada_fast.report.overview import plot_place, plot_term
 from prada_fast.report.waterfall import plot_row
 
 __all__ = [
@@ -20,6 +20,7 @@ __all__ = [
     "plot_lambda",
     "plot_marginal",
     "plot_network",
+    "plot_place",
     "plot_residuals",
     "plot_row",
     "plot_term",

@@ -1,191 +1,208 @@
-"""Pictures of one feature's effect."""
+"""Pictures of one feature's effect: of one model, of each class, or of several models."""
 
-import math
-from itertools import cycle
-from typing import Any
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 
-from prada_fast.data.features.base import CELLS, Feature
+from prada_fast.data.features.base import Feature
 from prada_fast.data.table import as_table
 from prada_fast.errors import InputError
 from prada_fast.interpret.additive import AdditiveModel, ModelLike, as_model
 from prada_fast.interpret.axis import Axis
 from prada_fast.interpret.components import term_name
-from prada_fast.interpret.scales import ratio_name
 from prada_fast.interpret.tables import TermKey, find_terms, marginal_effect, term_table
 from prada_fast.network import Array
-from prada_fast.report import style
-from prada_fast.report.style import ACCENT, FAINT
+from prada_fast.report import style, ticks
+from prada_fast.report.effect_scale import EffectScale, Picture
+from prada_fast.report.names import Names
+from prada_fast.report.rulers import Ruler, cell_edges, quantiles_of
+from prada_fast.report.style import FAINT, GREY
 
-CALENDAR_DAYS = -719_162, 2_932_896  # matplotlib draws only the years 1 to 9999
-CODE_DASHES = "--", "-.", (0, (8, 2)), (0, (3, 1, 1, 1, 1, 1))
 MAX_BOLD_TURNS = 40  # a thick line with more would be a blot
+MAX_NAMED, NAMED_ENDS = 32, 6  # of more levels, only so many at each end are named
+STRIP = 0.1  # of the height, for the rows' density
 
 
-def cell_edges(centers: Array) -> Array:
-    if len(centers) == 1:
-        return centers[0] + np.array([-0.5, 0.5])
-    middles = centers[1:] / 2 + centers[:-1] / 2
-    return np.concatenate([[2 * centers[0] - middles[0]], middles, [2 * centers[-1] - middles[-1]]])
+class Curve(NamedTuple):
+    name: str  # in a legend
+    feature: Feature
+    axis: Axis
+    values: pd.Series
+    effect: Array
+    band: Array  # (2, points), or NaN
+
+    @classmethod
+    def of(cls, model: AdditiveModel, table: pd.DataFrame, name: str = "") -> "Curve":
+        """The table has the feature, its effect, and perhaps a band's ends."""
+        place = model.encoder.places_of(table.columns[0])[0]
+        effect, *band = table.iloc[:, 1:].to_numpy(float).T
+        ends = np.array(band) if band else np.full((2, len(effect)), np.nan)
+        feature, axis = model.encoder.features[place], model.profile.axes[place]
+        return cls(name, feature, axis, table.iloc[:, 0], effect, ends)
+
+    @property
+    def points(self) -> Array:
+        return self.feature.points_of(self.values)
+
+    @property
+    def scale(self) -> EffectScale:
+        """A band counts only where the rows are."""
+        if not self.feature.number:
+            return EffectScale.of(self.effect, self.band)
+        x, (low, high) = self.points, quantiles_of(self.axis)[[1, -2]]
+        is_core = ~((x < low) | (x > high)) | np.isin(x, self.axis.common)
+        return EffectScale.of(self.effect[is_core], np.append(self.effect, self.band[:, is_core]))
 
 
-def dress_number_axis(
-    ax: Axes, which: str, feature: Feature, centers: Array, ticks: int = 6
-) -> None:
-    """Positions are the feature's numbers, or for a date its days since 1970."""
-    axis, number = getattr(ax, f"{which}axis"), feature.number
-    assert number is not None
-    if named := feature.ticks():
-        room = len(named) if which == "y" else ticks + 1
-        shown = list(named)[:: math.ceil(len(named) / room)]
-        axis.set_ticks(shown, [named[point] for point in shown], fontsize="small")
-        axis.set_ticks(list(named), minor=True)
-        return
-    if feature.value_kind == "date":
-        if number.high - number.low > 500 * 365:  # its own ticks would run past the year 9999
-            years = ticker.MaxNLocator(ticks).tick_values(
-                *(1970 + d / 365.2425 for d in (number.low, number.high))
-            )
-            days = {f"{year:.0f}": (year - 1970) * 365.2425 for year in years}
-            days = {year: day for year, day in days.items() if number.low <= day <= number.high}
-            axis.set_ticks(list(days.values()), list(days))
-            return
-        locator = dates.AutoDateLocator(minticks=2, maxticks=ticks + 3)  # type: ignore[no-untyped-call]
-        locator.maxticks[dates.YEARLY] = ticks + 1  # more would touch
-        axis.set_major_locator(locator)
-        axis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
-        return
-    if number.warp:
-        inner = number.warp.inner
-        style.warp_scale(ax, which, inner.center, inner.spread, number.low, number.high, ticks + 1)
-    elif len(centers) <= ticks:
-        axis.set_ticks(centers)
-    else:
-        whole = bool((centers % 1 == 0).all())
-        axis.set_major_locator(ticker.MaxNLocator(ticks + 1, steps=[1, 2, 5, 10], integer=whole))
-    axis.set_major_formatter(style.number_format())
+def curves_of(model: AdditiveModel, tables: list[pd.DataFrame], label: str = "") -> list[Curve]:
+    """There is a table for each output."""
+    names = [own.class_label if model.has_many_classes else "" for own in model.by_output]
+    names = [", ".join(filter(None, [label, name])) for name in names]
+    return [Curve.of(model, table, name) for table, name in zip(tables, names, strict=True)]
 
 
-def draw_effect(ax: Axes, model: AdditiveModel, tables: list[pd.DataFrame]) -> Axes:
-    """There is a table for each output, with the feature, its effect, and perhaps a band's ends."""
-    place = model.encoder.places_of(tables[0].columns[0])[0]
-    draw = _draw_curve if model.encoder.features[place].number else _draw_levels
-    curves = np.array([table.iloc[:, 1:].to_numpy(float).T for table in tables])
-    handles = draw(ax, model, place, tables[0].iloc[:, 0], curves)
-    if model.has_many_classes:
-        names = [own.class_label for own in model.by_output]
-        style.legend(ax, handles, names + [own.get_label() for own in handles[len(names) :]])
-    if ratio := ratio_name(model.encoder):
-        style.ratio_axis(ax, "right" if draw is _draw_curve else "top", ratio)
-    return ax
+def effect_picture(curves: list[Curve], names: Names) -> Picture:
+    scale, first = EffectScale.around(own.scale for own in curves), curves[0]
+    rows = 0 if first.feature.number or len(first.effect) > MAX_NAMED else len(first.effect)
+    height = max(style.PANEL[1], 1.2 + 0.135 * rows, 0.8 + 0.15 * min(len(curves), 20))
+    return Picture(scale, partial(_draw_over, curves=curves, names=names), height=height)
 
 
-def _draw_curve(
-    ax: Axes, model: AdditiveModel, place: int, values: pd.Series, curves: Array
-) -> list[Any]:
-    feature, axis = model.encoder.features[place], model.profile.axes[place]
-    x, turns = feature.points_of(values), np.diff(np.diff(curves[0, 0]) > 0).sum()
-    number, is_code = feature.number, np.isin(x, axis.codes)
-    apart = [own.value for own in number.common] if number else []
-    is_apart = np.isin(x, apart)
-    on_curve, is_spike = ~is_apart, is_apart & ~is_code
-    ax.axhline(0, color=FAINT, linewidth=0.8)
-    marker, width = "o" if axis.discrete else "", 0.7 if turns > MAX_BOLD_TURNS else 1.8
-    handles, others = [], dict[str, Any]()
-    # Classes often share a curve, so each is drawn thinner than the one beneath it.
-    scales = np.geomspace(2.4, 0.6, len(curves)) if len(curves) > 1 else [1.0]
-    for (effect, *band), colour, scale in zip(
-        curves, style.class_colours(len(curves)), scales, strict=True
-    ):
-        if band:
-            ax.fill_between(
-                x[on_curve],
-                *(end[on_curve] for end in band[:2]),
-                color=colour,
-                alpha=0.2,
-                linewidth=0,
-            )
-        line: dict[str, Any] = {"markersize": 1.7 + 1.8 * scale, "linewidth": width * scale}
-        handles += ax.plot(x[on_curve], effect[on_curve], color=colour, marker=marker, **line)
-        if is_spike.any():
-            ax.scatter(x[is_spike], effect[is_spike], 25 * scale, color=colour, zorder=3)
-        if band and is_spike.any():
-            ax.vlines(x[is_spike], band[0][is_spike], band[1][is_spike], color=colour, alpha=0.4)
-        for place_of_code, dashes in zip(np.flatnonzero(is_code), cycle(CODE_DASHES)):
-            name = f"when {x[place_of_code]:.10g}"
-            pen = colour if len(curves) > 1 else ACCENT
-            drawn = ax.axhline(effect[place_of_code], color=pen, linestyle=dashes, label=name)
-            others.setdefault(name, drawn)
-        if np.isnan(x[-1]):
-            pen = colour if len(curves) > 1 else ACCENT
-            drawn = ax.axhline(effect[-1], color=pen, linestyle=":", label="when missing")
-            others.setdefault("when missing", drawn)
-    if others:
-        ax.legend(frameon=False, fontsize="small")
-    dress_number_axis(ax, "x", feature, axis.centers[axis.is_real])
-    if feature.value_kind == "date":
-        ax.set_xlim(*np.clip(ax.get_xlim(), *CALENDAR_DAYS))
-    # The data's density, in a strip of its own under the curve.
-    low, high = ax.get_ylim()
-    ax.set_ylim(low - 0.17 * (high - low), high)
-    _draw_density(ax, axis, apart, x[~is_code])
-    ax.yaxis.set_major_formatter(style.number_format())
-    style.label(ax, str(values.name), f"effect on {model.score_name}")
-    return handles + list(others.values())
+def _draw_over(ax: Axes, scale: EffectScale, curves: list[Curve], names: Names) -> None:
+    """What we drew on this axis before is drawn again, so that all share its levels and scales."""
+    earlier, artists = vars(ax).get("prada_fast_curves", ([], []))
+    if earlier and artists[0] in ax.get_children():
+        if bool(earlier[0].feature.number) != bool(curves[0].feature.number):
+            raise InputError("a number and a category cannot share an axis")
+        for artist in set(artists) & set(ax.get_children()):
+            artist.remove()
+        curves = earlier + curves
+        scale = EffectScale.around(own.scale for own in curves)
+    before, features = set(ax.get_children()), list(dict.fromkeys(c.values.name for c in curves))
+    called = ", ".join(names(str(name)) for name in features)
+    draw = _draw_numbers if curves[0].feature.number else draw_levels
+    handles = draw(ax, curves, scale, names, called)
+    if len(curves) > 1 or curves[0].name:
+        texts = [
+            own.name or (names(str(own.values.name)) if len(features) > 1 else f"model {number}")
+            for number, own in enumerate(curves, start=1)
+        ]
+        style.side_legend(ax, handles, texts)
+    vars(ax)["prada_fast_curves"] = curves, [a for a in ax.get_children() if a not in before]
 
 
-def _draw_density(ax: Axes, axis: Axis, apart: list[float], x: Array) -> None:
-    """A value with an effect of its own gets a bar, and other common ones join their cell."""
-    centers, shares, strip = (
-        axis.centers[axis.is_real],
-        axis.shares[axis.is_real],
-        ax.get_xaxis_transform(),
+def draw_curve(
+    ax: Axes, ruler: Ruler, x: Array, effect: Array, band: Array, colour: Any, weight: float = 1.0
+) -> Any:
+    """Codes, missing numbers and values with an effect of their own are points, off the line."""
+    number = ruler.feature.number
+    is_point = ruler.is_apart(x) | np.isin(
+        x, [own.value for own in number.common] if number else []
     )
-    is_bar = np.isin(centers, apart) | axis.discrete
-    if not axis.discrete:
-        cells = centers[~np.isin(centers, axis.common)]
-        edges = cell_edges(cells).clip(np.nanmin(x), np.nanmax(x))
-        places = np.searchsorted(edges[1:-1], centers[~is_bar])
-        heights = np.bincount(places, shares[~is_bar], len(cells))
-        heights[[0, -1]] *= 1 + (cells[[0, -1]] == edges[[0, -1]])  # half a cell at an end
-        heights = heights * 0.13 / (heights.max() or 1.0)
-        ax.fill_between(
-            edges, 0, [*heights, 0], step="post", color=FAINT, linewidth=0, transform=strip
-        )
+    at, on = ruler.place(x), ~is_point
+    has_band = np.isfinite(band).all(axis=0)
+    is_bar = has_band & (is_point | (on.sum() <= 2))
+    if (has_band & ~is_bar).any():
+        ax.fill_between(at[on], *band[:, on], color=colour, alpha=0.18, linewidth=0, zorder=2)
     if is_bar.any():
-        heights = 0.13 * shares[is_bar] / shares.max()
-        ax.vlines(centers[is_bar], 0, heights, color=FAINT, linewidth=5, transform=strip)
+        ax.vlines(at[is_bar], *band[:, is_bar], color=colour, alpha=0.45, linewidth=2)
+    if is_point.any():
+        size = 26 * min(weight, 1.5)
+        ax.scatter(at[is_point], effect[is_point], size, color=colour, marker="D", lw=0, zorder=4)
+    turns = np.diff(np.diff(effect[on]) > 0).sum()
+    width, marker = 0.8 if turns > MAX_BOLD_TURNS else 1.8, "o" * ruler.is_discrete
+    pen = {"markersize": 1.5 + 2 * weight, "linewidth": width * weight, "marker": marker}
+    return ax.plot(at[on], effect[on], color=colour, zorder=3, **pen)[0]
 
 
-def _draw_levels(
-    ax: Axes, model: AdditiveModel, place: int, levels: pd.Series, curves: Array
+def _draw_numbers(
+    ax: Axes, curves: list[Curve], scale: EffectScale, names: Names, called: str
 ) -> list[Any]:
-    name, shares = model.encoder.names[place], model.profile.axes[place].shares
-    order = np.argsort(curves[curves[:, 0].std(axis=1).argmax(), 0], kind="stable")
-    if model.encoder.features[place].keeps_order:
+    points = [own.points for own in curves]
+    ruler = Ruler(curves[0].feature, [own.axis for own in curves], np.concatenate(points))
+    style.effect_grid(ax, "y")
+    ruler.dress(ax, "x")
+    _draw_density(ax, ruler, curves[0])
+    # Classes often share a curve, so each is drawn thinner than the one beneath it.
+    weights = np.geomspace(1.7, 0.6, len(curves)) if len(curves) > 2 else [1.0] * len(curves)
+    pens = zip(curves, points, style.class_colours(len(curves)), weights, strict=True)
+    handles = [draw_curve(ax, ruler, x, c.effect, c.band, *pen) for c, x, *pen in pens]
+    ax.set_ylim(scale.limits(below=0.06 + 1.3 * STRIP))
+    scale.mark(ax.yaxis, names)
+    style.name_axis(ax.xaxis, called, ruler.note)
+    return handles
+
+
+def _draw_density(ax: Axes, ruler: Ruler, curve: Curve) -> None:
+    """A value with an effect of its own gets a bar, and other common ones join their cell."""
+    axis, number, strip = curve.axis, curve.feature.number, ax.get_xaxis_transform()
+    centers, shares = axis.centers, axis.shares
+    if number and np.isnan(ruler.slots).any():
+        centers, shares = np.append(centers, np.nan), np.append(shares, number.missing_share)
+    flagged = [own.value for own in number.common] if number else []
+    is_bar = np.isin(centers, flagged) | ruler.is_apart(centers) | axis.discrete
+    if len(cells := centers[~is_bar & ~np.isin(centers, axis.common)]):
+        edges = cell_edges(cells).clip(ruler.low, ruler.high)
+        if axis.is_whole:
+            edges[1:-1] = np.floor(edges[1:-1]) + 0.5
+        places = np.searchsorted(edges[1:-1], centers[~is_bar])
+        widths = np.diff(ruler.forward(edges)).clip(0.5 / len(cells))
+        heights = np.bincount(places, shares[~is_bar], len(cells)) / widths
+        heights = np.append(STRIP * heights / (heights.max() or 1.0), 0)
+        ax.fill_between(edges, 0, heights, step="post", color=FAINT, lw=0, transform=strip)
+    if is_bar.any():
+        heights = STRIP * shares[is_bar] / shares.max()
+        colour = FAINT if axis.discrete else GREY
+        ax.vlines(ruler.place(centers[is_bar]), 0, heights, color=colour, lw=4, transform=strip)
+
+
+def draw_levels(
+    ax: Axes,
+    curves: Sequence[Curve],
+    scale: EffectScale,
+    names: Names,
+    called: str,
+    in_order: bool = False,
+) -> list[Any]:
+    """A dot's area shows its share of the rows. Of many levels, those in the middle crowd."""
+    leader = max(curves, key=lambda own: np.nan_to_num(own.effect).std())
+    order = np.argsort(leader.effect, kind="stable")
+    if keeps_order := leader.feature.keeps_order or in_order:
         order = np.arange(len(order))[::-1]  # the first at the top
-    if len(order) == len(shares):
-        sizes = 12 + 90 * shares[order] / shares.max()  # a dot's area shows its share of the rows
-    else:
-        order = order[np.linspace(0, len(order) - 1, 2 * CELLS // 3).round().astype(int)]
-        name, sizes = f"{name} ({len(order)} of {len(levels):,} levels)", np.full(len(order), 20)
-    ax.axvline(0, color=FAINT, linewidth=0.8)
-    handles, colours = [], style.class_colours(len(curves))
-    for output, (effect, *band) in enumerate(curves[..., order]):
-        heights = np.arange(len(order)) + 0.7 * ((output + 0.5) / len(curves) - 0.5)
-        if band:
-            ax.hlines(heights, band[0], band[1], color=colours[output], alpha=0.4)
-        handles.append(ax.scatter(effect, heights, sizes, color=colours[output], zorder=3))
-    ax.grid(axis="y", color=FAINT, linewidth=0.4)
-    ax.margins(x=0.1, y=0.5 / len(order))
-    ax.xaxis.set_major_locator(ticker.MaxNLocator(4))
-    ax.xaxis.set_major_formatter(style.number_format())
-    style.level_ticks(ax.yaxis, levels.iloc[order].tolist())
-    style.label(ax, f"effect on {model.score_name}", name)
+    own_levels = [[style.level_name(level) for level in own.values] for own in curves]
+    first = [style.level_name(level) for level in leader.values.iloc[order]]
+    levels = pd.Index(dict.fromkeys([*first, *(name for own in own_levels for name in own)]))
+    count = len(levels)
+    heights = named = np.arange(count, dtype=float)
+    if count > MAX_NAMED and not keeps_order:
+        ends = np.array([0, NAMED_ENDS - 1, 2 * NAMED_ENDS, 3 * NAMED_ENDS - 1])
+        heights = np.interp(heights, [*ends[:2], count - NAMED_ENDS, count - 1], ends)
+        named = np.r_[:NAMED_ENDS, count - NAMED_ENDS : count]
+    style.effect_grid(ax, "x")
+    handles, is_many = [], count > MAX_NAMED
+    for number, colour in enumerate(style.class_colours(len(curves))):
+        own, rows = curves[number], levels.get_indexer(own_levels[number])
+        at = heights[rows] - 0.6 * ((number + 0.5) / len(curves) - 0.5)
+        shares, thin = own.axis.shares, np.where(np.isin(rows, named), 1.0, 0.15)
+        sizes = (
+            12 + 90 * shares / shares.max()
+            if len(shares) == len(at) and not in_order
+            else 18 * thin
+        )
+        sizes = sizes * min(1, 12 / min(count, MAX_NAMED) / len(curves) ** 0.5 + 0.2)
+        if np.isfinite(own.band).any():
+            ax.hlines(at, *own.band, color=colour, alpha=0.4, lw=1.6 * thin, rasterized=is_many)
+        pen = {"color": colour, "linewidth": 0, "zorder": 3, "rasterized": is_many}
+        handles.append(ax.scatter(own.effect, at, sizes, **pen))
+    ax.set(xlim=scale.limits(), ylim=(-0.7, heights[-1] + 0.7))
+    texts = {heights[i]: style.wrapped(levels[i], 18, 1) for i in named.astype(int)}
+    ticks.mark_levels(ax.yaxis, texts)
+    scale.mark(ax.xaxis, names, 36)
+    style.name_axis(ax.yaxis, called, f"{count:,} levels" * is_many, 30)
     return handles
 
 
@@ -199,7 +216,8 @@ def plot_marginal(model: ModelLike, feature: str, X: Any, ax: Axes | None = None
     """Draw ``model.marginal_effect(feature, X)``."""
     model = as_model(model)
     tables = [marginal_effect(own, feature, as_table(X)) for own in model.by_output]
-    ax = draw_effect(style.axis_or_new(ax), model, tables)
+    ax, picture = style.axis_or_new(ax), effect_picture(curves_of(model, tables), Names(model))
+    picture.draw(ax, picture.scale)
     style.label(ax, title=f"marginal effect of {feature}")
     return ax
 
@@ -224,10 +242,13 @@ def plot_units(
     ax, table = style.axis_or_new(ax), term_table(model, term, purify=False, units=True)
     x = feature.points_of(table.iloc[:, 0])
     on_curve = ~np.isin(x, [own.value for own in feature.number.common])
-    for number, (name, values) in enumerate(table.iloc[:, 2:].items(), start=1):
-        ax.plot(x[on_curve], values[on_curve], "--", color=f"C{number}", linewidth=1, label=name)
-    draw_effect(ax, model, [table.iloc[:, :2]])
-    if table.shape[1] <= 10:
-        ax.legend(frameon=False, fontsize="small")
+    units = [
+        ax.plot(x[on_curve], values[on_curve], "--", color=f"C{number}", lw=1, label=name)[0]
+        for number, (name, values) in enumerate(table.iloc[:, 2:].items(), start=1)
+    ]
+    scale = EffectScale.of(table.iloc[:, 1:].to_numpy(float))
+    _draw_numbers(ax, [Curve.of(model, table.iloc[:, :2])], scale, Names(model), found.names[0])
+    if 0 < len(units) <= 8:
+        style.side_legend(ax, units, list(table.columns[2:]))
     style.label(ax, title=f"{title} and its units")
     return ax

@@ -1,12 +1,13 @@
 """What a picture calls the columns, the terms and the effect."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from prada_fast.data.table import quoted
 from prada_fast.errors import InputError
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.components import term_name
+from prada_fast.interpret.scales import ratio_name
 
 Labels = Mapping[str, str] | None
 
@@ -33,6 +34,9 @@ class Names:
                 return f"{labels[column]} ({name.removeprefix(column).strip('._')})"
         return str(labels.get(name, name))
 
+    def of(self, output: AdditiveModel) -> "Names":
+        return replace(self, model=output)
+
     def term(self, parts: Iterable[str]) -> str:
         return term_name(map(self, parts))
 
@@ -43,3 +47,14 @@ class Names:
             if before + target in score:
                 return "effect on " + score.replace(before + target, before + self(target), 1)
         return f"effect on {score}"
+
+    @property
+    def has_ratios(self) -> bool:
+        return ratio_name(self.model.encoder) is not None
+
+    @property
+    def ratio(self) -> str:
+        """Of an axis that is marked in ratios."""
+        if self.effect.startswith("effect on log("):
+            return "effect on " + self.effect.removeprefix("effect on log(").removesuffix(")")
+        return self.effect.replace("log odds", "odds", 1)

@@ -5,23 +5,28 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from prada_fast.errors import InputError
+from prada_fast.data.table import find_name
 from prada_fast.interpret import tables
 from prada_fast.interpret.additive import AdditiveModel, ModelLike, as_model
-from prada_fast.interpret.components import Component, by_importance
+from prada_fast.interpret.components import Component
 from prada_fast.interpret.stability import Stability
 from prada_fast.report import style
-from prada_fast.report.curves import draw_effect, one_output
 from prada_fast.report.names import Labels, Names
-from prada_fast.report.surfaces import draw_interaction, draw_pair_by_class
+from prada_fast.report.panels import Panel, check_bands, panels, place_panel, term_panel
+from prada_fast.report.style import PANEL
 from prada_fast.report.words import constant_text
 from prada_fast.training.checks import at_least, check_parameter
 
-PANEL = 4.4, 3.2  # inches; slices take two panels
+__all__ = ["PANEL", "is_wide", "plot_place", "plot_term", "plot_terms"]
 
 
 def is_wide(model: AdditiveModel, term: Component) -> bool:
-    return len(term.parts) + model.has_many_classes > 2
+    return len(term.parts) > 2 or (len(term.parts) == 2 and model.has_many_classes)
+
+
+def _alone(panel: Panel, ax: Axes | None) -> Axes:
+    size = PANEL[0] * (2 if panel.is_wide else 1.15), panel.height
+    return panel.draw(style.axis_or_new(ax, size))
 
 
 def plot_term(
@@ -32,54 +37,62 @@ def plot_term(
     purify: bool = True,
     stability: Stability[Any] | None = None,
     for_class: object = None,
+    with_main_effects: bool = False,
     labels: Labels = None,
+    label: str = "",
 ) -> Axes:
-    """Draw a curve over the data's density, a category as points, a pair as a heat map, or three
-    features as slices. Grey cells hold no training rows. A main effect has its 95% band, which
-    is that of the refits if `stability` is given. A date's column draws the sum of its parts, and
+    """Draw a number as a curve over the data's density, and a category as points. A pair is a curve
+    for each level, a heat map or a map, and three features are a row of those. Bands are 95%, and
+    those of the refits if `stability` is given. A date's column draws the sum of its parts, and
     with other features the largest such interaction.
 
     Of more than two classes, `for_class` picks one. By default a main effect shows them all, a pair
-    the four in which it is largest, and three features that one class.
+    the eight in which it is largest, and three features that one class.
 
     Parameters
     ----------
     term, purify
         As for `term_table`.
+    with_main_effects : bool
+        Add to an interaction every term that reads only some of its features.
     labels : dict or None
         From a column, or the target, to what to call it.
+    label : str
+        A main effect's name in the legend, for several models on one axis.
     """
     whole = as_model(model)
-    model = whole if for_class is None else whole.for_class(for_class)
-    found = tables.find_terms(model, term, purify)
-    if len(found.names) > 1:  # along real dates, a season would be drawn as stripes
-        term = model.described[found.places[0]]
-        found = tables.find_terms(model, term, purify)
-    summed, width = [model.described[place] for place in found.places], len(found.names)
-    ax = style.axis_or_new(
-        ax, (PANEL[0] * (2 if width > 1 and is_wide(model, summed[0]) else 1.15), PANEL[1])
-    )
-    if width == 2 and model.has_many_classes:
-        draw_pair_by_class(ax, model, term, purify)
-    elif width > 1:
-        own = one_output(model, term, None)
-        draw_interaction(ax, own, tables.term_table(own, term, purify))
-    elif stability is not None and purify:
-        if stability.model.model_.structure is not whole.structure:
-            raise InputError("these bands belong to another model; draw stability.model")
-        draw_effect(ax, model, [stability.bands_of(own, found.names[0]) for own in model.by_output])
-    else:
-        draw_effect(ax, model, [tables.banded_table(own, term, purify) for own in model.by_output])
-    remark = f"  {sum(own.importance for own in summed):.1%}"
-    remark += ", partly cancelled" * any(own.cancels_with for own in summed)
-    names = Names(model, labels)
-    name = names.term(summed[0].parts if len(summed) == 1 else found.names)
-    name += ", all its parts" * (len(summed) > 1)
-    for own in (ax, *ax.child_axes):
-        for text in (own.xaxis.label, own.yaxis.label):
-            text.set_text(names(text.get_text()))
-    style.label(ax, title=name + remark * purify)
+    check_bands(whole, stability if purify else None)
+    names = Names(whole if for_class is None else whole.for_class(for_class), labels)
+    panel = term_panel(names, term, purify, stability, with_main_effects, str(label))
+    was_used = ax is not None and ax.get_title().startswith(panel.name) and ax.has_data()
+    ax = _alone(panel, ax)
+    if was_used:  # the share is that of only one of the models
+        style.label(ax, title=panel.name)
     return ax
+
+
+def plot_place(
+    model: ModelLike,
+    by: str | None = None,
+    ax: Axes | None = None,
+    *,
+    for_class: object = None,
+    labels: Labels = None,
+) -> Axes:
+    """Draw a map of the sites, coloured by the sum of all terms that read only what is fixed at a
+    site: its coordinates, its name and its other traits. A random effect of the site is added.
+
+    Parameters
+    ----------
+    by : str or None
+        A feature, such as "date.season". Draw a row of maps of its interactions with those traits.
+    for_class, labels
+        As for `plot_term`.
+    """
+    model = as_model(model) if for_class is None else as_model(model).for_class(for_class)
+    known = model.encoder.names
+    place = None if by is None else known.index(find_name(by, known))
+    return _alone(place_panel(Names(model, labels), place), ax)
 
 
 def plot_terms(
@@ -88,21 +101,24 @@ def plot_terms(
     from matplotlib import pyplot
 
     check_parameter("plot", "most", most, at_least(1))
-    terms = by_importance(model.described)[:most]
-    widths = [1 + is_wide(model, term) for term in terms]
-    columns = max(sum(widths), 1) if sum(widths) <= 3 else 2 if sum(widths) == 4 else 3
-    free: list[int] = []  # in each row
-    spots = []
-    for width in widths:
-        row = next((i for i, room in enumerate(free) if room >= width), len(free))
-        free += [columns] * (row == len(free))
-        spots.append((row, slice(columns - free[row], columns - free[row] + width)))
-        free[row] -= width
-    size = PANEL[0] * columns, PANEL[1] * max(len(free), 1)
-    figure = pyplot.figure(figsize=size, layout="constrained")
-    grid = figure.add_gridspec(max(len(free), 1), columns)
-    for term, spot in zip(terms, spots, strict=True):
-        plot_term(model, term, figure.add_subplot(grid[spot]), stability=stability, labels=labels)
-    if not terms:
+    shown = panels(model, most, stability=stability, labels=labels)
+    total = sum(1 + own.is_wide for own in shown)
+    columns = max(total, 1) if total <= 3 else 2 if total == 4 else 3
+    rows: list[list[Panel]] = []
+    for panel in shown:
+        room = columns - 1 - panel.is_wide
+        if not (roomy := [row for row in rows if sum(1 + own.is_wide for own in row) <= room]):
+            rows.append([])
+        (roomy or rows[-1:])[0].append(panel)
+    heights = [max(own.height for own in row) for row in rows] or [PANEL[1]]
+    figure = pyplot.figure(figsize=(PANEL[0] * columns, sum(heights)), layout="constrained")
+    # A subfigure each, so that one picture's legend or long names take no room from the others.
+    grid = figure.add_gridspec(len(heights), columns, height_ratios=heights)
+    for number, row in enumerate(rows):
+        start = 0
+        for panel in row:
+            part = figure.add_subfigure(grid[number, start : (start := start + 1 + panel.is_wide)])
+            panel.draw(style.axis_or_new(part.add_subplot()))
+    if not shown:
         figure.text(0.5, 0.5, f"The model is {constant_text(model)}.", ha="center")
     return figure

@@ -15,7 +15,9 @@ from prada_fast.network import Array
 from prada_fast.text import amount, printable
 
 INK, ACCENT, FAINT = "#1f5c99", "#c8532b", "#c9ced4"
-MAX_EFFECT = 40.0  # that is marked as a ratio
+GREY = "#7d8691"
+PANEL = 4.4, 3.2  # inches; slices take two panels
+_COLOURS = INK, ACCENT, "#2a9d78", "#e0a21b", "#8459b3", "#56b4e9", "#d873a8", "#5c4a3a"
 _WIDE_FONTS = ("Noto Sans CJK", "Source Han Sans", "PingFang", "Hiragino Sans", "Microsoft YaHei")
 
 
@@ -54,8 +56,26 @@ def label(ax: Axes, x: str | None = None, y: str | None = None, title: str | Non
         ax.set_title(wrapped(title, 42 if ax.axison else 90, 3), fontsize="medium", **as_text())
 
 
+def name_axis(axis: Any, name: str, note: str = "", width: int = 36) -> None:
+    """The note says how the axis is bent or magnified, and is never cut off."""
+    text = wrapped(name, width)
+    if note:
+        text += (" " if len(text + note) + 3 <= width else "\n") + f"({note})"
+    axis.set_label_text(text, fontsize=9, **as_text())
+
+
+def effect_grid(ax: Axes, which: Literal["x", "y"]) -> None:
+    ax.grid(axis=which, color="#e9ebee", linewidth=0.6)
+    ax.set_axisbelow(True)
+    (ax.axhline if which == "y" else ax.axvline)(0, color=GREY, linewidth=0.6, zorder=1)
+
+
+def level_name(level: object) -> str:
+    return "(missing)" if level is None or level != level else str(level)
+
+
 def level_ticks(axis: Any, levels: Sequence[object], width: int = 18) -> None:
-    names = ["(missing)" if level is None else wrapped(level, width, 1) for level in levels]
+    names = [wrapped(level_name(level), width, 1) for level in levels]
     size = "small" if len(names) < 16 else "x-small"
     axis.set_ticks(range(len(names)), names, fontsize=size, **as_text())
 
@@ -69,31 +89,11 @@ def number_format() -> ticker.Formatter:
     return ticker.FuncFormatter(spell)
 
 
-def warp_scale(
-    ax: Axes, which: str, center: float, width: float, low: float, high: float, count: int
-) -> None:
-    """Give a skewed feature the nearly logarithmic scale that the model sees."""
-
-    def forward(values: Array) -> Array:
-        return np.arcsinh((values - center) / width)
-
-    def inverse(values: Array) -> Array:
-        return np.sinh(np.clip(values, -700, 700)) * width + center
-
-    getattr(ax, f"set_{which}scale")("function", functions=(forward, inverse))
-    ends = forward(np.array([low, high]))
-    even = inverse(np.linspace(ends[0], ends[1], count))
-    digits = -np.floor(np.log10(np.gradient(even).clip(1e-300) / 2)).astype(int)
-    ticks = {
-        round(value, places) for value, places in zip(even.tolist(), digits.tolist(), strict=True)
-    }
-    getattr(ax, f"{which}axis").set_ticks(sorted(t for t in ticks if low <= t <= high))
-
-
 def class_colours(count: int) -> list[Any]:
-    """One output is drawn in ink."""
+    if count <= len(_COLOURS):
+        return list(_COLOURS[:count])
     palette = mpl.colormaps["tab10" if count <= 10 else "tab20"]
-    return [INK] if count == 1 else [palette(place % palette.N) for place in range(count)]
+    return [palette(place % palette.N) for place in range(count)]
 
 
 def legend(ax: Axes, handles: Sequence[Any], names: Sequence[str]) -> None:
@@ -116,32 +116,26 @@ def legend(ax: Axes, handles: Sequence[Any], names: Sequence[str]) -> None:
         entry.set(text=wrapped(name, 14, 1), **as_text())
 
 
-def ratio_axis(ax: Axes, side: Literal["right", "top"], name: str) -> None:
-    """Opposite an axis of effects on a log scale, mark the ratios that they stand for."""
-    low, high = ax.get_ylim() if side == "right" else ax.get_xlim()
-    other = ax.secondary_yaxis("right") if side == "right" else ax.secondary_xaxis("top")
-    axis = other.yaxis if side == "right" else other.xaxis
-    effects = ratio_ticks(low, high, 5 if side == "right" else 4)
-    axis.set_ticks(
-        effects, [f"×{amount(math.exp(effect), 4)}" for effect in effects], fontsize="small"
+def side_legend(
+    ax: Axes, handles: Sequence[Any], names: Sequence[str], title: str = "", note: str = ""
+) -> None:
+    """To the right of the axis, where it hides nothing."""
+    made = ax.legend(
+        handles,
+        ["."] * len(names),
+        loc="center left",
+        bbox_to_anchor=(1, 0.5),
+        ncols=math.ceil(len(names) / 20),
+        frameon=False,
+        fontsize=7.5,
+        handlelength=1.2,
+        handletextpad=0.5,
+        labelspacing=0.35,
+        borderpad=0,
+        alignment="left",
     )
-    axis.set_label_text(name, fontsize="small")
-
-
-def ratio_ticks(low: float, high: float, count: int) -> list[float]:
-    """Return the logs of about so many round ratios in this range of effects."""
-    low, high = max(low, -MAX_EFFECT), min(high, MAX_EFFECT)
-    if high - low < 1.2:
-        ratios = np.array(
-            ticker.MaxNLocator(count, steps=[1, 2, 5, 10]).tick_values(
-                math.exp(low), math.exp(high)
-            )
-        )
-    else:
-        decades = (high - low) / math.log(10)
-        steps = [1, 2, 5] if decades < count / 2.5 else [1, 3] if decades < count / 2 else [1]
-        stride = math.ceil(decades / count)
-        ratios = np.outer(
-            10.0 ** (stride * np.arange(-20 // stride, 20 // stride + 1)), steps
-        ).ravel()
-    return [effect for effect in np.log(ratios[ratios > 0]).tolist() if low <= effect <= high]
+    if title:
+        made.set_title("\n".join(filter(None, [wrapped(title, 14), wrapped(note, 14, 3)])))
+        made.get_title().set(fontsize=8, **as_text())
+    for entry, name in zip(made.get_texts(), names, strict=True):
+        entry.set(text=wrapped(name, 14, 1 + (len(names) <= 6)), **as_text())

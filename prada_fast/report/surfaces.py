@@ -1,143 +1,146 @@
-"""Pictures of interactions: a heat map for two features, and slices of heat maps for more."""
+"""Effects as colours: heat maps of two features, and maps."""
 
-from typing import Any
+import math
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
-import pandas as pd
-from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.cancelling import JointEffect
-from prada_fast.interpret.scales import ratio_name
-from prada_fast.interpret.summary import ratio_text
-from prada_fast.interpret.tables import TermKey, find_terms, term_table
+from prada_fast.interpret.places import Coordinates, coordinates
 from prada_fast.network import Array
-from prada_fast.report import style
-from prada_fast.report.curves import cell_edges, dress_number_axis
+from prada_fast.report import facets, style, ticks
+from prada_fast.report.effect_scale import EffectScale
+from prada_fast.report.names import Labels, Names
+from prada_fast.report.rulers import Ruler
 
-NO_DATA = "#d9dce0"  # grey, since white is an effect of zero
-MAX_PANELS = 4
-
-
-def draw_interaction(ax: Axes, model: AdditiveModel, table: pd.DataFrame) -> Axes:
-    """`table` is a term's, with its features in plotted order."""
-    names = list(table.columns[:-2])
-    places = [model.encoder.names.index(name) for name in names]
-    shape = *(len(model.profile.axes[place].cells) for place in places[:2]), -1
-    effect = np.where(table.iloc[:, -1], table.iloc[:, -2], np.nan).reshape(shape)
-    count = effect.shape[2]
-    shown = np.linspace(0, count - 1, min(count, MAX_PANELS)).round().astype(int)
-    panels = [ax] if len(names) == 2 else _panels(ax, len(shown))
-    if len(shown) < count:
-        remark = f"{len(shown)} of {count} slices"
-        ax.text(1, 1, remark, fontsize="x-small", ha="right", va="top", transform=ax.transAxes)
-    for number, panel in zip(shown, panels, strict=True):
-        ticks = 4 if len(panels) > 1 else 6
-        mesh = _heat_map(panel, model, places[:2], effect[:, :, number], _reach(effect), ticks)
-        if len(names) > 2:
-            fixed = zip(places[2:], table.iloc[number, 2:-2], strict=True)
-            title = ", ".join(_fixed_at(model, place, value) for place, value in fixed)
-            panel.set_title(style.wrapped(title, 32), fontsize="small", **style.as_text())
-        if number:
-            panel.set_ylabel("")
-            panel.tick_params(labelleft=False)
-    return _with_colour_bar(ax, model, panels, mesh)
+NO_DATA = "#dfe2e6"  # grey, since white is an effect of zero
+MAX_STRETCH = 8  # a longer strip of land is not drawn in proportion
+WIDE_CELLS = 120  # of a whole number with a shorter range, each value's cell can be seen
 
 
-def draw_pair_by_class(ax: Axes, model: AdditiveModel, term: TermKey, purify: bool) -> Axes:
-    """Show the classes in which the pair is largest."""
-    place = find_terms(model, term).places[0]
-    ranked = sorted(model.by_output, key=lambda own: -own.terms.variances[place])
-    shown = [own for own in model.by_output if own in ranked[:MAX_PANELS]]
-    tables = [term_table(own, term, purify) for own in shown]
-    places = [model.encoder.names.index(name) for name in tables[0].columns[:2]]
-    shape = [len(model.profile.axes[place].cells) for place in places]
-    effects = np.array(
-        [np.where(t.iloc[:, -1], t.iloc[:, -2], np.nan).reshape(shape) for t in tables]
-    )
-    panels = _panels(ax, len(shown))
-    for panel, own, effect in zip(panels, shown, effects, strict=True):
-        mesh = _heat_map(panel, model, places, effect, _reach(effects), ticks=3)
-        panel.set_title(style.wrapped(own.class_label, 20, 1), fontsize="small", **style.as_text())
-    for panel in panels[1:]:
-        panel.set_ylabel("")
-        panel.tick_params(labelleft=False)
-    return _with_colour_bar(ax, model, panels, mesh)
+class Side(NamedTuple):
+    """A feature, and the points at which it is drawn."""
+
+    place: int
+    points: Array
+    note: str = ""
 
 
-def draw_joint_effect(ax: Axes, model: AdditiveModel, joint: JointEffect) -> Axes:
-    effect = joint.means.astype(float) * model.encoder.target.scale.spread
-    mesh = _heat_map(ax, model, list(joint.features), effect, _reach(effect), ticks=6)
-    style.label(ax, title="joint effect")
-    return _with_colour_bar(ax, model, [ax], mesh)
-
-
-def _reach(effect: Array) -> float:
+def colour_scale(effects: Array) -> EffectScale:
     """A few extreme cells, which hold few rows, must not wash out the rest."""
-    return (np.isfinite(effect).any() and float(np.nanquantile(np.abs(effect), 0.98))) or 1.0
+    known = effects[np.isfinite(effects)]
+    return EffectScale.of(np.quantile(known, [0.01, 0.99]) if len(known) else known)
 
 
-def _with_colour_bar(ax: Axes, model: AdditiveModel, panels: list[Axes], mesh: Any) -> Axes:
-    height = panels[0].get_position().height / ax.get_position().height
-    strip = ax.inset_axes((1.02, 0, 0.04 / len(panels), height))
-    bar = ax.figure.colorbar(mesh, cax=strip, extend="both", format=style.number_format())
-    label = style.wrapped(f"effect on {model.score_name}", 30)
-    if ratio := ratio_name(model.encoder):
-        number, label = style.number_format(), f"{label}\n({ratio})"
-        bar.formatter = ticker.FuncFormatter(lambda at, _: f"{number(at)} (×{ratio_text(at)})")
-        strip.tick_params(labelsize="x-small")
-    bar.set_label(label, **style.as_text())
+def sites_of(model: AdditiveModel, pair: Coordinates) -> Array | None:
+    """Return shape (sites, 2), with east first."""
+    if (places := model.profile.places) and places.features[:2] == list(pair[:2]):
+        return places.points[:, :2]
+    sites = model.profile.sites.get(tuple(sorted(pair[:2])))
+    return sites if sites is None or pair.east < pair.north else sites[:, ::-1]
+
+
+def map_among(model: AdditiveModel, features: tuple[int, ...]) -> Coordinates | None:
+    pairs = (own for own in coordinates(model.encoder.features) if set(own[:2]) <= set(features))
+    return next((p for p in pairs if not p.needs_sites or sites_of(model, p) is not None), None)
+
+
+def aspect_of(pair: Coordinates, east: Array, north: Array) -> float | None:
+    """Return the length of a unit north over that of a unit east, or None if a map cannot."""
+    latitude = abs(np.nanmin(north) + np.nanmax(north)) / 2
+    aspect = 1 / math.cos(math.radians(latitude)) if pair.in_degrees and latitude < 85 else 1.0
+    wide, high = (np.nanmax(own) - np.nanmin(own) for own in (east, north * aspect))
+    return aspect if 0 < max(wide, high) <= MAX_STRETCH * min(wide, high) else None
+
+
+def _lay(
+    ax: Axes, which: Literal["x", "y"], names: Names, side: Side, is_map: bool
+) -> list[tuple[Array, Array]]:
+    """Dress an axis, and return its blocks: the points in each, and their cells' edges."""
+    feature, axis = names.model.encoder.features[side.place], getattr(ax, f"{which}axis")
+    width = 36 if which == "x" else 30
+    if not (number := feature.number):
+        levels = [style.level_name(level) for level in feature.values_at(side.points)]
+        texts = (style.wrapped(level, 14 if which == "y" else 8, 1) for level in levels)
+        ticks.mark_levels(axis, dict(enumerate(texts)))
+        edges = np.arange(len(levels) + 1) - 0.5
+        getattr(ax, f"set_{which}lim")(edges[[0, -1] if which == "x" else [-1, 0]])
+        style.name_axis(axis, names(feature.name), side.note, width)
+        return [(np.arange(len(levels)), edges)]
+    own = names.model.profile.axes[side.place]
+    is_wide = own.discrete or (own.is_whole and number.high - number.low <= WIDE_CELLS)
+    spikes = [] if is_wide else [common.value for common in number.common]
+    ruler = Ruler(feature, [own], side.points, spikes, is_map)
+    ruler.dress(ax, which, margin=0.02 * is_map)
+    style.name_axis(axis, names(feature.name), ruler.note, width)
+    is_apart = ruler.is_apart(side.points)
+    blocks = [(np.flatnonzero(~is_apart), ruler.inverse(ruler.edges))]
+    for point in np.flatnonzero(is_apart):
+        middle = ruler.forward(ruler.place(side.points[[point]]))
+        blocks.append((np.array([point]), ruler.inverse(middle + ruler.slot * np.r_[-0.3, 0.3])))
+    return [block for block in blocks if len(block[0])]
+
+
+def draw_heat_map(
+    ax: Axes, names: Names, x: Side, y: Side, effect: Array, scale: EffectScale
+) -> None:
+    """`effect` is NaN where there are no rows. Codes and missing numbers get strips beside it."""
+    model, pair = names.model, map_among(names.model, (x.place, y.place))
+    across, up = _lay(ax, "x", names, x, bool(pair)), _lay(ax, "y", names, y, bool(pair))
+    pen: dict[str, Any] = facets.colours(scale) | {"rasterized": True, "zorder": 1}
+    for columns, x_edges in across:
+        for rows, y_edges in up:
+            ax.fill_between(x_edges[[0, -1]], *y_edges[[0, -1]], color=NO_DATA, lw=0, zorder=0)
+            ax.pcolormesh(x_edges, y_edges, effect[np.ix_(columns, rows)].T, **pen)
+    columns, rows = across[0][0], up[0][0]
+    real = effect[np.ix_(columns, rows)].T
+    is_smooth = not any(model.profile.axes[own.place].discrete for own in (x, y))
+    if is_smooth and min(real.shape) > 1 and np.isfinite(real).any():
+        levels = np.linspace(-1, 1, 8) * scale.reach
+        if len(levels := levels[(levels > np.nanmin(real)) & (levels < np.nanmax(real))]):
+            pen = {"colors": "black", "linewidths": 0.4, "alpha": 0.35, "linestyles": "solid"}
+            ax.contour(x.points[columns], y.points[rows], real, levels, **pen)
+    if pair and pair.east == x.place:
+        if (sites := sites_of(model, pair)) is not None:
+            size = float(np.clip(600 / len(sites), 0.5, 5))
+            ax.scatter(*sites.T, size, color="black", alpha=0.6, lw=0, rasterized=True)
+        ax.set_aspect(aspect_of(pair, x.points[columns], y.points[rows]) or "auto")
+
+
+def draw_sites(
+    ax: Axes, names: Names, pair: Coordinates, effect: Array, scale: EffectScale, room: float
+) -> None:
+    """`room` is about how many square inches the map has."""
+    sites = sites_of(names.model, pair)
+    assert sites is not None
+    size = float(np.clip(2600 * room / len(sites), 3, 45))
+    order = np.argsort(np.nan_to_num(np.abs(effect)), kind="stable")  # the strongest on top
+    known = order[np.isfinite(effect[order])]
+    ax.scatter(*sites[np.isnan(effect)].T, size / 4, color=style.FAINT, lw=0, rasterized=True)
+    pen: dict[str, Any] = {
+        "edgecolors": "#00000055",
+        "linewidths": 0.04 * size**0.5,
+        "rasterized": True,
+    }
+    ax.scatter(*sites[known].T, size, effect[known], **pen, **facets.colours(scale))
+    ax.margins(0.03)
+    for axis, place, values in zip((ax.xaxis, ax.yaxis), pair[:2], sites.T, strict=True):
+        ticks.mark(axis, ticks.round_numbers(values.min(), values.max(), not (values % 1).any()))
+        style.name_axis(axis, names(names.model.encoder.names[place]), width=24)
+    ax.set_aspect(aspect_of(pair, *sites.T) or "auto")
+
+
+def draw_joint_effect(
+    ax: Axes, model: AdditiveModel, joint: JointEffect, labels: Labels = None
+) -> Axes:
+    effect, names = (
+        joint.means.astype(float) * model.encoder.target.scale.spread,
+        Names(model, labels),
+    )
+    x, y = (Side(place, model.profile.axes[place].centers) for place in joint.features)
+    draw_heat_map(ax, names, x, y, effect, scale := colour_scale(effect))
+    facets.colour_bar(ax, scale, names)
+    style.label(ax, title="joint effect")
     return ax
-
-
-def _panels(ax: Axes, count: int) -> list[Axes]:
-    ax.set_axis_off()
-    gap = 0.03
-    width = (1 - gap * (count - 1)) / count
-    return [ax.inset_axes((i * (width + gap), 0, width, 0.86)) for i in range(count)]
-
-
-def _fixed_at(model: AdditiveModel, place: int, value: Any) -> str:
-    feature = model.encoder.features[place]
-    if pd.isna(value):
-        value = "(missing)"
-    elif feature.value_kind == "date":
-        value = value.date()
-    elif feature.ticks():
-        value = feature.spelled(value)
-    elif feature.number:
-        value = f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
-    return f"{style.wrapped(feature.name, 30, 1)} = {value}"
-
-
-def _heat_map(
-    ax: Axes, model: AdditiveModel, places: list[int], effect: Array, reach: float, ticks: int
-) -> Any:
-    edges, remarks = [], ["", ""]
-    features = [model.encoder.features[place] for place in places]
-    # Codes and missing numbers have no place along an axis.
-    effect = effect[
-        np.ix_(*(np.flatnonzero(model.profile.axes[place].is_real) for place in places))
-    ]
-    for which, place, feature in zip("xy", places, features, strict=True):
-        centers = model.profile.axes[place].centers[model.profile.axes[place].is_real]
-        if number := feature.number:
-            dress_number_axis(ax, which, feature, centers, ticks)
-            margin = np.inf if model.profile.axes[place].discrete and not number.warp else 0
-            edges.append(cell_edges(centers).clip(number.low - margin, number.high + margin))
-        else:
-            levels = feature.values_at(centers).tolist()
-            style.level_ticks(getattr(ax, f"{which}axis"), levels, 14)
-            if (shown := len(set(levels))) < (count := len(feature.grid(0))):
-                remarks[len(edges)] = f" ({shown} of {count:,} levels)"
-            rotation = 90 * (which == "x" and len(levels) > 2)
-            getattr(ax, f"{which}axis").set_tick_params(labelrotation=rotation)
-            edges.append(np.arange(len(levels) + 1) - 0.5)
-    ax.set_facecolor(NO_DATA)
-    mesh = ax.pcolormesh(*edges, effect.T, cmap="RdBu_r", vmin=-reach, vmax=reach, rasterized=True)
-    # Ordered levels start at the top, as in their main effect.
-    ax.set(xlim=edges[0][[0, -1]], ylim=edges[1][[-1, 0] if features[1].keeps_order else [0, -1]])
-    ax.set_xlabel(style.wrapped(features[0].name + remarks[0], 7 * ticks), **style.as_text())
-    style.label(ax, y=features[1].name + remarks[1])
-    return mesh

@@ -6,6 +6,7 @@ import numpy as np
 
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.interpret.axis import Axis
+from prada_fast.interpret.places import Places, coordinates
 from prada_fast.interpret.profile import Profile
 from prada_fast.network import Array
 from prada_fast.storage import schema
@@ -43,8 +44,24 @@ def sites_to_schema(profile: Profile) -> list[schema.Sites]:
     return [schema.Sites((a, b), places.astype("<f8").tobytes()) for (a, b), places in pairs]
 
 
+def places_to_schema(profile: Profile) -> schema.Places | None:
+    places = profile.places
+    return places and schema.Places(places.features, places.points.astype("<f8").tobytes())
+
+
+def _places(saved: schema.Places, encoder: Encoder) -> Places:
+    pairs, width = [list(own[:2]) for own in coordinates(encoder.features)], len(saved.features)
+    is_known = saved.features[:2] in pairs and max(saved.features) < len(encoder.features)
+    require(is_known, "an index is out of range")
+    points = np.frombuffer(saved.points, "<f8").astype(float)
+    require(len(points) > 0 == len(points) % width, "a list has the wrong length")
+    points = points.reshape(-1, width)
+    require(np.isfinite(points[:, :2]).all(), "a point is not finite")
+    return Places(saved.features, points)
+
+
 def profile_from_schema(file: schema.Model, encoder: Encoder) -> Profile:
-    profile = Profile({}, {})
+    profile = Profile({}, {}, places=file.places and _places(file.places, encoder))
     for saved in file.axes:
         require(saved.feature < len(encoder.features), "an index is out of range")
         has_number = encoder.features[saved.feature].number is not None

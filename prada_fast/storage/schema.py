@@ -303,6 +303,11 @@ class Sites(Struct):
     places: bytes  # float64, by site and feature
 
 
+class Places(Struct):
+    features: Annotated[list[Index], Meta(min_length=2)]
+    points: bytes  # float64, by site and feature
+
+
 class Occupied(Struct):
     features: list[Index]
     bits: str
@@ -439,3 +444,4 @@ class Model(Struct):
     lam: Finite | None
     history: list[tuple[str, int, Finite, int, int]]  # stage, step, deviance, units, links
     product_share: Finite | None = None
+    places: Places | None = None

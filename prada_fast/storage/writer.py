@@ -10,7 +10,12 @@ from prada_fast.storage.edits import edit_to_schema
 from prada_fast.storage.estimates import backgrounds_to_schema
 from prada_fast.storage.kinds import FEATURES, alike, kind_in
 from prada_fast.storage.networks import NetworkWriter, as_bytes
-from prada_fast.storage.profiles import axes_to_schema, occupied_to_schema, sites_to_schema
+from prada_fast.storage.profiles import (
+    axes_to_schema,
+    occupied_to_schema,
+    places_to_schema,
+    sites_to_schema,
+)
 from prada_fast.storage.targets import target_to_schema
 from prada_fast.terms.term import CurvePart
 
@@ -45,6 +50,7 @@ def to_schema(model: AdditiveModel, settings: dict[str, Any]) -> schema.Model:
         axes=axes_to_schema(profile),
         occupied=occupied_to_schema(profile),
         sites=sites_to_schema(profile),
+        places=places_to_schema(profile),
         baselines=baselines,
         baseline_offsets=None if (offsets := model.baseline.offsets) is None else offsets.tolist(),
         evaluation=alike(model.evaluation, schema.Evaluation | None),

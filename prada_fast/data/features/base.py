@@ -133,7 +133,7 @@ class Feature(ABC):
         return pd.Series(points)
 
     def points_of(self, column: Column) -> Array:
-        """From values to points, for a feature that has a `number`."""
+        """From values to points, for a feature that has a `number` or levels."""
         return as_numbers(column, self.name)
 
     def spelled(self, point: float) -> str:

@@ -119,5 +119,8 @@ class LevelFeature(Feature):
     def grid(self, count: int, every_cycle: bool = False) -> Array:
         return np.arange(len(self.levels))
 
+    def points_of(self, column: Column) -> Array:
+        return self.codes(column, warn=False)
+
     def values_at(self, points: Array) -> pd.Series:
         return pd.Series(np.array(self.levels, object)[points.astype(int)], dtype=object)

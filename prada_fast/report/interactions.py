@@ -1,0 +1,198 @@
+"""Chooses how an interaction is shown: which feature runs along the axis, which gives the curves or
+the other side of a heat map, and which the slices."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from prada_fast.data.features.sites import by_row
+from prada_fast.interpret import grids, pointwise, tables
+from prada_fast.interpret.additive import AdditiveModel
+from prada_fast.interpret.places import coordinates
+from prada_fast.network import Array
+from prada_fast.report import facets, lines, style, surfaces
+from prada_fast.report.curves import MAX_NAMED
+from prada_fast.report.effect_scale import EffectScale, Picture
+from prada_fast.report.names import Names
+from prada_fast.report.surfaces import Side
+
+POINTS, MAX_LINES, MAX_CELLS = 90, 300, 30
+MAX_FEW, MAX_BANDED, MAX_DODGED = 12, 4, 5  # values that get a curve, a band, a dot in a row
+
+
+class Slices(NamedTuple):
+    """Each facet's model, and the points at which it holds the features that it does not show."""
+
+    models: list[AdditiveModel]
+    held: list[dict[int, Array]]
+    titles: list[str]  # none, if there is one facet
+    note: str
+
+
+def _spread(points: Array, most: int) -> Array:
+    return points[np.linspace(0, len(points) - 1, min(most, len(points))).round().astype(int)]
+
+
+def _side(model: AdditiveModel, place: int, most_levels: int) -> Side:
+    if model.encoder.features[place].number:
+        return Side(place, grids.curve_points(model, place, POINTS))
+    levels = pointwise.levels_in_order(model, place)
+    shown = _spread(levels, most_levels)
+    return Side(
+        place, shown, f"{len(shown)} of {len(levels):,} levels" * (len(shown) < len(levels))
+    )
+
+
+def _slices(names: Names, terms: Sequence[int], others: Sequence[int]) -> Slices:
+    """Slice by the first of the other features, or if there is none, by class."""
+    model = names.model
+    if not others:
+        ranked = sorted(model.by_output, key=lambda own: -own.terms.variances[list(terms)].sum())
+        shown = [own for own in model.by_output if own in ranked[: facets.MAX_FACETS]]
+        titles = [own.class_label for own in shown if model.has_many_classes]
+        note = f"the {len(shown)} of {len(ranked)} classes where it is largest"
+        return Slices(shown, [{}] * len(shown), titles, note * (len(shown) < len(ranked)))
+    features, axes = model.encoder.features, model.profile.axes
+    feature, axis = features[others[0]], axes[others[0]]
+    cells, called = _spread(axis.slices(feature), facets.MAX_FACETS), names(feature.name)
+    if feature.number:
+        notes = [f"at {len(cells)} values of {called}"] * (len(cells) < len(axis.cells))
+    else:
+        count, levels = len(feature.grid(0)), pointwise.levels_in_order(model, others[0])
+        notes = [f"at {len(cells)} of the {count:,} levels of {called}"] * (len(cells) < count)
+        cells = cells[np.argsort(np.argsort(levels)[axis.cells[cells].astype(int)])]
+    rest = {place: axes[place].centers[[axes[place].shares.argmax()]] for place in others[1:]}
+    notes += [
+        f"{names(features[place].name)} = {lines.spelled(features[place], point[0])}"
+        for place, point in rest.items()
+    ]
+    points, prefix = axis.cells[cells], f"{style.wrapped(called, 14, 1)} = "
+    is_plain = feature.value_kind == "date" or bool(feature.ticks())  # its values name themselves
+    titles = [prefix * (not is_plain) + lines.spelled(feature, point) for point in points]
+    held = [{others[0]: points[[number]], **rest} for number in range(len(points))]
+    return Slices([model] * len(points), held, titles, ", ".join(notes))
+
+
+def _roles(model: AdditiveModel, features: tuple[int, ...]) -> tuple[list[int], bool]:
+    """Return the features in the order axis, second, slices, and whether the second gives curves."""
+    order, own = list(model.profile.plotted_order(features)), model.encoder.features
+    if pair := surfaces.map_among(model, features):
+        return [*pair[:2], *(place for place in order if place not in pair[:2])], False
+    if not own[order[0]].number and own[order[1]].number:
+        is_few = len(model.profile.axes[order[1]].cells) <= MAX_DODGED
+        if not (is_few and len(own[order[0]].grid(0)) > lines.MAX_COLOURED):
+            order[:2] = order[1::-1]
+    second = model.profile.axes[order[1]]
+    if not own[order[0]].number:
+        if len(second.cells) <= MAX_DODGED:
+            return order, True
+        return [order[1], order[0], *order[2:]], False  # the longer list of names goes down
+    return order, not own[order[1]].number or (second.discrete and len(second.cells) <= MAX_FEW)
+
+
+def _reach(model: AdditiveModel, term: int, x: Side, by: Side, purify: bool) -> Array:
+    """Return the band's half width, from that at the cells of the pair's table."""
+    features = model.structure.terms[term].features
+    table = tables.banded_table(model, model.described[term], purify).iloc[:, -2:].to_numpy(float)
+    reach = (np.diff(table) / 2).reshape(model.profile.shape(features, model.encoder))
+    reach = reach if model.profile.plotted_order(features)[0] == x.place else reach.T
+    reach = reach[:, pointwise.cells_at(model, by.place, by.points)]
+    found, axis = reach[pointwise.cells_at(model, x.place, x.points)], model.profile.axes[x.place]
+    if not axis.discrete and len(cells := np.flatnonzero(~np.isin(axis.centers, axis.common))):
+        between = ~np.isin(x.points, axis.common) & ~np.isnan(x.points)
+        for own, known in zip(found.T, reach[cells].T, strict=True):
+            own[between] = np.interp(x.points[between], axis.centers[cells], known)
+    return found
+
+
+def _bridged(has_data: Array, is_real: Array) -> Array:
+    """A curve runs from its first rows to its last."""
+    seen = has_data & is_real[:, None]
+    inside = np.maximum.accumulate(seen) & np.maximum.accumulate(seen[::-1])[::-1]
+    return has_data | (inside & is_real[:, None])
+
+
+def interaction_picture(names: Names, terms: list[int], purify: bool) -> tuple[Picture, str]:
+    """Show the sum of the terms, of which the first reads all that the others read. Return also
+    which slices are shown."""
+    model, leader = names.model, names.model.by_output[names.model.strongest_output(terms)]
+    order, is_lines = _roles(model, model.structure.terms[terms[0]].features)
+    names = names.of(leader) if len(order) > 2 else names
+    x = _side(leader, order[0], MAX_LINES if is_lines else MAX_CELLS)
+    by = _side(leader, order[1], MAX_LINES if is_lines else MAX_CELLS)
+    slices, effects, reaches = _slices(names, terms, order[2:]), [], []
+    first, second = (model.encoder.features[place] for place in order[:2])
+    for own, held in zip(slices.models, slices.held, strict=True):
+        points = {x.place: x.points[:, None], by.place: by.points[None], **held}
+        has_data = pointwise.has_data_at(own, terms[0], points)
+        if is_lines and first.number:
+            is_real = ~np.isnan(x.points) & ~np.isin(x.points, model.profile.axes[x.place].codes)
+            has_data = _bridged(has_data, is_real)
+        effects.append(np.where(has_data, pointwise.effect_at(own, terms, points, purify), np.nan))
+        is_banded = is_lines and len(terms) == 1 and not held and len(by.points) <= MAX_BANDED
+        is_banded &= bool(first.number) or len(x.points) == len(model.profile.axes[x.place].cells)
+        reaches.append(_reach(own, terms[0], x, by, purify) if is_banded else effects[-1] * np.nan)
+    effect, named = np.array(effects), list(range(len(by.points)))
+    if is_crowded := is_lines and lines.is_crowded(second, len(named)):
+        named = lines.extremes(effect)
+
+    def draw(ax: Axes, scale: EffectScale) -> None:
+        for number, facet in enumerate(own := facets.split(ax, slices.titles)):
+            if is_lines:
+                shown = effect[number], reaches[number]
+                handles = lines.draw_lines(facet, names, (x, by), *shown, scale, named)
+            else:
+                surfaces.draw_heat_map(facet, names, x, by, effect[number], scale)
+        facets.label_outer(own)
+        if not is_lines:
+            return facets.colour_bar(ax, scale, names)
+        note = f"extremes of {by.note or f'{len(by.points)} levels'}" * is_crowded
+        texts = [lines.spelled(second, point) for point in by.points[named]]
+        return style.side_legend(ax, handles, texts, names(second.name), note)
+
+    scale = surfaces.colour_scale(effect)
+    if is_lines:
+        scale = EffectScale.of(np.array([scale.low, scale.high]), effect)
+    rows = 0 if first.number or not is_lines else len(x.points) * (len(x.points) <= MAX_NAMED)
+    rows = rows if is_lines or second.number else len(by.points)
+    height = max(facets.height(len(effect)), 1.2 + 0.135 * rows)
+    note = ", ".join(filter(None, [slices.note, x.note * is_lines]))
+    return Picture(scale, draw, not is_lines, len(effect) > 1, height), note
+
+
+def place_picture(names: Names, terms: list[int], by: int | None) -> tuple[Picture, str]:
+    """Show at each site the sum of terms that read only its traits, and perhaps the feature `by`.
+    Without that, a random effect of the site counts too."""
+    model, places = names.model, names.model.profile.places
+    assert places
+    if by is not None:
+        names = names.of(model.by_output[model.strongest_output(terms)])
+    pairs = coordinates(model.encoder.features)
+    pair = next(own for own in pairs if list(own[:2]) == places.features[:2])
+    slices, effects = _slices(names, terms, [] if by is None else [by]), []
+    for own, held in zip(slices.models, slices.held, strict=True):
+        points = dict(zip(places.features, places.points.T, strict=True)) | held
+        offsets, site = 0.0, model.encoder.site
+        if site and (place := model.encoder.names.index(site.name)) in points:
+            offsets = by_row(site.offsets, points.pop(place).astype(int))[own.output or 0]
+        effects.append(pointwise.effect_at(own, terms, points, True) if terms else 0.0)
+        effects[-1] = effects[-1] + offsets * (by is None)
+        for term in terms if held else ():
+            effects[-1][~pointwise.has_data_at(own, term, points)] = np.nan
+    east, north = places.points.T[:2]
+    tall = (surfaces.aspect_of(pair, east, north) or 0) * np.ptp(north) / (np.ptp(east) or 1) or 1
+    rows, columns = facets.shape(len(effects))
+    is_wide = len(effects) > 1 or tall < 0.7
+    wide = min((7.0 if is_wide else 2.8) / columns, 3.2 / tall)
+
+    def draw(ax: Axes, scale: EffectScale) -> None:
+        for facet, effect in zip(own := facets.split(ax, slices.titles), effects, strict=True):
+            surfaces.draw_sites(facet, names, pair, effect, scale, wide * wide * tall)
+        facets.label_outer(own)
+        facets.colour_bar(ax, scale, names)
+
+    height = max(1.0 + rows * (wide * tall + facets.HEADING), 2.9)
+    scale = surfaces.colour_scale(np.array(effects))
+    return Picture(scale, draw, True, is_wide, height), slices.note

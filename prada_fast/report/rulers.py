@@ -1,0 +1,178 @@
+"""Lays a number along an axis: most of the room goes to where the rows are."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from prada_fast.data.features.base import Feature
+from prada_fast.interpret.axis import QUANTILES, Axis
+from prada_fast.network import Array
+from prada_fast.report import style, ticks
+
+CORE_ROOM = 0.72  # the least share of the numbers' length that the middle 98% of the rows get
+SQUEEZED_ROOM = 0.82  # what they get once the ends are squeezed
+CROWDED = 0.38  # of `_evenness`: a uniform variable has 0.71, an exponential one 0.44
+SLOT, ALL_SLOTS = 0.17, 0.5  # of the numbers' length, for values that stand apart
+MAX_MARKED = 12
+
+
+def cell_edges(centers: Array) -> Array:
+    if len(centers) == 1:
+        return centers[0] + np.array([-0.5, 0.5])
+    middles = centers[1:] / 2 + centers[:-1] / 2
+    return np.concatenate([[2 * centers[0] - middles[0]], middles, [2 * centers[-1] - middles[-1]]])
+
+
+def quantiles_of(axis: Axis) -> Array:
+    """Older files have only the histogram."""
+    if len(axis.quantiles):
+        return axis.quantiles
+    reached = np.cumsum(axis.shares[axis.is_real])
+    return axis.centers[axis.is_real][np.searchsorted(reached, np.array(QUANTILES) * reached[-1])]
+
+
+def _evenness(quantiles: Array) -> float:
+    q = quantiles
+    return float((q[5] - q[3] + q[6] - q[2]) / 2 / (q[7] - q[1])) if q[7] > q[1] else 1.0
+
+
+def _along(values: Array, old: Array, new: Array) -> Array:
+    """Interpolate, and go on at the mean slope beyond the ends."""
+    inside = np.clip(values, old[0], old[-1])
+    return np.interp(inside, old, new) + (values - inside) * (new[-1] - new[0]) / (old[-1] - old[0])
+
+
+class Ruler:
+    """`forward` leads from values to lengths, with the real values from 0 to 1. Codes and missing
+    numbers stand in slots after them. A plain ruler is never bent."""
+
+    def __init__(
+        self,
+        feature: Feature,
+        axes: Sequence[Axis],
+        points: Array,
+        apart: Sequence[float] = (),
+        is_plain: bool = False,
+    ) -> None:
+        self.feature, self.is_whole = feature, all(axis.is_whole for axis in axes)
+        self.is_discrete = all(axis.discrete for axis in axes)
+        codes = np.concatenate([apart, *(axis.codes for axis in axes)])
+        is_apart = np.isin(points, codes) | np.isnan(points)
+        self.slots, self.real = np.unique(points[is_apart]), np.unique(points[~is_apart])
+        self.is_whole |= not (self.real % 1).any()
+        self.slot = min(SLOT, ALL_SLOTS / max(len(self.slots), 1))
+        self.low, self.high = self.real[[0, -1]] if len(self.real) else (0.0, 0.0)
+        if self.low == self.high:
+            self.low, self.high = self.low + np.array([-1, 1]) * max(1e-6 * abs(self.low), 0.5)
+        own = np.array([quantiles_of(axis) for axis in axes]).clip(self.low, self.high)
+        self.core = own[:, 1].min(), own[:, -2].max()
+        is_plain |= bool(feature.ticks())
+        self.bend = "" if is_plain else self._choose_bend(own[0])
+        self.ends = np.array([self.low, self.high])  # of the part that is not squeezed
+        self._old, self._new = self._bent(self.ends), np.array([0.0, 1.0])
+        first, last = self.forward(np.array(self.core))
+        if not is_plain and 0 < last - first < CORE_ROOM:
+            self._squeeze(first, 1 - last, (last - first) / SQUEEZED_ROOM * (1 - SQUEEZED_ROOM))
+
+    def _choose_bend(self, quantiles: Array) -> str:
+        number = self.feature.number
+        if self.feature.value_kind == "date" or not number or _evenness(quantiles) >= CROWDED:
+            return ""
+        if self.low > 0 and _evenness(np.log(quantiles)) >= CROWDED:
+            return "log"
+        return "log-like" if number.warp and len(self.real) > MAX_MARKED else ""
+
+    def _squeeze(self, left: float, right: float, room: float) -> None:
+        """A short tail keeps its length, and the long ones share what is left."""
+        tails, middle = np.array([left, right]), 1 - left - right
+        is_long = tails > room / 2
+        is_long[tails.argmax()] = True
+        tails[is_long] = room / 2 if is_long.all() else max(room - tails.min(), room / 2)
+        lengths = np.cumsum([0, tails[0], middle, tails[1]]) / (middle + tails.sum())
+        is_knot = np.array([True, *is_long, True])
+        self._old = self._bent(np.array([self.low, *self.core, self.high]))[is_knot]
+        self._new, self.ends = lengths[is_knot], np.where(is_long, self.core, self.ends)
+
+    def _bent(self, values: Array) -> Array:
+        if self.bend == "log":
+            return np.log(np.maximum(values, 1e-300))
+        if self.bend and (number := self.feature.number) and number.warp:
+            return np.arcsinh(number.warp.inner.apply(values))
+        return values
+
+    def forward(self, values: Array) -> Array:
+        return _along(self._bent(np.asarray(values, float)), self._old, self._new)
+
+    def inverse(self, lengths: Array) -> Array:
+        bent = _along(np.asarray(lengths, float), self._new, self._old)
+        if self.bend == "log":
+            return np.exp(bent.clip(-700, 700))
+        if self.bend and (number := self.feature.number) and number.warp:
+            inner = number.warp.inner
+            return np.sinh(bent.clip(-700, 700)) * inner.spread + inner.center
+        return bent
+
+    @property
+    def edges(self) -> Array:
+        """Return the lengths between which each real point has its cell."""
+        edges = cell_edges(self.forward(self.real)) if len(self.real) else np.array([0.0, 1.0])
+        return edges.clip(-0.25, 1.25) if self.is_discrete else edges.clip(0, 1)
+
+    @property
+    def slot_lengths(self) -> Array:
+        return max(self.edges[-1], 1) + self.slot * (np.arange(len(self.slots)) + 0.7)
+
+    def is_apart(self, points: Array) -> Array:
+        return np.isin(points, self.slots) | np.isnan(points)
+
+    def place(self, points: Array) -> Array:
+        """Return where on the axis these values are drawn."""
+        placed, is_apart = np.array(points, float), self.is_apart(points)
+        slots = np.searchsorted(self.slots, placed[is_apart])
+        placed[is_apart] = self.inverse(self.slot_lengths)[slots]
+        return placed
+
+    @property
+    def note(self) -> str:
+        squeezed = {2: "", 3: "shaded end squeezed", 4: "shaded ends squeezed"}[len(self._old)]
+        return ", ".join(filter(None, [self.bend and f"{self.bend} scale", squeezed]))
+
+    def dress(self, ax: Axes, which: Literal["x", "y"], margin: float = 0.03) -> None:
+        scale = {"value": "function", "functions": (self.forward, self.inverse)}
+        getattr(ax, f"set_{which}scale")(**(scale if self.note else {"value": "linear"}))
+        first, last = min(self.edges[0], -margin), max(self.edges[-1], 1 + margin)
+        last = self.slot_lengths[-1] + self.slot / 2 if len(self.slots) else last
+        getattr(ax, f"set_{which}lim")(self.inverse(np.array([first, last])))
+        shade = ax.axvspan if which == "x" else ax.axhspan
+        for tail in (self.low, self.ends[0]), (self.ends[1], self.high):
+            if tail[0] < tail[1]:
+                shade(*tail, color=style.GREY, alpha=0.13, linewidth=0, zorder=1.5)
+        names = ["missing" if np.isnan(at) else ticks.spelled([at])[at] for at in self.slots]
+        slots = dict(zip(self.place(self.slots).tolist(), names, strict=True))
+        series, extra = self._marks()
+        ticks.mark(getattr(ax, f"{which}axis"), series, slots, extra, 6 if self.bend else 3)
+
+    def _marks(self) -> tuple[list[ticks.Marks], ticks.Marks]:
+        if named := list(self.feature.ticks().items()):
+            return [dict(named[::step]) for step in (1, 2, 3, 6)], {}
+        is_date = self.feature.value_kind == "date"
+        extra: dict[float, str] = {}
+        for end, inner in zip((self.low, self.high), self.ends, strict=True):
+            if end != inner:  # say how far a squeezed end goes
+                outer = sorted([end, float(self.inverse(self.forward([end, inner]).mean()))])
+                found = ticks.round_numbers(outer[0], outer[1], self.is_whole)[0]
+                found = {end: self.feature.spelled(end)} if is_date or not found else found
+                extra |= [min(found.items(), key=lambda own: abs(own[0] - end))]
+        if is_date:
+            return ticks.round_dates(*self.ends), extra
+        few = self.is_discrete and len(self.real) <= MAX_MARKED
+        own = [ticks.spelled(self.real)] if few and all(_is_short(self.real)) else []
+        if self.bend:
+            return [], {**(own[0] if own else ticks.roundest(*self.ends, self.is_whole)), **extra}
+        return [*own, *ticks.round_numbers(*self.ends, self.is_whole)], extra
+
+
+def _is_short(points: Array) -> list[bool]:
+    return [float(f"{point:.5g}") == point for point in points]
