@@ -80,7 +80,7 @@ FAULTS = [
     Fault(
         "interpret/uncertainty/intervals.py", "warn=False) < 0", "warn=False) <= 0", "uncertainty"
     ),
-    Fault("report/curves.py", "ax.axhline(effect[-1]", "ax.axhline(effect[-2]", "pictures"),
+    Fault("report/curves.py", "effect[is_point], size", "-effect[is_point], size", "pictures"),
     Fault("export/calendar.py", "[(1.0, day)], 3.0", "[(1.0, day)], 4.0", "exports"),
     Fault(
         "studies/holdout.py", 'fit(data, "all-rows", start', 'fit(rest, "all-rows", start', "cli"

@@ -12,7 +12,7 @@ from prada_fast.data.features.base import Feature
 from prada_fast.data.table import as_table
 from prada_fast.errors import InputError
 from prada_fast.interpret.additive import AdditiveModel, ModelLike, as_model
-from prada_fast.interpret.axis import Axis
+from prada_fast.interpret.axis import CURVE_POINTS, Axis
 from prada_fast.interpret.components import term_name
 from prada_fast.interpret.tables import TermKey, find_terms, marginal_effect, term_table
 from prada_fast.network import Array
@@ -116,6 +116,8 @@ def draw_curve(
     turns = np.diff(np.diff(effect[on]) > 0).sum()
     width, marker = 0.8 if turns > MAX_BOLD_TURNS else 1.8, "o" * ruler.is_discrete
     pen = {"markersize": 1.5 + 2 * weight, "linewidth": width * weight, "marker": marker}
+    if len(ruler.common) and not ruler.is_discrete:
+        pen |= {"marker": "o", "markevery": np.isin(x[on], ruler.common)}
     return ax.plot(at[on], effect[on], color=colour, zorder=3, **pen)[0]
 
 
@@ -147,11 +149,15 @@ def _draw_density(ax: Axes, ruler: Ruler, curve: Curve) -> None:
     is_bar = np.isin(centers, flagged) | ruler.is_apart(centers) | axis.discrete
     if len(cells := centers[~is_bar & ~np.isin(centers, axis.common)]):
         edges = cell_edges(cells).clip(ruler.low, ruler.high)
-        if axis.is_whole:
-            edges[1:-1] = np.floor(edges[1:-1]) + 0.5
-        places = np.searchsorted(edges[1:-1], centers[~is_bar])
-        widths = np.diff(ruler.forward(edges)).clip(0.5 / len(cells))
-        heights = np.bincount(places, shares[~is_bar], len(cells)) / widths
+        if axis.is_whole and ruler.high - ruler.low <= CURVE_POINTS:
+            whole = np.arange(ruler.low, ruler.high + 1)
+            places = axis.cells_of(curve.feature, curve.feature.values_at(whole))
+            totals = (shares * ~is_bar)[places] / np.bincount(places)[places]
+            edges = cell_edges(whole)
+        else:
+            places = np.searchsorted(edges[1:-1], centers[~is_bar])
+            totals = np.bincount(places, shares[~is_bar], len(cells))
+        heights = totals / np.diff(ruler.forward(edges)).clip(0.5 / len(totals))
         heights = np.append(STRIP * heights / (heights.max() or 1.0), 0)
         ax.fill_between(edges, 0, heights, step="post", color=FAINT, lw=0, transform=strip)
     if is_bar.any():

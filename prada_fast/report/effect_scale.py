@@ -14,7 +14,7 @@ from prada_fast.report.names import Names
 from prada_fast.text import amount
 
 TAIL_ROOM = 0.6  # of the range where the rows are: how much more, on each side, the tails may take
-LEGIBLE, LEGIBLE_COLOUR = 0.14, 0.35  # the least share of a scale in which a shape can be read
+LEGIBLE = {"curve": 0.14, "curves": 0.25, "colour": 0.35}  # the least share of a scale
 MAX_RATIO = 14.0  # a larger effect is not marked as a ratio
 _ZOOMS = [step * 10**power for power in range(4) for step in (1, 2, 5)]
 
@@ -46,15 +46,15 @@ class EffectScale:
     def reach(self) -> float:
         return max(-self.low, self.high) or 1.0
 
-    def beside(self, shared: "EffectScale", is_colour: bool) -> "EffectScale":
+    def beside(self, shared: "EffectScale", kind: str) -> "EffectScale":
         """Return the shared scale, magnified only if this one's shape could not be read on it."""
         if not (self.span and shared.span):
             return shared
+        is_colour = kind == "colour"
         share = self.reach / shared.reach if is_colour else self.span / shared.span
         if share > 1 + 1e-9:
-            return EffectScale(self.low, self.high, "wider scale")
-        least = LEGIBLE_COLOUR if is_colour else LEGIBLE
-        zoom = next((zoom for zoom in _ZOOMS if share * zoom >= least), _ZOOMS[-1])
+            return EffectScale(self.low, self.high, "wider scale" * (not is_colour))
+        zoom = next((zoom for zoom in _ZOOMS if share * zoom >= LEGIBLE[kind]), _ZOOMS[-1])
         low, high = shared.low / zoom, shared.high / zoom
         shift = 0 if is_colour else min(self.low - low, 0) + max(self.high - high, 0)
         return EffectScale(low + shift, high + shift, f"magnified {zoom:,} times" * (zoom > 1))
@@ -90,6 +90,6 @@ class Picture(NamedTuple):
 
     scale: EffectScale  # that it needs
     draw: Callable[[Axes, EffectScale], object]
-    is_colour: bool = False
+    kind: str = "curve"  # of LEGIBLE
     is_wide: bool = False
     height: float = style.PANEL[1]

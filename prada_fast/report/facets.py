@@ -26,12 +26,12 @@ def height(count: int) -> float:
     return style.PANEL[1] + 1.7 * (shape(count)[0] - 1)
 
 
-def split(ax: Axes, titles: Sequence[str]) -> list[Axes]:
+def split(ax: Axes, titles: Sequence[str], in_a_row: int = IN_A_ROW) -> list[Axes]:
     """Without titles, the axis is its own one facet."""
     if not titles:
         return [ax]
     ax.set_axis_off()
-    rows, columns = shape(len(titles))
+    rows, columns = shape(len(titles), in_a_row)
 
     def box(number: int) -> Bbox:
         (row, column), dpi, outer = divmod(number, columns), ax.figure.dpi, ax.bbox
@@ -49,8 +49,8 @@ def split(ax: Axes, titles: Sequence[str]) -> list[Axes]:
     return facets
 
 
-def label_outer(facets: Sequence[Axes]) -> None:
-    columns = shape(len(facets))[1]
+def label_outer(facets: Sequence[Axes], in_a_row: int = IN_A_ROW) -> None:
+    columns = shape(len(facets), in_a_row)[1]
     for number, facet in enumerate(facets):
         if number % columns:
             facet.tick_params(labelleft=False)

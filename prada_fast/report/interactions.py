@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from scipy.ndimage import binary_dilation, binary_erosion
 
 from prada_fast.data.features.sites import by_row
 from prada_fast.interpret import grids, pointwise, tables
@@ -19,6 +20,7 @@ from prada_fast.report.names import Names
 from prada_fast.report.surfaces import Side
 
 POINTS, MAX_LINES, MAX_CELLS = 90, 300, 30
+HOLE = 7  # points
 MAX_FEW, MAX_BANDED, MAX_DODGED = 12, 4, 5  # values that get a curve, a band, a dot in a row
 
 
@@ -68,7 +70,10 @@ def _slices(names: Names, terms: Sequence[int], others: Sequence[int]) -> Slices
         f"{names(features[place].name)} = {lines.spelled(features[place], point[0])}"
         for place, point in rest.items()
     ]
-    points, prefix = axis.cells[cells], f"{style.wrapped(called, 14, 1)} = "
+    points, prefix = (
+        axis.cells[cells],
+        f"{style.wrapped(called, 80 // facets.shape(len(cells))[1] - 6, 1)} = ",
+    )
     is_plain = feature.value_kind == "date" or bool(feature.ticks())  # its values name themselves
     titles = [prefix * (not is_plain) + lines.spelled(feature, point) for point in points]
     held = [{others[0]: points[[number]], **rest} for number in range(len(points))]
@@ -76,7 +81,7 @@ def _slices(names: Names, terms: Sequence[int], others: Sequence[int]) -> Slices
 
 
 def _roles(model: AdditiveModel, features: tuple[int, ...]) -> tuple[list[int], bool]:
-    """Return the features in the order axis, second, slices, and whether the second gives curves."""
+    """Return the features in the order axis, second, slices, and whether the second is curves."""
     order, own = list(model.profile.plotted_order(features)), model.encoder.features
     if pair := surfaces.map_among(model, features):
         return [*pair[:2], *(place for place in order if place not in pair[:2])], False
@@ -114,6 +119,20 @@ def _bridged(has_data: Array, is_real: Array) -> Array:
     return has_data | (inside & is_real[:, None])
 
 
+def _without_holes(model: AdditiveModel, sides: tuple[Side, Side], has_data: Array) -> Array:
+    """An empty cell between full ones is chance, unless it is a level's or a code's."""
+    axes = [model.profile.axes[side.place] for side in sides]
+    near = np.ones([1 if axis.discrete else HOLE for axis in axes], bool)
+    real = np.ix_(
+        *(
+            ~np.isin(s.points, a.codes) & ~np.isnan(s.points)
+            for s, a in zip(sides, axes, strict=True)
+        )
+    )
+    has_data[real] = binary_erosion(binary_dilation(has_data[real], near), near, border_value=1)
+    return has_data
+
+
 def interaction_picture(names: Names, terms: list[int], purify: bool) -> tuple[Picture, str]:
     """Show the sum of the terms, of which the first reads all that the others read. Return also
     which slices are shown."""
@@ -130,6 +149,8 @@ def interaction_picture(names: Names, terms: list[int], purify: bool) -> tuple[P
         if is_lines and first.number:
             is_real = ~np.isnan(x.points) & ~np.isin(x.points, model.profile.axes[x.place].codes)
             has_data = _bridged(has_data, is_real)
+        elif not is_lines:
+            has_data = _without_holes(model, (x, by), has_data)
         effects.append(np.where(has_data, pointwise.effect_at(own, terms, points, purify), np.nan))
         is_banded = is_lines and len(terms) == 1 and not held and len(by.points) <= MAX_BANDED
         is_banded &= bool(first.number) or len(x.points) == len(model.profile.axes[x.place].cells)
@@ -159,7 +180,7 @@ def interaction_picture(names: Names, terms: list[int], purify: bool) -> tuple[P
     rows = rows if is_lines or second.number else len(by.points)
     height = max(facets.height(len(effect)), 1.2 + 0.135 * rows)
     note = ", ".join(filter(None, [slices.note, x.note * is_lines]))
-    return Picture(scale, draw, not is_lines, len(effect) > 1, height), note
+    return Picture(scale, draw, "curves" if is_lines else "colour", len(effect) > 1, height), note
 
 
 def place_picture(names: Names, terms: list[int], by: int | None) -> tuple[Picture, str]:
@@ -183,16 +204,19 @@ def place_picture(names: Names, terms: list[int], by: int | None) -> tuple[Pictu
             effects[-1][~pointwise.has_data_at(own, term, points)] = np.nan
     east, north = places.points.T[:2]
     tall = (surfaces.aspect_of(pair, east, north) or 0) * np.ptp(north) / (np.ptp(east) or 1) or 1
-    rows, columns = facets.shape(len(effects))
+    in_a_row = 2 if tall < 0.7 and len(effects) <= 4 else facets.IN_A_ROW
+    rows, columns = facets.shape(len(effects), in_a_row)
     is_wide = len(effects) > 1 or tall < 0.7
     wide = min((7.0 if is_wide else 2.8) / columns, 3.2 / tall)
 
     def draw(ax: Axes, scale: EffectScale) -> None:
-        for facet, effect in zip(own := facets.split(ax, slices.titles), effects, strict=True):
+        for facet, effect in zip(
+            own := facets.split(ax, slices.titles, in_a_row), effects, strict=True
+        ):
             surfaces.draw_sites(facet, names, pair, effect, scale, wide * wide * tall)
-        facets.label_outer(own)
+        facets.label_outer(own, in_a_row)
         facets.colour_bar(ax, scale, names)
 
     height = max(1.0 + rows * (wide * tall + facets.HEADING), 2.9)
-    scale = surfaces.colour_scale(np.array(effects))
-    return Picture(scale, draw, True, is_wide, height), slices.note
+    scale = surfaces.colour_scale(np.array(effects), 0.025)
+    return Picture(scale, draw, "colour", is_wide, height), slices.note

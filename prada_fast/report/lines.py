@@ -64,6 +64,7 @@ def draw_lines(
         curves = [Curve("", feature, axis, values, effect[:, i], bands[i]) for i in named]
         return draw_levels(ax, curves, scale, names, names(feature.name), in_order=True)
     ruler = Ruler(feature, [axis], x.points)
+    ruler.common = ruler.common[:0]  # with many curves, their dots would hide the lines
     style.effect_grid(ax, "y")
     ruler.dress(ax, "x")
     if others := sorted(set(range(len(by.points))) - set(named)):

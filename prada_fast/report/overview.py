@@ -111,14 +111,22 @@ def plot_terms(
             rows.append([])
         (roomy or rows[-1:])[0].append(panel)
     heights = [max(own.height for own in row) for row in rows] or [PANEL[1]]
-    figure = pyplot.figure(figsize=(PANEL[0] * columns, sum(heights)), layout="constrained")
+    figure = pyplot.figure(figsize=(PANEL[0] * columns, sum(heights)))
+    figure.set_layout_engine("constrained", w_pad=0.1, h_pad=0.06)
     # A subfigure each, so that one picture's legend or long names take no room from the others.
     grid = figure.add_gridspec(len(heights), columns, height_ratios=heights)
     for number, row in enumerate(rows):
         start = 0
         for panel in row:
-            part = figure.add_subfigure(grid[number, start : (start := start + 1 + panel.is_wide)])
-            panel.draw(style.axis_or_new(part.add_subplot()))
+            width = columns if panel.is_wide and len(row) == 1 else 1 + panel.is_wide
+            part = figure.add_subfigure(grid[number, start : (start := start + width)])
+            ax = panel.draw(style.axis_or_new(part.add_subplot()))
+            if (
+                panel.picture.kind != "colour"
+                and width == 1
+                and heights[number] > 1.1 * panel.height
+            ):
+                ax.set_box_aspect(0.72 * panel.height / PANEL[1])  # it would look steeper
     if not shown:
         figure.text(0.5, 0.5, f"The model is {constant_text(model)}.", ha="center")
     return figure

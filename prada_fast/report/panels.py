@@ -124,8 +124,9 @@ def place_panel(names: Names, by: int | None) -> Panel:
     site, places = model.encoder.site, model.profile.places
     if by is None and site and places and model.encoder.names.index(site.name) in places.features:
         parts.insert(0, f"offset({names(site.name)})")
-    added = " + ".join(parts[:2]) + f" + {len(parts) - 2} more" * (len(parts) > 2)
-    note = ", ".join(filter(None, [note, added]))
+    named = 3 if by is None else 1
+    added = " + ".join(parts[:named]) + f" + {len(parts) - named} more" * (len(parts) > named)
+    note = ", ".join(filter(None, [added, note]))
     return Panel(name, summed, picture, _share(summed) * bool(summed), note, is_place=True)
 
 
@@ -173,7 +174,8 @@ def panels(
         (own for own in entries if lead(*own) is not None), key=lambda own: lead(*own) or 0
     )
     if sum(importance(own[0]) for own in leading) >= LEADING_SHARE:
-        entries = sorted(entries[:most], key=lambda own: [*leading, own].index(own))
+        entries = entries[:most] if most and most <= len(leading) else entries
+        entries = sorted(entries, key=lambda own: [*leading, own].index(own))
     found = [
         place_panel(names, by)
         if is_place
@@ -181,14 +183,10 @@ def panels(
         for terms, is_place, by in entries[:most]
     ]
     # An interaction's far corners would flatten every main effect.
-    mains = [own for own in found if any(len(term.parts) == 1 for term in own.terms)]
+    mains = [own for own in found if own.picture.kind == "curve"]
     shared = EffectScale.around(own.picture.scale for own in mains or found)
+    scales = (own.picture.scale.beside(shared, own.picture.kind) for own in found)
     return [
-        replace(
-            own,
-            picture=Picture(
-                own.picture.scale.beside(shared, own.picture.is_colour), *own.picture[1:]
-            ),
-        )
-        for own in found
+        replace(own, picture=Picture(scale, *own.picture[1:]))
+        for own, scale in zip(found, scales, strict=True)
     ]

@@ -58,6 +58,7 @@ class Ruler:
     ) -> None:
         self.feature, self.is_whole = feature, all(axis.is_whole for axis in axes)
         self.is_discrete = all(axis.discrete for axis in axes)
+        self.common = np.concatenate([axis.common for axis in axes])
         codes = np.concatenate([apart, *(axis.codes for axis in axes)])
         is_apart = np.isin(points, codes) | np.isnan(points)
         self.slots, self.real = np.unique(points[is_apart]), np.unique(points[~is_apart])
@@ -136,20 +137,30 @@ class Ruler:
 
     @property
     def note(self) -> str:
-        squeezed = {2: "", 3: "shaded end squeezed", 4: "shaded ends squeezed"}[len(self._old)]
+        squeezed = {2: "", 3: "end squeezed", 4: "ends squeezed"}[len(self._old)]
         return ", ".join(filter(None, [self.bend and f"{self.bend} scale", squeezed]))
 
-    def dress(self, ax: Axes, which: Literal["x", "y"], margin: float = 0.03) -> None:
+    def dress(self, ax: Axes, which: Literal["x", "y"], margin: float | None = None) -> None:
+        """With a margin, it is for cells and not for curves."""
         scale = {"value": "function", "functions": (self.forward, self.inverse)}
         getattr(ax, f"set_{which}scale")(**(scale if self.note else {"value": "linear"}))
-        first, last = min(self.edges[0], -margin), max(self.edges[-1], 1 + margin)
+        is_curve = margin is None
+        if margin is None:
+            margin = 0.2 if len(self.real) == 2 else 0.04
+        first, last = -margin, 1 + margin
+        if not is_curve:
+            first, last = min(self.edges[0], first), max(self.edges[-1], last)
         last = self.slot_lengths[-1] + self.slot / 2 if len(self.slots) else last
         getattr(ax, f"set_{which}lim")(self.inverse(np.array([first, last])))
         shade = ax.axvspan if which == "x" else ax.axhspan
-        for tail in (self.low, self.ends[0]), (self.ends[1], self.high):
-            if tail[0] < tail[1]:
-                shade(*tail, color=style.GREY, alpha=0.13, linewidth=0, zorder=1.5)
+        rule = ax.axvline if which == "x" else ax.axhline
+        for end, inner in zip((self.low, self.high), self.ends, strict=True):
+            if end != inner:
+                rule(inner, color=style.GREY, linewidth=0.7, linestyle=":", zorder=1.5)
+                shade(end, inner, color=style.GREY, alpha=0.08 * is_curve, linewidth=0, zorder=0)
         names = ["missing" if np.isnan(at) else ticks.spelled([at])[at] for at in self.slots]
+        inside = (self.slots >= self.low) & (self.slots <= self.high)
+        names = ["=" * bool(own) + name for own, name in zip(inside, names, strict=True)]
         slots = dict(zip(self.place(self.slots).tolist(), names, strict=True))
         series, extra = self._marks()
         ticks.mark(getattr(ax, f"{which}axis"), series, slots, extra, 6 if self.bend else 3)

@@ -7,12 +7,10 @@ from functools import cache
 from typing import Any, Literal
 
 import matplotlib as mpl
-import numpy as np
 from matplotlib import font_manager, ticker
 from matplotlib.axes import Axes
 
-from prada_fast.network import Array
-from prada_fast.text import amount, printable
+from prada_fast.text import printable
 
 INK, ACCENT, FAINT = "#1f5c99", "#c8532b", "#c9ced4"
 GREY = "#7d8691"

@@ -28,10 +28,10 @@ class Side(NamedTuple):
     note: str = ""
 
 
-def colour_scale(effects: Array) -> EffectScale:
+def colour_scale(effects: Array, tail: float = 0.01) -> EffectScale:
     """A few extreme cells, which hold few rows, must not wash out the rest."""
     known = effects[np.isfinite(effects)]
-    return EffectScale.of(np.quantile(known, [0.01, 0.99]) if len(known) else known)
+    return EffectScale.of(np.quantile(known, [tail, 1 - tail]) if len(known) else known)
 
 
 def sites_of(model: AdditiveModel, pair: Coordinates) -> Array | None:

@@ -131,6 +131,6 @@ def test_a_monotone_projection_keeps_links_by_level():
 def test_a_picture_says_how_many_of_the_levels_it_shows(tmp_path):
     model = levels.linked()
     ax = report.plot_term(model, ["shop", "a"])
-    assert "of 40 levels)" in ax.get_xlabel() + ax.get_ylabel()
+    assert "of 40 levels" in " ".join(ax.get_legend().get_title().get_text().split())
     model.report(tmp_path / "report.html")
     assert "f(shop, b, town)" in (tmp_path / "report.html").read_text()

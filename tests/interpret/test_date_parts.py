@@ -109,7 +109,8 @@ def test_axes_have_the_calendars_names(model, rows):
     def marks(term):
         ax = report.plot_term(model, term)
         ax.figure.canvas.draw()
-        return {label.get_text() for label in (*ax.get_xticklabels(), *ax.get_yticklabels())}
+        legend = ax.get_legend().get_texts() if ax.get_legend() else []
+        return {own.get_text() for own in (*ax.get_xticklabels(), *ax.get_yticklabels(), *legend)}
 
     assert {"Jan", "Jul"} <= marks("date.season") & marks(["date", "x"])
     assert {"Mon", "Sun", "12:00"} <= marks(["date.hour", "date.weekday"])

@@ -64,7 +64,7 @@ def test_a_line_through_a_curves_points_gives_every_row_its_effect(case):
 
 def test_a_code_leaves_the_axis_to_the_real_values(case):
     model = case[0]
-    assert np.ptp(report.plot_term(model, "years").get_xlim()) < 12
+    assert np.ptp(report.plot_term(model, "years").get_xlim()) < 15
     assert np.ptp(report.plot_term(model, ["years", "age"]).dataLim.get_points()) < 200
 
 

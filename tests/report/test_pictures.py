@@ -110,10 +110,12 @@ def test_years_have_no_commas_and_an_even_density():
     assert np.ptp(model.model_.profile.axes[0].shares[:-1]) == 0
 
 
-def test_the_dotted_line_is_the_effect_of_a_missing_value():
+def test_the_point_marked_missing_is_the_effect_of_a_missing_value():
     rng = np.random.default_rng(0)
     X = pd.DataFrame({"x": np.where(rng.random(500) < 0.2, np.nan, rng.uniform(-1, 1, 500))})
     model = fit(X, X["x"].fillna(-3) + rng.normal(0, 0.1, 500))
-    (line,) = (own for own in report.plot_term(model, "x").lines if own.get_linestyle() == ":")
+    ax = report.plot_term(model, "x")
+    ((x, drawn),) = ax.collections[-1].get_offsets()
+    assert {t.get_text(): t.get_position()[0] for t in ax.get_xticklabels()}["missing"] == x
     effect = model.contributions(X[X["x"].isna()]).iloc[0, 0]
-    assert line.get_ydata()[0] == pytest.approx(effect, abs=1e-4)
+    assert drawn == pytest.approx(effect, abs=1e-4)
