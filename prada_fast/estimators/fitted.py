@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from prada_fast.data.reading.options import ReadingNotes
@@ -18,6 +17,7 @@ from prada_fast.data.streaming.far_rows import FarRows
 from prada_fast.data.table import Table, as_names, as_table
 from prada_fast.engine import Engine, make_engine
 from prada_fast.errors import InputError
+from prada_fast.estimators.notebook import ShownInNotebooks
 from prada_fast.export.python import python_source
 from prada_fast.export.sql import sql_query
 from prada_fast.interpret import tables
@@ -34,7 +34,7 @@ from prada_fast.training.checks import SHARE, at_least, check_parameter
 from prada_fast.training.fitting import rows_to_score
 
 
-class FittedPrada(BaseEstimator):
+class FittedPrada(ShownInNotebooks):
     """Everything here is read from `model_`."""
 
     device: str
@@ -285,12 +285,12 @@ class FittedPrada(BaseEstimator):
     def plot(
         self, most: int = 12, stability: Any = None, *, labels: dict[str, str] | None = None
     ) -> Any:
-        """Draw the most important terms, and return the matplotlib figure.
+        """Draw the most important terms on one scale, and return the matplotlib figure.
 
         Parameters
         ----------
         most : int
-            The number of terms to draw.
+            The number of pictures. The terms of place share a map.
         stability : the result of `stability`, or None
             Its bands replace the model's own.
         labels : dict or None

@@ -99,10 +99,7 @@ def draw_curve(
     ax: Axes, ruler: Ruler, x: Array, effect: Array, band: Array, colour: Any, weight: float = 1.0
 ) -> Any:
     """Codes, missing numbers and values with an effect of their own are points, off the line."""
-    number = ruler.feature.number
-    is_point = ruler.is_apart(x) | np.isin(
-        x, [own.value for own in number.common] if number else []
-    )
+    is_point = ruler.stands_alone(x)
     at, on = ruler.place(x), ~is_point
     has_band = np.isfinite(band).all(axis=0)
     is_bar = has_band & (is_point | (on.sum() <= 2))
@@ -145,8 +142,7 @@ def _draw_density(ax: Axes, ruler: Ruler, curve: Curve) -> None:
     centers, shares = axis.centers, axis.shares
     if number and np.isnan(ruler.slots).any():
         centers, shares = np.append(centers, np.nan), np.append(shares, number.missing_share)
-    flagged = [own.value for own in number.common] if number else []
-    is_bar = np.isin(centers, flagged) | ruler.is_apart(centers) | axis.discrete
+    is_bar = ruler.stands_alone(centers) | axis.discrete
     if len(cells := centers[~is_bar & ~np.isin(centers, axis.common)]):
         edges = cell_edges(cells).clip(ruler.low, ruler.high)
         if axis.is_whole and ruler.high - ruler.low <= CURVE_POINTS:

@@ -13,7 +13,7 @@ from prada_fast.report import style, ticks
 from prada_fast.report.names import Names
 from prada_fast.text import amount
 
-TAIL_ROOM = 0.6  # of the range where the rows are: how much more, on each side, the tails may take
+TAIL_ROOM = 0.4  # of the range where the rows are: how much more, on each side, the tails may take
 LEGIBLE = {"curve": 0.14, "curves": 0.25, "colour": 0.35}  # the least share of a scale
 MAX_RATIO = 14.0  # a larger effect is not marked as a ratio
 _ZOOMS = [step * 10**power for power in range(4) for step in (1, 2, 5)]

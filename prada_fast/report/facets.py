@@ -56,7 +56,7 @@ def label_outer(facets: Sequence[Axes], in_a_row: int = IN_A_ROW) -> None:
             facet.tick_params(labelleft=False)
         if number:
             facet.set_ylabel("")
-        if number < len(facets) - columns or (len(facets) % columns and number < columns):
+        if number < len(facets) - columns:
             facet.tick_params(labelbottom=False)
             facet.set_xlabel("")
         elif len(facets) > 1:

@@ -204,7 +204,7 @@ def place_picture(names: Names, terms: list[int], by: int | None) -> tuple[Pictu
             effects[-1][~pointwise.has_data_at(own, term, points)] = np.nan
     east, north = places.points.T[:2]
     tall = (surfaces.aspect_of(pair, east, north) or 0) * np.ptp(north) / (np.ptp(east) or 1) or 1
-    in_a_row = 2 if tall < 0.7 and len(effects) <= 4 else facets.IN_A_ROW
+    in_a_row = 2 if tall < 0.7 and len(effects) == 4 else facets.IN_A_ROW
     rows, columns = facets.shape(len(effects), in_a_row)
     is_wide = len(effects) > 1 or tall < 0.7
     wide = min((7.0 if is_wide else 2.8) / columns, 3.2 / tall)

@@ -68,8 +68,7 @@ def draw_lines(
     style.effect_grid(ax, "y")
     ruler.dress(ax, "x")
     if others := sorted(set(range(len(by.points))) - set(named)):
-        is_point = ruler.is_apart(x.points)
-        is_point |= np.isin(x.points, [own.value for own in feature.number.common])
+        is_point = ruler.stands_alone(x.points)
         at, alpha = ruler.place(x.points), float(np.clip(4 / len(others) ** 0.5, 0.2, 0.7))
         pen: dict[str, Any] = {"color": style.GREY, "alpha": alpha, "rasterized": len(others) > 40}
         lines = [np.column_stack([at, effect[:, own]])[~is_point] for own in others]

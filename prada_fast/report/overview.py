@@ -118,7 +118,8 @@ def plot_terms(
     for number, row in enumerate(rows):
         start = 0
         for panel in row:
-            width = columns if panel.is_wide and len(row) == 1 else 1 + panel.is_wide
+            fills_row = panel.is_wide and len(row) == 1 and not panel.is_place
+            width = columns if fills_row else 1 + panel.is_wide
             part = figure.add_subfigure(grid[number, start : (start := start + width)])
             ax = panel.draw(style.axis_or_new(part.add_subplot()))
             if (

@@ -128,6 +128,11 @@ class Ruler:
     def is_apart(self, points: Array) -> Array:
         return np.isin(points, self.slots) | np.isnan(points)
 
+    def stands_alone(self, points: Array) -> Array:
+        """Return which are off the curve: those apart, and those with an effect of their own."""
+        common = self.feature.number.common if self.feature.number else []
+        return self.is_apart(points) | np.isin(points, [own.value for own in common])
+
     def place(self, points: Array) -> Array:
         """Return where on the axis these values are drawn."""
         placed, is_apart = np.array(points, float), self.is_apart(points)
