@@ -66,10 +66,9 @@ def _svg(lengths: Array, effects: Array, is_dot: Array, scale: EffectScale) -> s
 def _score(model: AdditiveModel, evaluation: Evaluation) -> str:
     (_, *titles), (ours, linear, _) = measures.measures(model, evaluation)
     scores = zip(titles, ours[1:], linear[1:], strict=True)
-    return (
-        f"On {evaluation.n_rows:,} {evaluation.rows} rows, with a {model.baseline_name} in brackets. "
-        + " ".join(f"{title}: {own} ({other})." for title, own, other in scores)
-    )
+    text = " ".join(f"{title}: {own} ({other})." for title, own, other in scores)
+    rows = f"{evaluation.n_rows:,} {evaluation.rows} rows"
+    return f"On {rows}, with a {model.baseline_name} in brackets. {text}"
 
 
 def card(model: AdditiveModel, heading: str) -> str:

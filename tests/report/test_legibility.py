@@ -27,12 +27,12 @@ def policies(rows=2500):
             "age": np.where(rng.random(rows) < 0.1, np.nan, rng.integers(18, 90, rows)),
             "years": np.where(rng.random(rows) < 0.2, -999, rng.integers(0, 4, rows)),
             "plan": rng.choice(["a plan with a very long name", "basic", "plus"], rows),
-            "broker": rng.integers(40, size=rows).astype(str),
+            "broker": np.char.add("b", rng.integers(40, size=rows).astype(str)),
         }
     )
     age, is_plus = X.age.fillna(90) / 36 - 1.5, X.plan == "plus"
     y = np.log1p(X[LONG]) / 6 + 0.1 * X.late + age * (1 + is_plus) + 0.3 * X.years.clip(-2)
-    return X, y + np.sin(X.broker.astype(int)) + rng.normal(0, 0.2, rows)
+    return X, y + np.sin(X.broker.str[1:].astype(int)) + rng.normal(0, 0.2, rows)
 
 
 @pytest.fixture(scope="module")
@@ -47,7 +47,7 @@ def stations():
     lon, lat, own = rng.uniform([-10, 55, -1], [10, 65, 1], (60, 3))[site].T
     date = pd.Timestamp("2020-01-01") + pd.to_timedelta(day, "D")
     X = pd.DataFrame({"site": [f"s{s}" for s in site], "Lon": lon, "Lat": lat, "date": date})
-    y = day / 900 + np.cos(day / 58.13) * (1 + (lat - 60) / 5) + (date.weekday > 4) + lon / 9 + own
+    y = day / 900 + np.cos(day / 58.13) * (1 + (lat - 60) / 5) + (date.day_of_week > 4) + lon / 9 + own
     return X, fit(X, y + rng.normal(0, 0.2, 3000), max_order=2, time=None)
 
 
@@ -110,7 +110,7 @@ def test_a_long_tail_leaves_room_to_the_rows_and_is_announced(priced):
 
 
 def test_panels_share_a_scale_or_say_by_how_much_they_differ(priced):
-    shown = [own.picture.scale for own in panels(priced) if own.picture.kind == "curve"]
+    shown = [own.picture.scale for own in panels(priced.model_) if own.picture.kind == "curve"]
     zooms = [int(own.note.split()[1]) if own.note else 1 for own in shown]
     spans = [own.span * zoom for own, zoom in zip(shown, zooms, strict=True)]
     assert spans == pytest.approx([spans[0]] * len(spans))
@@ -164,7 +164,7 @@ def test_the_map_adds_up_the_terms_of_place(stations, tmp_path):
 
 
 def test_time_and_place_are_read_first(stations, priced):
-    names = [own.name for own in panels(stations[1])]
+    names = [own.name for own in panels(stations[1].model_)]
     assert names[:4] == ["f(date.trend)", "f(date.season)", "f(date.weekday)", "place"]
     with pytest.raises(InputError, match="no effect of place"):
         report.plot_place(priced)
@@ -201,7 +201,7 @@ def test_a_notebook_shows_the_terms_of_a_fitted_model(priced):
     assert "sk-" in PradaRegressor()._repr_html_()
     with sklearn.config_context(display="text"):
         assert list(priced._repr_mimebundle_()) == ["text/plain"]
-    named = fit(pd.DataFrame({"<b>": np.arange(50.0)}), np.arange(50.0))
+    named = fit(pd.DataFrame({"<b>": np.sin(range(50))}), np.sin(range(50)))
     assert "f(&lt;b&gt;)" in named._repr_html_()
 
 
