@@ -16,6 +16,9 @@ nav:
   - Home: index.md
   - guide.md
   - stations.md
+  - shared-noise.md
+  - odd-values.md
+  - uncertainty.md
   - estimates.md
   - report.md
   - editing.md
@@ -25,6 +28,10 @@ nav:
   - api.md
   - Flags: flags.md
   - method.md
+  - search.md
+  - condensing.md
+  - growth.md
+  - paper-schedule.md
   - large-data.md
   - gpu.md
   - benchmarks.md

@@ -1,4 +1,4 @@
-"""The chosen blocks' fit, by reweighted least squares. docs/method.md has the equations.
+"""The chosen blocks' fit, by reweighted least squares. docs/search.md has the equations.
 
 An output's score is offset + level + C w, for centred columns C. Columns, residuals and the
 working response are stored times the root of the working weights: the rows' weights times the
