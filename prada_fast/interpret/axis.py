@@ -13,6 +13,7 @@ from prada_fast.network import Array
 
 CURVE_POINTS = 241
 EVEN_POINTS = 81  # of those: the others follow the rows
+WHOLE_POINTS = 401  # so many whole numbers, such as a year's days, each get a point
 COMMON_SHARE, COMMON_ROWS, MAX_COMMON = 0.03, 5, 12  # of values that get a cell to themselves
 QUANTILES = 0, 0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99, 1
 LEVEL_SLICES, NUMBER_SLICES = 8, 4
@@ -155,7 +156,7 @@ def _curve_points(
     """Even points keep sparse stretches in view. A common value comes with its neighbours, so that
     a line between the points jumps where the model does."""
     even = feature.grid(EVEN_POINTS)
-    if is_whole and even[-1] / 2 - even[0] / 2 < CURVE_POINTS / 2:
+    if is_whole and even[-1] / 2 - even[0] / 2 < WHOLE_POINTS / 2:
         return np.union1d(np.arange(round(even[0]), round(even[-1]) + 1.0), common)
     if feature.number:  # a warp's round trip may miss the ends
         even[[0, -1]] = feature.number.low, feature.number.high

@@ -17,7 +17,7 @@ from prada_fast.text import amount, counted
 
 MAX_TERMS, MAX_CURVES, MAX_DOTS = 10, 6, 24
 WIDTH, HEIGHT = 150, 40  # pixels
-_LEFT = 'style="text-align:left"'
+_LEFT = 'style="text-align:left;padding:2px 10px"'
 
 
 def _sketch(model: AdditiveModel, term: Component) -> tuple[Array, Array, Array]:
@@ -32,7 +32,7 @@ def _sketch(model: AdditiveModel, term: Component) -> tuple[Array, Array, Array]
         np.where(table.iloc[:, -1] if width > 1 else True, effect, np.nan).reshape(count, -1).T
     )
     values = table.iloc[:: len(effects), 0]
-    effects = effects[np.argsort(-np.isfinite(effects).sum(axis=1), kind="stable")[:MAX_CURVES]]
+    effects = effects[np.argsort(-np.isfinite(effects).sum(axis=1), kind="stable")]
     if not feature.number:
         order = np.arange(count) if feature.keeps_order else np.argsort(effects[0])
         order = order[np.linspace(0, count - 1, min(count, MAX_DOTS)).round().astype(int)]
@@ -46,6 +46,7 @@ def _svg(lengths: Array, effects: Array, is_dot: Array, scale: EffectScale) -> s
     def height(effect: float) -> float:
         return 3 + (HEIGHT - 6) * (scale.high - effect) / (scale.span or 1.0)
 
+    effects = effects[:MAX_CURVES]  # those with most rows
     marks = [f'<path d="M0 {height(0):.1f}H{WIDTH}" stroke="{style.GREY}" stroke-width=".5"/>']
     for effect, colour in zip(effects, style.class_colours(len(effects)), strict=True):
         known = np.isfinite(effect)
@@ -77,8 +78,9 @@ def card(model: AdditiveModel, heading: str) -> str:
     scales = [EffectScale.of(effects) for _, effects, _ in sketches]
     shared = EffectScale.around(scales)
     for term, sketch, own in zip(terms, sketches, scales, strict=False):
-        scale = own.beside(shared, "curves")
-        effect = f"{amount(own.low)} to {amount(own.high)} <small>{scale.note}</small>"
+        scale, known = own.beside(shared, "curves"), sketch[1][np.isfinite(sketch[1])]
+        ends = known if len(known) else np.zeros(1)
+        effect = f"{amount(ends.min())} to {amount(ends.max())} <small>{scale.note}</small>"
         cells = html.text(term.name), f"{term.importance:.1%}", _svg(*sketch, scale), effect
         rows.append("".join(f"<td {_LEFT}>{cell}</td>" for cell in cells))
     titles = "term", "importance", "shape", f"effect on {model.score_name}"

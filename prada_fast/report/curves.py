@@ -12,14 +12,14 @@ from prada_fast.data.features.base import Feature
 from prada_fast.data.table import as_table
 from prada_fast.errors import InputError
 from prada_fast.interpret.additive import AdditiveModel, ModelLike, as_model
-from prada_fast.interpret.axis import CURVE_POINTS, Axis
+from prada_fast.interpret.axis import WHOLE_POINTS, Axis
 from prada_fast.interpret.components import term_name
 from prada_fast.interpret.tables import TermKey, find_terms, marginal_effect, term_table
 from prada_fast.network import Array
 from prada_fast.report import style, ticks
 from prada_fast.report.effect_scale import EffectScale, Picture
 from prada_fast.report.names import Names
-from prada_fast.report.rulers import Ruler, cell_edges, quantiles_of
+from prada_fast.report.rulers import Ruler, cell_edges, in_core
 from prada_fast.report.style import FAINT, GREY
 
 MAX_BOLD_TURNS = 40  # a thick line with more would be a blot
@@ -51,11 +51,12 @@ class Curve(NamedTuple):
     @property
     def scale(self) -> EffectScale:
         """A band counts only where the rows are."""
-        if not self.feature.number:
-            return EffectScale.of(self.effect, self.band)
-        x, (low, high) = self.points, quantiles_of(self.axis)[[1, -2]]
-        is_core = ~((x < low) | (x > high)) | np.isin(x, self.axis.common)
-        return EffectScale.of(self.effect[is_core], np.append(self.effect, self.band[:, is_core]))
+        is_core = np.ones(len(self.effect), bool)
+        if self.feature.number:
+            is_core = in_core(self.axis, self.points)
+        core, band = self.effect[is_core], self.band[:, is_core]
+        reach = np.quantile(np.nan_to_num(band[1] - band[0]), 0.25) / 2 if len(core) else 0
+        return EffectScale.of(np.append(core - reach, core + reach), np.append(self.effect, band))
 
 
 def curves_of(model: AdditiveModel, tables: list[pd.DataFrame], label: str = "") -> list[Curve]:
@@ -72,13 +73,18 @@ def effect_picture(curves: list[Curve], names: Names) -> Picture:
     return Picture(scale, partial(_draw_over, curves=curves, names=names), height=height)
 
 
+def curves_on(ax: Axes) -> list[Curve]:
+    """Return those that we drew on this axis, unless it has been cleared since."""
+    curves, artists = vars(ax).get("prada_fast_curves", ([], []))
+    return curves if curves and artists[0] in ax.get_children() else []
+
+
 def _draw_over(ax: Axes, scale: EffectScale, curves: list[Curve], names: Names) -> None:
     """What we drew on this axis before is drawn again, so that all share its levels and scales."""
-    earlier, artists = vars(ax).get("prada_fast_curves", ([], []))
-    if earlier and artists[0] in ax.get_children():
+    if earlier := curves_on(ax):
         if bool(earlier[0].feature.number) != bool(curves[0].feature.number):
             raise InputError("a number and a category cannot share an axis")
-        for artist in set(artists) & set(ax.get_children()):
+        for artist in set(vars(ax)["prada_fast_curves"][1]) & set(ax.get_children()):
             artist.remove()
         curves = earlier + curves
         scale = EffectScale.around(own.scale for own in curves)
@@ -145,7 +151,7 @@ def _draw_density(ax: Axes, ruler: Ruler, curve: Curve) -> None:
     is_bar = ruler.stands_alone(centers) | axis.discrete
     if len(cells := centers[~is_bar & ~np.isin(centers, axis.common)]):
         edges = cell_edges(cells).clip(ruler.low, ruler.high)
-        if axis.is_whole and ruler.high - ruler.low <= CURVE_POINTS:
+        if axis.is_whole and ruler.high - ruler.low <= WHOLE_POINTS:
             whole = np.arange(ruler.low, ruler.high + 1)
             places = axis.cells_of(curve.feature, curve.feature.values_at(whole))
             totals = (shares * ~is_bar)[places] / np.bincount(places)[places]

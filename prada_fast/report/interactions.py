@@ -7,20 +7,24 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 from scipy.ndimage import binary_dilation, binary_erosion
+from scipy.spatial import KDTree
 
 from prada_fast.data.features.sites import by_row
 from prada_fast.interpret import grids, pointwise, tables
 from prada_fast.interpret.additive import AdditiveModel
+from prada_fast.interpret.axis import CURVE_POINTS
 from prada_fast.interpret.places import coordinates
 from prada_fast.network import Array
 from prada_fast.report import facets, lines, style, surfaces
 from prada_fast.report.curves import MAX_NAMED
 from prada_fast.report.effect_scale import EffectScale, Picture
 from prada_fast.report.names import Names
+from prada_fast.report.rulers import in_core
 from prada_fast.report.surfaces import Side
 
 POINTS, MAX_LINES, MAX_CELLS = 90, 300, 30
 HOLE = 7  # points
+TOO_FAR = 0.04  # of a map's side: nothing is drawn further from a cell with rows
 MAX_FEW, MAX_BANDED, MAX_DODGED = 12, 4, 5  # values that get a curve, a band, a dot in a row
 
 
@@ -37,9 +41,9 @@ def _spread(points: Array, most: int) -> Array:
     return points[np.linspace(0, len(points) - 1, min(most, len(points))).round().astype(int)]
 
 
-def _side(model: AdditiveModel, place: int, most_levels: int) -> Side:
+def _side(model: AdditiveModel, place: int, most_levels: int, count: int = POINTS) -> Side:
     if model.encoder.features[place].number:
-        return Side(place, grids.curve_points(model, place, POINTS))
+        return Side(place, grids.curve_points(model, place, count))
     levels = pointwise.levels_in_order(model, place)
     shown = _spread(levels, most_levels)
     return Side(
@@ -129,6 +133,10 @@ def _without_holes(model: AdditiveModel, sides: tuple[Side, Side], has_data: Arr
             for s, a in zip(sides, axes, strict=True)
         )
     )
+    if surfaces.map_among(model, (sides[0].place, sides[1].place)) and has_data[real].any():
+        east, north = (s.points[own] for s, own in zip(sides, real, strict=True))
+        spots = np.dstack(np.broadcast_arrays(*(c / (np.ptp(c) or 1) for c in (east, north))))
+        has_data[real] = KDTree(spots[has_data[real]]).query(spots)[0] <= TOO_FAR
     has_data[real] = binary_erosion(binary_dilation(has_data[real], near), near, border_value=1)
     return has_data
 
@@ -139,8 +147,9 @@ def interaction_picture(names: Names, terms: list[int], purify: bool) -> tuple[P
     model, leader = names.model, names.model.by_output[names.model.strongest_output(terms)]
     order, is_lines = _roles(model, model.structure.terms[terms[0]].features)
     names = names.of(leader) if len(order) > 2 else names
-    x = _side(leader, order[0], MAX_LINES if is_lines else MAX_CELLS)
     by = _side(leader, order[1], MAX_LINES if is_lines else MAX_CELLS)
+    count = CURVE_POINTS if is_lines and len(by.points) <= lines.MAX_SHADES else POINTS
+    x = _side(leader, order[0], MAX_LINES if is_lines else MAX_CELLS, count)
     slices, effects, reaches = _slices(names, terms, order[2:]), [], []
     first, second = (model.encoder.features[place] for place in order[:2])
     for own, held in zip(slices.models, slices.held, strict=True):
@@ -175,7 +184,8 @@ def interaction_picture(names: Names, terms: list[int], purify: bool) -> tuple[P
 
     scale = surfaces.colour_scale(effect)
     if is_lines:
-        scale = EffectScale.of(np.array([scale.low, scale.high]), effect)
+        core = in_core(model.profile.axes[x.place], x.points) if first.number else slice(None)
+        scale = EffectScale.of(effect[:, core], effect)
     rows = 0 if first.number or not is_lines else len(x.points) * (len(x.points) <= MAX_NAMED)
     rows = rows if is_lines or second.number else len(by.points)
     height = max(facets.height(len(effect)), 1.2 + 0.135 * rows)

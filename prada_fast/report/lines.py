@@ -76,7 +76,8 @@ def draw_lines(
         dots = effect[is_point][:, others]
         ax.scatter(np.repeat(at[is_point], len(others)), dots.ravel(), 6, lw=0, **pen)
     colours, second = style.class_colours(len(named)), model.encoder.features[by.place]
-    if _is_ordered(second) and len(named) > 2 and not others:
+    is_amount = second.number and not second.ticks()
+    if len(named) > (2 if is_amount else MAX_COLOURED) and not others:
         colours = list(mpl.colormaps["viridis"](np.linspace(0, 0.92, len(named))))
         colours[-1] = style.ACCENT if np.isnan(by.points[-1]) else colours[-1]
     weight = 1.0 if len(named) <= 3 else 0.75

@@ -11,6 +11,7 @@ from prada_fast.interpret.additive import AdditiveModel, ModelLike, as_model
 from prada_fast.interpret.components import Component
 from prada_fast.interpret.stability import Stability
 from prada_fast.report import style
+from prada_fast.report.curves import curves_on
 from prada_fast.report.names import Labels, Names
 from prada_fast.report.panels import Panel, check_bands, panels, place_panel, term_panel
 from prada_fast.report.style import PANEL
@@ -64,10 +65,11 @@ def plot_term(
     check_bands(whole, stability if purify else None)
     names = Names(whole if for_class is None else whole.for_class(for_class), labels)
     panel = term_panel(names, term, purify, stability, with_main_effects, str(label))
-    was_used = ax is not None and ax.get_title().startswith(panel.name) and ax.has_data()
+    earlier = [] if ax is None else curves_on(ax)
     ax = _alone(panel, ax)
-    if was_used:  # the share is that of only one of the models
-        style.label(ax, title=panel.name)
+    if earlier:  # the share is that of only one of the models
+        is_same = len({own.values.name for own in curves_on(ax)}) == 1
+        style.label(ax, title=panel.name * is_same)
     return ax
 
 

@@ -16,6 +16,7 @@ SQUEEZED_ROOM = 0.82  # what they get once the ends are squeezed
 CROWDED = 0.38  # of `_evenness`: a uniform variable has 0.71, an exponential one 0.44
 SLOT, ALL_SLOTS = 0.17, 0.5  # of the numbers' length, for values that stand apart
 MAX_MARKED = 12
+FAR = 10  # times the range of the other values
 
 
 def cell_edges(centers: Array) -> Array:
@@ -33,9 +34,23 @@ def quantiles_of(axis: Axis) -> Array:
     return axis.centers[axis.is_real][np.searchsorted(reached, np.array(QUANTILES) * reached[-1])]
 
 
+def in_core(axis: Axis, points: Array) -> Array:
+    """Return which points lie among the middle 98% of the rows, or are common or missing."""
+    low, high = quantiles_of(axis)[[1, -2]]
+    return ~((points < low) | (points > high)) | np.isin(points, axis.common)
+
+
 def _evenness(quantiles: Array) -> float:
     q = quantiles
     return float((q[5] - q[3] + q[6] - q[2]) / 2 / (q[7] - q[1])) if q[7] > q[1] else 1.0
+
+
+def _far_ends(values: Array) -> Array:
+    """Of a few values, return those that would leave the others no room."""
+    if len(values) < 3:
+        return values[:0]
+    gaps = np.diff(values)[[0, -1]]
+    return values[[0, -1]][gaps > FAR * (np.ptp(values) - gaps)]
 
 
 def _along(values: Array, old: Array, new: Array) -> Array:
@@ -61,6 +76,8 @@ class Ruler:
         self.common = np.concatenate([axis.common for axis in axes])
         codes = np.concatenate([apart, *(axis.codes for axis in axes)])
         is_apart = np.isin(points, codes) | np.isnan(points)
+        if self.is_discrete and feature.value_kind != "date":
+            is_apart |= np.isin(points, _far_ends(np.unique(points[~is_apart])))
         self.slots, self.real = np.unique(points[is_apart]), np.unique(points[~is_apart])
         self.is_whole |= not (self.real % 1).any()
         self.slot = min(SLOT, ALL_SLOTS / max(len(self.slots), 1))

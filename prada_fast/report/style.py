@@ -122,7 +122,7 @@ def side_legend(
         handles,
         ["."] * len(names),
         loc="center left",
-        bbox_to_anchor=(1, 0.5),
+        bbox_to_anchor=(1.01, 0.5),
         ncols=math.ceil(len(names) / 20),
         frameon=False,
         fontsize=7.5,

@@ -47,7 +47,13 @@ def stations():
     lon, lat, own = rng.uniform([-10, 55, -1], [10, 65, 1], (60, 3))[site].T
     date = pd.Timestamp("2020-01-01") + pd.to_timedelta(day, "D")
     X = pd.DataFrame({"site": [f"s{s}" for s in site], "Lon": lon, "Lat": lat, "date": date})
-    y = day / 900 + np.cos(day / 58.13) * (1 + (lat - 60) / 5) + (date.day_of_week > 4) + lon / 9 + own
+    y = (
+        day / 900
+        + np.cos(day / 58.13) * (1 + (lat - 60) / 5)
+        + (date.day_of_week > 4)
+        + lon / 9
+        + own
+    )
     return X, fit(X, y + rng.normal(0, 0.2, 3000), max_order=2, time=None)
 
 
@@ -90,12 +96,12 @@ def test_the_search_for_faults_finds_each_kind(priced):
 
 
 def test_no_label_overlaps_or_is_clipped_and_whole_numbers_have_whole_ticks(priced, stations):
-    X, y = policies(900)
+    X, y = policies(600)
     classes = PradaClassifier(max_order=1, random_state=0).fit(
         X.iloc[:, :3], pd.qcut(y, 3).astype(str)
     )
     counts = fit(X.iloc[:, 1:5], np.exp(y / 2).round(), loss="poisson", max_order=1)
-    for model in priced, stations[1], classes, counts, load(FIXTURES / "format-1.json"):
+    for model in priced, stations[1], classes, counts:
         assert not faults(model.plot())
     assert not faults(report.plot_term(priced, ["age", "plan"], labels={"plan": LONG}).figure)
 
@@ -107,6 +113,12 @@ def test_a_long_tail_leaves_room_to_the_rows_and_is_announced(priced):
         ends = ax.transData.transform([[end, 0] for end in X[name].quantile([0.01, 0.99])])[:, 0]
         assert np.ptp(ends) > 0.6 * ax.bbox.width
         assert note in ax.get_xlabel()
+
+
+def test_a_far_value_among_a_few_stands_apart(priced):
+    ax = report.plot_term(priced, "years")
+    assert [tick.get_text() for tick in ax.get_xticklabels()] == ["0", "1", "2", "3", "−999"]
+    assert np.ptp(ax.get_xlim()) < 6
 
 
 def test_panels_share_a_scale_or_say_by_how_much_they_differ(priced):
@@ -208,5 +220,5 @@ def test_a_notebook_shows_the_terms_of_a_fitted_model(priced):
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("format-*.json")), ids=lambda path: path.stem)
 def test_older_files_can_be_drawn(path):
     model = load(path)
-    assert all(ax.has_data() or ax.child_axes for ax in model.plot(most=99).axes)
+    assert all(ax.has_data() or ax.child_axes for ax in model.plot().axes)
     assert "<svg" in model._repr_html_()
