@@ -20,6 +20,7 @@ nav:
   - odd-values.md
   - uncertainty.md
   - estimates.md
+  - pictures.md
   - report.md
   - editing.md
   - switching.md

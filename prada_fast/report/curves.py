@@ -118,7 +118,7 @@ def draw_curve(
         ax.scatter(at[is_point], effect[is_point], size, color=colour, marker="D", lw=0, zorder=4)
     turns = np.diff(np.diff(effect[on]) > 0).sum()
     width, marker = 0.8 if turns > MAX_BOLD_TURNS else 1.8, "o" * ruler.is_discrete
-    pen = {"markersize": 1.5 + 2 * weight, "linewidth": width * weight, "marker": marker}
+    pen: dict[str, Any] = {"markersize": 1.5 + 2 * weight, "lw": width * weight, "marker": marker}
     if len(ruler.common) and not ruler.is_discrete:
         pen |= {"marker": "o", "markevery": np.isin(x[on], ruler.common)}
     return ax.plot(at[on], effect[on], color=colour, zorder=3, **pen)[0]

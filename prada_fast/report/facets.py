@@ -43,7 +43,7 @@ def split(ax: Axes, titles: Sequence[str], in_a_row: int = IN_A_ROW) -> list[Axe
     facets = []
     for number, title in enumerate(titles):
         facets.append(facet := style.axis_or_new(ax.inset_axes((0, 0, 1, 1))))
-        facet.set_axes_locator(lambda *_, number=number: box(number))  # type: ignore[misc]
+        facet.set_axes_locator(lambda *_, number=number: box(number))
         text = style.wrapped(title, 96 // max(columns, 2), 1)
         facet.set_title(text, fontsize=8.5, pad=3, y=1, **style.as_text())
     return facets
@@ -77,5 +77,5 @@ def colour_bar(ax: Axes, scale: EffectScale, names: Names) -> None:
     strip = ax.inset_axes((1, 0, 0.04, 1))
     strip.set_axes_locator(box)
     bar = ax.figure.colorbar(ScalarMappable(**colours(scale)), cax=strip, extend="both")
-    bar.outline.set_visible(False)  # type: ignore[operator]
+    bar.outline.set_visible(False)
     EffectScale(-scale.reach / 1.1, scale.reach / 1.1, scale.note).mark(strip.yaxis, names)

@@ -205,13 +205,16 @@ def place_picture(names: Names, terms: list[int], by: int | None) -> tuple[Pictu
     slices, effects = _slices(names, terms, [] if by is None else [by]), []
     for own, held in zip(slices.models, slices.held, strict=True):
         points = dict(zip(places.features, places.points.T, strict=True)) | held
-        offsets, site = 0.0, model.encoder.site
+        effect, site = np.zeros(len(places.points)), model.encoder.site
         if site and (place := model.encoder.names.index(site.name)) in points:
-            offsets = by_row(site.offsets, points.pop(place).astype(int))[own.output or 0]
-        effects.append(pointwise.effect_at(own, terms, points, True) if terms else 0.0)
-        effects[-1] = effects[-1] + offsets * (by is None)
+            effect += by_row(site.offsets, points.pop(place).astype(int))[own.output or 0] * (
+                not held
+            )
+        if terms:
+            effect += pointwise.effect_at(own, terms, points, purify=True)
         for term in terms if held else ():
-            effects[-1][~pointwise.has_data_at(own, term, points)] = np.nan
+            effect[~pointwise.has_data_at(own, term, points)] = np.nan
+        effects.append(effect)
     east, north = places.points.T[:2]
     tall = (surfaces.aspect_of(pair, east, north) or 0) * np.ptp(north) / (np.ptp(east) or 1) or 1
     in_a_row = 2 if tall < 0.7 and len(effects) == 4 else facets.IN_A_ROW

@@ -81,9 +81,10 @@ class Ruler:
         self.slots, self.real = np.unique(points[is_apart]), np.unique(points[~is_apart])
         self.is_whole |= not (self.real % 1).any()
         self.slot = min(SLOT, ALL_SLOTS / max(len(self.slots), 1))
-        self.low, self.high = self.real[[0, -1]] if len(self.real) else (0.0, 0.0)
-        if self.low == self.high:
-            self.low, self.high = self.low + np.array([-1, 1]) * max(1e-6 * abs(self.low), 0.5)
+        ends = self.real[[0, -1]] if len(self.real) else np.zeros(2)
+        if ends[0] == ends[1]:
+            ends = ends + np.array([-1, 1]) * max(1e-6 * abs(ends[0]), 0.5)
+        self.low, self.high = float(ends[0]), float(ends[1])
         own = np.array([quantiles_of(axis) for axis in axes]).clip(self.low, self.high)
         self.core = own[:, 1].min(), own[:, -2].max()
         is_plain |= bool(feature.ticks())
@@ -194,17 +195,20 @@ class Ruler:
         extra: dict[float, str] = {}
         for end, inner in zip((self.low, self.high), self.ends, strict=True):
             if end != inner:  # say how far a squeezed end goes
-                outer = sorted([end, float(self.inverse(self.forward([end, inner]).mean()))])
+                outer = sorted(
+                    [end, float(self.inverse(self.forward(np.array([end, inner])).mean()))]
+                )
                 found = ticks.round_numbers(outer[0], outer[1], self.is_whole)[0]
                 found = {end: self.feature.spelled(end)} if is_date or not found else found
                 extra |= [min(found.items(), key=lambda own: abs(own[0] - end))]
+        low, high = self.ends
         if is_date:
-            return ticks.round_dates(*self.ends), extra
+            return ticks.round_dates(low, high), extra
         few = self.is_discrete and len(self.real) <= MAX_MARKED
         own = [ticks.spelled(self.real)] if few and all(_is_short(self.real)) else []
         if self.bend:
-            return [], {**(own[0] if own else ticks.roundest(*self.ends, self.is_whole)), **extra}
-        return [*own, *ticks.round_numbers(*self.ends, self.is_whole)], extra
+            return [], {**(own[0] if own else ticks.roundest(low, high, self.is_whole)), **extra}
+        return [*own, *ticks.round_numbers(low, high, self.is_whole)], extra
 
 
 def _is_short(points: Array) -> list[bool]:

@@ -105,7 +105,9 @@ def draw_heat_map(
     if pair and pair.east == x.place:
         if (sites := sites_of(model, pair)) is not None:
             size = float(np.clip(600 / len(sites), 0.5, 5))
-            ax.scatter(*sites.T, size, color="black", alpha=0.6, lw=0, rasterized=True)
+            ax.scatter(
+                sites[:, 0], sites[:, 1], size, color="black", alpha=0.6, lw=0, rasterized=True
+            )
         ax.set_aspect(aspect_of(pair, x.points[columns], y.points[rows]) or "auto")
 
 
@@ -118,13 +120,14 @@ def draw_sites(
     size = float(np.clip(2600 * room / len(sites), 3, 45))
     order = np.argsort(np.nan_to_num(np.abs(effect)), kind="stable")  # the strongest on top
     known = order[np.isfinite(effect[order])]
-    ax.scatter(*sites[np.isnan(effect)].T, size / 4, color=style.FAINT, lw=0, rasterized=True)
+    (east, north), empty = sites.T, np.isnan(effect)
+    ax.scatter(east[empty], north[empty], size / 4, color=style.FAINT, lw=0, rasterized=True)
     pen: dict[str, Any] = {
         "edgecolors": "#00000055",
         "linewidths": 0.04 * size**0.5,
         "rasterized": True,
     }
-    ax.scatter(*sites[known].T, size, effect[known], **pen, **facets.colours(scale))
+    ax.scatter(east[known], north[known], size, effect[known], **pen, **facets.colours(scale))
     ax.margins(0.03)
     for axis, place, values in zip((ax.xaxis, ax.yaxis), pair[:2], sites.T, strict=True):
         ticks.mark(axis, ticks.round_numbers(values.min(), values.max(), not (values % 1).any()))

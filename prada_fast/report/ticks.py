@@ -85,7 +85,7 @@ def spelled(points: Iterable[float]) -> dict[float, str]:
 
 def round_numbers(low: float, high: float, is_whole: bool = False) -> list[Marks]:
     """Return evenly spaced series, from dense to sparse."""
-    found, slack = [], 1e-9 * (high - low)
+    found, slack = list[Marks](), 1e-9 * (high - low)
     for count in (MOST - 1, 6, 5, 4, 3, 2):
         locator = ticker.MaxNLocator(count, steps=[1, 2, 5, 10], integer=is_whole)
         points = np.asarray(locator.tick_values(low, high))

@@ -45,8 +45,9 @@ def sites_to_schema(profile: Profile) -> list[schema.Sites]:
 
 
 def places_to_schema(profile: Profile) -> schema.Places | None:
-    places = profile.places
-    return places and schema.Places(places.features, places.points.astype("<f8").tobytes())
+    if (places := profile.places) is None:
+        return None
+    return schema.Places(places.features, places.points.astype("<f8").tobytes())
 
 
 def _places(saved: schema.Places, encoder: Encoder) -> Places:
@@ -61,7 +62,7 @@ def _places(saved: schema.Places, encoder: Encoder) -> Places:
 
 
 def profile_from_schema(file: schema.Model, encoder: Encoder) -> Profile:
-    profile = Profile({}, {}, places=file.places and _places(file.places, encoder))
+    profile = Profile({}, {}, places=_places(file.places, encoder) if file.places else None)
     for saved in file.axes:
         require(saved.feature < len(encoder.features), "an index is out of range")
         has_number = encoder.features[saved.feature].number is not None

@@ -175,6 +175,15 @@ def test_the_map_adds_up_the_terms_of_place(stations, tmp_path):
     assert len({own.collections[-1].get_clim() for own in maps}) == 1
 
 
+def test_the_map_counts_a_random_effect_of_the_site(stations):
+    X = stations[0][["site", "Lon", "Lat"]]
+    y = np.sin(X.site.str[1:].astype(int)) + X.Lon / 5 + np.cos(range(len(X))) / 5
+    model = fit(X, y, random_effect="site", max_order=1)
+    drawn = report.plot_place(model).collections[-1].get_array()
+    used = model.contributions(X.drop_duplicates()).sum(axis=1)
+    np.testing.assert_allclose(np.sort(drawn), np.sort(used), atol=1e-4)
+
+
 def test_time_and_place_are_read_first(stations, priced):
     names = [own.name for own in panels(stations[1].model_)]
     assert names[:4] == ["f(date.trend)", "f(date.season)", "f(date.weekday)", "place"]
