@@ -12,6 +12,7 @@ from prada_fast.report import style
 
 FONT_SIZE = 8.0
 MOST = 9  # of evenly spaced ticks
+ONLY_YEARS = 900  # days: a longer range is marked in years
 _CALENDAR_STEPS = {
     "s": (1, 5, 15, 30),
     "m": (1, 5, 15, 30),
@@ -108,6 +109,8 @@ def round_dates(low: float, high: float) -> list[Marks]:
     found: list[Marks] = []
     ends = np.array([round(low * 86_400), round(high * 86_400)], "M8[s]")
     for unit, steps in _CALENDAR_STEPS.items():
+        if unit != "Y" and high - low > ONLY_YEARS:
+            continue
         first, last = ends.astype(f"M8[{unit}]").astype(int)
         for step in (step for step in steps if high - low <= MOST * step * _DAYS[unit]):
             counts = np.arange(first - (first + 1970 * (unit == "Y")) % step, last + 1, step)
