@@ -52,8 +52,9 @@ def edited(
             raise InputError(f"change must be None, a number or a dict, not {change!r}")
         factor = float(change or 0)
         for features in terms:
-            how = ("scaled", f"by {factor:g}") if factor else ("dropped", "")
-            new = _with_edit(new, Edit(features, *how, note, None), factor, None)
+            edit = Edit(features, "scaled", f"by {factor:g}", note, None)
+            edit = edit if factor else replace(edit, kind="dropped", detail="")
+            new = _with_edit(new, edit, factor, None)
     else:
         raise InputError(f"change must be None, a finite number or a dict, not {change!r}")
     check_monotone(new, {feature for features in terms for feature in features})
