@@ -234,7 +234,9 @@ class AdditiveModel:
             ours += by_row(site.offsets, sites) / encoder.target.scale.spread
         linear = self.baseline.scores(engine, loaded, sites)
         taken_off = encoder.taken_off_targets(examples.table)
-        arranged = Arranged.of(encoder, examples, self.folds) if in_full else None
+        arranged = (
+            Arranged.of(encoder, examples, self.folds, self.profile.places) if in_full else None
+        )
         folds = arranged.fold_codes if arranged else None
         scored = Scored(y, examples.weight, offset, ours, linear, taken_off, folds)
         return Evaluation.of(rows, encoder.target, scored, arranged)

@@ -129,14 +129,14 @@ def _residuals(
     loss, observed, expected = target.loss, target.decode(actual), target.decode(means)
     if loss.has_corner:
         observed, expected = 1.0 * (actual <= scores), np.full(len(scores), loss.kernel.shape)
-    variance = np.zeros(len(scores))
+    sd = np.zeros(len(scores))
     if loss.has_corner or loss.is_for_classes:
-        variance = expected * (1 - expected)
+        sd = np.sqrt(expected * (1 - expected))
     elif loss.link_name == "log":
-        variance = means**loss.kernel.shape
-        dispersion = (weight**2 @ (observed - expected) ** 2) / (weight**2 @ variance or 1.0)
-        variance = variance * dispersion
-    return Residuals(expected, observed, variance, weight)
+        variance = means.astype(float) ** loss.kernel.shape
+        dispersion = (weight**2 @ (actual - means) ** 2) / (weight**2 @ variance or 1.0)
+        sd = target.unit * np.sqrt(variance * dispersion)
+    return Residuals(expected, observed, sd, weight)
 
 
 def _of_likeliest(by_output: list[Residuals]) -> Residuals:

@@ -9,7 +9,9 @@ import pandas as pd
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.sharing.folds import Folds, column_of, stretches_of, times_of
-from prada_fast.data.values import as_labels
+from prada_fast.data.table import Table
+from prada_fast.data.values import as_labels, as_numbers
+from prada_fast.interpret.places import Places
 from prada_fast.network import Array
 
 MAX_PERIODS, ROWS_FOR_A_PERIOD = 120, 30
@@ -23,14 +25,14 @@ class Residuals(NamedTuple):
 
     expected: Array
     observed: Array
-    variance: Array  # as the loss has it
+    sd: Array  # as the loss has it
     weight: Array
 
     def means(self, bins: Array, folds: Array | None) -> tuple[Array, Array, Array]:
         """Return for each of the bins 0, 1, ... the mean expected and observed values, and the
         standard error of their difference.
 
-        Its square is the larger of Σ w² variance, which a bin without events needs, and of the
+        Its square is the larger of Σ w² sd², which a bin without events needs, and of the
         squared sums of w · (residual − its mean) by fold, which allows for shared noise.
         """
         weight, totals = self.weight, np.bincount(bins, self.weight)
@@ -40,10 +42,11 @@ class Residuals(NamedTuple):
         if folds is not None:
             cells, keys = pd.factorize(folds.astype(np.int64) * len(totals) + bins)
             left, owners = np.bincount(cells, left), keys % len(totals)
-        count, unit = np.bincount(owners), np.abs(left).max() or 1.0  # a square may overflow
+        count = np.bincount(owners)
+        unit = max(np.abs(left).max(), self.sd.max()) or 1.0  # or a square might overflow
         seen = np.bincount(owners, (left / unit) ** 2) * count / np.maximum(count - 1, 1)
-        assumed = np.bincount(bins, weight**2 * self.variance)
-        return expected, observed, np.maximum(unit * np.sqrt(seen), np.sqrt(assumed)) / totals
+        assumed = np.bincount(bins, (weight * self.sd / unit) ** 2)
+        return expected, observed, unit * np.sqrt(np.maximum(seen, assumed)) / totals
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,7 @@ class Breakdown:
     expected: list[float]
     residuals: list[float]  # observed − expected
     errors: list[float]  # standard ones; none where the rows of a period share their noise
+    north: str | None = None  # the other column, if the levels are pairs of coordinates
 
     @classmethod
     def over_time(
@@ -78,13 +82,21 @@ class Breakdown:
         return replace(own, times=middles, errors=[] if is_shared else own.errors)
 
     @classmethod
-    def by_level(cls, name: str, rows: LabeledTable, found: Residuals, folds: Folds) -> Self | None:
-        codes, labels = as_labels(column_of(rows, name), name)
+    def by_level(
+        cls, names: list[str], rows: LabeledTable, found: Residuals, folds: Folds
+    ) -> Self | None:
+        """A site is a level of one column, or a pair of coordinates."""
+        name, columns = names[0], [as_labels(column_of(rows, own), own) for own in names]
+        sizes = [len(labels) for _, labels in columns]
+        codes = np.ravel_multi_index([own for own, _ in columns], sizes)
         # What a group's rows share is the very thing that is asked about.
         others = replace(folds, groups=None) if name == folds.groups else folds
         if (made := cls._of(name, codes, found, _first_way(others, rows))) is None:
             return None
-        return replace(made[0], levels=[labels[code] or "(missing)" for code in made[1]])
+        kept = zip(columns, np.unravel_index(made[1], sizes), strict=True)
+        parts = ([labels[code] or "(missing)" for code in own] for (_, labels), own in kept)
+        levels = list(map(", ".join, zip(*parts, strict=True)))
+        return replace(made[0], levels=levels, north=names[1] if names[1:] else None)
 
     @classmethod
     def _of(
@@ -108,35 +120,48 @@ def _first_way(folds: Folds, rows: LabeledTable) -> Array | None:
     return None if (codes := folds.of(rows)) is None else codes[:, 0]
 
 
+def _time_of(encoder: Encoder, folds: Folds) -> str | None:
+    dates = (name for name, own in encoder.leaders.items() if own.value_kind == "date")
+    return folds.time or next(dates, None)
+
+
 class Arranged(NamedTuple):
     """Rows under the model's names for their columns, with the folds that they have columns for."""
 
     encoder: Encoder
     rows: LabeledTable
     folds: Folds
+    coordinates: list[str]  # of the sites, if the model has any
 
     @classmethod
-    def of(cls, encoder: Encoder, rows: LabeledTable, folds: Folds) -> Self:
-        rows = replace(rows, table=encoder.match(rows.table))
+    def of(cls, encoder: Encoder, rows: LabeledTable, folds: Folds, places: Places | None) -> Self:
+        columns = encoder.columns_of(rows.table)
+        if time := _time_of(encoder, folds):  # given rows may have it as text
+            own, column = encoder.leaders[time], columns[time]
+            is_date = own.value_kind == "date"
+            columns[time] = pd.Series(own.read(column)) if is_date else as_numbers(column, time)
+        rows = replace(rows, table=Table(list(columns), list(columns.values()), len(rows), True))
         if folds.groups and column_of(rows, folds.groups) is None:
             folds = replace(folds, groups=None)
-        return cls(encoder, rows, folds)
+        return cls(
+            encoder, rows, folds, [encoder.names[f] for f in places.features[:2]] if places else []
+        )
 
     @property
     def fold_codes(self) -> Array | None:
         return _first_way(self.folds, self.rows)
 
     def breakdowns(self, found: Residuals) -> list[Breakdown]:
-        """The time is the folds', or the first date. The site is the random effect, the groups, or
-        the largest category of many levels."""
-        encoder, rows, folds = self
-        dates = (name for name, own in encoder.leaders.items() if own.value_kind == "date")
+        """The site is the random effect, the groups,
+        the largest category of many levels, or the coordinates."""
+        encoder, rows, folds, coordinates = self
         large = [f for f in encoder.features if f.knows_targets]
         largest = max(large, key=lambda own: len(own.grid(0))).name if large else None
-        time = folds.time or next(dates, None)
+        time = _time_of(encoder, folds)
         site = encoder.site.name if encoder.site else folds.groups or largest
+        sites = [site] if site else coordinates
         made = [
             Breakdown.over_time(time, rows, found, folds) if time else None,
-            Breakdown.by_level(site, rows, found, folds) if site else None,
+            Breakdown.by_level(sites, rows, found, folds) if sites else None,
         ]
         return [own for own in made if own]

@@ -10,7 +10,7 @@ from prada_fast.network import Array
 from prada_fast.report import style
 from prada_fast.report.names import Names
 from prada_fast.report.style import ACCENT, FAINT, INK
-from prada_fast.text import amount, counted
+from prada_fast.text import amount
 
 MAX_NAMED = 14  # levels: any more are ranked, and the caption names the ends
 
@@ -22,6 +22,10 @@ def _scaled(names: Names, own: Breakdown) -> tuple[Array, Array]:
         return residuals, reach
     expected = np.maximum(own.expected, np.finfo(float).tiny)
     return residuals / expected, reach / expected[: len(reach)]
+
+
+def _name(names: Names, own: Breakdown) -> str:
+    return f"site ({names(own.column)}, {names(own.north)})" if own.north else names(own.column)
 
 
 def _is_share(names: Names) -> bool:
@@ -42,7 +46,7 @@ def _measure(names: Names) -> str:
 def draw_breakdown(ax: Axes, names: Names, own: Breakdown) -> Axes:
     residuals, reach = _scaled(names, own)
     ax.axhline(0, color=ACCENT, linewidth=0.8, zorder=3)
-    x, across = np.array(own.times), names(own.column)
+    x, across = np.array(own.times), _name(names, own)
     if own.levels:
         order = np.argsort(residuals, kind="stable")
         x, residuals, reach = np.arange(len(order)), residuals[order], reach[order]
@@ -72,7 +76,7 @@ def draw_breakdown(ax: Axes, names: Names, own: Breakdown) -> Axes:
 
 
 def caption(names: Names, own: Breakdown) -> str:
-    (residuals, reach), name = _scaled(names, own), names(own.column)
+    (residuals, reach), name = _scaled(names, own), _name(names, own)
 
     def spelled(place: np.intp) -> str:
         value = f"{amount(100 * residuals[place], 2)}%" if _is_share(names) else None
@@ -80,7 +84,7 @@ def caption(names: Names, own: Breakdown) -> str:
 
     if own.levels:
         text = (
-            f"Errors by {name}, for {counted(len(own.levels), 'level')} with enough rows. "
+            f"Errors by {name}, for the commonest {len(own.levels):,}. "
             f"Lowest: {spelled(residuals.argmin())}. Highest: {spelled(residuals.argmax())}."
         )
     else:

@@ -17,6 +17,7 @@ from prada_fast.report.names import Names
 from prada_fast.report.style import ACCENT, FAINT, INK
 from prada_fast.text import amount, counted
 
+MAX_COST = 0.5  # of the error: a size that adds more would flatten the others
 LINEAR_REACH = 6  # times the other residuals' reach: an outlier beyond it would squash them
 
 
@@ -72,12 +73,14 @@ def costs_of_sizes(model: AdditiveModel) -> dict[int, float]:
 
 
 def draw_costs(ax: Axes, model: AdditiveModel) -> Axes:
-    counts, costs = zip(*sorted(costs_of_sizes(model).items()), strict=True)
+    sizes = sorted(costs_of_sizes(model).items())
+    near = [size for size in sizes if size[1] <= MAX_COST]
+    counts, costs = zip(*(near if len(near) > 2 else sizes), strict=True)
     ax.axhline(0, color=FAINT, linewidth=0.8)
     ax.plot(counts, costs, "o-", color=INK, markersize=4)
     ax.plot(len(model.described), 0, "o", color=ACCENT, label="this model")
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
-    ax.yaxis.set_major_formatter(ticker.PercentFormatter(1))
+    ax.yaxis.set_major_formatter(lambda share, _: f"{amount(round(100 * share, 9))}%")
     ax.legend(fontsize="small")
     style.label(ax, "terms", "error beyond this model's")
     return ax

@@ -40,7 +40,7 @@ figcaption, .note { font-size: .9rem; color: #4a545e }
 @media screen and (max-width: 44rem) { .grid { grid-template-columns: 1fr } }
 @page { margin: 16mm }
 @media print {
-  html { font-size: 12px } body { font-size: 1rem; max-width: none; margin: 0; padding: 0 }
+  html { font-size: 11px } body { font-size: 1rem; max-width: none; margin: 0; padding: 0 }
   figure { overflow: visible } figure, tr, li, p { break-inside: avoid }
   .long { break-inside: auto } h2, h2 + .note { break-after: avoid }
 }

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from prada_fast.interpret.components import by_importance, visible_and_tiny
+from prada_fast.interpret.components import by_importance
 from prada_fast.interpret.evaluation import Evaluation
 from prada_fast.interpret.products import interactions_share
 from prada_fast.interpret.scales import error_name, ratio_name
@@ -16,6 +16,7 @@ from prada_fast.interpret.summary import (
 )
 from prada_fast.report import words
 from prada_fast.report.names import Names
+from prada_fast.report.panels import Panel
 from prada_fast.text import amount, counted, listed
 
 LEADERS, LEADING_SHARE = 4, 0.03  # so many main effects are told, if they are so important
@@ -37,37 +38,48 @@ def what_it_is(names: Names) -> str:
     return (
         f"This model predicts {what} from {counted(len(model.used_columns), 'column')}, and was "
         f"fitted to {rows}. It is built from {counted(len(model.described), 'term')}. A term is "
-        "the effect of one column, or of a few together, and its percentage is its importance."
+        "the effect of one column, or of a few together, and its percentage is its share of all "
+        "the terms' variation."
     )
 
 
-def findings(names: Names, evaluation: Evaluation | None) -> list[str]:
+def findings(names: Names, shown: list[Panel], evaluation: Evaluation | None) -> list[str]:
     model = names.model
     found = [_accuracy(names, evaluation)] if evaluation else []
-    terms = visible_and_tiny(model.described)[0]
-    mains = [term for term in terms if len(term.parts) == 1 and not term.cancels_with]
-    leaders = [term for term in mains[:LEADERS] if term.importance >= LEADING_SHARE] or mains[:1]
+    mains = [own for own in shown if _is_told_alone(own)]
+    ranked = sorted((own.importance for own in mains), reverse=True)[:LEADERS]
+    least = min(max(ranked[-1], LEADING_SHARE), ranked[0]) if ranked else 0
     # A date's parts are told together, however small.
-    dates = {term.features for term in leaders if term.parts != term.features}
-    for term in mains:
-        if term in leaders or term.features in dates:
-            size = words.percent(term.importance)
-            found.append(f"{names(term.parts[0])}, {size}: {words.finding(names, term)}")
-    if (share := interactions_share(model.described)) >= NOTABLE_SHARE:
-        first = next(term for term in by_importance(model.described) if len(term.parts) > 1)
+    columns = {own.terms[0].features for own in mains if own.importance >= least}
+    for panel in mains:
+        size, term = words.percent(panel.importance), panel.terms[0]
+        if term.features in columns and panel.is_place:
+            found.append(f"Place, {size}: {words.place(names, panel.terms)}")
+        elif term.features in columns:
+            found.append(f"{names(term.parts[0])}, {size}: {words.finding(names, term, False)}")
+    mapped = {term for panel in mains if panel.is_place for term in panel.terms}
+    others = [term for term in by_importance(model.described) if term not in mapped]
+    if (share := interactions_share(others)) >= NOTABLE_SHARE:
+        first = next(term for term in others if len(term.parts) > 1)
         found.append(
             f"Columns also act together, in terms that make up {words.percent(share)}. The largest "
             f"is that of {words.joined(list(map(names, first.parts)))}, "
             f"{words.percent(first.importance)}."
         )
-    cancelling = [term for term in terms if term.cancels_with]
+    cancelling = [term for term in others if term.cancels_with]
     if (share := sum(term.importance for term in cancelling)) >= NOTABLE_SHARE:
-        columns = dict.fromkeys(names(part) for term in cancelling for part in term.parts)
         found.append(
-            f"Terms of {words.joined(list(columns))}, {words.percent(share)} in all, partly cancel "
-            "each other, and cannot be read one by one."
+            f"Some terms, {words.percent(share)} in all, partly cancel others and cannot be read "
+            f"alone. The largest is {names.term(cancelling[0].parts)}."
         )
     return found + [f"{line}." for line in log_link_lines(model)]
+
+
+def _is_told_alone(panel: Panel) -> bool:
+    """A main effect, or the map of the sites' own effects."""
+    if not any(len(term.parts) == 1 for term in panel.terms):
+        return False
+    return panel.is_place or not panel.terms[0].cancels_with
 
 
 def _accuracy(names: Names, evaluation: Evaluation) -> str:
@@ -117,9 +129,8 @@ def how_to_read(names: Names) -> str:
         f"is {'the predicted ' * model.loss.is_least_squares}{words.score_phrase(names)}."
     ]
     if ratio := ratio_name(model.encoder):
-        what = "odds" if model.loss.is_for_classes else "rate" if model.encoder.exposure else "mean"
         sentences.append(
-            f"Adding 0.69 doubles the {what}, and the pictures also mark each effect as such a "
+            f"So each term multiplies the {words.multiplied(model)}, and the pictures mark that "
             f"factor, the {ratio}."
         )
     if model.has_many_classes:

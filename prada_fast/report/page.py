@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from prada_fast.interpret.additive import AdditiveModel
-from prada_fast.interpret.components import Component, visible_and_tiny
+from prada_fast.interpret.components import Component, by_importance, visible_and_tiny
 from prada_fast.interpret.evaluation import Evaluation
 from prada_fast.interpret.outliers import spelled
 from prada_fast.interpret.stability import Stability
@@ -14,17 +14,18 @@ from prada_fast.interpret.summary import cancelling_groups
 from prada_fast.report import breakdowns, diagnostics, html, measures, opening, words
 from prada_fast.report.calibration import draw_calibration
 from prada_fast.report.names import Labels, Names
-from prada_fast.report.overview import is_wide, plot_term
+from prada_fast.report.panels import Panel, panels, term_panel
 from prada_fast.report.required import required_terms
 from prada_fast.report.surfaces import draw_joint_effect
 from prada_fast.text import counted, listed
 
-FIRST_TERMS, MAX_TERMS = 12, 80  # that are drawn at the front, and in all
+FIRST_PANELS, MAX_PANELS = 10, 80  # that are drawn at the front, and in all
 MAX_OUTLIERS = 20
 _PICTURES = (
-    "Grey bars under a curve show where the rows lie; where they are low, the curve rests on "
-    "little. These are patterns in the data, and need not be causes."
+    "The pictures share one scale, unless they say otherwise. Red adds and blue subtracts. Grey "
+    "bars under a curve show where the rows lie."
 )
+_CAUTION = "These are patterns in the data, and need not be causes."
 _JOINT = (
     "What is left of terms that cancel: the sum of {}, averaged over the training rows in each "
     "cell. Their percentages count only this sum."
@@ -50,50 +51,63 @@ def _height(model: AdditiveModel) -> float:
     return html.HEIGHT + model.has_many_classes * (0.3 + 0.05 * min(len(model.all_terms), 60))
 
 
-def _pictures(names: Names, terms: Sequence[Component], stability: Stability[Any] | None) -> str:
-    model = names.model
+def _panels(names: Names, stability: Stability[Any] | None) -> list[Panel]:
+    """Return those of the terms that can be seen. A required term has one, however small."""
+    model, visible = names.model, set(visible_and_tiny(names.model.described)[0])
+    found = panels(
+        model, min(len(visible), MAX_PANELS) + 1, stability=stability, labels=names.labels
+    )
+    found = [own for own in found if not own.terms or visible.intersection(own.terms)][:MAX_PANELS]
+    missing = visible.difference(*(own.terms for own in found))
+    for term in by_importance(t for t in model.described if t in missing):
+        if term.is_required or len(found) < MAX_PANELS:
+            found.append(term_panel(names, term, stability=stability))
+    return found
+
+
+def _pictures(names: Names, shown: Sequence[Panel], stability: Stability[Any] | None) -> list[str]:
     presence = {} if stability is None else stability.table["presence"].to_dict()
 
-    def picture(term: Component) -> str:
-        caption = words.sentence(names, term)
-        if term.name in presence:
-            caption += f" Found in {presence[term.name]:.0%} of the refits."
-        draw = partial(plot_term, model, term, stability=stability, labels=names.labels)
-        return html.figure(draw, caption, is_wide(model, term), _height(model))
+    def picture(panel: Panel) -> str:
+        if panel.is_place:
+            caption = words.place(names, panel.terms)
+        else:
+            caption = words.sentence(names, term := panel.terms[0])
+            if term.name in presence:
+                caption += f" Found in {presence[term.name]:.0%} of the refits."
+        return html.figure(panel.draw, caption, panel.is_wide, panel.height)
 
-    return html.grid(map(picture, terms))
+    return list(map(picture, shown))
 
 
-def _terms(
-    names: Names, terms: Sequence[Component], stability: Stability[Any] | None
-) -> Iterator[str]:
+def _terms(names: Names, shown: Sequence[Panel], stability: Stability[Any] | None) -> Iterator[str]:
     model, bands = names.model, " Bands show how far other rows would move a curve (95%, point by "
     if stability is not None:
         bands += f"point, from {len(stability.refits)} refits to parts of the data)."
     else:
         bands += "point), taking the choice of terms as given."
         bands *= model.standard_errors is not None
-    yield html.note(f"{opening.how_to_read(names)} {_PICTURES}{bands}")
-    yield _pictures(names, terms, stability)
-    yield html.grid(
+    yield html.note(f"{opening.how_to_read(names)} {_PICTURES}{bands} {_CAUTION}")
+    joint_effects = (
         html.figure(
-            partial(draw_joint_effect, model=own, joint=group.joint),
+            partial(draw_joint_effect, model=own, joint=group.joint, labels=names.labels),
             _JOINT.format(listed([names.term(model.described[t].parts) for t in group.terms])),
         )
         for own, group in cancelling_groups(model)
         if group.joint
     )
+    yield html.grid([*_pictures(names, shown, stability), *joint_effects])
 
 
 def _smaller_terms(
-    names: Names, terms: list[Component], tiny: list[Component], stability: Stability[Any] | None
+    names: Names, shown: list[Panel], undrawn: set[Component], stability: Stability[Any] | None
 ) -> Iterator[str]:
-    if terms:
-        share = sum(term.importance for term in terms)
-        yield html.note(f"{counted(len(terms), 'more term')}, {share:.1%} in all.")
-    yield _pictures(names, terms[: MAX_TERMS - FIRST_TERMS], stability)
-    if undrawn := terms[MAX_TERMS - FIRST_TERMS :]:
-        rows = [(names.term(term.parts), f"{term.importance:.2%}") for term in undrawn]
+    if shown:
+        yield html.note(f"These make up {sum(panel.importance for panel in shown):.1%} in all.")
+    yield html.grid(_pictures(names, shown, stability))
+    visible, tiny = visible_and_tiny(term for term in names.model.described if term in undrawn)
+    if visible:
+        rows = [(names.term(term.parts), f"{term.importance:.2%}") for term in visible]
         yield html.table(["Not drawn", "Importance"], rows)
     if tiny:
         share, named = sum(t.importance for t in tiny), listed([names.term(t.parts) for t in tiny])
@@ -147,17 +161,19 @@ def write_report(
     labels: Labels = None,
 ) -> None:
     names = Names(model, labels)
-    terms, tiny = visible_and_tiny(model.described)
-    first = [term for place, term in enumerate(terms) if place < FIRST_TERMS or term.is_required]
-    rest = [term for term in terms if term not in first]
+    shown, first, rest = _panels(names, stability), list[Panel](), list[Panel]()
+    for place, panel in enumerate(shown):
+        is_first = place < FIRST_PANELS or any(term.is_required for term in panel.terms)
+        (first if is_first else rest).append(panel)
+    undrawn = set(model.described).difference(*(panel.terms for panel in shown))
     blocks = [
         html.paragraph(opening.what_it_is(names)),
-        html.bullets(opening.findings(names, evaluation)),
+        html.bullets(opening.findings(names, first, evaluation)),
         html.section("The required terms", _required(names)),
-        html.section("The terms", _terms(names, first, stability) if terms else ()),
+        html.section("The terms", _terms(names, first, stability) if first else ()),
         html.section("How well it predicts", _accuracy(names, evaluation) if evaluation else ()),
         html.section("About the fit", _about(names)),
-        html.section("The smaller terms", _smaller_terms(names, rest, tiny, stability)),
+        html.section("The smaller terms", _smaller_terms(names, rest, undrawn, stability)),
     ]
     default = f"A model of {names(model.encoder.target.name)}"
     html.write_page(path, default if title is None else str(title), blocks)

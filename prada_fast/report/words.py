@@ -17,6 +17,7 @@ from prada_fast.report.names import Names
 from prada_fast.text import amount, counted, listed
 
 TRIMMED = 0.01  # of the rows at each end of a curve: too few to describe it by
+LONG_TIME = 1000  # days
 TURN = 0.15  # of a curve's range: a smaller reversal is a wiggle
 
 
@@ -62,9 +63,31 @@ def residuals(evaluation: Evaluation) -> str:
     return f"{text}predict."
 
 
+def multiplied(model: AdditiveModel) -> str:
+    """Return what a term multiplies, under a log or logit link."""
+    return "odds" if model.loss.is_for_classes else "rate" if model.encoder.exposure else "mean"
+
+
 def _span(model: AdditiveModel, effect: float) -> str:
-    ratio = ratio_name(model.encoder)
-    return amount(abs(effect)) + (f" ({ratio} {ratio_text(effect)})" if ratio else "")
+    if not ratio_name(model.encoder):
+        return amount(abs(effect))
+    return f"a factor of {ratio_text(abs(effect))} in the {multiplied(model)}"
+
+
+def place(names: Names, terms: list[Component]) -> str:
+    """Of a map, which adds up these terms."""
+    model, sites = names.model, names.model.profile.places
+    assert sites
+    traits = [model.encoder.names[feature] for feature in sites.features]
+    read = dict.fromkeys(part for term in terms for part in term.parts)
+    if other := next((part for part in read if part not in traits), None):
+        return f"How the map changes with {names(other)}. Each is added to the effect of place."
+    if model.encoder.site and model.encoder.site.name in traits:
+        read[model.encoder.site.name] = None
+    return (
+        f"The effects of {joined(list(map(names, read)))} together, mapped at "
+        f"{counted(len(sites.points), 'site')}."
+    )
 
 
 def accuracy(evaluation: Evaluation) -> str:
@@ -93,22 +116,24 @@ def sentence(names: Names, term: Component) -> str:
     )
 
 
-def finding(names: Names, term: Component) -> str:
+def finding(names: Names, term: Component, in_full: bool = True) -> str:
+    """Not `in_full`, it leaves out the values that have effects of their own."""
     model = names.model
     place = model.described.index(term)
     own = model.by_output[model.strongest_output([place])]
-    effect = _effect(replace(names, model=own), own.described[place])
+    effect = _effect(replace(names, model=own), own.described[place], in_full)
     return effect if own is model else f"Largest for {own.class_label}. {effect}"
 
 
-def _effect(names: Names, term: Component) -> str:
+def _effect(names: Names, term: Component, in_full: bool) -> str:
     model = names.model
     if len(term.parts) > 1:
         sd = model.terms.variances[model.described.index(term)] ** 0.5
-        size = amount(model.encoder.target.scale.spread * sd, 2)
+        sd *= model.encoder.target.scale.spread
+        size = _span(model, sd) if ratio_name(model.encoder) else f"±{amount(sd, 2)}"
         return (
             f"{joined(list(map(names, term.parts)))} act together, typically by "
-            f"±{size} beyond their separate effects."
+            f"{size} beyond their separate effects."
         )
     name, table = term.parts[0], tables.term_table(model, term)
     place = model.encoder.names.index(name)
@@ -127,8 +152,9 @@ def _effect(names: Names, term: Component) -> str:
     is_apart = np.isin(feature.points_of(values), apart)
     sentences = [_curve(names, term, values[~is_apart], effect[~is_apart])]
     for value, own in zip(values[is_apart], effect[is_apart], strict=True):
-        sentences.append(f"At exactly {value:.10g}, the effect is {amount(own)}.")
-    return " ".join(sentences)
+        size = f"×{ratio_text(own)}" if ratio_name(model.encoder) else amount(own)
+        sentences.append(f"At exactly {value:.10g}, the effect is {size}.")
+    return " ".join(sentences) if in_full else sentences[0]
 
 
 def _curve(names: Names, term: Component, values: pd.Series, effect: Array) -> str:
@@ -136,14 +162,14 @@ def _curve(names: Names, term: Component, values: pd.Series, effect: Array) -> s
     feature = model.encoder.features[place := model.encoder.names.index(name := term.parts[0])]
     if term.slope is not None and sum(name in other.parts for other in model.described) == 1:
         step = "day" if values.dtype.kind == "M" else f"unit of {names(name)}"
+        if ratio_name(model.encoder):
+            return f"Each {step} multiplies the {multiplied(model)} by {ratio_text(term.slope)}."
         way = "more" if term.slope > 0 else "less"
-        ratio = ratio_name(model.encoder)
-        factor = f" ({ratio} {ratio_text(term.slope)})" if ratio else ""
-        return f"A straight line: {amount(abs(term.slope))} {way} for each {step}{factor}."
+        return f"A straight line: {amount(abs(term.slope))} {way} for each {step}."
     axis = model.profile.axes[place]
     # A date that is one feature may go through many cycles, and has no one shape.
     if (values.dtype.kind == "M" and name == feature.column) or len(axis.centers) < 2:
-        return f"It varies over a span of {_span(model, np.ptp(effect))}."
+        return f"It varies by {_span(model, np.ptp(effect))}."
     apart = [own.value for own in feature.number.common] if feature.number else []
     shares = axis.shares * ~np.isin(axis.centers, apart)
     reached = np.cumsum(shares) / shares.sum()
@@ -156,18 +182,21 @@ def _curve(names: Names, term: Component, values: pd.Series, effect: Array) -> s
 def _shape(names: Names, feature: Feature, values: Array, effect: Array) -> str:
     model, is_time, name = names.model, feature.value_kind == "date", names(feature.column)
     span = np.ptp(effect)
+
+    def spelled(point: float) -> str:
+        """Over years, a month is exact enough."""
+        return feature.spelled(point)[: 7 if is_time and np.ptp(values) > LONG_TIME else None]
+
     falls_back = (np.maximum.accumulate(effect) - effect).max() > TURN * span
     climbs_back = (effect - np.minimum.accumulate(effect)).max() > TURN * span
     if falls_back and climbs_back:
         ends = values[[effect.argmax(), effect.argmin()]]
-        top, bottom = map(feature.spelled, ends)
+        top, bottom = map(spelled, ends)
         where = "around" if is_time else f"where {name} is near"
         return (
             f"Highest {where} {top} and lowest {'around' if is_time else 'near'} {bottom}; "
             f"they differ by {_span(model, span)}."
         )
-    way, change = ("Falls", -span) if falls_back else ("Rises", span)
-    if is_time:
-        first, last = map(feature.spelled, values[[0, -1]])
-        return f"{way} by {_span(model, change)} from {first} to {last}."
-    return f"{way} as {name} grows, by {_span(model, change)} over its usual range."
+    way, (first, last) = "Falls" if falls_back else "Rises", map(spelled, values[[0, -1]])
+    when = "" if is_time else f" as {name} goes"
+    return f"{way} by {_span(model, span)}{when} from {first} to {last}."

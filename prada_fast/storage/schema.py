@@ -351,6 +351,7 @@ class Breakdown(Struct):
     expected: list[Finite]
     residuals: list[Finite]
     errors: list[Variance]
+    north: str | None = None
 
     def __post_init__(self) -> None:
         lists = self.times or self.levels, self.expected, self.residuals, self.errors or self.rows

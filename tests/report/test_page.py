@@ -59,7 +59,7 @@ def test_labels_replace_every_name_and_stay_text(model):
     page = read(model, *visits(1), title="<i>Trial", labels=labels)
     assert "<h1><i>Trial</h1>" in page
     assert not re.search("<[bi]>", Path("page.html").read_text())
-    assert [name for name in labels if name in page.replace("effect on pain_score", "")] == []
+    assert [name for name in labels if name in page] == []
     with pytest.raises(InputError, match="dosage"):
         read(model, labels={"dosage": "Dose"})
 
@@ -82,6 +82,17 @@ def test_residuals_show_a_biased_site_and_a_step_in_time(model):
     is_late = pd.to_datetime(own.times, unit="D") >= "2020-06-01"
     assert np.median(np.abs(own.residuals - 5 * is_late)) < 0.3
     assert "Errors by" not in read(model, X.drop(columns="ward"), y)
+    assert "Errors over seen_on" in read(model, X.astype({"seen_on": str}), y)
+
+
+def test_sites_that_have_only_coordinates_get_a_map_and_residuals():
+    rng = np.random.default_rng(0)
+    sites = pd.DataFrame({"lon": np.arange(20.0), "lat": rng.permutation(20) + 40.0})
+    X = sites.sample(1500, replace=True, random_state=0).reset_index(drop=True)
+    y = X.lon + X.lat + rng.normal(size=len(X))
+    page = read(PradaRegressor(max_order=1, random_state=0).fit(X, y), X, y + 4 * (X.lon == 7))
+    assert re.search(r"Place, 100%: The effects of l.. and l.. together, mapped at 20 sites", page)
+    assert f"Highest: 7, {sites.lat[7]:.0f} (" in page
 
 
 def test_held_out_residuals_are_kept_in_the_file():
