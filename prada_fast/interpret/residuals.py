@@ -109,11 +109,11 @@ class Breakdown:
         if len(kept) < MIN_GROUPS:
             return None
         expected, observed, errors = found.means(bins, folds)
-        columns = (
+        means, residuals, sds = (
             [float(f"{value:.4g}") for value in own[kept]]
             for own in (expected, observed - expected, errors)
         )
-        return cls(name, [], [], counts[kept].tolist(), *columns), keys[kept]
+        return cls(name, [], [], counts[kept].tolist(), means, residuals, sds), keys[kept]
 
 
 def _first_way(folds: Folds, rows: LabeledTable) -> Array | None:

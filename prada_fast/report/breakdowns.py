@@ -12,6 +12,7 @@ from prada_fast.report.names import Names
 from prada_fast.report.style import ACCENT, FAINT, INK
 from prada_fast.text import amount
 
+LETTERS_ACROSS = 36  # that fit under a picture
 MAX_NAMED = 14  # levels: any more are ranked, and the caption names the ends
 
 
@@ -52,7 +53,8 @@ def draw_breakdown(ax: Axes, names: Names, own: Breakdown) -> Axes:
         x, residuals, reach = np.arange(len(order)), residuals[order], reach[order]
         if len(order) <= MAX_NAMED:
             style.level_ticks(ax.xaxis, [own.levels[place] for place in order], 14)
-            ax.tick_params("x", labelrotation=90)
+            is_long = len(order) * max(map(len, own.levels)) > LETTERS_ACROSS
+            ax.tick_params("x", labelrotation=90 * is_long)
         else:
             ax.set_xticks([])
             across = f"{across}, from lowest to highest"
@@ -84,7 +86,7 @@ def caption(names: Names, own: Breakdown) -> str:
 
     if own.levels:
         text = (
-            f"Errors by {name}, for the commonest {len(own.levels):,}. "
+            f"Errors by {name}, where it has enough rows. "
             f"Lowest: {spelled(residuals.argmin())}. Highest: {spelled(residuals.argmax())}."
         )
     else:
@@ -92,7 +94,4 @@ def caption(names: Names, own: Breakdown) -> str:
     if not len(reach):
         return f"{text} Rows close in time share their noise, so some scatter is to be expected."
     off = int(np.sum(np.abs(residuals) > reach))
-    return (
-        f"{text} Of the {len(reach):,} bars (95%), {off:,} miss the line; by chance, about "
-        f"{round(0.05 * len(reach)):,} would."
-    )
+    return f"{text} Bars that miss the line: {off:,} of {len(reach):,}. One in 20 would by chance."

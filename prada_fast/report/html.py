@@ -36,7 +36,7 @@ th { border-bottom: 1px solid #d9dce0; vertical-align: bottom }
         grid-auto-flow: dense; margin: 1.2rem 0 }
 figure { margin: 1rem 0; overflow-x: auto } .grid figure { margin: 0 }
 .wide { grid-column: 1 / -1 } svg { width: 100%; height: auto }
-figcaption, .note { font-size: .9rem; color: #4a545e }
+table + figcaption { margin-top: .4rem } figcaption, .note { font-size: .9rem; color: #4a545e }
 @media screen and (max-width: 44rem) { .grid { grid-template-columns: 1fr } }
 @page { margin: 16mm }
 @media print {

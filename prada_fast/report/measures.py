@@ -57,8 +57,8 @@ def remark(model: AdditiveModel, evaluation: Evaluation) -> str:
         return ""
     return (
         f"On these rows, {' and '.join(worse)} {'do' if len(worse) > 1 else 'does'} worse than "
-        f"{model.null_name}. That happens when the columns say little, when the rows differ from "
-        "the training rows, or when a line is followed out to a few extreme values."
+        f"{model.null_name}. That happens when there is little for a model to find, when the rows "
+        "differ from the training rows, or when a line is followed out to a few extreme values."
     )
 
 

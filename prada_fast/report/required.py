@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from prada_fast.text import amount
 
 LEVEL = 0.95
 MAX_LEVELS = 12  # of a category: its commonest
-ENDS = 0.1, 0.9  # the quantiles between which a curve's change is given
+STOPS = 0.1, 0.5, 0.9  # quantiles to give a curve's changes between: its ends alone would hide a U
 
 
 def required_terms(names: Names) -> TextTable:
@@ -54,13 +55,11 @@ def _changes(names: Names, term: Component) -> Iterator[tuple[str, object, objec
             yield f"{level or '(missing)'} against {base or '(missing)'}", base, level, 1
         return
     reached = np.cumsum(axis.shares * ~np.isin(axis.centers, axis.codes))
-    points = axis.centers[np.searchsorted(reached, np.multiply(ENDS, reached[-1]))]
-    points = points if np.ptp(points) else axis.centers[[0, -1]]
-    if not np.ptp(points):
-        return
-    start, end = feature.values_at(points)
-    if is_line(model, model.described.index(term)):
-        step = "day" if feature.value_kind == "date" else "unit"
-        yield f"one {step} more", start, end, float(np.ptp(points))
-    else:
-        yield f"from {feature.spelled(points[0])} to {feature.spelled(points[1])}", start, end, 1
+    points = np.unique(axis.centers[np.searchsorted(reached, np.multiply(STOPS, reached[-1]))])
+    points = points if len(points) > 1 else np.unique(axis.centers[[0, -1]])
+    for (low, start), (high, end) in pairwise(zip(points, feature.values_at(points), strict=True)):
+        if is_line(model, model.described.index(term)):
+            step = "day" if feature.value_kind == "date" else "unit"
+            yield f"one {step} more", start, end, high - low
+            return
+        yield f"from {feature.spelled(low)} to {feature.spelled(high)}", start, end, 1
