@@ -175,7 +175,7 @@ def _mark_outliers(ax: Axes, encoder: Encoder, reach: float) -> None:
     ax.scatter(x, y, 22, facecolors="none", edgecolors=ACCENT, label="training rows drawn in")
     ax.use_sticky_edges = False
     ax.autoscale_view()
-    ax.legend(fontsize="small")  # framed, or its ring would pass for a row
+    ax.legend(fontsize="small", loc="upper right")  # framed, or its ring would pass for a row
 
 
 def plot_residuals(model: ModelLike, ax: Axes | None = None) -> Axes:
