@@ -18,11 +18,7 @@ from prada_fast.report.style import PANEL
 from prada_fast.report.words import constant_text
 from prada_fast.training.checks import at_least, check_parameter
 
-__all__ = ["PANEL", "is_wide", "plot_place", "plot_term", "plot_terms"]
-
-
-def is_wide(model: AdditiveModel, term: Component) -> bool:
-    return len(term.parts) > 2 or (len(term.parts) == 2 and model.has_many_classes)
+__all__ = ["PANEL", "plot_place", "plot_term", "plot_terms"]
 
 
 def _alone(panel: Panel, ax: Axes | None) -> Axes:

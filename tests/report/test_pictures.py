@@ -99,7 +99,7 @@ def test_the_report_in_a_browser(data, study, tmp_path):
     assert not re.search("<(script|b|i)>", dom)
     assert dom.count("<svg") > len(study.model.term_importances_)
     drawn = [unescape(text) for text in re.findall(r"<text[^>]*>([^<]*)</text>", dom)]
-    assert set(NAMES + LEVELS) <= set(drawn)
+    assert [name for name in NAMES + LEVELS if name not in "".join(drawn)] == []  # some are wrapped
     assert "A linear model" in dom
 
 
