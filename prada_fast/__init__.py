@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from prada_fast.estimators.dgr import DGRRegressor
     from prada_fast.estimators.loading import load
     from prada_fast.estimators.regressor import PradaRegressor
+    from prada_fast.studies.comparison import compare
     from prada_fast.studies.holdout import fit_and_evaluate
     from prada_fast.studies.lambdas import find_lambda, select_lambda
     from prada_fast.studies.resampling import stability
@@ -34,6 +35,7 @@ __all__ = [
     "PradaRegressor",
     "ReadingNotes",
     "Source",
+    "compare",
     "datasets",
     "find_lambda",
     "fit_and_evaluate",
@@ -56,6 +58,7 @@ _HOMES = {
     "PradaRegressor": "estimators.regressor",
     "ReadingNotes": "data.reading.options",
     "Source": "data.reading.source",
+    "compare": "studies.comparison",
     "find_lambda": "studies.lambdas",
     "fit_and_evaluate": "studies.holdout",
     "join_cluster": "engine.cluster",

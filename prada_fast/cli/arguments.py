@@ -34,6 +34,7 @@ def parser() -> argparse.ArgumentParser:
     add = predict.add_argument
     add("--interval", type=float, metavar="LEVEL", help="add low and high, such as for 0.9")
     add("--reasons", type=int, default=0, metavar="N", help="name each row's N largest terms")
+    add("--toward", metavar="up|down|CLASS", help="only reasons that push that way, with values")
     add("--keep", metavar="COL", help="columns to carry through, such as an id", **_LIST)
     _add_reading(predict)
     _add_machine(predict)

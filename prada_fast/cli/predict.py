@@ -18,7 +18,7 @@ def run(arguments: Namespace) -> None:
     check_outputs([arguments.out], [arguments.model, *source.files])
     model = load(arguments.model).set_params(device=arguments.device, n_jobs=arguments.jobs)
     notes, n_rows = ReadingNotes(), 0
-    extras = {name: getattr(arguments, name) for name in ("interval", "reasons", "keep")}
+    extras = {name: getattr(arguments, name) for name in ("interval", "reasons", "toward", "keep")}
     frames = model.predict_batches(source, arguments.contributions, notes, **extras)
     with replacing(arguments.out) if arguments.out else nullcontext(sys.stdout) as file:
         for frame in frames:

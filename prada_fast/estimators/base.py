@@ -19,7 +19,7 @@ from prada_fast.data.streaming.batches import map_tables
 from prada_fast.engine.cluster import Cluster
 from prada_fast.engine.devices import arithmetic
 from prada_fast.errors import InputError
-from prada_fast.estimators.fitted import FittedPrada
+from prada_fast.estimators.reviewed import ReviewedPrada
 from prada_fast.interpret.describing import describe_fit
 from prada_fast.interpret.editing.applying import Change, edited
 from prada_fast.interpret.tables import TermKey
@@ -41,7 +41,7 @@ _SCHEDULES: dict[str, type[Schedule]] = {"auto": AutoSchedule, "paper": PaperSch
 _MACHINE_SETTINGS = ("checkpoint", "device", "n_jobs", "verbose")  # not part of a saved model
 
 
-class BasePrada(FittedPrada):
+class BasePrada(ReviewedPrada):
     """`PradaRegressor` describes the parameters and attributes."""
 
     _parameter_constraints: ClassVar = {

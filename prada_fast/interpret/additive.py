@@ -19,6 +19,7 @@ from prada_fast.engine import DeviceRows, Engine
 from prada_fast.errors import InputError
 from prada_fast.interpret.backgrounds import Backgrounds
 from prada_fast.interpret.baseline import Baseline
+from prada_fast.interpret.checking.distributions import Distributions
 from prada_fast.interpret.components import Component, by_importance, describe_terms, term_name
 from prada_fast.interpret.editing.record import Edit
 from prada_fast.interpret.evaluation import Evaluation, Scored
@@ -63,6 +64,7 @@ class AdditiveModel:
     backgrounds: Backgrounds = field(default_factory=Backgrounds)
     # By feature that is required as linear: (outputs, its columns, its columns). For every size.
     line_covariances: dict[int, Array] = field(default_factory=dict)
+    distributions: Distributions = field(default_factory=Distributions)
     edits: list[Edit] = field(default_factory=list)
     product_share: float | None = None  # of the interactions' variance: what a log link would save
     output: int | None = None  # in one of `by_output`: which

@@ -16,6 +16,7 @@ from prada_fast.interpret.additive import AdditiveModel, Size
 from prada_fast.interpret.backgrounds import Backgrounds
 from prada_fast.interpret.baseline import Baseline
 from prada_fast.interpret.cancelling import JointEffect
+from prada_fast.interpret.checking.distributions import Distributions
 from prada_fast.interpret.evaluation import Evaluation, Scored
 from prada_fast.interpret.outliers import with_far_targets
 from prada_fast.interpret.products import MIN_INTERACTIONS, interactions_share, product_share
@@ -95,7 +96,8 @@ def describe_fit(
     if not in_full:
         return model
     backgrounds = Backgrounds.of(layout, described.x, described.weight, components)
-    model = replace(model, backgrounds=backgrounds)
+    distributions = Distributions.of(encoder, model.folds, data.sample)
+    model = replace(model, backgrounds=backgrounds, distributions=distributions)
     could_multiply = loss.is_least_squares and not encoder.offset and data.examples.y.min() >= 0
     if could_multiply and interactions_share(model.described) >= MIN_INTERACTIONS:
         model = replace(model, product_share=product_share(engine, encoder, model.terms, described))

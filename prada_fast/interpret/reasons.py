@@ -1,31 +1,94 @@
 """Which terms make a row's prediction what it is."""
 
+from typing import NamedTuple, Self
+
 import numpy as np
 import pandas as pd
 
+from prada_fast.data.table import Column, Table, quoted
+from prada_fast.data.values import as_labels
+from prada_fast.errors import InputError
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.network import Array
 
+_SIGNS = {"up": 1, "down": -1}
+
+
+class Direction(NamedTuple):
+    sign: int = 0  # 0 takes both
+    output: int | None = None  # None takes each row's likeliest
+
+    @classmethod
+    def of(cls, model: AdditiveModel, toward: object) -> Self:
+        """A class that is called "up" or "down" is meant before the direction."""
+        if toward is None:
+            return cls()
+        classes = model.encoder.target.classes
+        if classes and pd.api.types.is_scalar(toward):
+            place = int(classes.places(np.array([toward], object), "toward")[0])
+            if place >= 0:
+                return cls(1, place) if model.has_many_classes else cls(2 * place - 1)
+        if isinstance(toward, str) and toward in _SIGNS:
+            return cls(_SIGNS[toward])
+        others = f", or one of the classes {quoted(classes.values.tolist())}" if classes else ""
+        raise InputError(f"toward must be 'up' or 'down'{others}, not {toward!r}")
+
 
 def of_likeliest_output(
-    model: AdditiveModel, terms: pd.DataFrame
+    model: AdditiveModel, terms: pd.DataFrame, output: int | None = None
 ) -> tuple[Array, Array, list[str]]:
-    """From `contributions`, return each row's output, its terms there, and their names."""
+    """From `contributions`, return each row's output, its terms there, and their names. A given
+    `output` serves every row."""
     count = len(model.by_output)
     values = terms.to_numpy(float).reshape(len(terms), count, terms.shape[1] // count)
     outputs = (values.sum(axis=2) + [own.intercept for own in model.by_output]).argmax(axis=1)
+    outputs = outputs if output is None else np.full(len(terms), output)
     names = list(terms.columns.get_level_values(-1)[: values.shape[2]])
     return outputs, values[np.arange(len(terms)), outputs], names
 
 
-def largest_terms(model: AdditiveModel, terms: pd.DataFrame, count: int) -> pd.DataFrame:
-    """Return names and effects, the largest in size first. They are empty past the last term."""
-    _, values, names = of_likeliest_output(model, terms)
-    order = np.argsort(-np.abs(values), axis=1, kind="stable")[:, :count]
+def largest_terms(
+    model: AdditiveModel, terms: pd.DataFrame, count: int, direction: Direction
+) -> pd.DataFrame:
+    """Return names and effects, the largest first. They are empty past a row's last term."""
+    _, values, names = of_likeliest_output(model, terms, direction.output)
+    if model.encoder.offset:  # the last column: it is not centred, so it has no direction
+        values, names = values[:, :-1], names[:-1]
+    sizes = direction.sign * values if direction.sign else np.abs(values)
+    order, rows = np.argsort(-sizes, axis=1, kind="stable"), np.arange(len(values))
     found: dict[str, object] = {}
     for rank in range(count):
-        is_there = rank < len(names)
-        own = order[:, rank] if is_there else None
-        found[f"reason_{rank + 1}"] = np.array(names, object)[own] if is_there else None
-        found[f"effect_{rank + 1}"] = values[np.arange(len(values)), own] if is_there else np.nan
+        reasons = effects = None
+        if rank < len(names):
+            own = order[:, rank]
+            is_there = (sizes[rows, own] > 0) | (not direction.sign)
+            reasons = np.where(is_there, np.array(names, object)[own], np.array(None))
+            effects = np.where(is_there, values[rows, own], np.nan)
+        found[f"reason_{rank + 1}"] = reasons
+        found[f"effect_{rank + 1}"] = np.nan if effects is None else effects
     return pd.DataFrame(found, terms.index)
+
+
+def reasons_with_values(
+    model: AdditiveModel, table: Table, terms: pd.DataFrame, count: int, direction: Direction
+) -> pd.DataFrame:
+    """Add after each effect what the row has in that term's columns."""
+    found, columns = largest_terms(model, terms, count, direction), model.encoder.columns_of(table)
+    read = {term.name: term.features for term in model.described}
+    if site := model.encoder.site:
+        read[f"offset({site.name})"] = (site.name,)
+    for rank in range(1, count + 1):
+        texts = np.full(len(found), None, object)
+        codes, names = pd.factorize(found[f"reason_{rank}"])
+        for code, name in enumerate(names):
+            rows = np.flatnonzero(codes == code)
+            parts = (_spelled(own, pd.Series(columns[own]).iloc[rows]) for own in read[name])
+            texts[rows] = list(map(", ".join, zip(*parts, strict=True)))
+        found.insert(3 * rank - 1, f"value_{rank}", texts)
+    return found
+
+
+def _spelled(name: str, column: Column) -> Array:
+    codes, labels = as_labels(column, name)
+    texts = [f"{name} is missing" if label is None else f"{name} = {label}" for label in labels]
+    return np.array(texts, object)[codes]

@@ -137,6 +137,7 @@ def _to_format_7(body: Json) -> Json:
         "loadings": None,
         "line_covariances": [],
         "edits": [],
+        "distributions": None,
         "axes": [old | _PLAIN_AXIS for old in body["axes"]],
         "sites": [],
         "backgrounds": {"bins": [], "histograms": []},

@@ -29,6 +29,7 @@ from prada_fast.interpret.uncertainty.deferred import Deferred, Uncertainty
 from prada_fast.interpret.uncertainty.noise import Noise
 from prada_fast.network import Array
 from prada_fast.storage import schema
+from prada_fast.storage.distributions import distributions_from_schema
 from prada_fast.storage.edits import edit_from_schema
 from prada_fast.storage.estimates import backgrounds_from_schema, covariances_from_schema
 from prada_fast.storage.kinds import FEATURES, alike, check_date_parts
@@ -98,6 +99,7 @@ def from_schema(file: schema.Model) -> tuple[AdditiveModel, dict[str, Any]]:
         folds=alike(file.folds, Folds),
         endings=[Ending(*row) for row in file.endings],
         backgrounds=backgrounds_from_schema(file.backgrounds, layout),
+        distributions=distributions_from_schema(file.distributions, encoder),
         line_covariances=covariances_from_schema(file, layout, encoder.target.loss.n_outputs),
     )
     model = replace(model, edits=[edit_from_schema(saved, model) for saved in file.edits])

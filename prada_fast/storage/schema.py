@@ -324,6 +324,19 @@ class Backgrounds(Struct):
     histograms: list[Histogram]
 
 
+class Distribution(Struct):
+    feature: Index
+    edges: Annotated[list[Finite], Meta(max_length=64)]
+    shares: bytes
+    noise: Variance
+    freedom: Positive
+
+
+class Distributions(Struct):
+    features: list[Distribution]
+    n_folds: Variance
+
+
 class Edit(Struct):
     features: Annotated[list[Index], Meta(min_length=1)]
     kind: Literal["dropped", "scaled", "redrawn"]
@@ -444,5 +457,6 @@ class Model(Struct):
     endings: list[tuple[str, str, bool]]  # stage, reason, whether a limit cut it short
     lam: Finite | None
     history: list[tuple[str, int, Finite, int, int]]  # stage, step, deviance, units, links
+    distributions: Distributions | None = None
     product_share: Finite | None = None
     places: Places | None = None

@@ -6,6 +6,7 @@ from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.cancelling import JointEffect
 from prada_fast.interpret.purification import Terms
 from prada_fast.storage import schema
+from prada_fast.storage.distributions import distributions_to_schema
 from prada_fast.storage.edits import edit_to_schema
 from prada_fast.storage.estimates import backgrounds_to_schema
 from prada_fast.storage.kinds import FEATURES, alike, kind_in
@@ -62,6 +63,7 @@ def to_schema(model: AdditiveModel, settings: dict[str, Any]) -> schema.Model:
             (feature, own.tolist()) for feature, own in model.line_covariances.items()
         ],
         backgrounds=backgrounds_to_schema(model.backgrounds),
+        distributions=distributions_to_schema(model.distributions),
         edits=list(map(edit_to_schema, model.edits)),
         noise=alike(model.noise, schema.Noise | None),
         n_rows=model.n_rows,

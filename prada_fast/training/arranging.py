@@ -42,7 +42,7 @@ class Arrangement:
             how = self.time == "auto", data.shard is None
             data = replace(data, examples=in_run_order(data.examples, start, site, time, *how))
         folds = Folds(groups=named.get("groups"), in_runs=bool(start))
-        if self._counts_cases(data.examples):
+        if counts_cases(data.examples, self.weight_type):
             data = _as_cases(data)
         if self.encoding.is_auto and not start:
             data, merged = _without_copies(data)
@@ -62,31 +62,6 @@ class Arrangement:
             return [] if self.time is None else [column_name("time", self.time, names)]
         roles, pairs = column_roles(self.encoding, rows.table), zip(names, columns, strict=True)
         return [name for name, column in pairs if name not in roles and kind_of(column) == "date"]
-
-    def _counts_cases(self, rows: LabeledTable) -> bool:
-        if rows.weight is None or self.weight_type == "relative":
-            return False
-        are_whole = not (rows.weight % 1).any() and rows.weight.max() < 2**53
-        if self.weight_type == "frequency" and not are_whole:
-            odd = rows.weight[(rows.weight % 1 > 0) | (rows.weight >= 2**53)][0]
-            raise InputError(f"weights of type 'frequency' count rows, but one is {odd:g}")
-        if self.weight_type == "frequency" or not are_whole or np.ptp(rows.weight) == 0:
-            return self.weight_type == "frequency"
-        repeats = Repeats(rows)
-        if repeats.are_aggregated():
-            return True
-        # Counts would have put equal rows together.
-        may_count = (
-            repeats.n_equal < COPIED_SHARE * len(rows) and rows.weight.mean() >= choices.HEAVY
-        )
-        if may_count and rows.weight.sum() ** 2 / (rows.weight @ rows.weight) < choices.FEW_ROWS:
-            message = (
-                "the weights are whole numbers, and are taken as relative, so the evidence is that "
-                f"of {len(rows):,} rows; if they count {rows.weight.sum():,.0f} cases, set "
-                "weight_type='frequency', and otherwise 'relative'"
-            )
-            warnings.warn(DataWarning(message), stacklevel=2)
-        return False
 
     def _with_time(
         self, folds: Folds, rows: LabeledTable, times: list[str], roles: dict[str, str]
@@ -137,6 +112,31 @@ class Arrangement:
             return found, []
         keys = [n for n, v in numbers.items() if detection.is_key(v, pilot.partial_residuals(n))]
         return folds, keys
+
+
+def counts_cases(rows: LabeledTable, weight_type: str) -> bool:
+    """Whether the weights are frequencies."""
+    if rows.weight is None or weight_type == "relative":
+        return False
+    are_whole = not (rows.weight % 1).any() and rows.weight.max() < 2**53
+    if weight_type == "frequency" and not are_whole:
+        odd = rows.weight[(rows.weight % 1 > 0) | (rows.weight >= 2**53)][0]
+        raise InputError(f"weights of type 'frequency' count rows, but one is {odd:g}")
+    if weight_type == "frequency" or not are_whole or np.ptp(rows.weight) == 0:
+        return weight_type == "frequency"
+    repeats = Repeats(rows)
+    if repeats.are_aggregated():
+        return True
+    # Counts would have put equal rows together.
+    may_count = repeats.n_equal < COPIED_SHARE * len(rows) and rows.weight.mean() >= choices.HEAVY
+    if may_count and rows.weight.sum() ** 2 / (rows.weight @ rows.weight) < choices.FEW_ROWS:
+        message = (
+            "the weights are whole numbers, and are taken as relative, so the evidence is that "
+            f"of {len(rows):,} rows; if they count {rows.weight.sum():,.0f} cases, set "
+            "weight_type='frequency', and otherwise 'relative'"
+        )
+        warnings.warn(DataWarning(message), stacklevel=2)
+    return False
 
 
 def warn_of_keys(keys: list[str], encoder: Encoder, network: Network) -> None:

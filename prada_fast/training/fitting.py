@@ -2,7 +2,7 @@
 
 import hashlib
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -18,7 +18,7 @@ from prada_fast.data.reading.options import ColumnHints, ReadingNotes
 from prada_fast.data.reading.source import Source, as_source
 from prada_fast.data.sharing.folds import Folds
 from prada_fast.data.streaming.store import EncodedRows
-from prada_fast.data.table import as_table
+from prada_fast.data.table import as_table, plain_name
 from prada_fast.data.times import in_unit, unit_of
 from prada_fast.engine import DeviceRows, Engine
 from prada_fast.engine.cluster import Cluster
@@ -126,11 +126,15 @@ def _source_of(X: Any, y: Any) -> Source | None:
 
 
 def rows_to_score(
-    encoder: Encoder, engine: Engine, X: Any, y: Any, weight: Any = None
+    encoder: Encoder, engine: Engine, X: Any, y: Any, weight: Any = None, also: Sequence[str] = ()
 ) -> LabeledTable:
-    """Return rows to score a fitted model on: all, or a sample of a large source."""
+    """Return rows to score a fitted model on: all, or a sample of a large source. `also` names
+    columns to read besides the model's."""
     engine = engine.with_loss(encoder.target.loss)
-    return _sample(engine, encoder.hints, encoder.target.name, X, y, weight)
+    hints, known = encoder.hints, set(map(plain_name, encoder.columns))
+    more = dict.fromkeys(name for name in also if plain_name(name) not in known)
+    hints = replace(hints, kinds={**more, **hints.kinds})
+    return _sample(engine, hints, encoder.target.name, X, y, weight)
 
 
 def _sample(

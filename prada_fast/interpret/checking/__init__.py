@@ -1,0 +1,1 @@
+"""Holds a model against new rows, or against another model."""
