@@ -21,6 +21,7 @@ nav:
   - uncertainty.md
   - estimates.md
   - pictures.md
+  - validation.md
   - report.md
   - editing.md
   - switching.md

@@ -44,6 +44,9 @@ def parser() -> argparse.ArgumentParser:
     report.add_argument("data", nargs="*", metavar="DATA", help="rows with the target, to score on")
     report.add_argument("--out", default="report.html", metavar="FILE", help="default: report.html")
     report.add_argument("--weight", metavar="COL", help="the column of sample weights")
+    by = "validate the model on the rows, and in the groups of any such columns"
+    report.add_argument("--by", nargs="*", action="extend", metavar="COL", help=by)
+    report.add_argument("--against", metavar="OLD", help="compare it with this model on the rows")
     _add_page(report)
     _add_reading(report)
 

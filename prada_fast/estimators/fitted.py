@@ -24,7 +24,7 @@ from prada_fast.interpret import tables
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.contrasts import contrast
 from prada_fast.interpret.outliers import outlier_table
-from prada_fast.interpret.reasons import Direction, largest_terms, reasons_with_values
+from prada_fast.interpret.reasons import Direction, reasons_of
 from prada_fast.interpret.saliency import saliency
 from prada_fast.interpret.summary import describe_features, short_formula, summarise
 from prada_fast.interpret.uncertainty.intervals import check_interval, prediction_intervals
@@ -66,15 +66,14 @@ class FittedPrada(ShownInNotebooks):
             Add "low" and "high", as `predict_interval` gives them at this level.
         reasons : int
             Add each row's so many largest terms, as "reason_1", "effect_1" and so on. Of more than
-            two classes, they are those of the predicted one.
-        toward : "up", "down", a class or None
-            Give the columns of the method `reasons` instead, by default for three.
+            two classes, they are those of the predicted one. With `toward`, the columns are those
+            of the method `reasons`, by default for three.
         keep : list of str
             Columns to put first. From a text file they come as text, exactly as written.
         """
         model, engine = self.model_, self._engine()
         check_parameter("predict_batches", "reasons", reasons, at_least(0))
-        direction, reasons = Direction.of(model, toward), reasons or 3 * (toward is not None)
+        way, reasons = Direction.of(model, toward), reasons or 3 * (toward is not None)
         if interval is not None:
             check_interval(model, interval)
 
@@ -83,10 +82,8 @@ class FittedPrada(ShownInNotebooks):
             if interval is not None:
                 frames.append(prediction_intervals(model, engine, table, interval))
             terms = model.contributions(engine, table, True) if contributions or reasons else None
-            if terms is not None and toward is not None:
-                frames.append(reasons_with_values(model, table, terms, reasons, direction))
-            elif terms is not None and reasons:
-                frames.append(largest_terms(model, terms, reasons, direction))
+            if terms is not None and reasons:
+                frames.append(reasons_of(model, table, terms, reasons, way, toward is not None))
             if terms is not None and contributions:
                 if model.has_many_classes:
                     terms.columns = [f"{term} for {label}" for label, term in terms.columns]

@@ -17,7 +17,7 @@ from prada_fast.errors import InputError
 from prada_fast.estimators.fitted import FittedPrada
 from prada_fast.interpret.checking.comparing import Differences
 from prada_fast.interpret.checking.validating import Findings
-from prada_fast.interpret.reasons import Direction, reasons_with_values
+from prada_fast.interpret.reasons import Direction, reasons_of
 from prada_fast.text import Text, counted, printable
 from prada_fast.training.arranging import counts_cases
 from prada_fast.training.checks import at_least, check_parameter
@@ -104,7 +104,7 @@ class ReviewedPrada(FittedPrada):
 
         def work(table: Table) -> pd.DataFrame:
             terms = model.contributions(engine, table, True)
-            return reasons_with_values(model, table, terms, n, direction)
+            return reasons_of(model, table, terms, n, direction, with_values=True)
 
         return self._frame_by_batch(work, X, model.far_rows())
 

@@ -47,21 +47,21 @@ def of_likeliest_output(
     return outputs, values[np.arange(len(terms)), outputs], names
 
 
-def largest_terms(
+def _largest_terms(
     model: AdditiveModel, terms: pd.DataFrame, count: int, direction: Direction
 ) -> pd.DataFrame:
     """Return names and effects, the largest first. They are empty past a row's last term."""
     _, values, names = of_likeliest_output(model, terms, direction.output)
     if model.encoder.offset:  # the last column: it is not centred, so it has no direction
         values, names = values[:, :-1], names[:-1]
-    sizes = direction.sign * values if direction.sign else np.abs(values)
-    order, rows = np.argsort(-sizes, axis=1, kind="stable"), np.arange(len(values))
+    keys = -direction.sign * values if direction.sign else -np.abs(values)
+    order, rows = np.argsort(keys, axis=1, kind="stable"), np.arange(len(values))
     found: dict[str, object] = {}
     for rank in range(count):
         reasons = effects = None
         if rank < len(names):
             own = order[:, rank]
-            is_there = (sizes[rows, own] > 0) | (not direction.sign)
+            is_there = (keys[rows, own] < 0) | (not direction.sign)
             reasons = np.where(is_there, np.array(names, object)[own], np.array(None))
             effects = np.where(is_there, values[rows, own], np.nan)
         found[f"reason_{rank + 1}"] = reasons
@@ -69,11 +69,19 @@ def largest_terms(
     return pd.DataFrame(found, terms.index)
 
 
-def reasons_with_values(
-    model: AdditiveModel, table: Table, terms: pd.DataFrame, count: int, direction: Direction
+def reasons_of(
+    model: AdditiveModel,
+    table: Table,
+    terms: pd.DataFrame,
+    count: int,
+    direction: Direction,
+    with_values: bool,
 ) -> pd.DataFrame:
-    """Add after each effect what the row has in that term's columns."""
-    found, columns = largest_terms(model, terms, count, direction), model.encoder.columns_of(table)
+    """The values are what the row has in a term's columns. `terms` are its `contributions`."""
+    found = _largest_terms(model, terms, count, direction)
+    if not with_values:
+        return found
+    columns = model.encoder.columns_of(table)
     read = {term.name: term.features for term in model.described}
     if site := model.encoder.site:
         read[f"offset({site.name})"] = (site.name,)

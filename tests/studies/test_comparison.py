@@ -1,6 +1,7 @@
 """`compare`, and the reasons for a prediction, from Python and the command."""
 
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -69,8 +70,9 @@ def test_reasons_push_one_way(kind, toward, sign):
     assert not (effects <= 0).any()
     some = found["reason_1"].notna()
     assert list(found["reason_1"][some]) == list(terms.idxmax(axis=1)[some])
-    is_kind = found["reason_2"] == "f(kind)"
-    assert list(found["value_2"][is_kind]) == list("kind = " + X["kind"][is_kind]) != []
+    rows, ranks = np.nonzero((found.filter(like="reason") == "f(b)").to_numpy())
+    values = found.filter(like="value").to_numpy()[rows, ranks]
+    assert list(values) == [f"b = {b}" for b in X["b"][rows]] != []
     with pytest.raises(InputError, match="toward must be"):
         model.reasons(X, toward="sideways")
 
@@ -86,3 +88,18 @@ def test_the_command_gives_reasons_a_direction():
     assert list(found.columns[3:]) == list(expected.columns)
     np.testing.assert_allclose(found["effect_2"], expected["effect_2"], atol=1e-5)
     assert list(pd.read_csv("any.csv").columns[3:]) == ["reason_1", "effect_1"]
+
+
+@pytest.mark.usefixtures("in_empty_folder")
+def test_the_command_validates_and_compares(capsys):
+    X, y, _ = targets.make("multiclass", 600, seed=3)
+    X.assign(y=y.mask(X.index < 5), shop=X.index % 2).to_csv("rows.csv", index=False)
+    for model, name in zip(models("multiclass"), ("old.json", "new.json"), strict=True):
+        model.save(name)
+    assert main(["report", "new.json", "rows.csv", "--by", "shop", "--against", "old.json"]) == 0
+    said = capsys.readouterr().out
+    assert "On 595 rows" in said
+    assert "Of 600 rows" in said
+    page = Path("report.html").read_text()
+    assert all(words in page for words in ("shop: 1", "Double lift", "Only in the new model"))
+    assert main(["report", "new.json", "--by", "shop"]) == 2

@@ -75,7 +75,7 @@ class Findings:
                 f"Where {labels.get(str(name), name)} is {line['group']}, "
                 f"{self.outcome(labels, line.get('class'))} is {amount(line['observed'])}, but "
                 f"{amount(line['expected'])} was expected."
-                + f" So is it off in {counted(more, 'more group')}."
+                + f" Also flagged: {counted(more, 'more group')}."
                 * bool(more)
             )
         for line in self.drift[self.drift["flagged"]].itertuples():

@@ -13,10 +13,9 @@ from prada_fast.interpret import tables
 from prada_fast.interpret.checking.bins import MISSING, has_levels
 from prada_fast.interpret.checking.comparing import Differences, Pair, Side
 from prada_fast.interpret.components import Component, term_name
-from prada_fast.report import html, style
-from prada_fast.report.checks.pictures import draw_changes, draw_curves, draw_lift
+from prada_fast.report import html, plot_term
+from prada_fast.report.checks.pictures import draw_changes, draw_curves, draw_lift, spread_out
 from prada_fast.report.checks.validation import figure_text, interval_text
-from prada_fast.report.overview import plot_term
 from prada_fast.text import counted
 
 MAX_CURVES, MAX_APART, MAX_CLASSES, MAX_LINES = 20, 4, 4, 60
@@ -40,6 +39,10 @@ def comparison_blocks(found: Differences, labels: Mapping[str, str]) -> list[str
     ]
 
 
+def _change(value: float, as_percent: bool) -> str:
+    return f"{value:+.1%}".replace("-", "−") if as_percent else figure_text(value, 3)
+
+
 def _changes(found: Differences, labels: Mapping[str, str]) -> Iterator[str]:
     model, changes = found.new.model, found.changes
     as_ratio = model.loss.link_name == "log" and "ratio" in changes and changes["ratio"].count() > 0
@@ -51,10 +54,7 @@ def _changes(found: Differences, labels: Mapping[str, str]) -> Iterator[str]:
     draw = partial(draw_changes, changes=values, name=name, as_percent=as_ratio)
     points = {"Lowest": 0, "1%": 0.01, "5%": 0.05, "25%": 0.25, "Median": 0.5}
     points |= {"75%": 0.75, "95%": 0.95, "99%": 0.99, "Highest": 1}
-    spell = (
-        (lambda v: f"{v:+.1%}".replace("-", "−")) if as_ratio else partial(figure_text, digits=3)
-    )
-    rows = [[own, spell(float(np.quantile(values, at)))] for own, at in points.items()]
+    rows = [[own, _change(np.quantile(values, at), as_ratio)] for own, at in points.items()]
     caption = "The end bars take in the tails."
     yield html.grid([html.figure(draw, caption), html.table(["Percentile", "Change"], rows)])
 
@@ -109,7 +109,7 @@ def _feature(side: Side, term: Component) -> Feature:
 
 def _curves(found: Differences, labels: Mapping[str, str]) -> Iterator[str]:
     """A main effect is overlaid if both models read its column alike, on the same scale."""
-    overlaid, apart = [], list[Pair]()
+    overlaid, apart = list[Pair](), list[Pair]()
     for pair in found.pairs.values():
         kinds = {_feature(*own).value_kind for own in _present(found, pair).values()}
         is_alike = found.share_a_scale and len(pair.term.parts) == len(kinds) == 1
@@ -166,9 +166,7 @@ def _overlay(found: Differences, pair: Pair, labels: Mapping[str, str]) -> str:
         if ticks := feature.ticks():
             ax.set_xticks(list(ticks), list(ticks.values()), fontsize="small")
         elif (number := feature.number) and number.warp and feature.value_kind == "number":
-            inner = number.warp.inner
-            style.warp_scale(ax, "x", inner.center, inner.spread, number.low, number.high, 5)
-            ax.xaxis.set_major_formatter(style.number_format())
+            spread_out(ax, number.warp.inner, pd.concat(curves.values())["at"].to_numpy(float))
 
     only = [] if all(pair) else [f"Only in the {which} model."]
     return html.figure(draw, " ".join([*only, *gaps]))

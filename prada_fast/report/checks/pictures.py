@@ -8,11 +8,12 @@ import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
+from prada_fast.data.features.scale import Scale
 from prada_fast.network import Array
 from prada_fast.report import style
 from prada_fast.report.style import ACCENT, FAINT, INK
 
-OLD, FLAG = "#6f7a85", "#b3001b"
+FLAG = "#b3001b"
 MAX_GROUPS = 32  # in one picture
 
 
@@ -91,7 +92,7 @@ def draw_changes(ax: Axes, changes: Array, name: str, as_percent: bool) -> None:
     margin = 1e-6 * max(abs(low), 1) * (high - low < 1e-9 * max(abs(low), abs(high), 1e-290))
     edges = np.linspace(low - margin, high + margin, 41)
     ax.hist(changes.clip(low, high), edges.tolist(), color=INK)
-    ax.axvline(0, color=OLD, linewidth=1)
+    ax.axvline(0, color=style.GREY, linewidth=1)
     ax.xaxis.set_major_formatter(
         ticker.PercentFormatter(1) if as_percent else style.number_format()
     )
@@ -106,7 +107,7 @@ def draw_curves(
     """`curves` has "old", "new" or both, with the columns at, effect, low and high."""
     ax.axhline(0, color=FAINT, linewidth=1)
     effects = pd.DataFrame({k: own.set_index("at")["effect"] for k, own in curves.items()})
-    moved = (effects.get("new", 0) - effects.get("old", 0)).abs().fillna(0)  # type: ignore[union-attr]
+    moved = (effects.get("new", 0) - effects.get("old", 0)).abs().fillna(0)
     shown = moved.index[np.sort(np.argsort(-moved.to_numpy(), kind="stable")[:MAX_GROUPS])]
     for which, own in curves.items():
         colour, shift = (ACCENT, -0.14) if which == "old" else (INK, 0.14)
@@ -130,3 +131,21 @@ def draw_curves(
     ax.yaxis.set_major_formatter(style.number_format())
     style.label(ax, name, f"effect on {scale}")
     _legend(ax)
+
+
+def spread_out(ax: Axes, scale: Scale, points: Array) -> None:
+    """Give a skewed number the nearly logarithmic axis that the model sees."""
+
+    def forward(values: Array) -> Array:
+        return np.arcsinh(scale.apply(values))
+
+    def inverse(lengths: Array) -> Array:
+        return scale.undo(np.sinh(np.clip(lengths, -700, 700)))
+
+    ax.set_xscale("function", functions=(forward, inverse))
+    low, high = points.min(), points.max()
+    even = inverse(np.linspace(forward(low), forward(high), 7))
+    digits = -np.floor(np.log10(np.gradient(even).clip(1e-300) / 2)).astype(int)
+    ticks = {round(at, places) for at, places in zip(even.tolist(), digits.tolist(), strict=True)}
+    ax.set_xticks(sorted(tick for tick in ticks if low <= tick <= high))
+    ax.xaxis.set_major_formatter(style.number_format())

@@ -98,7 +98,7 @@ def _groups(found: Findings, labels: Mapping[str, str]) -> Iterator[str]:
     for name in names[:MAX_PICTURES]:
         ((label, own),) = _by_class(groups[groups["feature"] == name], 1)
         outcome = found.outcome(labels, label).removeprefix("the ")
-        how = {"name": labels.get(name, name), "outcome": outcome}
+        how: dict[str, Any] = {"name": labels.get(name, name), "outcome": outcome}
         draw = partial(draw_groups, groups=own, is_ordered=name in found.ordered, **how)
         caption = f"{MAX_GROUPS} of {len(own):,} groups." * (len(own) > MAX_GROUPS)
         figures.append(html.figure(draw, caption))
