@@ -118,8 +118,8 @@ def _curves(found: Differences, labels: Mapping[str, str]) -> Iterator[str]:
         yield html.note("Largest change first. Each curve is centred on these rows.")
     yield html.grid([_overlay(found, pair, labels) for pair in overlaid[:MAX_CURVES]])
     most = MAX_APART if found.share_a_scale else MAX_CURVES // 2
-    for pair in apart[:most]:
-        figures = []
+    figures = []
+    for pair in sorted(apart[:most], key=lambda own: not all(own)):  # so that pairs lie abreast
         for which, (side, term) in _present(found, pair).items():
             own = {k: v for k, v in labels.items() if side.model.encoder.places_of(k)}
             draw = partial(plot_term, side.model, term, labels=own)
@@ -127,7 +127,7 @@ def _curves(found: Differences, labels: Mapping[str, str]) -> Iterator[str]:
             figures.append(
                 html.figure(draw, caption, len(term.parts) + len(side.predicted[1:2]) > 2)
             )
-        yield html.grid(figures)
+    yield html.grid(figures)
     if rest := len(overlaid[MAX_CURVES:]) + len(apart[most:]):
         yield html.note(f"Not drawn: {counted(rest, 'more term')}.")
 

@@ -120,6 +120,7 @@ def draw_curves(
             ax.plot(
                 own["at"], own["effect"], "--" if which == "old" else "-", c=colour, label=which
             )
+            ax.lines[-1].set_zorder(3 if which == "old" else 2)  # dashes show on top of a line
     if has_levels:
         _group_ticks(ax, list(shown))
         name += f": {len(shown)} of {len(moved):,} that moved most" * (len(shown) < len(moved))
@@ -146,6 +147,7 @@ def spread_out(ax: Axes, scale: Scale, points: Array) -> None:
     low, high = points.min(), points.max()
     even = inverse(np.linspace(forward(low), forward(high), 7))
     digits = -np.floor(np.log10(np.gradient(even).clip(1e-300) / 2)).astype(int)
+    digits = digits if (points % 1).any() else digits.clip(max=0)
     ticks = {round(at, places) for at, places in zip(even.tolist(), digits.tolist(), strict=True)}
     ax.set_xticks(sorted(tick for tick in ticks if low <= tick <= high))
     ax.xaxis.set_major_formatter(style.number_format())
