@@ -53,7 +53,7 @@ def parser() -> argparse.ArgumentParser:
     _add_contrast(
         commands.add_parser("contrast", help="estimate the effect of a change, with its interval")
     )
-    _add_export(commands.add_parser("export", help="write a model as SQL, ONNX or Python"))
+    _add_export(commands.add_parser("export", help="write a model as SQL, ONNX, Python or tables"))
 
     commands.add_parser("info", help="show the instruction set, the threads and the GPU")
     return top
@@ -148,13 +148,30 @@ def _add_contrast(contrast: argparse.ArgumentParser) -> None:
 def _add_export(export: argparse.ArgumentParser) -> None:
     add = export.add_argument
     add("model", metavar="MODEL", help="a file that `fit` saved")
-    add("--to", required=True, choices=["sql", "onnx", "python"])
-    add("--out", metavar="FILE", help="default: stdout, or for ONNX the model's name with .onnx")
+    add("--to", required=True, choices=["sql", "onnx", "python", "tables"])
+    add("--out", metavar="FILE", help="default: stdout, or the model's name with .onnx or .xlsx")
     add = export.add_argument_group("SQL").add_argument
     add("--table", metavar="NAME", help="the table to score (default: data)")
     add("--dialect", metavar="NAME", help="duckdb (the default), sqlite or postgres")
     add("--contributions", action="store_true", help="add a column for each term")
     add("--keep", metavar="COL", help="columns to carry through, such as an id", **_LIST)
+    add = export.add_argument_group(
+        "tables (a workbook, or SQL if --out ends in .sql)"
+    ).add_argument
+    add("--data", metavar="DATA", help="the rows that place the bins, and are counted", **_LIST)
+    add("--bins", type=_bins, metavar="COL=EDGE,EDGE", help="each edge starts a bin", **_LIST)
+    add("--scorecard", action="store_true", help="whole points, for two classes")
+    add("--points", type=float, metavar="N", help="of a scorecard, at those odds (default: 600)")
+    add("--odds", type=float, metavar="N", help="of the first class to the second (default: 50)")
+    add("--pdo", type=float, metavar="N", help="the points that double the odds (default: 20)")
+    _add_reading(export)
+
+
+def _bins(text: str) -> tuple[str, list[str]]:
+    name, _, edges = text.rpartition("=")
+    if not name:
+        raise argparse.ArgumentTypeError(f"needs COL=EDGE,EDGE, such as age=25,40, not {text!r}")
+    return name, edges.split(",")
 
 
 def _add_reading(command: argparse.ArgumentParser) -> None:

@@ -20,6 +20,8 @@ from prada_fast.engine.cluster import Cluster
 from prada_fast.engine.devices import arithmetic
 from prada_fast.errors import InputError
 from prada_fast.estimators.reviewed import ReviewedPrada
+from prada_fast.export.tables.building import rating_tables
+from prada_fast.export.tables.rating import RatingTables
 from prada_fast.interpret.describing import describe_fit
 from prada_fast.interpret.editing.applying import Change, edited
 from prada_fast.interpret.tables import TermKey
@@ -234,6 +236,20 @@ class BasePrada(ReviewedPrada):
         other: Self = clone(self)
         other.model_ = edited(self.model_, term, change, rows, note)
         return other
+
+    def to_tables(self, X: Any, bins: dict[str, Any] | None = None) -> RatingTables:
+        """Return the model as lookup tables, which predict, and write a workbook and SQL.
+
+        Parameters
+        ----------
+        X : as for `fit`
+            Rows like those to be scored. They place the bins and the base levels, are counted in
+            each cell, and keep their mean prediction. They need no target.
+        bins : dict or None
+            From a number, or a date's part, to its edges. Each edge starts a bin. Other numbers
+            get at most 20 bins, at round numbers that lose little.
+        """
+        return rating_tables(self.model_, self._engine(), X, bins)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to `path` as JSON. An existing file is replaced only by a whole one."""

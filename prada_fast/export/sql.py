@@ -1,7 +1,7 @@
 """The model as one SELECT."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -199,19 +199,34 @@ class _Sql(CalendarLanguage):
 def sql_query(
     model: AdditiveModel, table: str, dialect: str, terms: bool, keep: Sequence[str]
 ) -> str:
+    def columns(sql: _Sql) -> dict[str, _Value]:
+        recipe = Recipe(model, sql, terms)
+        return prediction_columns(model.encoder, sql, recipe) | (recipe.terms() if terms else {})
+
+    return query_of(model.encoder, table, dialect, keep, columns)
+
+
+def prediction_columns(encoder: Encoder, sql: _Sql, recipe: Recipe) -> dict[str, _Value]:
+    if not (classes := encoder.target.classes):
+        return {"prediction": recipe.mean()}
+    label, chances = sql.classified(recipe.class_scores(), classes.plain_values)
+    names = (f"probability({own})" for own in classes.labels)
+    return {"prediction": label, **dict(zip(names, chances, strict=True))}
+
+
+def query_of(
+    encoder: Encoder,
+    table: str,
+    dialect: str,
+    keep: Sequence[str],
+    columns: Callable[[_Sql], dict[str, _Value]],
+) -> str:
     if dialect not in DIALECTS:
         raise InputError(f"dialect must be 'duckdb', 'sqlite' or 'postgres', not {dialect!r}")
     if not (isinstance(table, str) and all(table.split("."))):
         raise InputError(f"table must be a name, such as 'claims' or 'sales.claims', not {table!r}")
-    sql = _Sql(model.encoder, DIALECTS[dialect])
-    recipe = Recipe(model, sql, terms)
-    if classes := model.encoder.target.classes:
-        label, chances = sql.classified(recipe.class_scores(), classes.plain_values)
-        names = (f"probability({own})" for own in classes.labels)
-        results = {"prediction": label, **dict(zip(names, chances, strict=True))}
-    else:
-        results = {"prediction": recipe.mean()}
-    results |= recipe.terms() if terms else {}
+    sql = _Sql(encoder, DIALECTS[dialect])
+    results = columns(sql)
     if taken := [name for name in keep if name in results]:
         raise InputError(f"cannot keep {taken[0]!r}: the result has a column of that name")
     results = {name: sql.raw(sql.column(name)) for name in keep} | results

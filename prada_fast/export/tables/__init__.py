@@ -1,0 +1,1 @@
+"""A fitted model as lookup tables, which are a model themselves."""

@@ -1,0 +1,192 @@
+"""Makes the tables of a model from rows like those that it will score."""
+
+import math
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from prada_fast.data.features.encoder import Encoder
+from prada_fast.data.notices import DataWarning
+from prada_fast.data.streaming.batches import map_tables
+from prada_fast.data.table import Table, fair_sample, find_name, quoted
+from prada_fast.engine import Engine
+from prada_fast.errors import InputError
+from prada_fast.export.tables.bins import Bins, LevelBins
+from prada_fast.export.tables.choosing import own_bins, shared_bins
+from prada_fast.export.tables.edges import given_edges
+from prada_fast.export.tables.lookup import Lookup, LookupSum, cells_of, read_points
+from prada_fast.export.tables.rating import RatingTables
+from prada_fast.export.tables.sample import Sample
+from prada_fast.interpret.additive import AdditiveModel
+from prada_fast.interpret.editing.checking import ROUNDING
+from prada_fast.losses import Loss
+from prada_fast.network import Array
+
+SAMPLE_ROWS = 100_000  # that choose the bins; all the rows are counted
+DIGITS = 6  # of the largest effect; float32 holds so many exactly
+POOR = 0.9  # of the model's gain: tables that keep less come with a warning
+
+
+class Rows(NamedTuple):
+    points: dict[int, Array]  # by feature
+    scores: Array  # (outputs, rows): the sum of the model's terms
+    known: Array  # the offset, and the log of the exposure
+    counts: dict[str, Array]
+
+    @classmethod
+    def read(cls, model: AdditiveModel, engine: Engine, X: Any, places: list[int]) -> Self:
+        encoder, exposure = model.encoder, model.encoder.exposure
+
+        def columns(table: Table) -> list[Array]:
+            offset, years = np.zeros(table.n_rows) + encoder.offset_of(table), np.ones(table.n_rows)
+            if exposure:
+                years = exposure.values(encoder.columns_of(table)[exposure.name])
+            scores = np.atleast_2d(model.predictor.scores(engine, table)) - offset
+            return [scores, offset, years, *read_points(encoder, table, places).values()]
+
+        if not (batches := list(map_tables(columns, X, encoder))):
+            raise InputError("X has no rows to choose the bins from")
+        joined = (np.concatenate(own, axis=-1) for own in zip(*batches, strict=True))
+        scores, offset, years, *points = joined
+        if not years.any():
+            raise InputError("X has no exposure to choose the bins from: it is zero in every row")
+        counts = {"rows": np.ones(len(years), int)} | ({"exposure": years} if exposure else {})
+        known = offset + np.log(np.maximum(years, 1e-12 * years.max()))
+        return cls(dict(zip(places, points, strict=True)), scores, known, counts)
+
+
+def rating_tables(model: AdditiveModel, engine: Engine, X: Any, bins: Any) -> RatingTables:
+    encoder, loss, edges = model.encoder, model.loss, _edges_by_place(model.encoder, bins)
+    sets = _terms_by_importance(model)
+    site = [encoder.features.index(encoder.site)] if encoder.site else []
+    rows = Rows.read(model, engine, X, sorted({f for own in sets.values() for f in own}) + site)
+    chosen = fair_sample(len(rows.known), SAMPLE_ROWS)
+    totals, weight = (rows.scores + rows.known)[:, chosen], np.ones(len(chosen))
+    if loss.link_name != "identity":
+        weight = loss.curvature(loss.inverse_link(totals), totals).mean(axis=0)
+    sample = Sample(model, engine, {f: own[chosen] for f, own in rows.points.items()}, weight)
+    tables = list(_term_tables(sample, sets, edges))
+    if encoder.site:
+        levels = LevelBins(site[0], encoder.site)
+        offsets = np.pad(encoder.site.offsets, [(0, 0), (0, 2)])[:, : levels.size]
+        tables.append((f"offset({encoder.site.name})", [levels], offsets))
+    largest = max((np.ptp(values) for *_, values in tables), default=0.0) or 1.0
+    decimals = DIGITS - math.ceil(math.log10(largest))
+    lookups = [_based(*table, rows, decimals) for table in tables]
+    found = LookupSum(encoder, np.zeros(len(totals)), lookups)
+    found = found.kept_monotone(1, 10.0**-decimals, ROUNDING * encoder.target.scale.spread)
+    theirs, ours = rows.scores + rows.known, found.at(rows.points, len(rows.known)) + rows.known
+    shift = _balancing(loss, theirs, ours)
+    accuracy = _accuracy(loss, theirs, ours + shift[:, None], rows.known)
+    if (kept := accuracy["gain_kept"]) < POOR:
+        message = f"the tables keep only {kept:.0%} of the model's gain over {model.null_name}"
+        advice = "give finer bins, or fit with max_order=2"
+        warnings.warn(DataWarning(f"{message}; {advice}", ""), stacklevel=3)
+    return RatingTables(model, replace(found, base=found.base + shift), accuracy)
+
+
+def _edges_by_place(encoder: Encoder, bins: Any) -> dict[int, Array]:
+    if not isinstance(bins, Mapping | None):
+        raise InputError(f"bins must be a dict from a number's name to its edges, not {bins!r}")
+    found = {}
+    for key, edges in (bins or {}).items():
+        if encoder.is_split(name := find_name(str(key), [*encoder.columns, *encoder.names])):
+            parts = quoted(encoder.names[place] for place in encoder.places[name])
+            raise InputError(f"bins must name a part of the date {name!r}: {parts}")
+        place = encoder.names.index(name)
+        found[place] = given_edges(encoder.features[place], edges)
+    return found
+
+
+def _terms_by_importance(model: AdditiveModel) -> dict[int, tuple[int, ...]]:
+    """Return each term's features, main effects first. A dropped term may still be listed, since
+    it cancels what it gains from interactions."""
+    last = {tuple(e.features): e.kind for e in model.edits if e.kind != "scaled"}
+    sets = [term.features for term in model.structure.terms]
+    order = sorted(range(len(sets)), key=lambda t: (len(sets[t]), -model.described[t].importance))
+    return {term: sets[term] for term in order if last.get(sets[term]) != "dropped"}
+
+
+def _term_tables(
+    sample: Sample, sets: dict[int, tuple[int, ...]], edges: dict[int, Array]
+) -> Iterator[tuple[str, list[Bins], Array]]:
+    """The terms that read a monotone feature share their bins, or their sum might turn back."""
+    model, encoder = sample.model, sample.model.encoder
+    variance = encoder.target.scale.spread**2 * sum(t.variances.sum() for t in model.all_terms)
+    own = {
+        f: own_bins(sample, f, [t for t in sets if f in sets[t]], variance, edges.get(f))
+        for f in {f for features in sets.values() for f in features}
+    }
+    tied = [t for t in sets if any(map(encoder.constraints.sign, sets[t]))]
+    tied_bins = shared_bins(sample, tied, own, variance, edges)
+    for term, features in sets.items():
+        bins = tied_bins if term in tied else shared_bins(sample, [term], own, variance, edges)
+        sides = [bins[f] for f in features]
+        yield model.described[term].name, sides, sample.means(term, sides)
+
+
+def _based(name: str, sides: list[Bins], values: Array, rows: Rows, decimals: int) -> Lookup:
+    """The base is the bin of each feature that has the most exposure, or else rows."""
+    values, weight = values.reshape(len(values), -1), [*rows.counts.values()][-1]
+    largest = [np.bincount(bins.cells(rows.points[bins.place]), weight).argmax() for bins in sides]
+    base = int(np.ravel_multi_index(largest, [bins.size for bins in sides]))
+    cells = cells_of(sides, rows.points)
+    counts = {
+        key: np.bincount(cells, own, values.shape[1]).astype(own.dtype)
+        for key, own in rows.counts.items()
+    }
+    return Lookup(name, sides, (values - values[:, [base]]).round(decimals) + 0.0, base, counts)
+
+
+def _chances(scores: Array) -> Array:
+    return special.softmax(scores if len(scores) > 1 else np.vstack([0 * scores, scores]), axis=0)
+
+
+def _balancing(loss: Loss, theirs: Array, ours: Array) -> Array:
+    """Return what to add to each output of `ours`, so that the mean prediction is `theirs`."""
+    if loss.link_name == "identity":
+        return np.mean(theirs - ours, axis=1)
+    if loss.link_name == "log":
+        return special.logsumexp(theirs, axis=1) - special.logsumexp(ours, axis=1)
+    shift, wanted = np.mean(theirs - ours, axis=1), _chances(theirs).mean(axis=1)
+    for _ in range(100):  # iterative scaling
+        steps = np.log((wanted + 1e-300) / (_chances(ours + shift[:, None]).mean(axis=1) + 1e-300))
+        shift += steps - steps.mean() if len(shift) > 1 else steps[1] - steps[0]
+        if np.abs(steps).max() < 1e-9:
+            break
+    return shift
+
+
+def _accuracy(loss: Loss, theirs: Array, ours: Array, known: Array) -> pd.Series:
+    """Deviances are those to expect if the model is right, so they need no targets."""
+
+    def excess(scores: Array) -> float:
+        if loss.is_for_classes:
+            return float(special.rel_entr(_chances(theirs), _chances(scores) + 1e-300).sum())
+        if loss.link_name == "identity":
+            return float(np.sum((theirs - scores) ** 2))
+        level = special.logsumexp(theirs) - math.log(theirs.size)
+        means = np.exp(theirs - level)
+        return float(
+            np.sum(loss.deviance(means, scores - level) - loss.deviance(means, theirs - level))
+        )
+
+    flat = 0 * theirs + known
+    gain = excess(flat + _balancing(loss, theirs, flat)[:, None])
+    if loss.is_for_classes:
+        moves = np.abs(_chances(ours) - _chances(theirs)).max(axis=0)
+    else:
+        moves = np.abs(np.expm1(ours - theirs) if loss.link_name == "log" else ours - theirs)
+    is_flat = np.ptp(theirs - known, axis=1).max() <= 1e-6 * np.abs(theirs).max()
+    found = {
+        "gain_kept": 1.0 if is_flat or gain <= 0 else min(1 - excess(ours) / gain, 1.0),
+        "median_change": np.median(moves),
+        "change_95": np.quantile(moves, 0.95),
+        "largest_change": moves.max(),
+    }
+    return pd.Series(found, dtype=float, name="accuracy")

@@ -1,0 +1,107 @@
+"""The tables of two classes, in whole points."""
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from prada_fast.data.streaming.batches import map_tables
+from prada_fast.data.table import Table, as_names
+from prada_fast.errors import InputError
+from prada_fast.export.calendar import CalendarLanguage
+from prada_fast.export.sql import query_of
+from prada_fast.export.tables.lookup import LookupSum
+from prada_fast.export.tables.workbook import Fact, write_workbook
+from prada_fast.interpret.additive import AdditiveModel
+from prada_fast.network import Array
+from prada_fast.text import Text
+
+MAX_POINTS = 100_000  # for a setting; a table's points must stay exact as float32
+
+
+class Scorecard:
+    """A row's total is `base_points` plus the `points` of one line from each table.
+
+    Attributes
+    ----------
+    frames, groups : dict of DataFrame
+        As those of the tables, with `points` in place of the effect and its ratio.
+    base_points : int
+    points, odds, pdo : float
+        As they were given.
+    """
+
+    def __init__(
+        self, model: AdditiveModel, total: LookupSum, points: float, odds: float, pdo: float
+    ) -> None:
+        if not model.encoder.target.classes or model.has_many_classes:
+            raise InputError("a scorecard needs a classifier of two classes")
+        settings = ("points", points, -MAX_POINTS), ("odds", odds, 0), ("pdo", pdo, 0)
+        for name, value, low in settings:
+            if not (isinstance(value, Real) and low < float(value) <= MAX_POINTS):
+                raise InputError(
+                    f"{name} must be a number above {low:,}, up to {MAX_POINTS:,}, not {value!r}"
+                )
+        self._model, self.points, self.odds, self.pdo = model, points, odds, pdo
+        self._factor = factor = -pdo / math.log(2)  # the score is the second class's log odds
+        lookups = [replace(t, values=np.round(factor * t.values) + 0.0) for t in total.lookups]
+        # The base takes up the rounding's mean, which would shift every row's odds.
+        slips = sum(
+            np.average(factor * exact.values[0] - whole.values[0], weights=exact.counts["rows"])
+            for exact, whole in zip(total.lookups, lookups, strict=True)
+        )
+        base = np.round(points + factor * (math.log(odds) + total.base) + slips)
+        self._total = replace(total, base=base, lookups=lookups).kept_monotone(-1, 1, len(lookups))
+        self.base_points, self.groups = int(self._total.base[0]), total.groups()
+        self.frames = {
+            own.name: own.frame({"points": own.values[0].astype(int)})
+            for own in self._total.lookups
+        }
+
+    def predict(self, X: Any) -> Array:
+        """Return the whole points of each row of X. An offset's points are rounded too."""
+        encoder = self._model.encoder
+
+        def work(table: Table) -> Array:
+            return self._total.of(table)[0] + np.floor(
+                self._factor * encoder.offset_of(table) + 0.5
+            )
+
+        return np.concatenate(list(map_tables(work, X, encoder))).astype(int)
+
+    def to_sql(self, table: str, dialect: str = "duckdb", *, keep: Sequence[str] = ()) -> str:
+        """Return one SELECT that gives the column "points". `table`, `dialect` and `keep` are as
+        for the model's `to_sql`."""
+        encoder = self._model.encoder
+
+        def columns(sql: CalendarLanguage) -> dict[str, Any]:
+            parts = self._total.expressions(sql)
+            if encoder.offset:
+                offset = sql.linear([(self._factor, sql.numbers(encoder.offset.name))], 0.5)
+                parts.append(sql.apply("floor", offset))
+            return {"points": sql.linear([(1.0, part) for part in parts])}
+
+        return Text(query_of(encoder, table, dialect, as_names(keep), columns))
+
+    def to_excel(self, path: str | os.PathLike[str]) -> None:
+        """Write a workbook to `path`, as the tables do."""
+        title = f"Scorecard for {self._model.encoder.target.name}"
+        facts = [*self._facts(), *(("Edit", line) for line in self._model.edit_sentences())]
+        write_workbook(path, title, facts, self._total, self.frames, "points")
+
+    def _facts(self) -> list[Fact]:
+        (first, second), offset = self._model.class_values, self._model.encoder.offset
+        rule = "points = base points + the points of one line from each table"
+        rule += f" − {-self._factor:.6g} × {offset.name}, rounded" if offset else ""
+        scale = (
+            f"at {self.points:g} points, {first} is {self.odds:g} times as likely as {second}; "
+            f"each {self.pdo:g} more double the odds"
+        )
+        return [("Rule", rule), ("Base points", self.base_points), ("Scale", scale)]
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{name}: {value}" for name, value in self._facts())
