@@ -24,6 +24,7 @@ nav:
   - validation.md
   - report.md
   - editing.md
+  - tables.md
   - switching.md
   - files.md
   - reference.md

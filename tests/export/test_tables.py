@@ -249,13 +249,13 @@ def test_the_workbook_has_the_frames_and_no_formula(name, tmp_path):
     cells = [cell for sheet in openpyxl.load_workbook(path) for row in sheet for cell in row]
     assert not [cell for cell in cells if cell.data_type == "f"]
     assert ("=1+1" in [cell.value for cell in cells]) == (name == "awkward")
-    sheets = pd.read_excel(path, sheet_name=None)
+    sheets = pd.read_excel(path, sheet_name=None, engine="calamine")
     for number, (term, frame) in enumerate(tables.frames.items(), start=1):
         column = frame.filter(regex="^effect_?$").columns[-1]
         np.testing.assert_allclose(sheets[f"{number} {term}"][column], frame[column])
 
 
-def test_a_model_of_the_first_format_has_tables():
+def test_a_model_of_the_first_release_has_tables():
     folder = ROOT / "tests" / "fixtures" / "release-0.1.0"
     X = pd.read_parquet(folder / "labels-and-dates.parquet")
     model = load(folder / "labels-and-dates.json")
@@ -270,7 +270,7 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     start = ["export", "model.json", "--to", "tables"]
     assert not main([*start, "--data", "rows.csv", "--bins", "a=-0.5,0,0.5"])
     assert "the tables keep" in capsys.readouterr().err
-    sheets = pd.read_excel("model.xlsx", sheet_name=None)
+    sheets = pd.read_excel("model.xlsx", sheet_name=None, engine="calamine")
     assert len(next(sheet for name, sheet in sheets.items() if "f(a)" in name)) == 5
     assert not main([*start, "--data", "rows.csv", "--scorecard", "--pdo", "40", "--out", "c.sql"])
     found = databases.in_duckdb((tmp_path / "c.sql").read_text(), "data", X)["points"]

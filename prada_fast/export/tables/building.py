@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -30,6 +30,8 @@ from prada_fast.network import Array
 SAMPLE_ROWS = 100_000  # that choose the bins; all the rows are counted
 DIGITS = 6  # of the largest effect; float32 holds so many exactly
 POOR = 0.9  # of the model's gain: tables that keep less come with a warning
+
+Draft = tuple[str, list[Bins], Array]  # a table's name, sides and effects
 
 
 class Rows(NamedTuple):
@@ -75,9 +77,16 @@ def rating_tables(model: AdditiveModel, engine: Engine, X: Any, bins: Any) -> Ra
         levels = LevelBins(site[0], encoder.site)
         offsets = np.pad(encoder.site.offsets, [(0, 0), (0, 2)])[:, : levels.size]
         tables.append((f"offset({encoder.site.name})", [levels], offsets))
-    largest = max((np.ptp(values) for *_, values in tables), default=0.0) or 1.0
+    largest = (
+        max(
+            (np.ptp(values.reshape(len(values), -1), axis=1).max() for *_, values in tables),
+            default=0.0,
+        )
+        or 1.0
+    )
     decimals = DIGITS - math.ceil(math.log10(largest))
-    lookups = [_based(*table, rows, decimals) for table in tables]
+    base_points = _base_points(tables, rows)
+    lookups = [_based(table, base_points, rows, decimals) for table in tables]
     found = LookupSum(encoder, np.zeros(len(totals)), lookups)
     found = found.kept_monotone(1, 10.0**-decimals, ROUNDING * encoder.target.scale.spread)
     theirs, ours = rows.scores + rows.known, found.at(rows.points, len(rows.known)) + rows.known
@@ -114,7 +123,7 @@ def _terms_by_importance(model: AdditiveModel) -> dict[int, tuple[int, ...]]:
 
 def _term_tables(
     sample: Sample, sets: dict[int, tuple[int, ...]], edges: dict[int, Array]
-) -> Iterator[tuple[str, list[Bins], Array]]:
+) -> Iterator[Draft]:
     """The terms that read a monotone feature share their bins, or their sum might turn back."""
     model, encoder = sample.model, sample.model.encoder
     variance = encoder.target.scale.spread**2 * sum(t.variances.sum() for t in model.all_terms)
@@ -130,11 +139,21 @@ def _term_tables(
         yield model.described[term].name, sides, sample.means(term, sides)
 
 
-def _based(name: str, sides: list[Bins], values: Array, rows: Rows, decimals: int) -> Lookup:
-    """The base is the bin of each feature that has the most exposure, or else rows."""
-    values, weight = values.reshape(len(values), -1), [*rows.counts.values()][-1]
-    largest = [np.bincount(bins.cells(rows.points[bins.place]), weight).argmax() for bins in sides]
-    base = int(np.ravel_multi_index(largest, [bins.size for bins in sides]))
+def _base_points(tables: Sequence[Draft], rows: Rows) -> dict[int, Array]:
+    """Return a point in each feature's bin with the most exposure, or else rows."""
+    found, weight = dict[int, Array](), [*rows.counts.values()][-1]
+    for bins in (bins for _, sides, _ in tables for bins in sides):
+        if bins.place not in found:  # its own table comes first
+            cells = bins.cells(points := rows.points[bins.place])
+            found[bins.place] = points[np.argmax(cells == np.bincount(cells, weight).argmax())][
+                None
+            ]
+    return found
+
+
+def _based(table: Draft, base_points: dict[int, Array], rows: Rows, decimals: int) -> Lookup:
+    name, sides, values = table
+    values, base = values.reshape(len(values), -1), int(cells_of(sides, base_points)[0])
     cells = cells_of(sides, rows.points)
     counts = {
         key: np.bincount(cells, own, values.shape[1]).astype(own.dtype)

@@ -51,9 +51,9 @@ def _rounded_down(feature: Feature, point: float, gap: float) -> Iterator[tuple[
     if feature.value_kind == "date" or feature.is_yearly:
         origin = DAY_BEFORE_2000 * feature.is_yearly
         time = np.datetime64(round((point + origin) * 86_400), "s")
-        for digits, (unit, count) in enumerate(CALENDAR_STEPS):
+        for rank, (unit, count) in enumerate(CALENDAR_STEPS):
             start = (time.astype(f"M8[{unit}]").astype(int) // count * count).astype(f"M8[{unit}]")
-            yield start.astype("M8[s]").astype(int) / 86_400 - origin, digits
+            yield start.astype("M8[s]").astype(int) / 86_400 - origin, rank
         return
     top = math.floor(math.log10(max(abs(point), gap))) + 1
     for power in range(top, top - 16, -1):

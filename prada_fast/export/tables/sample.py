@@ -42,7 +42,7 @@ class Sample:
     def typical(self, bins: Bins, count: int) -> tuple[Array, Array]:
         """Return so many quantiles of each cell's points, and each cell's share of the weight."""
         points, weight = self.weighted(bins.place)
-        spare = np.zeros(0)
+        spare: Array = np.zeros(0)
         if isinstance(bins, NumberBins):
             spare = bins.examples()
         elif isinstance(bins, LevelBins):

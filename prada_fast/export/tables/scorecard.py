@@ -24,7 +24,7 @@ MAX_POINTS = 100_000  # for a setting; a table's points must stay exact as float
 
 
 class Scorecard:
-    """A row's total is `base_points` plus the `points` of one line from each table.
+    """A model in whole points. A row's total is `base_points` plus `points` from each table.
 
     Attributes
     ----------

@@ -59,7 +59,8 @@ class _Sheet:
         if name not in book.style_names:
             side = "left" if spelling in ("General", "@") else "right"
             style = NamedStyle(name, number_format="@" if is_text else spelling)
-            style.alignment = Alignment(side, "top", wrap_text=look in ("head", "prose"), indent=1)
+            wraps = look in ("head", "prose")
+            style.alignment = Alignment(side, "top", wrap_text=wraps, indent=int(side == "left"))
             style.font = Font("Calibri", 14 if look == "title" else 11, b=look in ("head", "title"))
             if look in FILLS:
                 style.fill = PatternFill("solid", FILLS[look])
