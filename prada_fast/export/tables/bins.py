@@ -147,8 +147,9 @@ class NumberBins(Bins):
     def _steps(self) -> tuple[Array, Array]:
         """The points at which the cell changes, and the cell before and after each."""
         is_computed = cycle_of(self.feature) or self.feature.value_kind == "date"
-        # A database may read a decimal edge one bit higher than the same number in a row.
-        edges = self.edges - (SLACK if is_computed else 1e-15 * np.abs(self.edges))
+        # SQLite may read a decimal of many places one bit too high.
+        is_long = self.edges.round(4) != self.edges
+        edges = self.edges - (SLACK if is_computed else 1e-15 * np.abs(self.edges) * is_long)
         reaches = [(own.value, max(own.reach, 1e-300)) for own in self.exact]
         spans = [(value - reach, np.nextafter(value + reach, np.inf)) for value, reach in reaches]
         starts = np.unique(np.concatenate([[LOWEST / 2], edges, np.ravel(spans)]))
@@ -206,11 +207,15 @@ class NumberBins(Bins):
         return f"{point + 0:{',' * (abs(point) >= 10_000)}.15g}"
 
     def _range(self, low: float, high: float) -> str:
+        feature = self.feature
+        under, over = ("before", "later") if feature.value_kind == "date" else ("under", "over")
         if low == -np.inf:
-            return "any value" if high == np.inf else f"under {self._spelled(high)}"
+            return "any value" if high == np.inf else f"{under} {self._spelled(high)}"
         if high == np.inf:
-            later = "later" if self.feature.value_kind == "date" else "over"
-            return f"{self._spelled(low)} and {later}"
-        if not self.is_whole or low % 1 or high % 1:
-            return f"{self._spelled(low)} to under {self._spelled(high)}"
+            return f"{self._spelled(low)} and {over}"
+        is_clock = cycle_of(feature) and feature.ticks() and not feature.is_yearly
+        if is_clock or not self.is_whole or low % 1 or high % 1:
+            return (
+                f"{self._spelled(low)} to {'before' if is_clock else under} {self._spelled(high)}"
+            )
         return " to ".join(dict.fromkeys(map(self._spelled, (low, high - 1))))
