@@ -19,7 +19,7 @@ Kind = Literal["number", "category", "date"]
 _FLOATS = {np.dtype(np.float32), np.dtype(np.float64)}
 _NUMBER_CONTENT = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 _TIME_CONTENT = {"timedelta", "timedelta64", "time"}
-_UTC_OFFSET = r"(\d[T ]\d[\d:.]*) ?(?:Z|[+-]\d[\d:]*)\s*$"
+UTC_OFFSET = r"(\d[T ]\d[\d:.]*) ?(?:Z|[+-]\d[\d:]*)\s*$"
 _DATE_CONTENT = {"date", "datetime", "datetime64"}
 
 
@@ -108,12 +108,12 @@ def as_labels(column: Column, name: str) -> tuple[Array, list[str | None]]:
             f"each value of {name!r} as an argument must be a string, a date or a number "
             f"({error}); split a list or a struct into columns, or drop it"
         ) from None
-    labels = [*map(_label, uniques), None]
+    labels = [*map(label_of, uniques), None]
     distinct = {label: code for code, label in enumerate(dict.fromkeys(labels))}
     return np.array([distinct[label] for label in labels])[codes], list(distinct)
 
 
-def _label(value: object) -> str:
+def label_of(value: object) -> str:
     """1, 1.0 and "1" are one level."""
     if isinstance(value, bool | np.bool_ | numbers.Integral):
         return str(value)
@@ -146,7 +146,7 @@ def as_dates(column: Column, name: str, zone: str | None) -> pd.DatetimeIndex:
         codes, distinct = pd.factorize(series)
         texts = pd.Series(list(map(str, distinct)), dtype=object)
         # Offsets may differ from row to row, as when summer time begins.
-        local = texts.str.replace(_UTC_OFFSET, r"\1", regex=True)
+        local = texts.str.replace(UTC_OFFSET, r"\1", regex=True)
         dates = pd.Series(pd.to_datetime(local, format="ISO8601"))
         if zone is not None and (has_offset := local != texts).any():
             moments = pd.to_datetime(texts[has_offset], format="ISO8601", utc=True)

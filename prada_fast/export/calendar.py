@@ -2,37 +2,92 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from prada_fast.data.spellings import Gaps
 from prada_fast.export.recipe import ModelLanguage
 
 DAY = 86_400
 DAYS_BEFORE_1970 = 719_162  # since the first of January of the year 1
-ZONE_YEARS = 1970, 2070  # outside them, a zone keeps its nearest offset
+ZONE_YEARS = 1900, 2100  # an export knows a zone's changes only between them
+_JULIAN_1970 = 2_440_588 + 32_045  # the day number's own constant included
 
 
 class CalendarLanguage(ModelLanguage):
-    @abstractmethod
-    def seconds(self, name: str) -> Any:
-        """The times as they are written, since 1970."""
+    _gaps: Gaps
 
     @abstractmethod
-    def utc_seconds(self, name: str) -> Any:
-        """Missing for a time that has no offset from UTC."""
+    def time_fields(self, name: str, has_zone: bool) -> tuple[Any, Any, Any]:
+        """Return the date, the time and the offset from UTC as the numbers YYYYMMDD, HHMMSS and
+        ±HHMMSS. A time that has no offset has a missing one."""
+
+    @abstractmethod
+    def within(self, values: Any, low: float, high: float, problem: str) -> Any:
+        """The same values. One that is neither missing nor in this range stops the run."""
+
+    @abstractmethod
+    def without(self, values: Any, spans: Sequence[tuple[float, float]]) -> Any:
+        """Missing from each span's start to just before its end."""
 
     @abstractmethod
     def stepped(self, values: Any, edges: Sequence[float], steps: Sequence[float]) -> Any:
         """steps[i], where i of the edges are at or under the value."""
 
     def dates(self, name: str, zone: str | None) -> Any:
+        date, clock, offset = self.time_fields(name, zone is not None)
+        problem = f"{name!r} has a date or a time that does not exist"
+        days, seconds = self._days(date, problem), self._seconds(clock, problem)
+        local = self.named(self.linear([(float(DAY), days), (1.0, seconds)]))
         if zone is None:
-            return self.named(self.seconds(name))
-        utc = self.named(self.utc_seconds(name))
-        local = self.linear([(1.0, utc), (1.0, self.stepped(utc, *zone_offsets(zone)))])
-        return self.named(self.filled(local, self.seconds(name)))
+            return self._less_gaps(local)
+        utc = self.named(self.linear([(1.0, local), (-1.0, self._offset(offset, problem))]))
+        edges, steps = zone_offsets(zone)
+        moved = self.linear([(1.0, utc), (1.0, self.stepped(utc, edges, steps))])
+        moved, local = self._less_gaps(moved), self._less_gaps(self.filled(moved, local))
+        if not edges:
+            return local
+        problem = f"{name!r} has an offset from UTC outside the years {ZONE_YEARS} (in seconds)"
+        return self.named(self.filled(self.within(moved, *_zone_range(), problem), local))
+
+    def _less_gaps(self, seconds: Any) -> Any:
+        return self.without(seconds, self._gaps.spans) if self._gaps.spans else self.named(seconds)
+
+    def _pairs(self, digits: Any) -> tuple[Any, Any, Any]:
+        """Split off the last two pairs of digits. The half is as in `quotient`."""
+        first = self.named(self.apply("floor", self.linear([(1e-4, digits)], 0.5e-4)))
+        rest = self.named(self.linear([(1.0, digits), (-1e4, first)]))
+        second = self.named(self.apply("floor", self.linear([(1e-2, rest)], 0.5e-2)))
+        return first, second, self.linear([(1.0, rest), (-100.0, second)])
+
+    def _offset(self, digits: Any, problem: str) -> Any:
+        sign = self.named(self.clipped(self.filled(digits, 0.0), -1.0, 1.0))
+        return self.product(sign, self._seconds(self.named(self.product(sign, digits)), problem))
+
+    def _seconds(self, digits: Any, problem: str) -> Any:
+        """Of HHMMSS."""
+        limits = zip((3600.0, 60.0, 1.0), self._pairs(digits), (23, 59, 60 - 1e-7), strict=True)
+        return self.linear([(f, self.within(own, 0, most, problem)) for f, own, most in limits])
+
+    def _days(self, digits: Any, problem: str) -> Any:
+        """Since 1970, of YYYYMMDD."""
+        year, month, day = self._pairs(digits)
+        month, day = self.within(month, 1, 12, problem), self.within(day, 1, 31, problem)
+        days = self.linear([(1.0, self._days_before(year, month)), (1.0, day)])
+        last = self.named(self._days_before(year, self.linear([(1.0, month)], 1.0)))
+        past = self.within(self.linear([(1.0, days), (-1.0, last)]), -31, 0, problem)
+        return self.linear([(1.0, last), (1.0, past)])
+
+    def _days_before(self, year: Any, month: Any) -> Any:
+        """Return the day before the month's first. Counted from March, a leap day comes last."""
+        early = self.named(self.quotient(self.linear([(-1.0, month)], 14.0), 12))
+        year = self.named(self.linear([(1.0, year), (-1.0, early)], 4800.0))
+        months = self.quotient(self.linear([(153.0, month), (153.0 * 12, early)], -457.0), 5)
+        leaps = [(sign, self.quotient(year, n)) for sign, n in ((1.0, 4), (-1.0, 100), (1.0, 400))]
+        return self.linear([(1.0, months), (365.0, year), *leaps], -_JULIAN_1970)
 
     def quotient(self, whole: Any, divisor: int) -> Any:
         """Of a whole number. The half keeps rounding from reaching the next one down."""
@@ -63,6 +118,12 @@ class CalendarLanguage(ModelLanguage):
         return self._remainder(self._remainder(self._remainder(day, 36_524, 3), 1461), 365, 3)
 
 
+def _zone_range() -> tuple[int, int]:
+    first, last = (int(np.datetime64(str(year), "s").astype(int)) for year in ZONE_YEARS)
+    return first, last
+
+
+@cache
 def zone_offsets(zone: str) -> tuple[list[float], list[float]]:
     """Return when the zone's offset changes, in seconds of UTC, and its value before and after."""
 
@@ -71,8 +132,7 @@ def zone_offsets(zone: str) -> tuple[list[float], list[float]]:
         local = times.tz_convert(zone).tz_localize(None)
         return (local - times.tz_localize(None)).total_seconds().to_numpy()
 
-    first, last = (np.datetime64(str(year), "s").astype(int) for year in ZONE_YEARS)
-    days = np.arange(first, last, DAY)
+    days = np.arange(*_zone_range(), DAY)
     changes = np.flatnonzero(np.diff(daily := offsets(days)))
     before, after = days[changes], days[changes + 1]
     while (after - before > 1).any():

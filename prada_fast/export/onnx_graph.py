@@ -1,6 +1,8 @@
 """Builds an ONNX graph of float64 vectors, each with a value for every row."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -8,12 +10,26 @@ from onnx import TensorProto, helper, numpy_helper
 
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.language import Function
-from prada_fast.export.calendar import DAY, CalendarLanguage
-from prada_fast.export.labels import missing_numbers, spelled
-from prada_fast.export.recipe import finite
+from prada_fast.data.spellings import (
+    DATE_FORMS,
+    MINUTE_FORMS,
+    NUMERAL,
+    OFFSET_FORMS,
+    SECOND_FORMS,
+    SPACES,
+    UNSEEN,
+    LevelFinder,
+    pattern_of,
+)
+from prada_fast.export.calendar import CalendarLanguage
+from prada_fast.export.recipe import finite, number_rule
 from prada_fast.network import Array, Network
 
-_JULIAN_1970 = 2_440_588 + 32_045  # the day number's own constant included
+_SPACE = "[" + "".join(rf"\x{{{ord(own):x}}}" for own in SPACES) + "]"
+_CLOCK = rf"(?:{pattern_of(MINUTE_FORMS)}|{pattern_of(SECOND_FORMS)}(?:\.[0-9]*)?)"
+_ZONED = f"{_CLOCK} ?{pattern_of(OFFSET_FORMS)}"
+_LONG = r"[^1-9]*[1-9](?:\.?[0-9]){15}.*"  # more digits than float64 tells apart
+_NOT_FOUND, _DOUBTFUL = -2, -3
 
 
 class Graph(CalendarLanguage):
@@ -22,7 +38,9 @@ class Graph(CalendarLanguage):
     def __init__(self, encoder: Encoder, inputs: Sequence[str]) -> None:
         self.nodes: list[Any] = []
         self.initializers: list[Any] = []
-        self._na_values, self._first, self._prefix = encoder.na_values, inputs[0], "_v"
+        self._encoder, self._gaps = encoder, encoder.gaps
+        self._first, self._prefix = inputs[0], "_v"
+        self._places: dict[tuple[str | None, ...], str] = {}
         while any(name.startswith(self._prefix) for name in inputs):
             self._prefix += "_"
         self._known: dict[object, str] = {}
@@ -51,25 +69,96 @@ class Graph(CalendarLanguage):
     def _double(self, values: str) -> str:
         return self.op("Cast", values, to=TensorProto.DOUBLE)
 
-    def numbers(self, name: str) -> str:
-        values = name
-        for code in missing_numbers(self._na_values):
-            is_code = self.op("Equal", name, self.tensor(code))
-            values = self.op("Where", is_code, self.tensor(np.nan), values)
+    def _refusing(self, values: str, is_bad: str, problem: str) -> str:
+        """ONNX cannot raise an error, but an index past the end does, with its node's name."""
+        index = self.op("Cast", is_bad, to=TensorProto.INT64)
+        zeros = self.op("Gather", self.tensor([0.0]), index, name=f"{problem} ({index})")
+        return self.op("Add", values, zeros)
+
+    def within(self, values: str, low: float, high: float, problem: str) -> str:
+        under = self.op("Less", values, self.tensor(low))
+        over = self.op("Greater", values, self.tensor(high))
+        return self._refusing(values, self.op("Or", under, over), problem)
+
+    def without(self, values: str, spans: Sequence[tuple[float, float]]) -> str:
+        for start, end in spans:
+            after = self.op("GreaterOrEqual", values, self.tensor(start))
+            is_inside = self.op("And", after, self.op("Less", values, self.tensor(end)))
+            values = self.op("Where", is_inside, self.tensor(np.nan), values)
         return values
 
-    def lookup(self, name: str, table: dict[str | None, float]) -> str:
-        if not (numbers := spelled(table, self._na_values)):
-            return self.constant(0.0)
-        places = self.op(
-            "LabelEncoder",
-            name,
-            domain="ai.onnx.ml",
-            keys_strings=list(numbers),
-            values_int64s=list(range(1, len(numbers) + 1)),
-            default_int64=0,
+    def numbers(self, name: str) -> str:
+        values = self.without(
+            name, [(own, np.nextafter(own, np.inf)) for own in self._gaps.numbers]
         )
-        return self.op("Gather", self.tensor([0.0, *numbers.values()]), places)
+        low, is_needed, problem = number_rule(self._encoder, name)
+        values = self.filled(values, np.inf) if is_needed else values
+        return self.within(values, low, finite(np.inf), problem)
+
+    def _matches(self, text: str, pattern: str) -> str:
+        return self.op("RegexFullMatch", text, pattern=f"(?s){pattern}")
+
+    def _is_word(self, text: str, words: Iterable[str]) -> str:
+        cases = ("i" * own.isascii() + ":" + re.escape(own) for own in sorted(words))
+        return self._matches(text, "|".join(f"(?{own})" for own in cases))
+
+    def _trimmed(self, name: str, blank: str) -> str:
+        """Only plain spaces can be taken off. `blank` stands in for a text of nothing else."""
+        text = self.op("Where", self._matches(name, f"{_SPACE}*"), self.tensor(blank, object), name)
+        return self._split(text, 1, maxsplit=0)[0]
+
+    def _found(self, values: str, places: Mapping[Any, int]) -> str:
+        kind = object if isinstance(next(iter(places)), str) else float
+        found = self.op(
+            "LabelEncoder",
+            values,
+            domain="ai.onnx.ml",
+            keys_tensor=numpy_helper.from_array(np.array(list(places), kind)),
+            values_tensor=numpy_helper.from_array(np.array(list(places.values()), np.int64)),
+            default_tensor=numpy_helper.from_array(np.array([_NOT_FOUND], np.int64)),
+        )
+        return self._double(found)
+
+    def _by_value(self, text: str, alike: Mapping[str, int]) -> str:
+        """A number's zeros cannot be cut off, so it is compared as a number."""
+        places: dict[float, int] = {}
+        for key, place in alike.items():
+            if re.fullmatch(NUMERAL, key):
+                is_sure = not re.fullmatch(_LONG, key) and places.get(float(key), place) == place
+                places[float(key)] = place if is_sure else _DOUBTFUL
+        if not places:
+            return self.tensor(_NOT_FOUND)
+        is_numeral, nowhere = self._matches(text, NUMERAL), self.tensor(_NOT_FOUND)
+        digits = self._fields(self.op("Where", is_numeral, text, self.tensor("0", object)), ",")[0]
+        found = self.op("Where", is_numeral, self._found(self._double(digits), places), nowhere)
+        is_long = self._matches(text, r"[^1-9]*[1-9](?:\.?[0-9]){14,}\.?[1-9].*")
+        is_doubtful = self.op("And", is_long, self.op("Greater", found, nowhere))
+        return self.op("Where", is_doubtful, self.tensor(_DOUBTFUL), found)
+
+    def _place(self, name: str, levels: Sequence[str | None]) -> str:
+        """From 1, with 0 for a level that is not among them."""
+        finder = LevelFinder(levels, self._gaps)
+        alike, text = finder.alike, self._trimmed(name, "\t")
+        is_blank = self._matches(name, f"{_SPACE}*")
+        is_padded = self._matches(text, f"{_SPACE}.*|.*{_SPACE}")
+        found = self.op("Where", is_padded, self.tensor(_DOUBTFUL), self._by_value(text, alike))
+        found = self.op("Where", is_blank, self.tensor(alike[""]), found)
+        for place in sorted({alike[word] for word in finder.words if word in alike}):
+            words = (word for word in finder.words if alike.get(word) == place)
+            found = self.op("Where", self._is_word(text, words), self.tensor(place), found)
+        exact = finder.exceptions | {"": finder.exact.get("", finder.missing)}
+        exact |= {key: place for key, place in finder.exact.items() if key not in alike}
+        for own in (self._found(text, alike), self._found(name, exact)):
+            found = self.op("Where", self.op("Equal", own, self.tensor(_NOT_FOUND)), found, own)
+        problem = f"{name!r} has a label that ONNX cannot match; spell it as it was in training"
+        found = self.within(found, _NOT_FOUND, len(levels), problem)
+        places = self.linear([(1.0, self.clipped(found, UNSEEN, len(levels)))], 1.0)
+        return self.op("Cast", places, to=TensorProto.INT64)
+
+    def lookup(self, name: str, table: dict[str | None, float]) -> str:
+        if (key := (name, *table)) not in self._places:
+            self._places[key] = self._place(name, list(table))
+        return self.op("Gather", self.tensor([0.0, *table.values()]), self._places[key])
 
     def indexed(self, table: Array, codes: str, is_shared: bool) -> str:
         places = self.op("Cast", codes, to=TensorProto.INT64)
@@ -119,54 +208,50 @@ class Graph(CalendarLanguage):
     def stepped(self, values: str, edges: Sequence[float], steps: Sequence[float]) -> str:
         if not edges:
             return self.constant(steps[0])
-        passed = self._double(self.op("GreaterOrEqual", self.stacked([values]), self.tensor(edges)))
-        return self.linear(
-            [(1.0, self.op("MatMul", passed, self.tensor(np.diff(steps))))], steps[0]
-        )
+        # A binary search, since comparing each row with every edge would fill the memory.
+        depth, passed = len(edges).bit_length(), self.tensor(0, np.int64)
+        padded = self.tensor([np.nan, *edges] + [np.nan] * (2**depth - len(edges)))
+        for power in reversed(range(depth)):
+            more = self.op("Add", passed, self.tensor(2**power, np.int64))
+            is_past = self.op("GreaterOrEqual", values, self.op("Gather", padded, more))
+            passed = self.op("Where", is_past, more, passed)
+        return self.op("Gather", self.tensor(steps), passed)
 
     # ONNX has no dates, so they come as ISO 8601 text, and are taken apart here.
 
-    def _joined(self, first: str, second: str) -> str:
-        return self.op("StringConcat", first, second)
+    def _joined(self, *texts: str) -> str:
+        return reduce(lambda first, second: self.op("StringConcat", first, second), texts)
+
+    def _split(self, text: str, count: int, **how: Any) -> list[str]:
+        """A row is added for the while, since a split of no rows has no columns."""
+        extra = self.tensor([how.get("delimiter", "") * count + "~"], object)
+        table = self.op("StringSplit", self.op("Concat", extra, text, axis=0), **how)
+        table = self.op("Slice", table, *(self.tensor([i], np.int64) for i in (1, 2**62)))
+        return [self.op("Gather", table, self.tensor(i, np.int64), axis=1) for i in range(count)]
 
     def _fields(self, text: str, mark: str, count: int = 2) -> list[str]:
         """Return the first so many, which are empty where the text has fewer."""
-        padded = self._joined(text, self.tensor(mark * count + "~", object))
-        table = self.op("StringSplit", padded, delimiter=mark)
-        return [self.op("Gather", table, self.tensor(i, np.int64), axis=1) for i in range(count)]
+        return self._split(text, count, delimiter=mark)
 
-    def _parsed(self, text: str, mark: str, count: int) -> list[str]:
-        zero = self.tensor("0", object)
-        return [self._double(self._joined(zero, own)) for own in self._fields(text, mark, count)]
+    def _six_digits(self, text: str) -> str:
+        digits = self._joined(*self._fields(text, ":", 3))
+        number = self._double(self._joined(self.tensor("0", object), digits))
+        for size, factor in ((2, 1e4), (4, 100.0)):
+            is_short = self._matches(digits, "." * size)
+            number = self.op("Where", is_short, self.linear([(factor, number)]), number)
+        return number
 
-    def _times(self, name: str) -> tuple[str, str]:
-        """Return the seconds as written and in UTC, each NaN where there are none."""
-        nan, is_gap = self.tensor(np.nan), self.lookup(name, {None: 1.0})
-        is_gap = self.op("Greater", is_gap, self.tensor(0.0))
-        date, time = self._fields(self.op("Where", is_gap, self.tensor("", object), name), "T")
-        date, other = self._fields(date, " ")
-        whole = self._joined(time, other)
-        time, ahead = self._fields(self._fields(whole, "Z")[0], "+")
+    def time_fields(self, name: str, has_zone: bool) -> tuple[str, str, str]:
+        nan, text = self.tensor(np.nan), self._trimmed(name, "NA")
+        is_iso = self._matches(text, f"{pattern_of(DATE_FORMS)}|{_CLOCK}|{_ZONED}")
+        is_gap, is_zoned = self._is_word(text, self._gaps.cells), self._matches(text, _ZONED)
+        text = self.op("Where", is_iso, text, self.tensor("0", object))
+        date, time = self._fields(self._fields(self._fields(text, "Z")[0], "U")[0], "T")
+        date, *rest = self._fields(self._joined(date, self.tensor(" ", object), time), " ", 3)
+        time, ahead = self._fields(self._joined(*rest), "+")
         time, behind = self._fields(time, "-")
-        year, month, day = self._parsed(date, "-", 3)
-        early = self.quotient(self.linear([(-1.0, month)], 14.0), 12)  # years start in March
-        year = self.linear([(1.0, year), (-1.0, early)], 4800.0)
-        months = self.quotient(self.linear([(153.0, month), (153.0 * 12, early)], -457.0), 5)
-        leaps = [(sign, self.quotient(year, n)) for sign, n in ((1.0, 4), (-1.0, 100), (1.0, 400))]
-        days = self.linear([(1.0, day), (1.0, months), (365.0, year), *leaps], -_JULIAN_1970)
-        clock = zip((3600.0, 60.0, 1.0), self._parsed(time, ":", 3), strict=True)
-        written = self.op("Where", is_gap, nan, self.linear([(float(DAY), days), *clock]))
-        shifts = [(1.0, written)]
-        for sign, text in ((-1.0, ahead), (1.0, behind)):
-            hours, minutes = self._parsed(text, ":", 2)
-            packed = self.quotient(hours, 100)  # +0530 is 5 hours and 30 minutes
-            is_packed = self.clipped(packed, 0, 1)
-            extra = self.linear([(-2400.0, packed), (-3540.0, self.product(is_packed, hours))])
-            shifts += [(sign * 3600, hours), (sign * 60, minutes), (sign, extra)]
-        return written, self.op("Where", self.op("Equal", time, whole), nan, self.linear(shifts))
-
-    def seconds(self, name: str) -> str:
-        return self._times(name)[0]
-
-    def utc_seconds(self, name: str) -> str:
-        return self._times(name)[1]
+        day = self.op("Where", is_gap, nan, self._double(self._joined(*self._fields(date, "-", 3))))
+        is_bad = self.op("Not", self.op("Or", is_iso, is_gap))
+        day = self._refusing(day, is_bad, f"{name!r} must hold ISO 8601 text")
+        offset = self.linear([(1.0, self._six_digits(ahead)), (-1.0, self._six_digits(behind))])
+        return day, self._six_digits(time), self.op("Where", is_zoned, offset, nan)

@@ -1,26 +1,46 @@
 """The model as Python source that defines predict(X)."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.language import Function
+from prada_fast.data.spellings import DURATION, NUMERAL, LevelFinder, spelling
 from prada_fast.data.times import SECONDS_IN
-from prada_fast.export.labels import missing_numbers, spelled
-from prada_fast.export.recipe import ModelLanguage, Recipe, digits, finite
+from prada_fast.data.values import UTC_OFFSET, label_of
+from prada_fast.export.recipe import ModelLanguage, Recipe, digits, finite, number_rule
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.network import Array, Network
 from prada_fast.text import printable
 
-_PREAMBLE = '''import unicodedata
+_PREAMBLE = '''import datetime
+import numbers
+import re
+import unicodedata
+from collections.abc import Collection
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
 
 COLUMNS = {names!r}
-MISSING = {missing!r}
+MISSING_CELLS = {gaps.cells!r}
+MISSING_NUMBERS = np.array({codes!r}, float)
+MISSING_SECONDS = {gaps.spans!r}
+WORDS = {words!r}
+NUMERAL = {numeral!r}
+DURATION = {duration!r}
+UTC_OFFSET = {offset!r}
 
+
+{shared}
 
 def table(X):
+    X = X.collect() if type(X).__name__ == "LazyFrame" else X
+    if not isinstance(X, pd.DataFrame) and hasattr(X, "to_pandas"):  # polars or Arrow
+        X = X.to_pandas(integer_object_nulls=True)
+    if isinstance(X, dict) or getattr(getattr(X, "dtype", None), "names", None):
+        X = pd.DataFrame(X)
     if isinstance(X, pd.DataFrame):
         by_label = set(X.columns) == set(range(X.shape[1]))
         X = X.sort_index(axis=1).add_prefix("x") if by_label else X.rename(columns=str)
@@ -32,35 +52,53 @@ def table(X):
     return X.set_axis(COLUMNS, axis=1)
 
 
-def label(value):
-    if pd.isna(value):
-        return None
-    is_whole = isinstance(value, float | np.floating) and value == int(value)
-    text = str(int(value) if is_whole else value)
-    if hasattr(value, "year"):
-        return text.removesuffix(" 00:00:00")
-    return unicodedata.normalize("NFC", text)
+def places(column, missing, exact, alike):
+    codes, values = pd.factorize(column)
+    found = [exact.get(s, alike.get(spelling(s, WORDS), 0)) for s in map(label_of, values)]
+    return np.array([*found, missing])[codes]
 
 
-def lookup(column, table):
-    return np.array([table.get(label(value), 0.0) for value in column])
+def cells(column):
+    """Return the values as text, with NaN for missing ones."""
+    text = pd.Series([str(own).strip() for own in column], column.index, object).mask(column.isna())
+    return text.mask(text.isin(MISSING_CELLS) | text.str.lower().isin(MISSING_CELLS))
 
 
-def numbers(column, seconds=1):
-    column = column.mask(column.isin(MISSING))
-    text = column.dropna().astype(str) if column.dtype.kind in "mO" else None
-    if text is not None and text.str.contains(":|day").any():
-        text = text.str.replace(r"^(\\d+:\\d\\d)$", r"\\1:00", regex=True).to_numpy(object)
-        values = np.full(len(column), np.nan)
-        values[column.notna()] = pd.to_timedelta(text).total_seconds() / seconds
-        return values
-    return column.to_numpy(float, na_value=np.nan)
+def read_numbers(column, seconds, low, is_needed, problem):
+    column, times = column.reset_index(drop=True), pd.Series([], dtype=object)
+    if column.dtype.kind not in "fiub":
+        text = cells(column).dropna()
+        times = text[text.str.fullmatch(DURATION).astype(bool) & bool(seconds)]
+        column = column.astype(object).where(column.index.isin(text.index.difference(times.index)))
+    values = pd.to_numeric(column).to_numpy(float, na_value=np.nan)
+    values = np.where(np.isin(values, MISSING_NUMBERS), np.nan, values)
+    if len(times):
+        text = times.str.replace(r"(^|[^:\\d])(\\d+:\\d\\d)$", r"\\1\\2:00", regex=True)
+        values[times.index] = pd.to_timedelta(text.to_numpy(object)).total_seconds() / seconds
+    if (np.isinf(values) | (values < low) | (is_needed & np.isnan(values))).any():
+        raise ValueError(problem)
+    return values
 
 
 def dates(column, zone):
-    is_period = isinstance(column.dtype, pd.PeriodDtype)
-    time = column.dt.to_timestamp() if is_period else pd.to_datetime(column, format="ISO8601")
-    return (time.dt.tz_convert(zone) if zone and time.dt.tz else time).dt.tz_localize(None)
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.to_timestamp()
+    if column.dtype.kind in "fiub" and column.notna().any():
+        raise ValueError(f"{{column.name!r}} must hold dates, but holds numbers")
+    if column.dtype.kind == "M":
+        time = pd.Series(pd.DatetimeIndex(column))
+        time = (time.dt.tz_convert(zone) if zone and time.dt.tz else time).dt.tz_localize(None)
+    else:
+        text = cells(column).reset_index(drop=True)
+        local = text.str.replace(UTC_OFFSET, r"\\1", regex=True)
+        time = pd.to_datetime(local, format="ISO8601")
+        if zone and (has_offset := text.notna() & (local != text)).any():
+            utc = pd.to_datetime(text[has_offset], format="ISO8601", utc=True)
+            time[has_offset] = utc.dt.tz_convert(zone).dt.tz_localize(None)
+    for start, end in MISSING_SECONDS:
+        seconds = time.to_numpy("M8[s]").astype(np.int64)
+        time = time.mask((start <= seconds) & (seconds < end))
+    return time
 
 
 def filled(values, fill):
@@ -98,7 +136,8 @@ class _Python(ModelLanguage):
     def __init__(self, encoder: Encoder) -> None:
         self.lines: list[str] = []
         self._dates: dict[str, str] = {}
-        self._na_values, self._units, self._count = encoder.na_values, encoder.conventions.units, 0
+        self._places: dict[tuple[str | None, ...], str] = {}
+        self._encoder, self._count = encoder, 0
 
     def named(self, values: str) -> str:
         if values.isidentifier():
@@ -108,8 +147,9 @@ class _Python(ModelLanguage):
         return f"v{self._count}"
 
     def numbers(self, name: str) -> str:
-        seconds = SECONDS_IN.get(self._units.get(name, ""), 1)
-        return self.named(f"numbers(X[{name!r}]{f', {seconds}' * (seconds > 1)})")
+        seconds = SECONDS_IN.get(self._encoder.conventions.units.get(name, ""))
+        low, is_needed, problem = number_rule(self._encoder, name)
+        return self.named(f"read_numbers(X[{name!r}], {seconds}, {low}, {is_needed}, {problem!r})")
 
     def dates(self, name: str, zone: str | None) -> str:
         if name not in self._dates:  # each of a date's parts asks
@@ -120,8 +160,13 @@ class _Python(ModelLanguage):
         return self.named(f"({_DATE_PARTS[part].format(dates)}).to_numpy(float, na_value=np.nan)")
 
     def lookup(self, name: str, table: dict[str | None, float]) -> str:
-        gap = {None: table[None]} if table.get(None) else {}
-        return f"lookup(X[{name!r}], {spelled(table, self._na_values) | gap!r})"
+        if (key := (name, *table)) not in self._places:
+            finder = LevelFinder(list(table), self._encoder.gaps)
+            exact = {text: place + 1 for text, place in finder.exceptions.items()}
+            alike = {text: place + 1 for text, place in sorted(finder.alike.items()) if place >= 0}
+            found = f"places(X[{name!r}], {finder.missing + 1}, {exact!r}, {alike!r})"
+            self._places[key] = self.named(found)
+        return f"np.array({[0.0, *map(float, table.values())]})[{self._places[key]}]"
 
     def indexed(self, table: Array, codes: str, is_shared: bool) -> str:
         values = f"np.array([{', '.join(digits(table))}], float)[{codes}.astype(int)]"
@@ -156,7 +201,7 @@ class _Python(ModelLanguage):
 
     def part(self, network: Network, x: Mapping[int, str], title: str) -> str:
         self.lines.append(f"# {printable(title)}")
-        return super().part(network, x, title)
+        return self.named(super().part(network, x, title))
 
 
 def python_source(model: AdditiveModel) -> str:
@@ -169,7 +214,13 @@ def python_source(model: AdditiveModel) -> str:
         result = f"np.column_stack([{', '.join(scores)}])" if model.has_many_classes else scores[0]
     preamble = _PREAMBLE.format(
         names=encoder.columns,
-        missing=[*encoder.na_values, *missing_numbers(encoder.na_values)],
+        gaps=encoder.gaps,
+        codes=list(map(str, encoder.gaps.numbers)),
+        words=sorted(LevelFinder([], encoder.gaps).words),
+        numeral=NUMERAL,
+        duration=DURATION,
+        offset=UTC_OFFSET,
+        shared="\n\n".join(map(inspect.getsource, (label_of, spelling))),
         named=encoder.named,
         head="decision_function" if classes else "predict",
     )

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.language import Language
 from prada_fast.data.features.plain import PlainColumns
 from prada_fast.interpret.additive import AdditiveModel
@@ -24,6 +25,16 @@ def finite(value: float) -> float:
 def digits(table: Array) -> list[str]:
     """Return the shortest texts that tell float32 values apart."""
     return [f"{float(text):.9g}" for text in table.astype(np.float32).astype(str)]
+
+
+def number_rule(encoder: Encoder, name: str) -> tuple[float, bool, str]:
+    """Return a column's least value, whether none may be missing, and what to say of a breach."""
+    parameter = encoder.leaders[name].parameter
+    if parameter == "exposure":
+        return 0.0, True, f"the exposure {name!r} must be a number, and not negative"
+    if parameter == "offset":
+        return finite(-np.inf), True, f"the offset {name!r} must be a number"
+    return finite(-np.inf), False, f"{name!r} must hold finite numbers"
 
 
 class ModelLanguage(Language):
@@ -47,7 +58,7 @@ class ModelLanguage(Language):
 
         units = zip(network.w1.T, network.b1.tolist(), network.w2.tolist(), strict=True)
         outputs = [(w2, self.apply("tanh", self.linear(weighted(w1), b1))) for w1, b1, w2 in units]
-        return self.named(self.linear(outputs + weighted(network.slopes)))
+        return self.linear(outputs + weighted(network.slopes))
 
 
 class Recipe:
@@ -72,13 +83,15 @@ class Recipe:
             if used[c]
         }
         components = list(zip(layout.components(networks[0]), model.described, strict=False))
+        # A name takes one of a database's columns, so what is used once gets none.
+        shared = language.named if terms else lambda values: values
         self._components = [
-            [self._part(layout.part(own.network, [c]), d.name) for c, d in components]
+            [shared(self._part(layout.part(own.network, [c]), d.name)) for c, d in components]
             for own in model.all_terms
         ]
         site = model.encoder.site
         self._offsets = [
-            language.named(site.lookup_expression(language, own))
+            shared(site.lookup_expression(language, own))
             for own in (site.offsets if site else ())
             if site
         ]
@@ -108,8 +121,6 @@ class Recipe:
             values = language.apply("exp", language.clipped(values, -MAX_EXPONENT, MAX_EXPONENT))
         if (floor := self._model.encoder.target.floor) is not None:
             values = language.clipped(values, floor, finite(np.inf))
-        for offset in self._given.values():  # in SQL, clipping would hide that it is missing
-            values = language.linear([(1.0, values), (0.0, offset)])
         if exposure := self._model.encoder.exposure:
             values = language.product(values, language.numbers(exposure.name))
         return values
@@ -145,7 +156,7 @@ class Recipe:
         """Return an expression, and the constant that it lacks."""
         language = self._language
         if isinstance(part, UnitPart):
-            return self._part(part.network, ""), part.network.b2
+            return language.named(self._part(part.network, "")), part.network.b2
         knots, heights = part.knots, part.heights.astype(float)
         slopes = (np.diff(heights) / np.diff(knots)).tolist()
         x = self._x[self._plain.place_of(part.column)]

@@ -101,14 +101,13 @@ def assert_agrees(found, expected):
 
 @pytest.fixture(scope="module", params=["duckdb", "sqlite", "postgres"])
 def database(request):
-    def scorer(run):
-        return lambda model, X, **how: run(model.to_sql(TABLE, request.param, **how), TABLE, X)
-
-    if request.param == "postgres":
-        with databases.postgres_server() as run:
-            yield scorer(run)
-    else:
-        yield scorer(getattr(databases, f"in_{request.param}"))
+    is_server = request.param == "postgres"
+    run = (
+        request.getfixturevalue("in_postgres")
+        if is_server
+        else getattr(databases, f"in_{request.param}")
+    )
+    return lambda model, X, **how: run(model.to_sql(TABLE, request.param, **how), TABLE, X)
 
 
 def from_formula(model):

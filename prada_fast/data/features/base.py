@@ -76,6 +76,11 @@ class Feature(ABC):
         return self
 
     @property
+    def labels(self) -> list[str | None]:
+        """Return its levels, if it has any."""
+        return []
+
+    @property
     def labels_like_missing(self) -> list[str]:
         """Return the levels, such as NA, that a reader would otherwise take for missing."""
         return []

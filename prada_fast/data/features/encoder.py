@@ -13,15 +13,16 @@ from prada_fast.data.features.base import Feature, places_by_column
 from prada_fast.data.features.constraints import Constraints
 from prada_fast.data.features.exposure import ExposureFeature, KnownEffect, OffsetFeature
 from prada_fast.data.features.layout import Layout, Role
-from prada_fast.data.features.matching import in_order, in_training_unit
+from prada_fast.data.features.matching import in_order, in_training_unit, with_gaps
 from prada_fast.data.features.outliers import Outlier
 from prada_fast.data.features.runs import RunFeature
 from prada_fast.data.features.sites import SiteFeature
 from prada_fast.data.features.target_coding import TargetCoding
 from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.reading.options import ColumnHints, Conventions
+from prada_fast.data.spellings import Gaps
 from prada_fast.data.table import Column, Table
-from prada_fast.data.values import as_floats, with_missing
+from prada_fast.data.values import as_floats
 from prada_fast.network import Array
 
 BLOCK_CELLS = 1 << 20
@@ -59,6 +60,10 @@ class Encoder:
     def leaders(self) -> dict[str, Feature]:
         """By column of X: its first feature, which says how the column is read."""
         return {column: self.features[places[0]] for column, places in self.places.items()}
+
+    @cached_property
+    def gaps(self) -> Gaps:
+        return Gaps(self.na_values)
 
     def is_split(self, name: str) -> bool:
         """Whether this names a column that is no feature itself, but has parts that are."""
@@ -150,8 +155,9 @@ class Encoder:
         table = self.ordered(table)
         if not (self.na_values or self.conventions.units):
             return table
-        columns = [with_missing(column, self.na_values) for column in table.columns]
+        columns = list(table.columns)
         for place, (name, feature) in enumerate(self.leaders.items()):
+            columns[place] = with_gaps(feature, columns[place], self.gaps)
             if unit := self.conventions.units.get(name):
                 columns[place] = in_training_unit(feature, columns[place], unit)
         return replace(table, columns=columns)

@@ -1,11 +1,8 @@
 """What the features made of labels share."""
 
-import re
 import warnings
-from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
-from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -16,6 +13,7 @@ from prada_fast.data.features.language import Language
 from prada_fast.data.limits import MAX_LEVELS, check_limit
 from prada_fast.data.notices import DataWarning
 from prada_fast.data.reading.cells import MISSING_LABELS
+from prada_fast.data.spellings import LevelFinder
 from prada_fast.data.table import Column, quoted
 from prada_fast.data.values import as_labels
 from prada_fast.network import Array
@@ -31,28 +29,13 @@ MONTHS = (
 def level_codes(column: Column, name: str, levels: list[str | None], warn: bool = True) -> Array:
     """Return each row's place in `levels`, or -1 for a level that is not among them."""
     codes, labels = as_labels(column, name)
-    place = {level: i for i, level in enumerate(levels)}
-    if any(label not in place for label in labels[:-1]) or (
-        None not in place and labels[codes.max()] is None
-    ):
-        # A file can spell a level otherwise than a frame did: "1.0" or "01" for 1.
-        spellings = Counter(map(_spelling, levels))
-        alike = {_spelling(s): i for i, s in enumerate(levels) if spellings[_spelling(s)] == 1}
-        place |= {s: alike.get(_spelling(s), -1) for s in labels if s not in place}
-    places = np.array([place.get(label, -1) for label in labels])[codes]
+    finder = LevelFinder(levels)
+    places = np.array([finder.place(label) for label in labels])[codes]
     if warn and (places < 0).any():
         unseen = quoted(labels[code] for code in np.unique(codes[places < 0]))
         message = f"{name!r} has levels not seen in training, which count as average: {unseen}"
         warnings.warn(DataWarning(message, name), stacklevel=2)
     return places
-
-
-def _spelling(label: str | None) -> str | Decimal | None:
-    if label is None or label.strip().casefold() in MISSING_LABELS:
-        return None  # a file reads the level "NA" as missing
-    if not re.fullmatch(r"\s*[+-]?\d+([.,]0*|\.\d+)?\s*", label):
-        return {"true": "True", "false": "False"}.get(label.casefold(), label.strip())
-    return Decimal(label.strip().replace(",", "."))
 
 
 def sorted_levels(column: Column, name: str) -> list[str | None]:
@@ -103,6 +86,10 @@ class LevelFeature(Feature):
     @property
     def labels_like_missing(self) -> list[str]:
         return [level for level in self.levels if level and level.casefold() in MISSING_LABELS]
+
+    @property
+    def labels(self) -> list[str | None]:
+        return self.levels
 
     def codes(self, column: Column, warn: bool = True) -> Array:
         return level_codes(column, self.name, self.levels, warn)

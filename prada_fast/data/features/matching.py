@@ -5,12 +5,14 @@ from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from prada_fast.data.features.base import Feature
 from prada_fast.data.notices import DataWarning
+from prada_fast.data.spellings import Gaps, spelling
 from prada_fast.data.table import Column, Table, quoted
 from prada_fast.data.times import in_unit
-from prada_fast.data.values import as_numbers
+from prada_fast.data.values import as_dates, as_labels, as_numbers, with_missing
 from prada_fast.errors import InputError
 
 
@@ -37,6 +39,24 @@ def in_order(
         problem = f"X has feature names, but {estimator} was fitted without feature names"
         _warn(f"{problem}; its columns are taken in the order in which they stand")
     return replace(table, names=names)
+
+
+def with_gaps(feature: Feature, column: Column, gaps: Gaps) -> Column:
+    """A value that was declared missing is so in any type and spelling, as it is in a file."""
+    if not gaps.texts or (column := with_missing(column, gaps.texts)) is None:
+        return column
+    if column.dtype.kind in "OU":
+        (codes, labels), known = as_labels(column, feature.column), {None, *feature.labels}
+        is_gap = [
+            s not in known and spelling(s or "", gaps.words) in gaps.spellings for s in labels
+        ]
+        column = pd.Series(column).mask(np.array(is_gap)[codes])
+    if feature.value_kind == "date" and gaps.spans:
+        dates = as_dates(column, feature.column, feature.time_zone)
+        seconds = dates.to_numpy("M8[s]").astype(np.int64)
+        inside = [(start <= seconds) & (seconds < end) for start, end in gaps.spans]
+        column = pd.Series(dates).mask(np.any(inside, axis=0))
+    return column
 
 
 def in_training_unit(feature: Feature, column: Column, unit: str) -> Column:
