@@ -52,8 +52,12 @@ def _printed_otherwise(key: str) -> Iterator[str]:
         yield "-0"
     elif re.fullmatch(r"\d{4}-\d\d-\d\d", key):
         yield f"{key} 00:00:00"
-    elif re.fullmatch(r"-?\d(\.\d+)?e-\d\d\d?", key):
-        yield f"{Decimal(key):f}"
+    elif re.fullmatch(r"-?(\d{1,30}\.\d+|\d(\.\d+)?e-\d\d\d?)", key):
+        single = np.float32(key)  # it may have been stored as one, now or in training
+        own, wide = float(key), float(single)
+        is_single = own in (wide, float(str(single)))
+        for number in (own, wide, float(str(single))) if is_single else (own,) * ("e" in key):
+            yield from (repr(number), f"{Decimal(repr(number)):f}")
     elif re.fullmatch(r"-?\d{17,300}", key) and int(float(key)) == int(key):
         yield from (repr(float(key)), f"{Decimal(repr(float(key))):f}")
 

@@ -220,7 +220,7 @@ def python_source(model: AdditiveModel) -> str:
         numeral=NUMERAL,
         duration=DURATION,
         offset=UTC_OFFSET,
-        shared="\n\n".join(map(inspect.getsource, (label_of, spelling))),
+        shared=f"{inspect.getsource(label_of)}\n\n{inspect.getsource(spelling)}",
         named=encoder.named,
         head="decision_function" if classes else "predict",
     )
