@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.language import Function
 from prada_fast.errors import InputError
 from prada_fast.export.dialects import BRANCHES, DIALECTS
@@ -100,14 +101,14 @@ class _Sql(SqlReading):
 def sql_query(
     model: AdditiveModel, table: str, dialect: str, terms: bool, keep: Sequence[str]
 ) -> str:
-    def columns(sql: _Sql) -> dict[str, _Value]:
+    def columns(sql: _Sql) -> dict[str, Value]:
         recipe = Recipe(model, sql, terms)
         return prediction_columns(model.encoder, sql, recipe) | (recipe.terms() if terms else {})
 
     return query_of(model.encoder, table, dialect, keep, columns)
 
 
-def prediction_columns(encoder: Encoder, sql: _Sql, recipe: Recipe) -> dict[str, _Value]:
+def prediction_columns(encoder: Encoder, sql: _Sql, recipe: Recipe) -> dict[str, Value]:
     if not (classes := encoder.target.classes):
         return {"prediction": recipe.mean()}
     label, chances = sql.classified(recipe.class_scores(), classes.plain_values)
@@ -120,7 +121,7 @@ def query_of(
     table: str,
     dialect: str,
     keep: Sequence[str],
-    columns: Callable[[_Sql], dict[str, _Value]],
+    columns: Callable[[_Sql], dict[str, Value]],
 ) -> str:
     if dialect not in DIALECTS:
         raise InputError(f"dialect must be 'duckdb', 'sqlite' or 'postgres', not {dialect!r}")

@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 from prada_fast.data.table import find_name
 from prada_fast.interpret import tables
 from prada_fast.interpret.additive import AdditiveModel, ModelLike, as_model
-from prada_fast.interpret.components import Component
 from prada_fast.interpret.stability import Stability
 from prada_fast.report import style
 from prada_fast.report.curves import curves_on
