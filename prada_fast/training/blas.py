@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import OpenBLASController, ThreadpoolController
 
 
 class _Holders:
@@ -35,10 +35,20 @@ def _controller() -> Any:
 
 
 @contextmanager
+def _in_control() -> Iterator[None]:
+    """From 3.8 on, threadpoolctl ignores every thread but the first that set a limit."""
+    release = getattr(OpenBLASController, "clear_controlling_thread", lambda force: None)
+    release(force=True)
+    yield
+    release(force=False)
+
+
+@contextmanager
 def one_blas_thread() -> Iterator[None]:
     with _holders.lock:
         if not _holders.count:
-            _holders.limit = _controller().limit(limits=1, user_api="blas")
+            with _in_control():
+                _holders.limit = _controller().limit(limits=1, user_api="blas")
         _holders.count += 1
     try:
         yield
@@ -46,4 +56,5 @@ def one_blas_thread() -> Iterator[None]:
         with _holders.lock:
             _holders.count -= 1
             if not _holders.count:
-                _holders.limit.restore_original_limits()
+                with _in_control():
+                    _holders.limit.restore_original_limits()

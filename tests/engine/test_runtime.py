@@ -40,14 +40,16 @@ def fitted_weights(threads):
 
 def auto_weights(threads):
     model = PradaRegressor(20, n_jobs=threads, random_state=0)
-    with threadpool_limits(threads):
-        return model.fit(*make_legendre(5000, random_state=0)).network_.vector()
+    return model.fit(*make_legendre(5000, random_state=0)).network_.vector()
 
 
 @pytest.mark.parametrize("work", [large_batch_results, fitted_weights, auto_weights])
 @pytest.mark.parametrize("threads", [2, 3, 16])
 def test_bits_do_not_depend_on_threads(work, threads):
-    assert np.array_equal(work(1), work(threads))
+    with threadpool_limits(1):
+        alone = work(1)
+    with threadpool_limits(threads):
+        assert np.array_equal(alone, work(threads))
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")
@@ -60,10 +62,11 @@ def test_a_forked_child_can_fit(work):
 
 @pytest.mark.parametrize("work", [fitted_weights, auto_weights])
 def test_two_threads_fit_at_once(work):
+    alone = work(1)  # first, so that this thread has been the one to limit BLAS
     with ThreadPoolExecutor(2) as pool:
         first, second = pool.map(work, [2, 2])
     assert np.array_equal(first, second)
-    assert np.array_equal(first, work(1))
+    assert np.array_equal(first, alone)
 
 
 @pytest.mark.parametrize(("n_runs", "batch"), [(1, 64), (1, 20_000), (3, 64)])
