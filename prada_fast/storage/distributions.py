@@ -6,8 +6,8 @@ from prada_fast.data.features.encoder import Encoder
 from prada_fast.interpret.checking.bins import has_levels
 from prada_fast.interpret.checking.distributions import Distribution, Distributions
 from prada_fast.storage import schema
+from prada_fast.storage.encoder_schema import require
 from prada_fast.storage.networks import as_bytes, from_bytes
-from prada_fast.storage.schema import require
 
 
 def distributions_to_schema(known: Distributions) -> schema.Distributions:
@@ -18,11 +18,7 @@ def distributions_to_schema(known: Distributions) -> schema.Distributions:
     return schema.Distributions(features, known.n_folds)
 
 
-def distributions_from_schema(
-    saved: schema.Distributions | None, encoder: Encoder
-) -> Distributions:
-    if saved is None:
-        return Distributions()
+def distributions_from_schema(saved: schema.Distributions, encoder: Encoder) -> Distributions:
     found = {}
     for own in saved.features:
         require(own.feature < len(encoder.features), "an index is out of range")

@@ -4,6 +4,7 @@ from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.editing.record import Edit
 from prada_fast.interpret.grids import curve_points
 from prada_fast.storage import schema
+from prada_fast.storage.encoder_schema import require
 from prada_fast.storage.networks import as_bytes, from_bytes
 
 
@@ -13,7 +14,7 @@ def edit_to_schema(edit: Edit) -> schema.Edit:
 
 
 def edit_from_schema(saved: schema.Edit, model: AdditiveModel) -> Edit:
-    schema.require(max(saved.features) < len(model.encoder.features), "an edit has no feature")
+    require(max(saved.features) < len(model.encoder.features), "an edit has no feature")
     curves, outputs = None, model.loss.n_outputs
     if saved.curves is not None:
         points = len(curve_points(model, saved.features[0]))

@@ -6,8 +6,8 @@ from prada_fast.data.features.layout import Layout
 from prada_fast.interpret.backgrounds import Backgrounds, Histogram
 from prada_fast.network import Array
 from prada_fast.storage import schema
+from prada_fast.storage.encoder_schema import require
 from prada_fast.storage.networks import as_bytes, from_bytes
-from prada_fast.storage.schema import require
 
 
 def backgrounds_to_schema(backgrounds: Backgrounds) -> schema.Backgrounds:

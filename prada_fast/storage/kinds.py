@@ -15,27 +15,28 @@ from prada_fast.data.features.numbers import NumberFeature
 from prada_fast.data.features.runs import RunFeature
 from prada_fast.data.features.scores import ScoredFeature
 from prada_fast.data.features.sites import SiteFeature
-from prada_fast.storage import schema
+from prada_fast.storage import encoder_schema
+from prada_fast.storage.encoder_schema import require
 from prada_fast.training.auto.schedule import AutoSchedule
 from prada_fast.training.paper.dgr import DGRSchedule
 from prada_fast.training.paper.schedule import PaperSchedule
 
 SCHEDULES: dict[str, Any] = {"auto": AutoSchedule, "paper": PaperSchedule, "dgr": DGRSchedule}
 FEATURES: dict[Any, Any] = {
-    schema.Number: NumberFeature,
-    schema.Cyclic: CyclicFeature,
-    schema.Category: CategoryFeature,
-    schema.Scored: ScoredFeature,
-    schema.Trend: TrendFeature,
-    schema.Season: SeasonFeature,
-    schema.Weekday: WeekdayFeature,
-    schema.Hour: HourFeature,
-    schema.WholeDate: WholeDateFeature,
-    schema.Site: SiteFeature,
-    schema.Runs: RunFeature,
-    schema.Groups: GroupFeature,
-    schema.Exposure: ExposureFeature,
-    schema.Offset: OffsetFeature,
+    encoder_schema.Number: NumberFeature,
+    encoder_schema.Cyclic: CyclicFeature,
+    encoder_schema.Category: CategoryFeature,
+    encoder_schema.Scored: ScoredFeature,
+    encoder_schema.Trend: TrendFeature,
+    encoder_schema.Season: SeasonFeature,
+    encoder_schema.Weekday: WeekdayFeature,
+    encoder_schema.Hour: HourFeature,
+    encoder_schema.WholeDate: WholeDateFeature,
+    encoder_schema.Site: SiteFeature,
+    encoder_schema.Runs: RunFeature,
+    encoder_schema.Groups: GroupFeature,
+    encoder_schema.Exposure: ExposureFeature,
+    encoder_schema.Offset: OffsetFeature,
 }
 
 
@@ -43,11 +44,11 @@ def check_date_parts(features: Sequence[Any]) -> None:
     """A trend's column is no other feature's, and its cycles come right after it."""
     taken, source = {feature.name for feature in features}, None
     for feature in features:
-        if isinstance(feature, schema.Trend):
-            schema.require(feature.source not in taken, "the names are not distinct")
+        if isinstance(feature, encoder_schema.Trend):
+            require(feature.source not in taken, "the names are not distinct")
             taken.add(source := feature.source)
-        elif isinstance(feature, schema.DatePart):
-            schema.require(feature.source == source, "a date's cycle has no trend")
+        elif isinstance(feature, encoder_schema.DatePart):
+            require(feature.source == source, "a date's cycle has no trend")
         else:
             source = None
 

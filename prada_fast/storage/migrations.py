@@ -124,6 +124,11 @@ _PLAIN_AXIS: Json = {"has_missing": False, "is_whole": False, "points": ""}
 _PLAIN_AXIS |= dict.fromkeys(["sliced", "common", "codes", "quantiles"], ())
 
 
+def _evaluation_of_format_7(old: Json) -> Json:
+    calibrations = [own | {"errors": []} for own in old["calibrations"]]
+    return old | {"calibrations": calibrations, "n_clipped": None, "worst": 0.0, "breakdowns": []}
+
+
 def _to_format_7(body: Json) -> Json:
     """No term is required. A curve's contrast has no error, and needs rows for any interaction."""
     return body | {
@@ -137,7 +142,10 @@ def _to_format_7(body: Json) -> Json:
         "loadings": None,
         "line_covariances": [],
         "edits": [],
-        "distributions": None,
+        "distributions": {"features": [], "n_folds": 0.0},
+        "product_share": None,
+        "places": None,
+        "evaluation": body["evaluation"] and _evaluation_of_format_7(body["evaluation"]),
         "axes": [old | _PLAIN_AXIS for old in body["axes"]],
         "sites": [],
         "backgrounds": {"bins": [], "histograms": []},

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from prada_fast.data.features.layout import Layout
 from prada_fast.network import Array, Network
 from prada_fast.storage import schema
-from prada_fast.storage.schema import require
+from prada_fast.storage.encoder_schema import require
 
 
 def as_bytes(values: ArrayLike) -> bytes:

@@ -10,7 +10,7 @@ from prada_fast.interpret.places import Places, coordinates
 from prada_fast.interpret.profile import Profile
 from prada_fast.network import Array
 from prada_fast.storage import schema
-from prada_fast.storage.schema import require
+from prada_fast.storage.encoder_schema import require
 
 
 def axes_to_schema(profile: Profile) -> list[schema.Axis]:

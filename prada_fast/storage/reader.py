@@ -31,11 +31,11 @@ from prada_fast.network import Array
 from prada_fast.storage import schema
 from prada_fast.storage.distributions import distributions_from_schema
 from prada_fast.storage.edits import edit_from_schema
+from prada_fast.storage.encoder_schema import require
 from prada_fast.storage.estimates import backgrounds_from_schema, covariances_from_schema
 from prada_fast.storage.kinds import FEATURES, alike, check_date_parts
 from prada_fast.storage.networks import NetworkReader, from_bytes
 from prada_fast.storage.profiles import profile_from_schema
-from prada_fast.storage.schema import require
 from prada_fast.storage.settings import restored_settings
 from prada_fast.storage.targets import target_from_schema
 from prada_fast.terms.term import CurvePart, UnitPart

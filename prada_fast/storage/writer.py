@@ -5,7 +5,7 @@ from typing import Any
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.cancelling import JointEffect
 from prada_fast.interpret.purification import Terms
-from prada_fast.storage import schema
+from prada_fast.storage import encoder_schema, schema
 from prada_fast.storage.distributions import distributions_to_schema
 from prada_fast.storage.edits import edit_to_schema
 from prada_fast.storage.estimates import backgrounds_to_schema
@@ -38,12 +38,12 @@ def to_schema(model: AdditiveModel, settings: dict[str, Any]) -> schema.Model:
         settings=settings,
         target=target_to_schema(encoder.target),
         named=encoder.named,
-        constraints=alike(encoder.constraints, schema.Constraints),
+        constraints=alike(encoder.constraints, encoder_schema.Constraints),
         na_values=encoder.na_values,
         headerless_widths=encoder.headerless_widths,
-        conventions=alike(encoder.conventions, schema.Conventions),
+        conventions=alike(encoder.conventions, encoder_schema.Conventions),
         features=[alike(feature, kind_in(FEATURES, feature)) for feature in encoder.features],
-        outliers=alike(encoder.outliers, list[schema.Outlier]),
+        outliers=alike(encoder.outliers, list[encoder_schema.Outlier]),
         units=networks.units(),
         sizes=sizes,
         chosen=model.chosen,
@@ -67,7 +67,7 @@ def to_schema(model: AdditiveModel, settings: dict[str, Any]) -> schema.Model:
         edits=list(map(edit_to_schema, model.edits)),
         noise=alike(model.noise, schema.Noise | None),
         n_rows=model.n_rows,
-        folds=alike(model.folds, schema.Folds),
+        folds=alike(model.folds, encoder_schema.Folds),
         endings=[(end.stage, end.reason, end.is_cut_short) for end in model.endings],
         lam=model.lam,
         product_share=model.product_share,

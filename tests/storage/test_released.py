@@ -1,6 +1,7 @@
 """Programs written for release 0.1.0, and the files that it saved, keep working."""
 
 import json
+import re
 import shutil
 
 import pandas as pd
@@ -22,9 +23,13 @@ def test_a_saved_model_says_what_it_said(name, tmp_path):
     numbers, texts = json.loads((FOLDER / f"{name}.expected.json").read_text())
     load(FOLDER / f"{name}.json").save(tmp_path / "again.json")
     intercept = texts.pop("formula").split()[2]  # that release left out terms that had no units
+    # That release's summary also counted the units.
+    lines = texts.pop("summary").splitlines()[1:]
+    summary = [re.sub(r"^( *[\d.]+%|importance) +\w+", r"\1", line) for line in lines]
     for model in map(load, (FOLDER / f"{name}.json", tmp_path / "again.json")):
         numbers_now, texts_now = observed(model, rows)
         assert texts_now.pop("formula").split()[2] == intercept
+        assert texts_now.pop("summary").splitlines()[1:] == summary
         assert texts_now == texts
         for key, values in numbers.items():
             assert_allclose(numbers_now[key], values, rtol=1e-4, atol=1e-4, err_msg=key)

@@ -74,10 +74,12 @@ def test_bad_files_are_refused(fitted, tmp_path, damage, message):
         load(path)
 
 
-FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4, FORMAT_6 = (
-    (FIXTURES / f"format-{n}.json").read_text() for n in (1, 2, 3, 4, 6)
+FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4, FORMAT_6, FORMAT_7 = (
+    (FIXTURES / f"format-{n}.json").read_text() for n in (1, 2, 3, 4, 6, 7)
 )
-FORMATS = st.integers(0, 4).map([FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4, FORMAT_6].__getitem__)
+FORMATS = st.integers(0, 5).map(
+    [FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4, FORMAT_6, FORMAT_7].__getitem__
+)
 
 
 def test_a_model_of_format_1_loads_whole(tmp_path):
@@ -147,6 +149,19 @@ def test_a_model_of_format_5_loads_whole():
     assert "week of date share noise" in model.summary()
     assert model.term_table("date.season").notna().all(axis=None)
     assert model.stages_.stage.tolist() == ["basis search"]
+
+
+def test_a_model_of_format_7_loads_whole(tmp_path):
+    """Nor these two."""
+    model, rows = load(FIXTURES / "format-7.json"), pd.read_csv(FIXTURES / "format-7.csv")
+    np.testing.assert_allclose(model.predict(rows), rows["prediction"], rtol=1e-4)
+    assert "by the committee" in model.summary()
+    assert model.contrast("dose", 0, 1).se > 0
+    assert -999 in model.term_table("debt")["debt"].to_numpy()
+    assert model.validate(rows, rows["y"]).drift["psi"].notna().all()
+    model.report(tmp_path / "report.html")
+    model.save(tmp_path / "again.json")
+    assert np.array_equal(load(tmp_path / "again.json").predict(rows), model.predict(rows))
 
 
 def test_a_model_of_format_4_loads_whole():
@@ -243,5 +258,5 @@ def test_an_edit_with_a_mended_checksum_is_refused_or_harmless(scratch, text, ch
     finally:
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-    assert "component" in outcome or "not a valid model file" in outcome
+    assert "fitted to" in outcome or "not a valid model file" in outcome
     assert peak < 100 * len(text)
