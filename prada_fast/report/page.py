@@ -13,6 +13,7 @@ from prada_fast.interpret.stability import Stability
 from prada_fast.interpret.summary import cancelling_groups
 from prada_fast.report import breakdowns, diagnostics, html, measures, opening, words
 from prada_fast.report.calibration import draw_calibration
+from prada_fast.report.edits import edit_blocks
 from prada_fast.report.names import Labels, Names
 from prada_fast.report.panels import Panel, panels, term_panel
 from prada_fast.report.required import required_terms
@@ -169,6 +170,7 @@ def write_report(
     blocks = [
         html.paragraph(opening.what_it_is(names)),
         html.bullets(opening.findings(names, first, evaluation)),
+        html.section("Edits", edit_blocks(names)),
         html.section("The required terms", _required(names)),
         html.section("The terms", _terms(names, first, stability) if first else ()),
         html.section("How well it predicts", _accuracy(names, evaluation) if evaluation else ()),

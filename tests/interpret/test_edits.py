@@ -178,6 +178,18 @@ def test_only_what_still_holds_is_shown():
         new.smaller(1)
 
 
+@pytest.mark.parametrize("kind", ["poisson", "classes"])
+def test_the_report_lists_each_edit_and_draws_before_and_after(kind, tmp_path):
+    new = fitted(kind)[0].edit("age", 0.5, note="<b>halved</b>").edit("kind", None)
+    new.edit(("age", "u"), None).save(tmp_path / "model.json")
+    load(tmp_path / "model.json").report(tmp_path / "page.html", labels={"age": "Age"})
+    section = (tmp_path / "page.html").read_text().split("<h2>Edits</h2>")[1].split("<h2>")[0]
+    assert section.count("<li>") == 3
+    assert "Age" in section
+    assert "&lt;b&gt;halved" in section
+    assert section.count(">before</text>") == section.count(">after</text>") == 2
+
+
 @cache
 def rising():
     rng = np.random.default_rng(0)
