@@ -15,6 +15,9 @@ validation:
 nav:
   - Home: index.md
   - guide.md
+  - columns.md
+  - losses.md
+  - terms.md
   - stations.md
   - shared-noise.md
   - odd-values.md
@@ -25,6 +28,7 @@ nav:
   - report.md
   - editing.md
   - tables.md
+  - exports.md
   - switching.md
   - files.md
   - reference.md
@@ -35,6 +39,7 @@ nav:
   - condensing.md
   - growth.md
   - paper-schedule.md
+  - torch.md
   - large-data.md
   - gpu.md
   - benchmarks.md

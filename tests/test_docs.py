@@ -35,7 +35,8 @@ def test_python_examples(page, tmp_path, monkeypatch):
     for block in blocks(page, "python"):
         exec(block, names)
     pyplot.close("all")
-    assert names["model"].components_
+    model = names["model"]
+    assert model.to_network().n_links if page.name == "torch.md" else model.components_
 
 
 @pages_with("console")
