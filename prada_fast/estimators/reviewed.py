@@ -47,6 +47,10 @@ class Validation(Findings):
         or levels, `p_value`, whether it is `used`, and `flagged`.
     histograms : DataFrame
         The share of each `group` of each `feature`, in `training` and `now`.
+    n_rows : int
+        The rows that were checked.
+    ordered : set of str
+        The columns whose groups are ranges.
     """
 
     def summary(self) -> str:

@@ -41,6 +41,8 @@ class Comparison(Differences):
     lift : DataFrame or None
         With a target, the double lift chart: the `observed`, `old` and `new` means by tenths of
         the models' disagreement. For a quantile, the shares at or under each prediction.
+    old, new, pairs
+        What the page is drawn from. Their members are internal.
     """
 
     def summary(self) -> str:

@@ -81,7 +81,7 @@ def test_reports_and_stability(capsys):
     assert main(["report", "model.json", "rows.csv", "--out", "c.html"]) == 0
     pages = [Path(f"{name}.html").read_text() for name in "abc"]
     assert "of the refits" in pages[0]
-    assert "30 rows that were drawn at random" in pages[1]
+    assert "30 rows drawn at random" in pages[1]
     assert "150 rows given" in pages[2]
 
 

@@ -1,7 +1,9 @@
 """Sources larger than the sample, with the sizes turned down so that a few thousand rows are."""
 
 import errno
+import io
 import os
+import tempfile
 
 import numpy as np
 import pandas as pd
@@ -103,10 +105,11 @@ def test_text_is_parsed_once_and_nothing_is_left_behind(tmp_path, monkeypatch):
 
 
 def test_a_full_disk_is_a_clear_error(monkeypatch):
-    def full(*_):
-        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+    class Full(io.BytesIO):
+        def write(self, _):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    monkeypatch.setattr(os, "pwrite", full)
+    monkeypatch.setattr(tempfile, "TemporaryFile", lambda **_: Full())
     with pytest.raises(OSError, match=r"No space left.*TMPDIR"):
         fit(pieces(ROWS), "y")
 

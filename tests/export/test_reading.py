@@ -2,7 +2,6 @@
 
 import datetime
 import sqlite3
-import time
 from contextlib import closing
 from functools import cache
 
@@ -158,15 +157,13 @@ def test_duckdb_plans_many_missing_codes():
     assert_allclose(databases.in_duckdb(query, "r", X)["prediction"], model.predict(X), atol=1e-3)
 
 
-def test_sqlite_finds_one_of_many_levels_in_linear_time():
-    def seconds(count):
-        found = DIALECTS["sqlite"].found("a", {f"k{place}": place for place in range(count)})
-        with closing(sqlite3.connect(":memory:")) as database:
-            database.execute("CREATE TABLE r (a)")
-            database.executemany("INSERT INTO r VALUES (?)", ([f"k{i}"] for i in range(count)))
-            start = time.process_time()
-            (total,) = database.execute(f"SELECT sum({found}) FROM r").fetchone()
-            assert total == sum(range(count))
-            return time.process_time() - start
-
-    assert seconds(16_000) < 64 * seconds(1000)  # 16 times if linear, and 256 if quadratic
+def test_sqlite_finds_one_of_many_levels_through_an_index():
+    """A CASE would take each row through half of the levels."""
+    count, steps = 2000, []
+    found = DIALECTS["sqlite"].found("a", {f"k{place}": place for place in range(count)})
+    with closing(sqlite3.connect(":memory:")) as database:
+        database.execute("CREATE TABLE r (a)")
+        database.executemany("INSERT INTO r VALUES (?)", ([f"k{i}"] for i in range(count)))
+        database.set_progress_handler(lambda: steps.append(1), count)
+        assert database.execute(f"SELECT sum({found}) FROM r").fetchone() == (sum(range(count)),)
+    assert len(steps) < 100  # of its virtual machine, for each row
