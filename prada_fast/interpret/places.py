@@ -14,6 +14,7 @@ from prada_fast.network import Array
 
 MIN_SITES, MAX_SITES = 5, 10_000
 SHARED_SPOTS = 1.05  # sites for each spot: a few stations may stand at the same one
+SITE_ROWS, MAX_CORRELATION = 10, 0.9  # of sites whose coordinates are only called x and y
 _DEGREES = {"lon", "long", "lng", "longitude"}, {"lat", "latitude"}
 _LENGTHS = {"east", "easting", "eastings"}, {"north", "northing", "northings"}
 _LETTERS = {"x"}, {"y"}
@@ -63,6 +64,8 @@ class Places:
             count = int(spots.max(initial=-1)) + 1
             if not MIN_SITES <= count <= min(MAX_SITES, len(spots) / 2):
                 continue
+            if pair.needs_sites and not _are_sites(east[known], north[known], count):
+                continue
             traits, sites = {pair.east: east[known], pair.north: north[known]}, spots
             for place in sorted(set(used) - set(traits)):
                 values = features[place].placed(columns[place])[known]
@@ -76,6 +79,12 @@ class Places:
             if len(points) and not set(used).isdisjoint(traits):
                 return cls(list(traits), points)
         return None
+
+
+def _are_sites(x: Array, y: Array, n_spots: int) -> bool:
+    """Two rounded measurements, such as a length and a width, repeat less and go together."""
+    ranks = pd.DataFrame({"x": x, "y": y}).drop_duplicates().rank()
+    return len(x) >= SITE_ROWS * n_spots and abs(ranks.corr().iloc[0, 1]) < MAX_CORRELATION
 
 
 def _combined(codes: Array, values: Array) -> Array:

@@ -1,8 +1,8 @@
 """Chooses how an interaction is shown: which feature runs along the axis, which gives the curves or
 the other side of a heat map, and which the slices."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -193,28 +193,34 @@ def interaction_picture(names: Names, terms: list[int], purify: bool) -> tuple[P
     return Picture(scale, draw, "curves" if is_lines else "colour", len(effect) > 1, height), note
 
 
+def site_effects(model: AdditiveModel, terms: list[int], held: Mapping[int, Any]) -> Array:
+    """Return the terms' sum at each site. Unless a feature is held, a random effect counts too."""
+    places, site = model.profile.places, model.encoder.site
+    assert places
+    points = {**dict(zip(places.features, places.points.T, strict=True)), **held}
+    effect = np.zeros(len(places.points))
+    if site and (place := model.encoder.names.index(site.name)) in points:
+        offsets = by_row(site.offsets, points.pop(place).astype(int))
+        effect += offsets[model.output or 0] * (not held)
+    if terms:
+        effect += pointwise.effect_at(model, terms, points, purify=True)
+    for term in terms if held else ():
+        effect[~pointwise.has_data_at(model, term, points)] = np.nan
+    return effect
+
+
 def place_picture(names: Names, terms: list[int], by: int | None) -> tuple[Picture, str]:
-    """Show at each site the sum of terms that read only its traits, and perhaps the feature `by`.
-    Without that, a random effect of the site counts too."""
+    """Show at each site the sum of terms that read only its traits, and any feature `by`."""
     model, places = names.model, names.model.profile.places
     assert places
     if by is not None:
         names = names.of(model.by_output[model.strongest_output(terms)])
     pairs = coordinates(model.encoder.features)
     pair = next(own for own in pairs if list(own[:2]) == places.features[:2])
-    slices, effects = _slices(names, terms, [] if by is None else [by]), []
-    for own, held in zip(slices.models, slices.held, strict=True):
-        points = dict(zip(places.features, places.points.T, strict=True)) | held
-        effect, site = np.zeros(len(places.points)), model.encoder.site
-        if site and (place := model.encoder.names.index(site.name)) in points:
-            effect += by_row(site.offsets, points.pop(place).astype(int))[own.output or 0] * (
-                not held
-            )
-        if terms:
-            effect += pointwise.effect_at(own, terms, points, purify=True)
-        for term in terms if held else ():
-            effect[~pointwise.has_data_at(own, term, points)] = np.nan
-        effects.append(effect)
+    slices = _slices(names, terms, [] if by is None else [by])
+    effects = [
+        site_effects(own, terms, held) for own, held in zip(slices.models, slices.held, strict=True)
+    ]
     east, north = places.points.T[:2]
     tall = (surfaces.aspect_of(pair, east, north) or 0) * np.ptp(north) / (np.ptp(east) or 1) or 1
     in_a_row = 2 if tall < 0.7 and len(effects) == 4 else facets.IN_A_ROW

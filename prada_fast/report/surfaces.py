@@ -44,7 +44,8 @@ def sites_of(model: AdditiveModel, pair: Coordinates) -> Array | None:
 
 def map_among(model: AdditiveModel, features: tuple[int, ...]) -> Coordinates | None:
     pairs = (own for own in coordinates(model.encoder.features) if set(own[:2]) <= set(features))
-    return next((p for p in pairs if not p.needs_sites or sites_of(model, p) is not None), None)
+    sited = model.profile.places.features[:2] if model.profile.places else []
+    return next((own for own in pairs if not own.needs_sites or list(own[:2]) == sited), None)
 
 
 def aspect_of(pair: Coordinates, east: Array, north: Array) -> float | None:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from prada_fast.data.features.base import Feature
+from prada_fast.data.features.calendar import MONTHS
 from prada_fast.interpret import tables
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.components import Component
@@ -13,6 +14,7 @@ from prada_fast.interpret.evaluation import Evaluation
 from prada_fast.interpret.scales import ratio_name
 from prada_fast.interpret.summary import ratio_text
 from prada_fast.network import Array
+from prada_fast.report.interactions import site_effects
 from prada_fast.report.names import Names
 from prada_fast.text import amount, counted, listed
 
@@ -84,9 +86,12 @@ def place(names: Names, terms: list[Component]) -> str:
         return f"How the map changes with {names(other)}. Each is added to the effect of place."
     if model.encoder.site and model.encoder.site.name in traits:
         read[model.encoder.site.name] = None
+    places = list(map(model.described.index, terms))
+    own = model.by_output[model.strongest_output(places) if places else 0]
+    span = np.ptp(np.quantile(site_effects(own, places, {}), [0.05, 0.95]))
     return (
         f"The effects of {joined(list(map(names, read)))} together, mapped at "
-        f"{counted(len(sites.points), 'site')}."
+        f"{counted(len(sites.points), 'site')}. The middle 90% of them span {_span(model, span)}."
     )
 
 
@@ -185,7 +190,10 @@ def _shape(names: Names, feature: Feature, values: Array, effect: Array) -> str:
 
     def spelled(point: float) -> str:
         """Over years, a month is exact enough."""
-        return feature.spelled(point)[: 7 if is_time and np.ptp(values) > LONG_TIME else None]
+        text = feature.spelled(point)
+        if is_time and np.ptp(values) > LONG_TIME:
+            return f"{MONTHS[int(text[5:7]) - 1]} {text[:4]}"
+        return text
 
     falls_back = (np.maximum.accumulate(effect) - effect).max() > TURN * span
     climbs_back = (effect - np.minimum.accumulate(effect)).max() > TURN * span

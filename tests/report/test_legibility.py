@@ -175,6 +175,15 @@ def test_the_map_adds_up_the_terms_of_place(stations, tmp_path):
     assert len({own.collections[-1].get_clim() for own in maps}) == 1
 
 
+def test_x_and_y_are_a_map_of_sites_and_not_of_lengths_and_widths(stations):
+    X = stations[0][["Lon", "Lat"]].set_axis(["x", "y"], axis=1)
+    noise = np.cos(range(len(X))) / 5
+    assert report.plot_place(fit(X, X.x / 5 + noise, max_order=1)).collections
+    sizes = X.round().assign(y=(X.x + X.y / 9).round())
+    with pytest.raises(InputError, match="no effect of place"):
+        report.plot_place(fit(sizes, sizes.x / 5 + noise, max_order=1))
+
+
 def test_the_map_counts_a_random_effect_of_the_site(stations):
     X = stations[0][["site", "Lon", "Lat"]]
     y = np.sin(X.site.str[1:].astype(int)) + X.Lon / 5 + np.cos(range(len(X))) / 5
