@@ -6,6 +6,9 @@ python -m bench.large_jobs --data FOLDER us_county_aqi/weeks --command --threads
 Every process reads the same Parquet file, and its peak memory includes that. Only `fit` is timed,
 except with --command: then our time runs from the start of Python to the saved model. LightGBM
 runs with the first number of threads.
+
+--bam "s(lon, lat) + s(date_doy, bs='cc') + date_dow" also runs mgcv's bam with that formula. It has
+a date as DATE_t (in years), DATE_doy and the factor DATE_dow.
 """
 
 import argparse
@@ -22,6 +25,7 @@ from scipy.stats import gmean
 
 from bench.support.data_folder import add_data_argument, load_yardstick
 from bench.support.markdown import table
+from bench.support.mgcv import bam
 from prada_fast import load
 
 PEAK = """
@@ -83,6 +87,15 @@ def run(script, threads, folder, *arguments):
     return figures["seconds"] or time.perf_counter() - start, figures["gb"]
 
 
+def for_bam(X):
+    for name in X.select_dtypes("datetime"):
+        days = X[name].to_numpy("datetime64[s]").astype(float) / 86400
+        parts = {"t": days / 365.25, "doy": X[name].dt.dayofyear}
+        parts["dow"] = X[name].dt.dayofweek.astype("category")
+        X = X.drop(columns=name).assign(**{f"{name}_{k}": own for k, own in parts.items()})
+    return X
+
+
 def measure(yardstick, case, options, folder):
     task, (X, y, X_test, y_test) = yardstick.large_task(case), yardstick.large(case)
     X.assign(target=y).to_parquet(folder / "train.parquet", index=False)
@@ -90,6 +103,10 @@ def measure(yardstick, case, options, folder):
     job = folder, case, task, options.data
     peer = run(READ + PEER + PEAK + PEERS_PREDICTIONS, options.threads[0], *job)
     peer = (*peer, yardstick.error(task, y_test, np.load(folder / "peer.npy")))
+    if options.bam:
+        *cost, predicted = bam(for_bam(X), y, for_bam(X_test), options.bam, options.threads[0])
+        figures = (*cost, yardstick.error(task, y_test, predicted))
+        yield f"{case}: bam", None, np.array([figures, peer])
     for threads in options.threads:
         script = COMMAND + PEAK if options.command else READ + FIT + PEAK + SAVE
         ours = run(script, threads, *job)
@@ -110,6 +127,7 @@ def main():
     parser.add_argument("cases", nargs="+", help="such as beijing_pm25/weeks")
     parser.add_argument("--threads", type=int, nargs="+", default=[1])
     parser.add_argument("--command", action="store_true", help="time `prada-fast fit`, whole")
+    parser.add_argument("--bam", metavar="FORMULA", help="for a regression; needs R and mgcv")
     options = parser.parse_args()
     if not (yardstick := load_yardstick(options.data)):
         parser.error("the large tables need --data FOLDER")
@@ -118,7 +136,7 @@ def main():
             r for case in options.cases for r in measure(yardstick, case, options, Path(folder))
         ]
     rows = [
-        (case, threads, *(f"{a:.3g} / {b:.3g} = {a / b:.3f}" for a, b in figures.T))
+        (case, threads or "", *(f"{a:.3g} / {b:.3g} = {a / b:.3f}" for a, b in figures.T))
         for case, threads, figures in results
     ]
     means = gmean(

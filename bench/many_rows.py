@@ -23,6 +23,7 @@ from scipy import special
 from sklearn.metrics import log_loss
 
 from bench import public_data
+from bench.support import mgcv
 from bench.support.data_folder import add_data_argument, load_yardstick
 from bench.support.markdown import table
 from prada_fast import load
@@ -107,17 +108,13 @@ def lightgbm(rows, X_test, **_):
     return seconds, model.predict(X_test.assign(**known).astype(labels))
 
 
-def bam(rows, X_test, truth, folder):
+def bam(rows, X_test, truth):
     """Given the true terms."""
     smooths = {1: "s({}, bs='cr', k=30)", 2: "ti({}, k=10)", 3: "ti({}, k=5)"}
     terms = " + ".join(sorted(smooths[len(c)].format(", ".join(sorted(c))) for c in truth))
-    for name, frame in {"train": rows, "test": X_test}.items():
-        frame.to_numpy(float).T.tofile(folder / name)
-    script = Path(__file__).with_name("bam.R")
-    columns = ",".join([*rows.columns[:-1], "bs"])
-    command = ["Rscript", script, folder, columns, terms, str(os.cpu_count())]
-    seconds = float(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
-    return seconds, np.fromfile(folder / "predictions")
+    X, y = rows.drop(columns="target"), rows["target"]
+    seconds, _, predictions = mgcv.bam(X, y, X_test, terms, os.cpu_count())
+    return seconds, predictions
 
 
 def measurements(name, source, truth, count, seed, arguments):
@@ -138,7 +135,7 @@ def measurements(name, source, truth, count, seed, arguments):
         for peer in (own for own in (lightgbm, bam) if own.__name__ in arguments.peers):
             rows = pd.read_parquet(sorted(folder.glob("*.parquet")))  # reading is not timed
             if truth or peer is lightgbm:
-                yield row(peer.__name__, *peer(rows, X_test, truth=truth, folder=folder), "", "")
+                yield row(peer.__name__, *peer(rows, X_test, truth=truth), "", "")
 
 
 def binary_row(draw, count):

@@ -69,10 +69,18 @@ class Evaluation:
     calibrations: list[Calibration] = field(default_factory=list)  # by output
     confusion: list[list[float]] = field(default_factory=list)  # rows, by class and then prediction
     held: str = ""  # what held-out rows make up, such as "41 held-out weeks", if not random rows
+    sample_rows: int = 0  # that the scored fit had, if those were only a sample of the other rows
     # Residuals beyond the edges are counted in the outer bins. Formats 1 to 6 do not say how many.
     n_clipped: int | None = None
     worst: float = 0.0  # the largest residual, with its sign
     breakdowns: list[Breakdown] = field(default_factory=list)  # over time, and by site
+
+    @property
+    def sample_lines(self) -> list[str]:
+        return [
+            f"That score is of a first fit to a sample of {self.sample_rows:,} rows. The model has "
+            "seen all the rows, and is usually more accurate"
+        ] * bool(self.sample_rows)
 
     @classmethod
     def of(

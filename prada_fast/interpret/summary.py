@@ -211,7 +211,7 @@ def summarise(model: AdditiveModel) -> Text:
     if model.described and (unused := unused_features(model)):
         closing.append(f"Not used: {listed(unused)}")
     if evaluation and evaluation.rows == "held-out":
-        closing.append(_held_out_line(model, evaluation))
+        closing += [_held_out_line(model, evaluation), *evaluation.sample_lines]
     return Text("\n".join(map(printable, lines + [""] * bool(closing) + closing)))
 
 

@@ -45,7 +45,9 @@ def what_it_is(names: Names) -> str:
 
 def findings(names: Names, shown: list[Panel], evaluation: Evaluation | None) -> list[str]:
     model = names.model
-    found = [_accuracy(names, evaluation)] if evaluation else []
+    found = []
+    if evaluation:
+        found = [_accuracy(names, evaluation) + "".join(f" {s}." for s in evaluation.sample_lines)]
     mains = [own for own in shown if _is_told_alone(own)]
     ranked = sorted((own.importance for own in mains), reverse=True)[:LEADERS]
     least = min(max(ranked[-1], LEADING_SHARE), ranked[0]) if ranked else 0

@@ -126,7 +126,8 @@ _PLAIN_AXIS |= dict.fromkeys(["sliced", "common", "codes", "quantiles"], ())
 
 def _evaluation_of_format_7(old: Json) -> Json:
     calibrations = [own | {"errors": []} for own in old["calibrations"]]
-    return old | {"calibrations": calibrations, "n_clipped": None, "worst": 0.0, "breakdowns": []}
+    unknown: Json = {"sample_rows": 0, "n_clipped": None, "worst": 0.0, "breakdowns": []}
+    return old | unknown | {"calibrations": calibrations}
 
 
 def _to_format_7(body: Json) -> Json:

@@ -192,6 +192,7 @@ class Evaluation(Struct):
     calibrations: list[Calibration]
     confusion: list[list[Finite]]
     held: str
+    sample_rows: Index
     n_clipped: Index | None
     worst: Finite
     breakdowns: list[Breakdown]

@@ -88,6 +88,8 @@ def fit_and_evaluate(
         warnings.simplefilter("ignore", DataWarning)
         twin, start = fit(rest, "held-out", is_final=False)
         evaluation = twin.evaluate(make_engine(estimator.device, estimator.n_jobs), held)
+    if len(data.examples) < data.n_rows:
+        evaluation = replace(evaluation, sample_rows=rest.n_rows)
     if test_from is not None:
         evaluation = replace(evaluation, held=f"the rows whose {name} is {test_from} or later")
     elif data.folds != Folds():

@@ -136,6 +136,7 @@ def test_a_stream_gets_the_same_folds(monkeypatch, tmp_path, model):
         "held-out" in fit_and_evaluate(streamed, streamed.read(tmp_path / "rows.parquet", "y")).held
     )
     assert streamed.model_.n_rows == PAST.sum()
+    assert "a first fit to a sample of 3," in streamed.summary()
     assert mse(streamed, X[PAST], MEAN[PAST]) < 0.06
 
 
