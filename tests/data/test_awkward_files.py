@@ -12,6 +12,7 @@ import pytest
 
 from prada_fast import InputError, PradaClassifier, PradaRegressor, ReadingNotes, Source
 from prada_fast.cli import main
+from prada_fast.data.notices import DataWarning
 from prada_fast.data.reading.options import ColumnHints
 from prada_fast.data.streaming import reservoir
 from prada_fast.data.values import as_dates
@@ -94,11 +95,18 @@ def test_a_name_keeps_its_line_break(ending, tmp_path):
     assert read(path)["Weight\n(kg)"].tolist() == [i + 0.5 for i in range(9)]
 
 
-@pytest.mark.parametrize("units", [",EUR,", ",kg,kg", ",,%"])
+@pytest.mark.parametrize("units", [",EUR,", ",kg,kg", ",,%", ",-,$"])
 def test_a_row_of_units_may_have_only_one(units, tmp_path):
     rows = "".join(f"{'ab'[i % 2]},{i}.5,{i % 7}\n" for i in range(20))
     (path := tmp_path / "rows.csv").write_text(f"shop,price,sold\n{units}\n{rows}")
     assert read(path).price.tolist() == [i + 0.5 for i in range(20)]
+
+
+@pytest.mark.parametrize("other", ["OSLO", "Oslo.", "\uff2fslo"])
+def test_levels_that_look_alike_get_a_warning(other):
+    X = pd.DataFrame({"town": ["Oslo", "Bergen"] * 10 + [other]})
+    with pytest.warns(DataWarning, match="count as different levels"):
+        PradaRegressor().fit(X, np.arange(21) % 2)
 
 
 def test_a_merged_number_fills_every_cell_of_its_range(tmp_path):

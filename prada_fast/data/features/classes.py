@@ -1,7 +1,6 @@
 """The classes of a target."""
 
 import re
-import unicodedata
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -12,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from prada_fast.data.features.levels import level_codes
+from prada_fast.data.features.suspects import warn_of_respellings
 from prada_fast.data.limits import MAX_CLASSES
 from prada_fast.data.notices import DataWarning
 from prada_fast.data.table import quoted
@@ -37,7 +37,7 @@ class Classes:
         if len(lone := values[counts == 1]):
             message = f"{name!r} has only one row of the class {quoted(lone.tolist())}"
             warnings.warn(DataWarning(f"{message}, too few to learn it from", name), stacklevel=2)
-        _warn_of_respellings(values, name)
+        warn_of_respellings(values.tolist(), name, "classes")
         try:
             return cls(np.sort(values))
         except TypeError:
@@ -111,15 +111,6 @@ def _check(values: Array, name: str) -> None:
             f"the target {name!r} has {len(values):,} classes, such as "
             f"{quoted(values[:3].tolist())}, and the limit is {MAX_CLASSES}"
         )
-
-
-def _warn_of_respellings(values: Array, name: str) -> None:
-    seen: dict[str, str] = {}
-    for label in (value for value in values.tolist() if isinstance(value, str)):
-        plain = unicodedata.normalize("NFKC", label).casefold().strip().rstrip(".")
-        if (other := seen.setdefault(plain, label)) != label:
-            message = f"{name!r} has {other!r} and {label!r}, which count as different classes"
-            warnings.warn(DataWarning(message, name), stacklevel=2)
 
 
 def _typed(labels: Array) -> Array:

@@ -1,7 +1,9 @@
 """Notices columns that are probably not what the user means them to be."""
 
 import re
+import unicodedata
 import warnings
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -20,9 +22,25 @@ _IDENTIFIER = re.compile(r"(?i:(^|[^a-z])(id|no|nr|key|index|row|unnamed: 0))$|[
 def check_column(name: str, column: Column, kind: Kind) -> None:
     if kind == "category" and not isinstance(column.dtype, pd.CategoricalDtype):
         _refuse_stray_words(name, pd.Series(column))
-    if len(column) >= MIN_ROWS and (suspicion := _suspicion(name, column, kind)):
+    if kind == "category":
+        warn_of_respellings(labels := as_labels(column, name)[1], name, "levels")
+        suspicion = "an identifier" if len(labels) > len(column) else None
+    else:
+        suspicion = None if kind == "date" else _suspicion(name, column)
+    if len(column) >= MIN_ROWS and suspicion:
         message = f"{name!r} looks like {suspicion}; if it is, drop it (--drop)"
         warnings.warn(DataWarning(message, name), stacklevel=2)
+
+
+def warn_of_respellings(labels: Iterable[object], name: str, plural: str) -> None:
+    """Of the first two that differ only in letter case, width, padding or a closing point."""
+    seen: dict[str, str] = {}
+    for label in (own for own in labels if isinstance(own, str)):
+        plain = unicodedata.normalize("NFKC", label).casefold().strip().rstrip(".")
+        if (other := seen.setdefault(plain, label)) != label:
+            message = f"{name!r} has {other!r} and {label!r}, which count as different {plural}"
+            warnings.warn(DataWarning(message, name), stacklevel=2)
+            return
 
 
 def check_for_target(table: Table, name: str, y: np.ndarray) -> None:
@@ -52,10 +70,8 @@ def _refuse_stray_words(name: str, column: pd.Series) -> None:
         warnings.warn(DataWarning(message, name), stacklevel=2)
 
 
-def _suspicion(name: str, column: Column, kind: Kind) -> str | None:
-    if kind == "category":
-        return "an identifier" if len(as_labels(column, name)[1]) > len(column) else None
-    if kind == "date" or not _are_whole(as_numbers(pd.Series(column).iloc[:MIN_ROWS], name)):
+def _suspicion(name: str, column: Column) -> str | None:
+    if not _are_whole(as_numbers(pd.Series(column).iloc[:MIN_ROWS], name)):
         return None
     values = as_numbers(column, name)
     if not _are_whole(values) or len(np.unique(values)) < len(values):

@@ -65,7 +65,8 @@ class _Shape:
         """One word beside other values is more likely a stray one, which must be reported."""
         words = self.values_in(cells)
         is_marked = all(re.fullmatch(r"[\[(].*[\])]", word) for word in words)
-        has_no_more = 0 < len(words) == sum(map(bool, cells)) and sum(self.filled) > 1
+        n_known = sum(cell.casefold() not in self._missing for cell in cells if cell)
+        has_no_more = 0 < len(words) == n_known and sum(self.filled) > 1
         is_enough = len(set(words)) > 1 or (bool(words) and is_marked) or has_no_more
         return is_enough and not any(
             re.match(r"[-+.(]?\d[\d.,]*($|[^/\d])", word) for word in words
