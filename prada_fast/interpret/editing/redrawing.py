@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from prada_fast.data.features.base import Feature
+from prada_fast.data.features.layout import Role
 from prada_fast.engine import make_engine
 from prada_fast.errors import InputError
 from prada_fast.interpret import grids
@@ -75,7 +76,7 @@ class Redrawing:
         misses *= self._is_reached
         size = max(np.ptp(self._effects), np.ptp(self._old(self._own_grid())), 1e-3)
         if np.abs(misses).max() > CLOSE * size:
-            worst = self._given.iloc[np.abs(misses).max(axis=0).argmax()]
+            worst = self._given.tolist()[np.abs(misses).max(axis=0).argmax()]
             raise InputError(
                 f"the model cannot give {self._feature.name!r} that effect at {worst!r}: it does "
                 "not tell this value from another that has a different effect"
@@ -119,7 +120,10 @@ class Redrawing:
         knots = given[order := order[np.argsort(given[order])]]
         gaps = self._gaps(knots)
         first, last = (knots[0] - gaps[0], knots[-1] + gaps[-1]) if len(knots) else (high, low)
-        first, last = first if first > low else -np.inf, last if last < high else np.inf
+        if period := (high - low) * (Role.COSINE in feature.roles):
+            first, last = self._arc(knots, first, last, period)
+        else:
+            first, last = first if first > low else -np.inf, last if last < high else np.inf
         corners = np.unique(np.clip([*knots, first, last], low, high))
 
         points = [given[self._is_reached], grids.curve_points(model, self._index)]
@@ -129,20 +133,31 @@ class Redrawing:
             points += [near, np.linspace(*number.bounds, 100)]
         at = np.concatenate(points)
         x, is_on_curve = self._encoded(feature.values_at(at)), self._is_on_curve(at)
-        wanted, inside = self._old(x), (first < at) & (at < last) & is_on_curve
+        along = first + (at - first) % period if period else at.clip(low, high)
+        placed = along if period else at
+        wanted, inside = self._old(x), (first <= placed) & (placed < last) & is_on_curve
         for line, effects in zip(wanted, self._effects, strict=True) if len(knots) else ():
-            line[inside] = np.interp(at[inside].clip(low, high), knots, effects[order])
+            line[inside] = np.interp(along[inside], knots, effects[order])
         for row, effects in zip(x, self._effects.T[self._is_reached], strict=False):
             wanted[:, (x == row).all(axis=1)] = effects[:, None]
         # No unit could be as sharp as a jump.
         weight = np.ones(len(at))
         for jump, gap in zip((first, last), gaps[[0, -1]], strict=True) if len(knots) else ():
-            weight[np.abs(at - jump) < 0.99 * gap] = 0
+            distance = (at - jump + period / 2) % period - period / 2 if period else at - jump
+            weight[(np.abs(distance) < 0.99 * gap) & (not period or last - first < period)] = 0
         weight[: self._is_reached.sum()] = GIVEN_WEIGHT
         if sign := model.encoder.constraints.sign(self._index):
             self._check_direction(sign, at, wanted[0], is_on_curve)
         atoms = self._atoms(x, corners)
         return imitating.imitation(model.encoder.layout, atoms, x, wanted, weight, keep_signs=True)
+
+    def _arc(self, knots: Array, first: float, last: float, period: float) -> tuple[float, float]:
+        """Return the ends of a cycle's redrawn part. Values past the cycle's end go on round."""
+        if len(knots) and knots[-1] - knots[0] > period:
+            raise InputError(
+                f"the values of {self._feature.name!r} must lie within one cycle of {period:g}"
+            )
+        return (knots[0], knots[0] + 2 * period) if last - first >= period else (first, last)
 
     def _spans(self, points: Array) -> Array:
         """Return what the range would be if the units' scale were everywhere as it is at each."""
@@ -162,7 +177,7 @@ class Redrawing:
     @cached_property
     def _is_reached(self) -> Array:
         """By given value. One beyond the training range only aims the line toward it."""
-        if (number := self._feature.number) is None:
+        if (number := self._feature.number) is None or Role.COSINE in self._feature.roles:
             return np.ones(len(self._given), bool)
         points = self._feature.points_of(self._given)
         return ~self._is_on_curve(points) | ((number.low <= points) & (points <= number.high))
