@@ -164,6 +164,17 @@ class AdditiveModel:
         return describe_terms(self.all_terms, self.encoder)
 
     @cached_property
+    def dropped(self) -> frozenset[Component]:
+        """Dropped terms that are still described, since they cancel what interactions give them."""
+        last = {tuple(edit.features): edit.kind for edit in self.edits if edit.kind != "scaled"}
+        pairs = zip(self.described, self.structure.terms, strict=True)
+        return frozenset(own for own, term in pairs if last.get(term.features) == "dropped")
+
+    @cached_property
+    def standing_terms(self) -> list[Component]:
+        return [term for term in self.described if term not in self.dropped]
+
+    @cached_property
     def used_columns(self) -> frozenset[str]:
         return frozenset(name for term in self.described for name in term.features)
 

@@ -12,6 +12,7 @@ from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.network import Array
 
 _SIGNS = {"up": 1, "down": -1}
+ROUNDING = 1e-6  # of the link's scale, or of the target's deviation: such an effect has no sign
 
 
 class Direction(NamedTuple):
@@ -54,6 +55,10 @@ def _largest_terms(
     _, values, names = of_likeliest_output(model, terms, direction.output)
     if model.encoder.offset:  # the last column: it is not centred, so it has no direction
         values, names = values[:, :-1], names[:-1]
+    if dropped := {term.name for term in model.dropped}:
+        kept = [place for place, name in enumerate(names) if name not in dropped]
+        values, names = values[:, kept], [names[place] for place in kept]
+    least = ROUNDING * model.encoder.target.scale.spread
     keys = -direction.sign * values if direction.sign else -np.abs(values)
     order, rows = np.argsort(keys, axis=1, kind="stable"), np.arange(len(values))
     found: dict[str, object] = {}
@@ -61,7 +66,7 @@ def _largest_terms(
         reasons = effects = None
         if rank < len(names):
             own = order[:, rank]
-            is_there = (keys[rows, own] < 0) | (not direction.sign)
+            is_there = (keys[rows, own] < -least) | (not direction.sign)
             reasons = np.where(is_there, np.array(names, object)[own], np.array(None))
             effects = np.where(is_there, values[rows, own], np.nan)
         found[f"reason_{rank + 1}"] = reasons

@@ -182,7 +182,7 @@ def _held_out_line(model: AdditiveModel, evaluation: Evaluation) -> str:
 def summarise(model: AdditiveModel) -> Text:
     encoder, evaluation = model.encoder, model.evaluation
     lines = [
-        f"{encoder.target.name}: {counted(len(model.described), 'term')}, "
+        f"{encoder.target.name}: {counted(len(model.standing_terms), 'term')}, "
         f"fitted to {counted(model.n_rows, 'row')}",
         *([] if model.loss.is_least_squares else [scale_sentence(model)]),
         "",
@@ -190,7 +190,7 @@ def summarise(model: AdditiveModel) -> Text:
         if model.described
         else "No feature was selected: the model is a constant.",
     ]
-    visible, tiny = visible_and_tiny(model.described)
+    visible, tiny = visible_and_tiny(model.standing_terms)
     for term in visible:
         line = f"{term.importance:10.1%}  {term.name}  {remark_on(model, term)}"
         lines.append(line.rstrip())

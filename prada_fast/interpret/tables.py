@@ -55,7 +55,8 @@ def find_terms(model: AdditiveModel, key: TermKey, purify: bool = True) -> Found
     else:
         names = key.parts if isinstance(key, Component) else tuple(dict.fromkeys(key))
     if not (places := _matching(model, terms, names)):
-        raise InputError(f"the model has no term {key!r}; it has {quoted(t.name for t in terms)}")
+        others = quoted(term.name for term in terms) or "none"
+        raise InputError(f"the model has no term {key!r}; it has {others}")
     return Found(names, places)
 
 

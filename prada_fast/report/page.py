@@ -106,7 +106,7 @@ def _smaller_terms(
     if shown:
         yield html.note(f"These make up {sum(panel.importance for panel in shown):.1%} in all.")
     yield html.grid(_pictures(names, shown, stability))
-    visible, tiny = visible_and_tiny(term for term in names.model.described if term in undrawn)
+    visible, tiny = visible_and_tiny(t for t in names.model.standing_terms if t in undrawn)
     if visible:
         rows = [(names.term(term.parts), f"{term.importance:.2%}") for term in visible]
         yield html.table(["Not drawn", "Importance"], rows)

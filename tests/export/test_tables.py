@@ -281,3 +281,31 @@ def test_the_command(tmp_path, monkeypatch, capsys):
         ["--data", "rows.csv", "--pdo", "1"],
     ):
         assert main([*start, *flags]) == 2
+
+
+@cache
+def tenths_and_durations():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"a": rng.integers(-9, 10, 800) / 10, "wait": rng.integers(0, 600, 800)})
+    y = X.a + X.wait / 300 + rng.normal(0, 0.05, 800)
+    X["wait"] = pd.to_timedelta(X.wait, unit="s")
+    return PradaRegressor().fit(X, y), X
+
+
+def test_a_float32_on_an_edge_starts_its_bin(database):
+    model, X = tenths_and_durations()
+    tables = model.to_tables(X, {"a": np.arange(-8, 10) / 10})
+    narrow = X.astype({"a": np.float32})
+    assert (tables.predict(narrow) == tables.predict(X)).all()
+    found = database(tables, narrow.assign(wait=X.wait.dt.total_seconds()))
+    np.testing.assert_allclose(found["prediction"], tables.predict(X), atol=1e-9)
+
+
+def test_edges_may_be_durations():
+    model, X = tenths_and_durations()
+    edges = pd.to_timedelta([1, 2, 4, 6, 8], unit="min")
+    for given in (edges, edges.to_numpy(), list(edges)):
+        frame = model.to_tables(X, {"wait": given}).frames["f(wait)"]
+        assert frame["wait from"][1:6].tolist() == [60, 120, 240, 360, 480]
+    with pytest.raises(InputError, match="list of numbers"):
+        model.to_tables(X, {"a": pd.to_datetime(["2020-01-01"])})

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from prada_fast import InputError, PradaClassifier, PradaRegressor, load
+from prada_fast import InputError, PradaClassifier, PradaRegressor, compare, load
 from prada_fast.terms.term import CurvePart
 from tests.support.cases import quick_paper
 
@@ -237,3 +237,40 @@ def test_an_edit_that_keeps_a_constraint_is_made():
 def test_an_edit_that_cannot_be_is_refused(term, change, message):
     with pytest.raises(InputError, match=message):
         fitted("poisson")[0].edit(term, change)
+
+
+@pytest.mark.parametrize("change", [{22: 0.0, 26: 0.4}, {-2: 0.0, 2: 0.4}])
+def test_a_cycle_is_redrawn_across_its_end(change):
+    model, X = fitted("poisson")
+    rows = X.head(7).assign(hour=[22, 23, 0, 1, 2, 6, 18])
+    old, new = (own.contributions(rows)["f(hour)"] for own in (model, model.edit("hour", change)))
+    assert_allclose(new, [0, 0.1, 0.2, 0.3, 0.4, *old[5:]], atol=0.015)
+    with pytest.raises(InputError, match="within one cycle"):
+        model.edit("hour", {0: 0.0, 30: 0.0})
+
+
+def test_a_whole_cycle_is_redrawn():
+    model, X = fitted("poisson")
+    edited, rows = model.edit("hour", {0: 0, 12: 1.2, 24: 0}), X.head(4).assign(hour=[0, 1, 6, 23])
+    assert_allclose(edited.contributions(rows)["f(hour)"], [0, 0.1, 0.6, 0.1], atol=0.015)
+
+
+def test_a_dropped_term_is_gone_though_its_interaction_stays():
+    model, X = fitted("binary")
+    edited = model.edit("age", None)
+    assert "f(age, u)" in edited.term_importances_
+    assert "f(age)" not in edited.reasons(X, 20).filter(like="reason").to_numpy()
+    assert compare(model, edited, X).terms.status["f(age)"] == "lost"
+    assert edited.summary().count("f(age)") == 1  # in the line of the edit
+
+
+def test_a_quantile_with_a_floor_keeps_its_mean_prediction():
+    X, score, rng = table(1500)
+    X, y = X[["age", "u", "kind"]], np.maximum(score - 1 + rng.normal(0, 0.2, len(X)), 0)
+    model = PradaRegressor(loss="quantile", quantile=0.5).fit(X, y)
+    predicted = model.predict(X)
+    assert predicted.min() == 0
+    assert_allclose(model.edit("age", 0.3, X).predict(X).mean(), predicted.mean(), rtol=1e-5)
+    with pytest.warns(UserWarning, match="keep only"):
+        tables = model.to_tables(X, {"age": [50]})
+    assert_allclose(tables.predict(X).mean(), predicted.mean(), rtol=1e-5)

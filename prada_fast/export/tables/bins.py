@@ -43,6 +43,15 @@ def wrapped(feature: Feature, points: Array) -> Array:
     return points - period * np.floor((points - start) / period + SLACK)
 
 
+def _as_float32(edge: float) -> float:
+    """A float32 column holds 0.7 as 0.699999988, which must still start the bin of 0.7. So return
+    a short decimal just under that. Whole edges and those of many digits stay as they are."""
+    if edge.is_integer() or float(f"{edge:.6g}") != edge or float(np.float32(edge)) >= edge:
+        return edge
+    held = float(np.float32(edge))
+    return float(f"{held - 1e-8 * abs(held):.9g}")
+
+
 def points_of(feature: Feature, column: Column) -> Array:
     if feature.number:
         return wrapped(feature, feature.points_of(column))
@@ -150,6 +159,8 @@ class NumberBins(Bins):
         # SQLite may read a decimal of many places one bit too high.
         is_long = self.edges.round(4) != self.edges
         edges = self.edges - (SLACK if is_computed else 1e-15 * np.abs(self.edges) * is_long)
+        if self.feature.value_kind != "date":
+            edges = np.minimum(edges, [_as_float32(edge) for edge in self.edges.tolist()])
         reaches = [(own.value, max(own.reach, 1e-300)) for own in self.exact]
         spans = [(value - reach, np.nextafter(value + reach, np.inf)) for value, reach in reaches]
         starts = np.unique(np.concatenate([[LOWEST / 2], edges, np.ravel(spans)]))

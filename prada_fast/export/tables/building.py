@@ -23,7 +23,7 @@ from prada_fast.export.tables.lookup import Lookup, LookupSum, cells_of, read_po
 from prada_fast.export.tables.rating import RatingTables
 from prada_fast.export.tables.sample import Sample
 from prada_fast.interpret.additive import AdditiveModel
-from prada_fast.interpret.editing.checking import ROUNDING
+from prada_fast.interpret.editing.checking import ROUNDING, balancing_shift
 from prada_fast.losses import Loss
 from prada_fast.network import Array
 
@@ -90,8 +90,11 @@ def rating_tables(model: AdditiveModel, engine: Engine, X: Any, bins: Any) -> Ra
     found = LookupSum(encoder, np.zeros(len(totals)), lookups)
     found = found.kept_monotone(1, 10.0**-decimals, ROUNDING * encoder.target.scale.spread)
     theirs, ours = rows.scores + rows.known, found.at(rows.points, len(rows.known)) + rows.known
-    shift = _balancing(loss, theirs, ours)
-    accuracy = _accuracy(loss, theirs, ours + shift[:, None], rows.known)
+    shift = _balancing(loss, theirs, ours, floor := encoder.target.floor)
+    ours = ours + shift[:, None]
+    if floor is not None:
+        theirs, ours = np.maximum(theirs, floor), np.maximum(ours, floor)
+    accuracy = _accuracy(loss, theirs, ours, rows.known)
     if (kept := accuracy["gain_kept"]) < POOR:
         message = f"the tables keep only {kept:.0%} of the model's gain over {model.null_name}"
         advice = "give finer bins, or fit with max_order=2"
@@ -113,12 +116,10 @@ def _edges_by_place(encoder: Encoder, bins: Any) -> dict[int, Array]:
 
 
 def _terms_by_importance(model: AdditiveModel) -> dict[int, tuple[int, ...]]:
-    """Return each term's features, main effects first. A dropped term may still be listed, since
-    it cancels what it gains from interactions."""
-    last = {tuple(e.features): e.kind for e in model.edits if e.kind != "scaled"}
+    """Return each term's features, main effects first."""
     sets = [term.features for term in model.structure.terms]
     order = sorted(range(len(sets)), key=lambda t: (len(sets[t]), -model.described[t].importance))
-    return {term: sets[term] for term in order if last.get(sets[term]) != "dropped"}
+    return {term: sets[term] for term in order if model.described[term] not in model.dropped}
 
 
 def _term_tables(
@@ -166,10 +167,10 @@ def _chances(scores: Array) -> Array:
     return special.softmax(scores if len(scores) > 1 else np.vstack([0 * scores, scores]), axis=0)
 
 
-def _balancing(loss: Loss, theirs: Array, ours: Array) -> Array:
+def _balancing(loss: Loss, theirs: Array, ours: Array, floor: float | None = None) -> Array:
     """Return what to add to each output of `ours`, so that the mean prediction is `theirs`."""
     if loss.link_name == "identity":
-        return np.mean(theirs - ours, axis=1)
+        return balancing_shift(theirs, ours, floor)
     if loss.link_name == "log":
         return special.logsumexp(theirs, axis=1) - special.logsumexp(ours, axis=1)
     shift, wanted = np.mean(theirs - ours, axis=1), _chances(theirs).mean(axis=1)

@@ -1,5 +1,6 @@
 """Round numbers and dates at which to cut a feature, and the cuts that lose least."""
 
+import datetime
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from prada_fast.data.features.base import Feature
+from prada_fast.data.values import as_numbers
 from prada_fast.errors import InputError
 from prada_fast.export.tables.bins import cycle_of
 from prada_fast.network import Array
@@ -17,18 +19,27 @@ TAILS = 0.0, 0.001, 0.002, 0.004, 0.996, 0.998, 0.999, 1.0
 MAX_EDGES = 1000  # of the user's
 DAY_BEFORE_2000 = 10_956  # a season counts the days of that leap year
 CALENDAR_STEPS = ("Y", 1), ("M", 3), ("M", 1), ("D", 1), ("h", 1), ("m", 1), ("s", 1)
+_TIMES = datetime.timedelta, datetime.time, datetime.date, np.timedelta64, np.datetime64
+
+
+def _are_times(given: Any) -> bool:
+    """NumPy would count them in its own unit, and not in a column's seconds or hours."""
+    return any(isinstance(edge, _TIMES) for edge in given)
 
 
 def given_edges(feature: Feature, given: Any) -> Array:
     """Ends that every value lies within cut nothing, and are left out."""
     name = feature.name
+    if feature.parameter:
+        raise InputError(f"bins are for features, but {name!r} is the model's {feature.parameter}")
     if not feature.number:
         raise InputError(f"bins are for numbers and dates, but {name!r} is a category")
     try:
         if np.ndim(given) != 1:
             raise TypeError
         if feature.value_kind != "date":
-            edges = np.array(given, float)
+            values = as_numbers(pd.Series(list(given)), name) if _are_times(given) else given
+            edges = np.array(values, float)
         elif np.asarray(given).dtype.kind in "fiu" and len(given):
             raise TypeError
         else:

@@ -82,7 +82,7 @@ class Differences:
     def of(cls, old: Side, new: Side, index: pd.Index | None) -> Self:
         # A name follows the order of the columns, which may differ.
         olds, news = (
-            {frozenset(term.parts): term for term in by_importance(side.model.described)}
+            {frozenset(term.parts): term for term in by_importance(side.model.standing_terms)}
             for side in (old, new)
         )
         found = [Pair(olds.get(key), news.get(key)) for key in news | olds]

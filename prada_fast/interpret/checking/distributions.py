@@ -1,6 +1,7 @@
 """Each feature's distribution in training, kept so that later rows can be held against it."""
 
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -90,7 +91,7 @@ class Distribution:
         if not bins.has_levels(feature):
             low, *tops = map(feature.spelled, self.edges.tolist())
             first = low if low == tops[0] else f"up to {tops[0]}"
-            inner = [first, *(f"up to {top}" for top in tops[1:])]
+            inner = [first, *(f"over {start} to {end}" for start, end in pairwise(tops))]
             return [f"under {low}", *inner, f"over {tops[-1]}", bins.MISSING]
         levels = [bins.MISSING if own is None else own for own in _levels(feature)]
         _, firsts, counts = np.unique(self.pools(feature)[:-1], True, False, True)

@@ -50,6 +50,20 @@ def _along(model: AdditiveModel, place: int) -> Array:
     )
 
 
+def balancing_shift(wanted: Array, scores: Array, floor: float | None) -> Array:
+    """Return what to add to scores of shape (1, rows) under the identity link, so that their mean
+    prediction is that of `wanted`. No prediction is under the floor."""
+    gaps = wanted - scores
+    if floor is None or min(wanted.min(), (scores + gaps.mean()).min()) >= floor:
+        return np.mean(gaps, axis=1)
+    mean, low, high = np.maximum(wanted, floor).mean(), gaps.min(), gaps.max()
+    for _ in range(50):
+        middle = (low + high) / 2
+        is_short = np.maximum(scores + middle, floor).mean() <= mean
+        low, high = (middle, high) if is_short else (low, middle)
+    return np.array([low])
+
+
 def with_mean_of(new: AdditiveModel, old: AdditiveModel, rows: Iterable[Table]) -> AdditiveModel:
     """Move the intercept until these rows' mean prediction is the old one, for every class."""
     engine, loss, spread = make_engine("cpu", 1), old.loss, old.encoder.target.scale.spread
@@ -58,7 +72,7 @@ def with_mean_of(new: AdditiveModel, old: AdditiveModel, rows: Iterable[Table]) 
     if not before.size:
         raise InputError("X has no rows whose mean prediction could be kept")
     if loss.link_name == "identity":
-        shifts = np.mean(before - after, axis=1)
+        shifts = balancing_shift(before, after, old.encoder.target.floor)
     else:
         shifts, wanted = np.zeros(len(after)), loss.inverse_link(before).mean(axis=1)
         for _ in range(500):  # iterative scaling, which under a log link is exact at once
