@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from prada_fast.data.features.dates import DateFeature
+from prada_fast.data.features.matching import with_gaps
 from prada_fast.data.notices import DataWarning
 from prada_fast.data.table import quoted
 from prada_fast.errors import InputError
@@ -82,8 +83,10 @@ def known_values(model: AdditiveModel, name: str, given: Sequence[Any]) -> pd.Se
     if any(np.ndim(value) for value in given):
         raise InputError(f"single values of {name!r} are needed, not {given!r}")
     values = pd.Series(given, dtype=object)
-    is_ordered = model.encoder.features[model.encoder.places_of(name)[0]].number
-    values = values.infer_objects() if is_ordered else values
+    feature = model.encoder.features[model.encoder.places_of(name)[0]]
+    values = values.infer_objects() if feature.number else values
+    if name == feature.column or feature.value_kind == "date":  # a day of the year is never a code
+        values = pd.Series(with_gaps(feature, values, model.encoder.gaps))
     with warnings.catch_warnings():
         warnings.simplefilter("error", DataWarning)
         try:

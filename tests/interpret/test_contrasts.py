@@ -10,6 +10,7 @@ import pytest
 from prada_fast import InputError, PradaRegressor, load
 from prada_fast.data.notices import DataWarning
 from prada_fast.interpret.uncertainty.correlations import loadings_of, variance_of_sum
+from tests.support.databases import fit_declaring
 from tests.support.remote import ROOT
 
 
@@ -141,3 +142,13 @@ def test_an_older_file_gives_a_contrast_on_given_rows():
         model.contrast(name, start, end)
     before, after = (model.predict(X.assign(**{name: value})).mean() for value in (start, end))
     assert model.contrast(name, start, end, X).estimate == pytest.approx(after - before, abs=1e-4)
+
+
+def test_a_value_declared_missing_is_so_in_a_contrast_and_an_edit():
+    X, y = draw(0, 1500)
+    model = fit_declaring(PradaRegressor(loss="poisson"), X.fillna(-9), y, ["-9"])
+    expected = model.contrast("curve", np.nan, 0.5).estimate
+    for code in (-9, "-9", -9.0):
+        assert model.contrast("curve", code, 0.5).estimate == pytest.approx(expected)
+    edited = model.edit("curve", {-9: 2.0}).contributions(X)["f(curve)"]
+    assert edited[X.curve.isna()].to_numpy() == pytest.approx(2.0, abs=0.02)
