@@ -137,6 +137,10 @@ def _drift(found: Findings, labels: Mapping[str, str]) -> Iterator[str]:
     figures = []
     for name in drift.index[: np.clip(drift["flagged"].sum(), LEAST_DRIFTS, MAX_PICTURES)]:
         shares = found.histograms[found.histograms["feature"] == name]
+        if name in found.ordered:  # on an axis, the bin before shows where each one starts
+            shares = shares.assign(
+                group=shares["group"].replace("^over .* to", "up to", regex=True)
+            )
         draw = partial(draw_histograms, shares=shares, name=labels.get(name, name))
         figures.append(html.figure(draw, ""))
     yield html.grid(figures)
