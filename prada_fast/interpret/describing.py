@@ -47,7 +47,7 @@ def describe_fit(
     layout, engine = encoder.layout, engine.with_loss(loss := encoder.target.loss)
     if in_full:
         encoder = with_far_targets(engine, encoder, fit.network, sample, data)
-    whole = sample
+    whole, encoder = sample, _knowing_curves(encoder, fit)
     sample = sample.take(slice(DESCRIBED_ROWS if loss.is_least_squares else EVALUATED_ROWS))
     rows = engine.load(sample.x, sample.y, sample.weight, sample.offset)
     described = sample.take(slice(DESCRIBED_ROWS))
@@ -105,6 +105,13 @@ def describe_fit(
         model = _with_validation_errors(model, engine, encoder.target.reweighed(validation))
     model = with_uncertainty(model, engine, whole, fit.has_fixed_units, validation, fit.optimism)
     return _with_joint_effects(model, engine, profiled_rows(data.examples, JOINT_ROWS).table)
+
+
+def _knowing_curves(encoder: Encoder, fit: FitResult) -> Encoder:
+    is_read = np.any([own.network.mask.any(axis=1) for own in fit.outputs], axis=0)
+    curved = set(encoder.layout.feature_of[is_read].tolist())
+    features = [own.as_curved() if i in curved else own for i, own in enumerate(encoder.features)]
+    return replace(encoder, features=features)
 
 
 def _with_validation_errors(

@@ -82,8 +82,12 @@ def known_values(model: AdditiveModel, name: str, given: Sequence[Any]) -> pd.Se
     """Return values that a user has named as a column. One that the model never saw is refused."""
     if any(np.ndim(value) for value in given):
         raise InputError(f"single values of {name!r} are needed, not {given!r}")
-    values = pd.Series(given, dtype=object)
     feature = model.encoder.features[model.encoder.places_of(name)[0]]
+    if feature.number and feature.ticks():  # such as "Sat" or "4 Jul"
+        points = np.arange(feature.number.high, feature.number.low - 1, -1).tolist()
+        named = {feature.spelled(point): point for point in points}
+        given = [named.get(own, own) if isinstance(own, str) else own for own in given]
+    values = pd.Series(given, dtype=object)
     values = values.infer_objects() if feature.number else values
     if name == feature.column or feature.value_kind == "date":  # a day of the year is never a code
         values = pd.Series(with_gaps(feature, values, model.encoder.gaps))

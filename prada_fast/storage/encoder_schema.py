@@ -84,6 +84,7 @@ class Trend(Struct, tag_field="kind", tag="trend"):
     source: str
     time: Coding
     daily: bool
+    ends_level: bool
 
     def __post_init__(self) -> None:
         require(self.time.name == "day", "a date has an unknown part")

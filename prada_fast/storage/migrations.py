@@ -120,6 +120,7 @@ def _to_format_6(body: Json) -> Json:
 
 
 # Its grids stay as they were, since the saved errors belong to their points.
+_NEW_BY_KIND: Json = {"number": {"common": []}, "trend": {"ends_level": False}}
 _PLAIN_AXIS: Json = {"has_missing": False, "is_whole": False, "points": ""}
 _PLAIN_AXIS |= dict.fromkeys(["sliced", "common", "codes", "quantiles"], ())
 
@@ -137,9 +138,7 @@ def _to_format_7(body: Json) -> Json:
         "target": body["target"] | {"floor": None},
         "outliers": [],
         "constraints": body["constraints"] | {"required": []},
-        "features": [
-            old | {"common": []} if old["kind"] == "number" else old for old in body["features"]
-        ],
+        "features": [old | _NEW_BY_KIND.get(old["kind"], {}) for old in body["features"]],
         "loadings": None,
         "line_covariances": [],
         "edits": [],

@@ -127,6 +127,22 @@ def test_the_score_is_on_whole_weeks_and_all_rows_are_fitted_in_the_end(tmp_path
     assert "on 41 held-out weeks" in load(tmp_path / "model.json").summary()
 
 
+def test_a_day_of_the_year_may_be_given_as_it_is_printed(model):
+    assert model.contrast("date.season", "1 Jan", "4 Jul").equals(
+        model.contrast("date.season", 1, 186)
+    )
+
+
+@pytest.mark.parametrize("bend", [0, 1])
+def test_only_a_straight_trend_goes_on_beyond_the_last_date(bend, tmp_path):
+    days, share = pd.DataFrame({"date": pd.date_range("2020", periods=330)}), np.arange(300) / 300
+    y = 3 * share + bend * np.sin(7 * share) + np.random.default_rng(0).normal(0, 0.1, 300)
+    PradaRegressor(random_state=0).fit(days[:300], y).save(tmp_path / "model.json")
+    exec((model := load(tmp_path / "model.json")).formula(full=True), source := {})
+    for predict in (model.predict, source["predict"]):
+        assert np.ptp(predict(days[299:])) == pytest.approx(0.3 * (1 - bend), abs=0.02)
+
+
 def test_a_stream_gets_the_same_folds(monkeypatch, tmp_path, model):
     for name in ("MIN_SAMPLE", "MAX_SAMPLE"):
         monkeypatch.setattr(reservoir, name, 4000)

@@ -71,6 +71,10 @@ class Feature(ABC):
     def time_zone(self) -> str | None:
         return None
 
+    def as_curved(self) -> Self:
+        """Return the feature, knowing that the fitted model's units read it."""
+        return self
+
     def written_at(self, minutes: int) -> Self:
         """Return the feature, knowing that all its times were written at this offset from UTC."""
         return self

@@ -112,14 +112,19 @@ class TrendFeature(DateFeature):
     source: str  # the column's name
     time: NumberCoding
     daily: bool
+    ends_level: bool = False  # it is not followed beyond the training dates
 
     @property
     def column(self) -> str:
         return self.source
 
+    def as_curved(self) -> Self:
+        """A curve's last slope is mostly noise, and its units cancel only where there were rows."""
+        return replace(self, ends_level=True)
+
     @property
     def codings(self) -> list[NumberCoding]:
-        return [self.time]
+        return [replace(self.time, margin=0.0) if self.ends_level else self.time]
 
     @property
     def is_daily(self) -> bool:

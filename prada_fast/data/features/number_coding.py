@@ -39,6 +39,7 @@ class NumberCoding:
     missing_share: float
     warp: Warp | None = None
     common: list[CommonValue] = field(default_factory=list)
+    margin: float = MARGIN
 
     @classmethod
     def fit(
@@ -84,8 +85,9 @@ class NumberCoding:
         return np.where(is_unknown, self.fill, values) if is_unknown.any() else values
 
     def is_far(self, values: Array) -> Array:
-        """Whether the curve is held level there."""
-        return ((values < self.bounds[0]) | (values > self.bounds[1])) & ~self.is_code(values)
+        """Whether they lie beyond the widest margin."""
+        reach = (0.5 + MARGIN) * (self.high - self.low)
+        return (np.abs(values - (self.low + self.high) / 2) > reach) & ~self.is_code(values)
 
     @property
     def n_flags(self) -> int:
@@ -102,7 +104,7 @@ class NumberCoding:
 
     @property
     def bounds(self) -> tuple[float, float]:
-        margin = MARGIN * (self.high - self.low)
+        margin = self.margin * (self.high - self.low)
         return self.low - margin, self.high + margin
 
     def clamp(self, values: Array) -> Array:

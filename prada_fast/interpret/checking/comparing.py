@@ -139,9 +139,10 @@ class Differences:
             verdict = "Neither model is clearly better"
             if high < 0 or low > 0:
                 verdict = f"The {'new' if high < 0 else 'old'} model is better"
+            change = f", a change of between {amount(low, 2)} and {amount(high, 2)}"
             found.append(
                 f"{verdict}: the {self.measures.index.name} goes from {amount(old, 4)} to "
-                f"{amount(new, 4)}, a change of between {amount(low, 2)} and {amount(high, 2)}."
+                f"{amount(new, 4)}{change if np.isfinite(low) else ''}."
             )
         return found
 
