@@ -152,7 +152,9 @@ def first_failure(fault, only_near):
             )
 
         if source.suffix != ".py":
-            run("setup.py", "build_ext", "--inplace", PRADA_FAST_CUDA="off").check_returncode()
+            install = "-m", "pip", "install", "--no-deps", "--target", "build/site", "."
+            run(*install, PRADA_FAST_CUDA="off").check_returncode()  # pip brings the build's tools
+            shutil.copy(*tree.glob("build/site/prada_fast/_native*.so"), tree / "prada_fast")
         near = [str(path.relative_to(ROOT)) for path in fault.near_files()]
         for selection in (
             [near] if only_near else [near, ["--numprocesses=auto", "--dist=loadfile"]]
