@@ -29,7 +29,9 @@ def measure(X, y, X_test, _):
         found = {"onnxruntime": databases.in_onnxruntime(path, X_test)[0]}
         runs = {"duckdb": databases.in_duckdb, "sqlite": databases.in_sqlite}
         for name, run in (runs | {"postgres": in_postgres}).items():
-            found[name] = run(model.to_sql("rows", name), "rows", X_test)["prediction"].to_numpy()
+            query = model.to_sql("rows", name, keep=["row"])  # a database keeps no order
+            rows = run(query, "rows", X_test.assign(row=range(len(X_test))))
+            found[name] = rows.sort_values("row")["prediction"].to_numpy()
     misses = {name: np.abs(own - model.predict(X_test)).max() for name, own in found.items()}
     table(["program", "worst miss over sd"], ((k, f"{v / y.std():.0e}") for k, v in misses.items()))
 

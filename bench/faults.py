@@ -49,7 +49,7 @@ FAULTS = [
         "training/auto/condensing/criterion.py",
         "n /= problem.infl",
         "n *= problem.infl",
-        "dependence",
+        "condensing",
     ),
     Fault(
         "training/auto/basis/sampling.py",

@@ -51,7 +51,8 @@ def describe_fit(
     sample = sample.take(slice(DESCRIBED_ROWS if loss.is_least_squares else EVALUATED_ROWS))
     rows = engine.load(sample.x, sample.y, sample.weight, sample.offset)
     described = sample.take(slice(DESCRIBED_ROWS))
-    purifier = Purifier(engine, engine.load(described.x, weight=described.weight), layout)
+    as_predicted = engine.load(layout.as_predicted(described.x), weight=described.weight)
+    purifier = Purifier(engine, as_predicted, layout)  # so that terms are sized as they are drawn
     networks = [output.network for output in fit.outputs]
     by_output = [
         own.submodels or [Submodel(own.network, engine.deviance(networks, rows))]

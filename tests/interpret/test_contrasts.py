@@ -152,3 +152,15 @@ def test_a_value_declared_missing_is_so_in_a_contrast_and_an_edit():
         assert model.contrast("curve", code, 0.5).estimate == pytest.approx(expected)
     edited = model.edit("curve", {-9: 2.0}).contributions(X)["f(curve)"]
     assert edited[X.curve.isna()].to_numpy() == pytest.approx(2.0, abs=0.02)
+
+
+def test_without_rows_an_interaction_is_averaged_by_the_levels_shares():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(
+        {"dose": rng.random(1000), "arm": rng.choice(["a", "b"], 1000, p=[0.85, 0.15])}
+    )
+    model = PradaRegressor().fit(
+        X, X.dose * np.where(X.arm == "a", 1, -3) + rng.normal(0, 0.1, 1000)
+    )
+    expected = 0.6 * (1 - 4 * (X.arm == "b").mean())
+    assert model.contrast("dose", 0.2, 0.8).estimate == pytest.approx(expected, abs=0.03)

@@ -200,3 +200,9 @@ def test_counts_are_condensed_too():
     model, (X, _, mean) = fit(*counts(3000, 0)[:2], loss="poisson"), counts(3000, 1)
     assert (terms(model), model.network_.n_units) == ({"x0*x1"}, 1)
     assert mse(model, X, mean) < 0.5
+
+
+def test_rows_with_correlated_errors_count_for_less():
+    """The variance of an AR(1) mean is (1 + rho) / (1 - rho) times that of independent rows."""
+    search = Search.of(replace(PROBLEM, rho=0.5), SEARCH.rows)
+    assert search.n == pytest.approx(len(SEARCH.rows) / 3)

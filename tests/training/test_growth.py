@@ -207,3 +207,19 @@ def test_a_few_gross_errors_do_not_stop_growth():
     (X, mean, rng), (new, new_mean, _) = shops(5000, 0), shops(2000, 1)
     y = mean + 10 * X.x3 + rng.normal(0, 0.1, len(X)) + 50 * (X.index < 3)
     assert rmse(PradaRegressor(**ONE).fit(X, y).predict(new), new_mean + 10 * new.x3) < 0.15
+
+
+def test_grown_terms_are_centred_with_the_weights(short_search):
+    X, mean, rng = shops(8000, 0)
+    weight = np.exp(1.5 * (X.x0 + X.x2))
+    model = PradaRegressor(**ONE).fit(X, mean + rng.normal(0, 0.3, len(X)), weight)
+    parts = model.contributions(X)
+    assert np.abs(np.average(parts, axis=0, weights=weight)).max() < 0.01
+
+
+def test_importances_are_those_of_the_contributions(short_search):
+    """Training sees a large category's scores out of fold, and users do not."""
+    X, mean, rng = shops(8000, 0)
+    model = PradaRegressor(**ONE).fit(X, mean + rng.normal(0, 0.3, len(X)))
+    shares = (variances := model.contributions(X).var()) / variances.sum()
+    np.testing.assert_allclose(model.term_importances_[shares.index], shares, atol=0.01)
