@@ -209,7 +209,8 @@ def test_a_few_gross_errors_do_not_stop_growth():
     assert rmse(PradaRegressor(**ONE).fit(X, y).predict(new), new_mean + 10 * new.x3) < 0.15
 
 
-def test_grown_terms_are_centred_with_the_weights(short_search):
+def test_grown_terms_are_centred_with_the_weights(short_search, monkeypatch):
+    monkeypatch.setattr(budgets, "DESCRIBED_ROWS", 5000)  # so that all the rows' sums are used
     X, mean, rng = shops(8000, 0)
     weight = np.exp(1.5 * (X.x0 + X.x2))
     model = PradaRegressor(**ONE).fit(X, mean + rng.normal(0, 0.3, len(X)), weight)
