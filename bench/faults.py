@@ -104,13 +104,10 @@ FAULTS = [
         "kernel.shape / 3)",
         "weighted_measures",
     ),
-    Fault("training/auto/growth/growing.py", "visits, rows.first_fold)", "visits, 0)", "growth"),
     Fault(
-        "training/auto/growth/purifying.py",
-        "            values *= weight",
-        "            values *= 1",
-        "growth",
+        "training/auto/sums/stage.py", "given is None, targets", "False, targets", "large_tables"
     ),
+    Fault("training/purifying.py", "(line * weight for", "(line * 1 for", "sums"),
     Fault(
         "training/required/glm.py",
         "((weight * loss.gradient",

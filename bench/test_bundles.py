@@ -1,26 +1,21 @@
 """The kernel that trains bundles, on one core, beside JAX and the core's limit.
 
-With --data, the model and the rows are those of the last steps of a default fit of us_county_aqi.
-Without, they are generated in the same shapes.
+The model is generated: 45 bundles, most of which read a category of 1,458 levels.
 """
 
 from typing import NamedTuple
-from unittest import mock
 
 import numpy as np
 import pytest
 
 from bench.conftest import cores
 from bench.support.bundle_peers import jax_steps, update_period
-from bench.support.data_folder import load_yardstick
 from bench.support.peak import peak_loop
-from prada_fast import PradaRegressor, _native
-from prada_fast.data.streaming.store import EncodedRows
-from prada_fast.engine import Engine, make_engine
+from prada_fast import _native
+from prada_fast.engine import make_engine
 from prada_fast.engine.bundles import UNITS, W2, Bundle, BundleRun, Link
 from prada_fast.engine.devices import instruction_set
 from prada_fast.training import choices
-from prada_fast.training.auto.growth.rows import in_runs
 
 BATCH, MOST_STEPS, LEVELS, NUMBERS = 1024, 240, 1458, 6
 
@@ -38,8 +33,7 @@ class Model(NamedTuple):
             self.bundles,
             batch=BATCH,
             horizon=steps,
-            rate=choices.GROWTH_RATE,
-            fold_column=self.x.shape[1] - 1,
+            rate=choices.DRAWING_RATE,
             penalty=self.penalty,
         )
 
@@ -81,30 +75,12 @@ def generated():
         rates, decays, bounds = np.outer([1, 1e-5, np.inf], np.ones(len(theta)))
         rates[W2] = 0.02
         bundles.append(Bundle(links, theta.astype("f"), rates, decays, bounds))
-    rows = EncodedRows(x, y.astype("f"))
-    rows = rows.take(in_runs(NUMBERS, LEVELS, rows, rng))
-    return Model("generated", bundles, np.full((45, UNITS), 1e-4), rows.x, rows.y)
-
-
-def fitted(name, X, y):
-    last, train = {}, Engine.train_bundles
-
-    def noted(engine, run, rows, steps):
-        last.update(run=run, rows=rows)
-        train(engine, run, rows, steps)
-
-    with mock.patch.object(Engine, "train_bundles", noted):
-        PradaRegressor(device="cpu", random_state=0, verbose=False).fit(X, y)
-    run, rows = last.values()
-    return Model(name, run.trained, run.penalty, rows.x, rows.y)
+    return Model("generated", bundles, np.full((45, UNITS), 1e-4), x, y.astype("f"))
 
 
 @pytest.fixture(scope="module")
-def model(request):
-    yardstick = load_yardstick(request.config.getoption("--data"))
-    if yardstick is None:
-        return generated()
-    return fitted("us_county_aqi", *yardstick.large("us_county_aqi/weeks")[:2])
+def model():
+    return generated()
 
 
 def title(model, isa):

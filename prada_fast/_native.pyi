@@ -41,11 +41,40 @@ class Backend:
     ) -> _Doubles: ...
     def train_bundles(self, rows: LoadedRows, job: object, /) -> None: ...
     def bundle_scores(self, rows: LoadedRows, bundles: object, /) -> _Floats: ...
-    def add_to_cells(self, rows: LoadedRows, job: object, /) -> None: ...
 
-def agreement(
-    cells: _Doubles, sizes: Sequence[int], shifts: Sequence[int], parts: int, /
+LEAST_UPPER_SINE: float
+UPPER_HALF: float
+
+_Sides = Sequence[tuple[NDArray[np.unsignedinteger], _Indices]]
+
+def find_codes(instruction_set: str, threads: int, x: _Floats, axis: object, /) -> _Indices: ...
+def reweigh(
+    instruction_set: str, threads: int, store: object, loss: str, shape: float, width: float, /
 ) -> _Doubles: ...
+def sum_by_cell(
+    instruction_set: str,
+    threads: int,
+    store: object,
+    sides: _Sides,
+    cells: int,
+    parts: int,
+    holds_out: bool,
+    scales: tuple[float, float],
+    /,
+) -> NDArray[np.int64]: ...
+def add_table(
+    instruction_set: str, threads: int, store: object, sides: _Sides, table: _Floats, /
+) -> None: ...
+def smooth(
+    instruction_set: str,
+    sides: Sequence[tuple[int, int, int, bool, bool]],
+    sums: NDArray[np.int64],
+    parts: int,
+    scales: tuple[float, float],
+    present: _Floats | None,
+    dispersion: float,
+    /,
+) -> tuple[_Floats, _Floats, _Floats, float, float, float, float, int]: ...
 def instruction_sets() -> list[str]: ...
 def cpu_backend(instruction_set: str, threads: int, /) -> Backend: ...
 def scale_columns(

@@ -33,6 +33,9 @@ class Model:
         for block in self.encoder.encode_in_blocks(table, engine.threads):
             rows = engine.load(block)
             outputs = [engine.predict(network, rows) for network in self._packed]
+            for values, network in zip(outputs, self.networks, strict=True):
+                if network.details:
+                    values += network.detail_values(block)
             parts.append(outputs[0] if len(outputs) == 1 else np.array(outputs))
         output = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
         output *= self.encoder.target.scale.spread

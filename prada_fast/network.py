@@ -1,6 +1,7 @@
 """The network as plain arrays."""
 
 import hashlib
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -8,7 +9,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from prada_fast.cells import Detail
+
 Array = NDArray[Any]
+ScaledDetail = tuple[Detail, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +31,9 @@ class Network:
         A column may hold the codes of a category's levels. A link from it has an array here, with
         a weight for each code, and the unit reads that weight in place of the code itself. An
         estimator's `network_` has None, since its `encode` looks the weights up.
+    details : tuple of pairs
+        Tables of offsets by cell, each with a factor, which are added to f(x). An estimator's
+        `network_` has none, since its `encode` gives each a column.
     """
 
     w1: Array
@@ -37,6 +44,7 @@ class Network:
     mask: Array
     slope_mask: Array
     by_level: Array | None = None
+    details: tuple[ScaledDetail, ...] = ()
 
     @classmethod
     def of(
@@ -89,8 +97,14 @@ class Network:
 
     @property
     def n_weights(self) -> int:
-        """The parameters, with all the weights of a link by level in place of its one."""
-        return self.n_parameters + sum(len(table) - 1 for _, _, table in self.level_links())
+        """The parameters, with all the weights of a link by level, and the cells of detail."""
+        by_level = sum(len(table) - 1 for _, _, table in self.level_links())
+        return self.n_parameters + by_level + sum(detail.n_cells for detail, _ in self.details)
+
+    def detail_values(self, x: Array) -> Array:
+        """Return the summed detail of encoded rows."""
+        scaled = (factor * detail.values(x) for detail, factor in self.details)
+        return sum(scaled, np.zeros(len(x)))
 
     def level_links(self) -> list[tuple[int, int, Array]]:
         """Return each link by level as its column, its unit and its weights, unit by unit."""
@@ -163,7 +177,8 @@ class Network:
         firsts = np.array([places.setdefault(name, i) for i, name in enumerate(names)], int)
         slopes, b2 = (np.dot(factors, [getattr(n, p) for n in networks]) for p in ("slopes", "b2"))
         w2 = np.bincount(firsts, w2, len(b1))
-        return cls.of(w1, b1, w2, float(b2), slopes, by_level=every.by_level).compact()
+        total = cls.of(w1, b1, w2, float(b2), slopes, by_level=every.by_level).compact()
+        return replace(total, details=summed_details(networks, factors))
 
     def unit_names(self) -> list[bytes]:
         """Return what is the same for two units only if they are equal but for w2."""
@@ -193,6 +208,17 @@ class Network:
         order = sorted(live, key=lambda unit: (~mask[:, unit]).tobytes())
         tidy = replace(self, b2=float(np.float32(b2)), mask=mask, slope_mask=self.slopes != 0)
         return tidy.take_units(np.array(order, dtype=int))
+
+
+def summed_details(
+    networks: Sequence[Network], factors: Sequence[float]
+) -> tuple[ScaledDetail, ...]:
+    """Return the detail of the networks' weighted sum, with each table once."""
+    scales = defaultdict[Detail, float](float)
+    for factor, network in zip(factors, networks, strict=True):
+        for detail, scale in network.details:
+            scales[detail] += float(factor) * scale
+    return tuple(pair for pair in scales.items() if pair[1])
 
 
 def _side_by_side(networks: Sequence[Network]) -> Array | None:

@@ -25,7 +25,9 @@ LAYERS = [
     "datasets",
     "data",
     "losses",
-    "network files text errors version _native",
+    "network",
+    "cells",
+    "files text errors version _native",
 ]
 DEPTH = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
 SOURCES = {

@@ -109,7 +109,7 @@ def jax_steps(bundles, run, x, y, by_term):
     def step(states, data):
         x, y, count = data
         hidden, scores = forward(states, x)
-        slope = 2 * (scores - y) * (x[run.fold_column] >= run.first_fold)
+        slope = 2 * (scores - y)
         for layer, own, h in zip(layers, states, hidden, strict=True):
             pulled = slope[:, None] * (1 - h * h) * own[0][0][W2]
             by_line = jnp.stack([jnp.ones_like(y), *(x[c] for c in layer.numbers)]) @ pulled

@@ -39,10 +39,9 @@ class Arrays {
   // `job` has the attributes of prada_fast.engine.packing.NativeJob.
   Job job(py::handle job, const Table& table);
 
-  // These take the classes of prada_fast.engine.bundles and prada_fast.engine.cells.
+  // These take the classes of prada_fast.engine.bundles.
   Bundles bundles(py::handle packed, const Rows& rows, bool writable = false);
   BundleJob bundle_job(py::handle job, const Rows& rows);
-  CellJob cell_job(py::handle job, const Rows& rows);
 
   // Source i goes to row places[i] of `out`, with four settings: low, high, center and spread.
   std::vector<cpu::ScaledColumn> scaled_columns(const std::vector<py::object>& sources,

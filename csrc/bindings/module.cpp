@@ -1,14 +1,11 @@
 // prada_fast._native. Each call checks its arguments, releases the GIL and runs a back end.
 #include <pybind11/stl.h>
 
-#include <algorithm>
-#include <optional>
-
 #include "bindings/arrays.h"
+#include "bindings/calls.h"
+#include "bindings/sums.h"
 #include "bindings/tensors.h"
 #include "cpu/backend.h"
-#include "cpu/cells.h"
-#include "cpu/denormals.h"
 #include "cuda/backend.h"
 
 namespace prada::bindings {
@@ -30,36 +27,6 @@ const Table& table_of(const Backend& backend, const LoadedRows& rows, bool needs
 const Table& curved_table_of(const Backend& backend, const LoadedRows& rows) {
   require(rows.table->rows.loss.kind != Loss::kLinear, "the linear loss has no normal equations");
   return table_of(backend, rows, true);
-}
-
-Loss loss_named(const std::string& name, float shape, float width) {
-  const char* names[] = {"squared_error", "linear", "logistic", "tweedie", "quantile"};
-  const auto found = std::find(std::begin(names), std::end(names), name);
-  require(found != std::end(names), "the kernels have no loss of this name");
-  const auto kind = Loss::Kind(found - names);
-  require(kind != Loss::kTweedie || (shape >= 1 && shape <= 2), "the power is out of range");
-  require(kind != Loss::kQuantile || (shape >= 0 && shape <= 1 && width >= 1e-30f && width < 1e30f),
-          "the quantile or its width is out of range");
-  return {kind, shape, width};
-}
-
-// Runs body(watch) without the GIL, while Python's signal handlers still get their turn.
-template <class Body>
-void interruptibly(Body body) {
-  std::optional<py::error_already_set> raised;
-  Watch watch([&] {
-    const cpu::FlushDenormals as_python_expects(false);
-    const py::gil_scoped_acquire gil;
-    if (PyErr_CheckSignals() != 0) raised.emplace();
-    return raised.has_value();
-  });
-  try {
-    const py::gil_scoped_release no_gil;
-    body(watch);
-  } catch (const Interrupted&) {
-    // `raised` holds the cause.
-  }
-  if (raised) throw *raised;
 }
 
 std::unique_ptr<LoadedRows> load(const Backend& backend, py::handle x, py::handle y,
@@ -172,31 +139,6 @@ py::array bundle_scores(const Backend& backend, const LoadedRows& rows, py::hand
   return std::move(result);
 }
 
-void add_to_cells(const Backend& backend, const LoadedRows& rows, py::handle request) {
-  Arrays arrays;
-  const Table& table = table_of(backend, rows, false);
-  const CellJob job = arrays.cell_job(request, table.rows);
-  interruptibly([&](Watch& watch) { backend.add_to_cells(table, job, watch); });
-}
-
-py::array agreement(py::handle cells, const std::vector<int64_t>& sizes,
-                    const std::vector<int32_t>& shifts, int parts) {
-  require(parts >= 2 && parts <= kMaxParts, "parts is out of range");
-  require(sizes.size() <= kMaxGridAxes && shifts.size() == sizes.size(), "the axes do not match");
-  int64_t count = 2 * parts;
-  for (size_t axis = 0; axis < sizes.size(); ++axis) {
-    require(sizes[axis] > 0 && sizes[axis] <= kMaxLevels && (count *= sizes[axis]) < 1 << 30,
-            "a size is out of range");
-    require(shifts[axis] >= 0 && shifts[axis] < 32, "a shift is out of range");
-  }
-  Arrays arrays;
-  const double* sums = arrays.vector<double>(cells, "cells", count);
-  py::array_t<double> result({1 << sizes.size(), parts * (parts - 1) / 2 + cpu::kAgreementExtras});
-  double* out = result.mutable_data();
-  interruptibly([&](Watch&) { cpu::agreement(sums, sizes, shifts, parts, out); });
-  return std::move(result);
-}
-
 bool scale_columns(const std::vector<py::object>& sources, py::handle settings, py::handle places,
                    py::handle out, int threads) {
   require(threads > 0, "the thread count must be at least 1");
@@ -261,9 +203,8 @@ PYBIND11_MODULE(_native, module) {
       .def("normal_equations", &normal_equations)
       .def("candidate_products", &candidate_products)
       .def("train_bundles", &train_bundles)
-      .def("bundle_scores", &bundle_scores)
-      .def("add_to_cells", &add_to_cells);
-  module.def("agreement", &agreement);
+      .def("bundle_scores", &bundle_scores);
+  bind_sums(module);
   module.def("instruction_sets", &cpu::instruction_sets);
   module.def("scale_columns", &scale_columns);
   module.def("weighted_outputs", &weighted_outputs);

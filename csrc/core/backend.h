@@ -6,7 +6,6 @@
 #include <vector>
 
 #include "core/bundles.h"
-#include "core/cells.h"
 #include "core/update.h"
 #include "core/views.h"
 #include "core/watch.h"
@@ -77,8 +76,6 @@ class Backend {
   // out (rows,), without the rows' offsets, and with the rough tanh that training uses.
   virtual void bundle_scores(const Table& table, const Bundles& bundles, float* out,
                              Watch& watch) const = 0;
-
-  virtual void add_to_cells(const Table& table, const CellJob& job, Watch& watch) const = 0;
 };
 
 }  // namespace prada

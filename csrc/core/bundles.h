@@ -48,8 +48,6 @@ struct BundleJob {
   float* v;
   float* gradient;  // summed since the line's last update; zero at step 0
   Steps steps;
-  int32_t fold_column;  // a row whose entry here is under `first_fold` has no weight
-  float first_fold;
 };
 
 // A table waits until its average level has had this many rows. So its updates cost a row at most

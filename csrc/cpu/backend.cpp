@@ -3,7 +3,6 @@
 #include <stdexcept>
 
 #include "cpu/bundles.h"
-#include "cpu/cells.h"
 #include "cpu/pass.h"
 
 namespace prada::cpu {
@@ -143,10 +142,6 @@ class CpuBackend : public Backend {
   void bundle_scores(const Table& table, const Bundles& bundles, float* out,
                      Watch& watch) const override {
     cpu::bundle_scores(kernels_, table.rows, bundles, out, threads_, watch);
-  }
-
-  void add_to_cells(const Table& table, const CellJob& job, Watch& watch) const override {
-    cpu::add_to_cells(table.rows, job, threads_, watch);
   }
 
  private:

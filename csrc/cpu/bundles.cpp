@@ -23,8 +23,7 @@ int groups_for(int bundles) {
 }
 
 Strip strip_at(const Rows& rows, int64_t begin, int64_t end) {
-  return {rows.x + begin, rows.column_stride, int(std::min<int64_t>(end - begin, kStripRows)),
-          begin + kStripRows + kRuns <= rows.count};
+  return {rows.x + begin, rows.column_stride, int(std::min<int64_t>(end - begin, kStripRows))};
 }
 
 class Trainer {
@@ -99,9 +98,7 @@ class Trainer {
       alignas(64) float y[kStripRows] = {}, weight[kStripRows] = {}, sums[kStripRows] = {};
       std::copy_n(rows_.y + row, count, y);
       if (rows_.offset) std::copy_n(rows_.offset + row, count, sums);
-      const float* fold = rows_.x + job_.fold_column * rows_.column_stride + row;
-      for (int k = 0; k < count; ++k) weight[k] = fold[k] < job_.first_fold ? 0.0f : 1.0f;
-      for (int k = 0; k < count && rows_.weight; ++k) weight[k] *= rows_.weight[row + k];
+      for (int k = 0; k < count; ++k) weight[k] = rows_.weight ? rows_.weight[row + k] : 1.0f;
       for (int group = 0; group < groups_; ++group) {
         const float* own = scores_.data() + (group * strips_ + i) * kStripRows;
         for (int k = 0; k < kStripRows; ++k) sums[k] += own[k];

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "core/bundles.h"
+#include "core/sums.h"
 #include "core/update.h"
 #include "core/views.h"
 
@@ -30,13 +31,33 @@ struct Chunk {
 constexpr int kGradientScratch = 5;
 
 // The rows that the kernels for bundles take at once, where they lie in the table.
-// Growth interleaves so many runs of one level in a strip. Any other order is only slower.
-constexpr int kStripRows = 64, kRuns = 8;
+constexpr int kStripRows = 64;
 struct Strip {
   const float* x;  // the first row's first entry
   int64_t column_stride;
-  int count;         // at most kStripRows
-  bool is_followed;  // by at least kRuns more rows of the table
+  int count;  // at most kStripRows
+};
+
+// A bin lies between two nodes, `share` of the way to the right one.
+struct Hat {
+  int32_t left, right;
+  float share;
+};
+
+struct Hats {
+  const Hat* of_bin;
+  int32_t bins, nodes;
+};
+
+// Totals over the nodes. At one, part p has the pull s[p] and the weight w[p], with sums S and W.
+// Its deviation is d[p] = s[p] - w[p] S / W, and share = 1 - sum(w^2) / W^2. If the node's effect
+// is m and its noise has the variance v W, then each total expects what is given on the right.
+struct Agreement {
+  double signal;                    // (S^2 - sum(s^2)) / W   m^2 W share
+  double mass;                      // W share
+  double count;                     // share
+  double products[kParts][kParts];  // d[p] d[q] / W, q <= p  v share, on the diagonal in all
+  double squares;                   // (sum(d^2) / W)^2 / share
 };
 
 struct Kernels {
@@ -90,6 +111,19 @@ struct Kernels {
 
   // Turns scores into slopes in place. Each array is (kStripRows,) and 64-byte aligned.
   void (*strip_slopes)(const Loss&, const float* y, const float* weight, float* scores);
+
+  // These are the calls of cpu/store.h, on rows [begin, end). They add to `moments` and `sums`.
+  void (*find_codes)(const Rows&, const Axis&, int64_t begin, int64_t end, int32_t* codes);
+  void (*reweigh)(const Store&, const Loss&, int64_t begin, int64_t end, double* moments);
+  void (*add_to_cells)(const Store&, const SumJob&, int64_t begin, int64_t end, int64_t* sums);
+  void (*add_table)(const Store&, const Grid&, const float* table, int64_t begin, int64_t end);
+
+  // From (outer, bins, inner) to (outer, nodes, inner), and its transpose.
+  void (*gather_hats)(const Hats&, int64_t outer, int64_t inner, const float* from, float* to);
+  void (*spread_hats)(const Hats&, int64_t outer, int64_t inner, const float* from, float* to);
+
+  // `pulls` and `weights` are (parts, nodes), for 2, 4 or 8 parts.
+  void (*agreement)(const float* pulls, const float* weights, int parts, int64_t nodes, Agreement&);
 };
 
 extern const Kernels kAvx512, kAvx2, kNeon, kPortable;

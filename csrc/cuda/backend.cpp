@@ -82,11 +82,6 @@ class CudaBackend : public Backend {
     });
   }
 
-  void add_to_cells(const Table& table, const CellJob& job, Watch& watch) const override {
-    Session session(*resources_, watch);
-    cuda::add_to_cells(session, table, job);
-  }
-
  private:
   // Fills out (outputs, rows) slab by slab. `compute` gets a zeroed (outputs, slab's rows) array.
   template <class T, class Compute>

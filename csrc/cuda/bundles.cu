@@ -54,8 +54,7 @@ __global__ void __launch_bounds__(kThreads, 2)
 __device__ __forceinline__ float slope_at(const BundleStep& step, const Rows& rows, int64_t row) {
   float score = rows.offset ? rows.offset[row] : 0.0f;
   for (int group = 0; group < step.groups; ++group) score += step.scores[group * rows.count + row];
-  float weight = input_at(rows, row, step.job.fold_column) < step.job.first_fold ? 0.0f : 1.0f;
-  if (rows.weight) weight *= rows.weight[row];
+  const float weight = rows.weight ? rows.weight[row] : 1.0f;
   return row_loss<Scalar>(rows.loss, score, rows.y[row], weight).slope;
 }
 

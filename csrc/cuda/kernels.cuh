@@ -138,9 +138,4 @@ struct BundleStep {
 // Adds the rows to the gradient. If they end a step, it then updates the lines that are due.
 void launch_bundle_step(const BundleStep& step, const Rows& rows, cudaStream_t stream);
 
-// cells.cu
-
-// The job's values and weights begin at the first of these rows, with lines `value_pitch` apart.
-void launch_cells(const CellJob& job, int64_t value_pitch, const Rows& rows, cudaStream_t stream);
-
 }  // namespace prada::cuda

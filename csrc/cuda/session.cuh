@@ -158,8 +158,7 @@ void normal_equations(Session& session, const Table& table, const Net& net, doub
 void candidate_products(Session& session, const Table& table, const Net& net, const Net& candidates,
                         bool pairs, double* out);
 
-// growth.cpp
+// bundle_steps.cpp
 void train_bundles(Session& session, const Table& table, const BundleJob& job);
-void add_to_cells(Session& session, const Table& table, const CellJob& job);
 
 }  // namespace prada::cuda

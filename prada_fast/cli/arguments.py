@@ -75,6 +75,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--loss", choices=_LOSSES, metavar="NAME", help=_LOSS_HELP)
     add("--exposure", metavar="COL", help="multiplies the mean, for poisson, gamma and tweedie")
     add("--offset", metavar="COL", help="is added to the terms as it is, on the link's scale")
+    add("--no-detail", action="store_true", help="only units and lines: no offsets by cell")
     add("--no-robust", action="store_true", help="draw in no odd value, and weigh down no row")
     add("--power", type=float, metavar="P", help="of the tweedie loss, from 1 to 2 (default: 1.5)")
     add("--quantile", type=float, metavar="Q", help="of the quantile loss (default: 0.5)")

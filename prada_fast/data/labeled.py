@@ -1,8 +1,9 @@
 """Rows with their targets, before they are encoded."""
 
 import pickle
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, Self
@@ -62,9 +63,9 @@ class LabeledTable:
         order = np.argsort(self.position, kind="stable")
         return self.take(order[np.searchsorted(self.position[order], positions)])
 
-    def take(self, rows: Array) -> Self:
-        """`rows` is a boolean mask or an array of indices."""
-        if rows.dtype == bool:
+    def take(self, rows: Array | slice) -> Self:
+        """`rows` is a boolean mask, an array of indices, or a slice, which copies nothing."""
+        if not isinstance(rows, slice) and rows.dtype == bool:
             if rows.all():
                 return self
             rows = np.flatnonzero(rows)
@@ -76,15 +77,16 @@ class LabeledTable:
 class TableReader:
     """Rows in memory, in batches as if they came from a source."""
 
-    BATCH_CELLS = 1 << 19
+    BATCH_CELLS = 1 << 21
 
     def __init__(self, rows: LabeledTable) -> None:
         self._rows, self.notes, self.first_position = rows, ReadingNotes(), 0
 
-    def again(self) -> Iterator[LabeledTable]:
+    def batches(self) -> list[Callable[[], LabeledTable]]:
+        """Return a function for each, so that none is copied before it is needed."""
         count = -(-len(self._rows) * len(self._rows.table.names) // self.BATCH_CELLS)
         ends = (len(self._rows) * place // count for place in range(count + 1))
-        return (self._rows.take(np.arange(*span)) for span in pairwise(ends))
+        return [partial(self._rows.take, slice(*span)) for span in pairwise(ends)]
 
     def first_pass(self) -> Iterator[LabeledTable]:
         return iter([self._rows])

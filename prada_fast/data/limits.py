@@ -7,6 +7,7 @@ MAX_LEVELS = 2_000_000  # of one category
 MAX_CLASSES = 200
 MAX_UNITS = 10_000
 MAX_WEIGHTS = 50_000_000  # encoded columns times units
+MAX_DETAIL_CELLS = 1 << 24  # of one term
 MAX_LINE_BYTES = 4 << 20
 MAX_MODEL_BYTES = 512 << 20
 

@@ -34,9 +34,10 @@ class Table:
     by_label: bool = False  # our names stand for a frame's labels 0, 1, ..., in any order
     kept: pd.DataFrame | None = None  # columns that are only carried through to the results
 
-    def take(self, rows: Array) -> Self:
+    def take(self, rows: Array | slice) -> Self:
         columns = [c.iloc[rows] if isinstance(c, pd.Series) else c[rows] for c in self.columns]
-        return replace(self, columns=columns, n_rows=len(rows), index=None)
+        count = len(range(self.n_rows)[rows] if isinstance(rows, slice) else rows)
+        return replace(self, columns=columns, n_rows=count, index=None)
 
     @classmethod
     def joined(cls, tables: Sequence[Self]) -> Self:

@@ -10,8 +10,6 @@ from prada_fast.engine.runs import Rule
 from prada_fast.network import Array
 
 UNITS = 16
-# From so many levels, the kernels are quickest if every RUN² rows interleave RUN runs of one level.
-CACHED_LEVELS, RUN = 256, 8
 B1, W2, FIRST_LINK = 0, 1, 2  # lines of a bundle's `theta`
 
 
@@ -49,11 +47,6 @@ class PackedBundles(NamedTuple):
         np.concatenate([theta[:0], *(bundle.theta.ravel() for bundle in bundles)], out=theta)
         return cls(starts, links[:, 0].copy(), links[:, 1].copy(), theta)
 
-    def aligned(self) -> Self:
-        """Pickling does not keep an array's alignment."""
-        (theta := aligned_zeros(len(self.theta)))[:] = self.theta
-        return self._replace(theta=theta)
-
 
 def aligned_zeros(count: int) -> Array:
     """A line must not straddle two of the cache's."""
@@ -65,8 +58,7 @@ def aligned_zeros(count: int) -> Array:
 class BundleRun:
     """Proximal Adam from fresh moments, at a rate that falls to zero over `horizon` steps.
 
-    A row trains only if its entry in `fold_column` is at least `first_fold`. `penalty` has an L1
-    weight for each unit's w2.
+    `penalty` has an L1 weight for each unit's w2.
     """
 
     rule, rough_tanh, final_rate = int(Rule.PROXIMAL_ADAM), 1, 0.0
@@ -79,13 +71,10 @@ class BundleRun:
         batch: int,
         horizon: int,
         rate: float,
-        fold_column: int,
-        first_fold: int = 0,
         penalty: Array | None = None,
     ) -> None:
         self._start, self.bundles = bundles, PackedBundles.of(bundles)
         self.batch, self.horizon, self.rate = batch, horizon, rate
-        self.fold_column, self.first_fold = fold_column, first_fold
         self.rates, self.decays, self.bounds = (
             np.concatenate([getattr(bundle, name) for bundle in bundles], dtype=np.float32)
             for name in ("rates", "decays", "bounds")

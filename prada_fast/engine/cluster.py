@@ -7,7 +7,6 @@ because their floating point differs.
 import atexit
 import gc
 import os
-import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import timedelta
@@ -35,14 +34,6 @@ class Cluster:
         if isinstance(method, str):
             return getattr(shard, method)(*arguments)
         return method(self, shard, *arguments)
-
-    def add_up(self, values: Array) -> None:
-        """Replace the values by their sum over the ranks, in an order that the number of ranks
-        fixes. Every rank must call this within one `gather`, as it must `exchange`."""
-
-    def exchange(self, parcels: list[Any]) -> list[Any]:
-        """Give each rank its parcel, and return those that each gave this one."""
-        return parcels
 
     def sum(self, shard: object, method: str, *arguments: Any) -> Array:
         """In the order of the ranks, so that the bits repeat."""
@@ -77,7 +68,6 @@ class TorchCluster(Cluster):
             import torch.distributed
 
         self._distributed: Any = torch.distributed
-        self._tensor = torch.from_numpy
         self._heartbeat: Heartbeat | None = None
         with self._contact():
             meeting = self._distributed.rendezvous(
@@ -127,24 +117,6 @@ class TorchCluster(Cluster):
         self._announce((method, arguments))
         own = self._answer(shard, method, arguments)
         return [own, *self._collect(None)[1:]]
-
-    def add_up(self, values: Array) -> None:
-        with self._contact():
-            self._distributed.all_reduce(self._tensor(values))
-
-    def exchange(self, parcels: list[Any]) -> list[Any]:
-        sent = [pickle.dumps(None if i == self.rank else own, 5) for i, own in enumerate(parcels)]
-        given, taken = np.array([len(own) for own in sent]), np.zeros(self.size, int)
-        outgoing = np.frombuffer(bytearray().join(sent), np.uint8)
-        with self._contact():
-            self._distributed.all_to_all_single(self._tensor(taken), self._tensor(given))
-            incoming = np.empty(taken.sum(), np.uint8)
-            self._distributed.all_to_all_single(
-                self._tensor(incoming), self._tensor(outgoing), taken.tolist(), given.tolist()
-            )
-        found = [pickle.loads(own.data) for own in np.split(incoming, np.cumsum(taken)[:-1])]
-        found[self.rank] = parcels[self.rank]
-        return found
 
     def serve(self, shard: object) -> None:
         while (request := self._announce(None)) is not None:

@@ -8,7 +8,6 @@ import numpy as np
 
 from prada_fast._native import Backend, LoadedRows
 from prada_fast.engine.bundles import BundleRun, PackedBundles
-from prada_fast.engine.cells import CellSums
 from prada_fast.engine.packing import PackedNet, pack
 from prada_fast.engine.runs import Optimizer, Run
 from prada_fast.errors import InputError
@@ -125,8 +124,13 @@ class Engine:
         return self.loss_function(network, rows)(network.vector())
 
     def predict(self, network: Network | PackedNet, rows: DeviceRows) -> Array:
-        net = pack(network) if isinstance(network, Network) else network
-        return self._backend.predict(rows.loaded, net, None, 1)[0]
+        """Return the network's output. A packed one has no detail."""
+        if not isinstance(network, Network):
+            return self._backend.predict(rows.loaded, network, None, 1)[0]
+        values = self.predict(pack(network), rows)
+        if network.details:
+            values += network.detail_values(rows.x)
+        return values
 
     def scores(self, networks: Networks, rows: DeviceRows) -> Array:
         """Return the predictions plus the rows' offsets. A list gives shape (outputs, rows)."""
@@ -170,7 +174,8 @@ class Engine:
     ) -> Array:
         """Sum units and linear terms by group, into an array of shape (n_groups, rows).
 
-        `unit_group` has an entry for each unit, and `slope_group` one for each column.
+        `unit_group` has an entry for each unit, and `slope_group` one for each column. Detail is
+        left out.
         """
         output_of = np.concatenate([unit_group, slope_group[network.slope_mask]]).astype(np.int32)
         return self._backend.predict(rows.loaded, pack(network), output_of, n_groups)
@@ -215,12 +220,6 @@ class Engine:
     def bundle_scores(self, bundles: PackedBundles, rows: DeviceRows) -> Array:
         """Without the rows' offsets, and to within 6e-5 of the sum of |w2|."""
         return self._backend.bundle_scores(rows.loaded, bundles)
-
-    def add_to_cells(self, sums: CellSums, rows: DeviceRows, values: Array, weight: Array) -> None:
-        """`values` has shape (rows,) or (lines, rows). The rows' own weights play no part."""
-        sums.lines = len(values) if values.ndim > 1 else 1
-        sums.values, sums.weight = _vector(values).reshape(-1), _vector(weight)
-        self._backend.add_to_cells(rows.loaded, sums)
 
 
 def _vector(values: Array) -> Array:

@@ -2,24 +2,30 @@
 
 import pickle
 from collections.abc import Callable, Collection, Iterator
-from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.layout import Layout
-from prada_fast.data.labeled import LabeledReader, TableReader
+from prada_fast.data.labeled import LabeledReader, LabeledTable, TableReader
 from prada_fast.data.reading.options import ReadingNotes
 from prada_fast.data.sharing.folds import Folds
 from prada_fast.data.streaming.reservoir import Reservoir
-from prada_fast.data.streaming.store import EncodedRows, RowStore, chunk_rows, shuffled
+from prada_fast.data.streaming.store import (
+    ChunksOnDemand,
+    EncodedRows,
+    RowStore,
+    chunk_rows,
+    shuffled,
+)
 from prada_fast.engine.interface import DeviceRows, Engine
 from prada_fast.losses import Loss
 from prada_fast.network import Array
 
 # A module-level function of (engine, rows, chunk, *arguments), so that it can be sent to others.
 Pass = Callable[..., Any]
+Chunks = RowStore | ChunksOnDemand | list[EncodedRows]
 
 
 class View(NamedTuple):
@@ -66,7 +72,8 @@ class LocalRows:
         self, engine: Engine, reader: LabeledReader | TableReader | None = None, rank: int = 0
     ) -> None:
         self.engine, self._reader, self.rank = engine, reader, rank
-        self._chunks: RowStore | list[EncodedRows] = []
+        self._chunks: Chunks = []
+        self.n_rows = 0
         self._resident: list[tuple[DeviceRows, EncodedRows]] = []  # the first chunks, on a GPU
         self._resident_view, self._room = b"", 0
         self._mixed: RowStore | list[EncodedRows] | None = None
@@ -74,28 +81,33 @@ class LocalRows:
 
     def hold(self, chunk: EncodedRows) -> None:
         """Serve rows that are in memory already."""
-        step = chunk_rows(chunk.x.shape[1])
+        step, self.n_rows = chunk_rows(chunk.x.shape[1]), len(chunk.y)
         self._chunks = [chunk.take(slice(i, i + step)) for i in range(0, len(chunk.y), step)]
 
     def reservoir(self, categories: Collection[str], seed: int) -> tuple[Reservoir, ReadingNotes]:
         if self._reader is None:
             return Reservoir(self.engine.loss), ReadingNotes()
         self._reader.first_position = self.rank << 48
-        rng = np.random.default_rng([seed, self.rank])
+        # Not the seed's own stream: a table simulated from that would be sampled by its values.
+        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[2**31, self.rank]))
         batches = self._reader.first_pass()
-        return Reservoir.of(batches, categories, rng, self.engine.loss), self._reader.notes
+        reservoir = Reservoir.of(batches, categories, rng, self.engine.loss)
+        self.n_rows = reservoir.n_rows
+        return reservoir, self._reader.notes
 
     def store(self, encoder: Encoder, mean_weight: float, folds: Folds, known: KnownRows) -> None:
-        """Encode every row."""
-        if self._reader is not None:
-            batches = map(encoder.target.reweighed, self._reader.again())
-            encode = partial(EncodedRows.of, encoder=encoder, mean_weight=mean_weight, folds=folds)
-            self._resident_view, self._mixed = b"", None
-            self._chunks = RowStore(
-                encode(b, known.restored(encoder.encode(b.table), b.position))
-                for b in batches
-                if len(b)
-            )
+        """Encode every row of a file into a spool. Rows in memory are encoded for each pass."""
+
+        def encoded(batch: LabeledTable) -> EncodedRows:
+            batch = encoder.target.reweighed(batch)
+            x = known.restored(encoder.encode(batch.table), batch.position)
+            return EncodedRows.of(batch, x, encoder, mean_weight, folds)
+
+        self._resident_view, self._mixed = b"", None
+        if isinstance(self._reader, TableReader):
+            self._chunks = ChunksOnDemand(self._reader.batches(), encoded)
+        elif self._reader is not None:
+            self._chunks = RowStore(encoded(batch) for batch in self._reader.again() if len(batch))
 
     def checksum(self) -> int:
         so_far = 0
@@ -113,11 +125,9 @@ class LocalRows:
             self._resident, self._resident_view = [], name
             self._room = engine.room() if len(self._chunks) > 1 else 0
         yield from self._resident
-        for chunk in (
-            self._chunks.after(len(self._resident))
-            if isinstance(self._chunks, RowStore)
-            else self._chunks[len(self._resident) :]
-        ):
+        done = len(self._resident)
+        chunks = self._chunks
+        for chunk in chunks[done:] if isinstance(chunks, list) else chunks.after(done):
             self._room -= 4 * (chunk.x.size + 3 * len(chunk.y))
             pair = view.load(engine, chunk, keep=self._room >= 0), chunk
             if self._room >= 0:

@@ -6,16 +6,15 @@ from typing import Any
 
 from prada_fast._native import Backend, LoadedRows
 from prada_fast.engine.bundles import BundleRun, PackedBundles
-from prada_fast.engine.cells import CellSums
 from prada_fast.engine.packing import NativeJob, PackedNet
 from prada_fast.network import Array
 
 # Fewer rows at once cannot fill a GPU, and fewer multiply-adds cost a core only milliseconds.
 LEAST_ROWS, LEAST_WORK = 1 << 14, 1 << 26
 ONE_PASS = 16  # times that work, where the rows must cross for this call alone
-BUNDLE_COST, CELL_COST = 320, 100  # of a row, as so many multiply-adds
+BUNDLE_COST = 320  # of a row, as so many multiply-adds
 CROSSING_COST = 8  # of a byte, likewise
-# A bundle in training, or a grid, takes one block of threads, and a GPU runs about a hundred.
+# A bundle in training takes one block of threads, and a GPU runs about a hundred.
 LEAST_BLOCKS = 32
 # A step's two launches are taken to cost tens of microseconds, which is less than a core needs
 # for this many rows times bundles. None of these bounds was measured on a GPU.
@@ -106,8 +105,3 @@ class RoutedBackend:
     def bundle_scores(self, rows: RoutedRows, bundles: PackedBundles) -> Array:
         cost = BUNDLE_COST * (len(bundles.link_start) - 1) / ONE_PASS
         return self._call("bundle_scores", cost, rows, bundles)
-
-    def add_to_cells(self, rows: RoutedRows, sums: CellSums) -> None:
-        grids = len(sums.value_of)
-        backend = self._chosen_by_blocks(grids, CELL_COST * grids * rows.count, sums.cells.nbytes)
-        backend.add_to_cells(rows.on(backend), sums)

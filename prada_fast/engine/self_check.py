@@ -4,7 +4,6 @@ import numpy as np
 
 from prada_fast.engine.bundles import UNITS as BUNDLE_UNITS
 from prada_fast.engine.bundles import Bundle, BundleRun, Link
-from prada_fast.engine.cells import Axis, CellSums
 from prada_fast.engine.interface import Engine
 from prada_fast.engine.runs import Optimizer, Rule
 from prada_fast.losses import Logistic, Quantile, Tweedie
@@ -45,7 +44,7 @@ def _results(engine: Engine) -> list[Array]:
 
 
 def _results_by_level(engine: Engine) -> list[Array]:
-    """Reach the kernels that read a category's codes: links by level, bundles and cells."""
+    """Reach the kernels that read a category's codes: links by level, and bundles."""
     rng = np.random.default_rng(0)
     x, (y, weight) = rng.normal(size=(3, 521)).T, rng.random((2, 521))
     x[:, 2] = rng.integers(LEVELS, size=len(x))
@@ -61,14 +60,8 @@ def _results_by_level(engine: Engine) -> list[Array]:
 
     bundles = [bundle(Link(0), Link(1)), bundle(Link(0), Link(2, LEVELS))]
     penalty = np.full((2, BUNDLE_UNITS), 0.1)
-    run = BundleRun(
-        bundles, batch=BATCH, horizon=9, rate=0.1, fold_column=2, first_fold=3, penalty=penalty
-    )
+    run = BundleRun(bundles, batch=BATCH, horizon=9, rate=0.1, penalty=penalty)
     engine.train_bundles(run, rows, 3)
-    number = Axis(0, np.arange(9, dtype=np.int32), 9, low=-2, scale=2, missing=1)
-    angle = Axis(0, np.arange(9, dtype=np.int32), 9, low=-1, scale=2, sine=1)
-    sums = CellSums([[number], [number, angle]], parts=3, fold_column=2)
-    engine.add_to_cells(sums, rows, y, weight)
     return [
         engine.loss_and_gradient(network, rows)[1],
         engine.predict(network, rows),
@@ -77,7 +70,6 @@ def _results_by_level(engine: Engine) -> list[Array]:
         run.bundles.theta,
         run.m * BATCH,  # Adam's steps would hide a gradient of the wrong size
         engine.bundle_scores(run.bundles, rows),
-        sums.cells,
     ]
 
 

@@ -55,6 +55,7 @@ class BasePrada(ReviewedPrada):
         "cyclic": [Mapping, None],
         "terms": [Mapping, None],
         "interaction_cst": [list, tuple, np.ndarray, StrOptions(set(ORDERS)), None],
+        "detail": ["boolean"],
         "robust": ["boolean"],
         "standardize": ["boolean"],
         "weight_type": [StrOptions({"auto", "frequency", "relative"})],
@@ -73,6 +74,7 @@ class BasePrada(ReviewedPrada):
         interaction_cst: Interactions = None,
         terms: RequiredTerms = None,
         offset: str | int | None = None,
+        detail: bool = True,
         robust: bool = True,
         standardize: bool = True,
         categorical: Sequence[str | int] | None = None,
@@ -96,6 +98,7 @@ class BasePrada(ReviewedPrada):
         self.interaction_cst = interaction_cst
         self.terms = terms
         self.offset = offset
+        self.detail = detail
         self.robust = robust
         self.standardize = standardize
         self.categorical = categorical
@@ -313,6 +316,7 @@ class BasePrada(ReviewedPrada):
             seed=as_seed(saved_seed if self.random_state is None else self.random_state),
             progress=Progress(self.verbose),
             checkpoint=checkpoint,
+            detail=bool(self.detail),
             spreads_starts=isinstance(schedule, PaperSchedule),
             description=f"{settings} on {checkpoint.is_kept and arithmetic(self.device)}",
         )

@@ -35,7 +35,7 @@ class PradaClassifier(ClassifierMixin, BasePrada):
         A column of X that is added to the log odds, and is never a feature. It needs two classes.
     n_hidden, schedule, max_order, max_components, standardize, categorical, random_effect
         As in `PradaRegressor`.
-    groups, time, weight_type, terms, robust
+    groups, time, weight_type, terms, detail, robust
         Likewise.
     monotonic_cst, cyclic, interaction_cst, checkpoint, device, n_jobs, random_state, verbose
         Likewise. `monotonic_cst` needs two classes, and is about the probability of
@@ -68,6 +68,7 @@ class PradaClassifier(ClassifierMixin, BasePrada):
         interaction_cst: Interactions = None,
         terms: RequiredTerms = None,
         offset: str | int | None = None,
+        detail: bool = True,
         robust: bool = True,
         standardize: bool = True,
         categorical: Sequence[str | int] | None = None,
@@ -92,6 +93,7 @@ class PradaClassifier(ClassifierMixin, BasePrada):
             interaction_cst=interaction_cst,
             terms=terms,
             offset=offset,
+            detail=detail,
             robust=robust,
             standardize=standardize,
             categorical=categorical,

@@ -24,7 +24,7 @@ class DGRRegressor(PradaRegressor):
         As in `PradaRegressor`.
     """
 
-    terms, offset, robust = None, None, False
+    terms, offset, detail, robust = None, None, False, False
     max_order = max_components = categorical = random_effect = ar_start = checkpoint = None
     monotonic_cst = cyclic = interaction_cst = groups = time = None
     weight_type = "relative"

@@ -343,7 +343,8 @@ class FittedPrada(ShownInNotebooks):
         """Return X as `network_` reads it: float32, of shape (rows, encoded columns).
 
         A category of more than 32 levels has its score, and then a column for each link by level:
-        the weight that the link has for the row's level.
+        the weight that the link has for the row's level. Each term's detail comes last, as a column
+        that has a line of slope 1.
         """
         return self.model_.plain_columns.values(self.model_.encoder.encode(as_table(X)))
 

@@ -64,6 +64,9 @@ class PradaRegressor(RegressorMixin, BasePrada):
     offset : name, position or None
         A column of X that is added to the terms as it is, on the link's scale. It is never a
         feature.
+    detail : bool
+        An interaction may have offsets by cell for what its units cannot draw, such as a street on
+        a map, where held-apart folds confirm them. False gives a pure network of units and lines.
     robust : bool
         Whether the auto schedule draws in a handful of odd values, which `outliers_` then lists.
         If false, no value is drawn in and no row weighed down.
@@ -156,6 +159,7 @@ class PradaRegressor(RegressorMixin, BasePrada):
         interaction_cst: Interactions = None,
         terms: RequiredTerms = None,
         offset: str | int | None = None,
+        detail: bool = True,
         robust: bool = True,
         standardize: bool = True,
         categorical: Sequence[str | int] | None = None,
@@ -180,6 +184,7 @@ class PradaRegressor(RegressorMixin, BasePrada):
             interaction_cst=interaction_cst,
             terms=terms,
             offset=offset,
+            detail=detail,
             robust=robust,
             standardize=standardize,
             categorical=categorical,

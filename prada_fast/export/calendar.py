@@ -33,10 +33,6 @@ class CalendarLanguage(ModelLanguage):
     def without(self, values: Any, spans: Sequence[tuple[float, float]]) -> Any:
         """Missing from each span's start to just before its end."""
 
-    @abstractmethod
-    def stepped(self, values: Any, edges: Sequence[float], steps: Sequence[float]) -> Any:
-        """steps[i], where i of the edges are at or under the value."""
-
     def dates(self, name: str, zone: str | None) -> Any:
         date, clock, offset = self.time_fields(name, zone is not None)
         problem = f"{name!r} has a date or a time that does not exist"

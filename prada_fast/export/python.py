@@ -169,8 +169,12 @@ class _Python(ModelLanguage):
         return f"np.array({[0.0, *map(float, table.values())]})[{self._places[key]}]"
 
     def indexed(self, table: Array, codes: str, is_shared: bool) -> str:
-        values = f"np.array([{', '.join(digits(table))}], float)[{codes}.astype(int)]"
+        # As one string, a long table takes the compiler no time.
+        values = f"np.array('{' '.join(digits(table))}'.split(), float)[{codes}.astype(int)]"
         return self.named(values) if is_shared else values
+
+    def stepped(self, values: str, edges: Sequence[float], steps: Sequence[float]) -> str:
+        return f"np.array({list(steps)!r})[np.searchsorted({list(edges)!r}, {values}, 'right')]"
 
     def filled(self, values: str, fill: object) -> str:
         return f"filled({values}, {fill})"

@@ -1,5 +1,6 @@
 """The one description of a model that every export is made from."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
@@ -7,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from prada_fast.cells import LEAST_UPPER_SINE, UPPER_HALF, Axis, Detail
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.language import Language
 from prada_fast.data.features.plain import PlainColumns
@@ -16,6 +18,8 @@ from prada_fast.losses.tweedie import MAX_EXPONENT
 from prada_fast.network import Array, Network
 from prada_fast.terms.term import CurvePart, Part, UnitPart
 
+TINY = 1e-30  # a flag that has reached it is set
+
 
 def finite(value: float) -> float:
     """A bound of a huge range can overflow, and few languages can spell infinity."""
@@ -24,7 +28,9 @@ def finite(value: float) -> float:
 
 def digits(table: Array) -> list[str]:
     """Return the shortest texts that tell float32 values apart."""
-    return [f"{float(text):.9g}" for text in table.astype(np.float32).astype(str)]
+    distinct, places = np.unique(table.astype(np.float32), return_inverse=True)
+    texts = np.array([f"{float(text):.9g}" for text in distinct.astype(str)], object)
+    return texts[places].tolist()
 
 
 def number_rule(encoder: Encoder, name: str) -> tuple[float, bool, str]:
@@ -50,6 +56,39 @@ class ModelLanguage(Language):
     def indexed(self, table: Array, codes: Any, is_shared: bool) -> Any:
         """The table's entry at each code, from 0. If `is_shared`, several units will read it."""
 
+    @abstractmethod
+    def stepped(self, values: Any, edges: Sequence[float], steps: Sequence[float]) -> Any:
+        """The step for the number of edges that each value has reached."""
+
+    def bins(self, axis: Axis, x: Mapping[int, Any]) -> Any:
+        """As `Axis.bins_of`. `x` holds the encoded columns."""
+        if axis.levels:
+            return x[axis.column]
+        flags = [self.stepped(x[flag], [TINY], [0.0, 1.0]) for flag in axis.flags.tolist()]
+        if axis.column < 0:  # a row has at most one level
+            return self.named(self.linear([(k + 1.0, flag) for k, flag in enumerate(flags)]))
+        values = x[axis.column]
+        if axis.sine >= 0:
+            is_upper = self.named(self.stepped(x[axis.sine], [LEAST_UPPER_SINE], [0.0, 1.0]))
+            turned = self.product(is_upper, self.linear([(-2.0, values)], UPPER_HALF))
+            values = self.named(self.linear([(1.0, values), (1.0, turned)]))
+        steps = np.arange(len(axis.edges) + 1.0).tolist()
+        bins = self.named(self.stepped(values, axis.edges.tolist(), steps))
+        for flagged, flag in enumerate(flags, start=len(steps)):
+            move = self.product(flag, self.linear([(-1.0, bins)], float(flagged)))
+            bins = self.named(self.linear([(1.0, bins), (1.0, move)]))
+        return bins
+
+    def detail(self, detail: Detail, x: Mapping[int, Any]) -> Any:
+        """As `Detail.values`."""
+        strides = (float(math.prod(detail.counts.shape[i + 1 :])) for i in range(len(detail.axes)))
+        bins = (self.bins(axis, x) for axis in detail.axes)
+        cells = self.named(self.linear(list(zip(strides, bins, strict=True))))
+        counts = self.indexed(detail.counts.reshape(-1), cells, is_shared=False)
+        for column, low, high in detail.limits:
+            counts = self.product(counts, self.stepped(x[column], [low, high], [0.0, 1.0, 0.0]))
+        return counts
+
     def part(self, network: Network, x: Mapping[int, Any], title: str) -> Any:
         """Return the sum of its units and lines, without the intercept. No link is by level."""
 
@@ -70,6 +109,7 @@ class Recipe:
         networks += [part.network for part in parts if isinstance(part, UnitPart)]
         used = np.any([n.mask.any(axis=1) | n.slope_mask for n in networks], axis=0)
         used[[part.column for part in parts if isinstance(part, CurvePart)]] = True
+        used[[c for own in networks for detail, _ in own.details for c in detail.columns]] = True
         for place in np.unique(layout.feature_of[used]).tolist():
             expressions = model.encoder.features[place].expressions(language)
             columns = np.flatnonzero(layout.feature_of == place).tolist()
@@ -82,6 +122,9 @@ class Recipe:
             for place, (c, table, n_uses) in enumerate(self._plain.columns)
             if used[c]
         }
+        for place, (detail, factor) in enumerate(self._plain.details.items()):
+            offsets = language.linear([(factor, language.detail(detail, encoded))])
+            self._x[len(self._plain.columns) + place] = language.named(offsets)
         components = list(zip(layout.components(networks[0]), model.described, strict=False))
         # A name takes one of a database's columns, so what is used once gets none.
         shared = language.named if terms else lambda values: values

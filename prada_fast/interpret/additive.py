@@ -31,7 +31,7 @@ from prada_fast.interpret.uncertainty.deferred import Deferred
 from prada_fast.interpret.uncertainty.noise import Noise
 from prada_fast.losses import Loss
 from prada_fast.model import Model
-from prada_fast.network import Array
+from prada_fast.network import Array, Network
 from prada_fast.training.endings import Ending
 from prada_fast.training.problem import HistoryRow
 
@@ -194,6 +194,13 @@ class AdditiveModel:
         shares = {term.name: term.importance for term in by_importance(self.described)}
         return pd.Series(shares, name="importance", dtype=float)
 
+    @property
+    def detail_share(self) -> float:
+        """Of the terms' summed variance."""
+        details = (pair for terms in self.all_terms for pair in terms.network.details)
+        variance = sum(factor**2 * detail.variance for detail, factor in details)
+        return min(variance / (sum(terms.variances.sum() for terms in self.all_terms) or 1.0), 1.0)
+
     def feature_importances(self) -> Array:
         """Share each term's importance equally among its columns."""
         totals = dict.fromkeys(self.encoder.columns, 0.0)
@@ -235,13 +242,21 @@ class AdditiveModel:
         return frame
 
     def evaluate(
-        self, engine: Engine, examples: LabeledTable, rows: str = "held-out", in_full: bool = True
+        self,
+        engine: Engine,
+        examples: LabeledTable,
+        rows: str = "held-out",
+        in_full: bool = True,
+        lessons: Sequence[Network] = (),
     ) -> Evaluation:
-        """Not `in_full`, it takes the rows as independent, and has no breakdowns."""
+        """Not `in_full`, it takes the rows as independent, and has no breakdowns. `lessons`, by
+        output, are what these rows taught the model, and are taken off its scores."""
         encoder, engine = self.encoder, engine.with_loss(self.loss)
         y, offset = encoder.targets(examples, tame=False), encoder.fit_offsets(examples)
         loaded = engine.load(encoder.encode(examples.table), offset=offset)
         ours, sites = engine.scores(self.predictor.networks, loaded), None
+        for scores, lesson in zip(ours, lessons, strict=False):
+            scores -= engine.predict(lesson, loaded)
         if site := encoder.site:
             sites = site.codes(encoder.columns_of(examples.table)[site.name])
             ours += by_row(site.offsets, sites) / encoder.target.scale.spread

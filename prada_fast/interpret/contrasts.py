@@ -129,7 +129,8 @@ def _encoded(model: AdditiveModel, name: str, start: Any, end: Any) -> Array:
 
 def _sample_of(batches: Iterable[Array]) -> Array:
     """Each row draws a key, and the smallest stay."""
-    rng, kept, keys = np.random.default_rng(0), list[Array](), np.zeros(0)
+    rng = np.random.default_rng(np.random.SeedSequence(0, spawn_key=[2**31]))  # no user's stream
+    kept, keys = list[Array](), np.zeros(0)
     for batch in batches:
         keys = np.append(keys, rng.random(len(batch)))
         smallest = np.sort(np.argsort(keys)[:AVERAGED_ROWS])

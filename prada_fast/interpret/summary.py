@@ -7,7 +7,13 @@ from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.layout import Role
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.cancelling import CancellingGroup
-from prada_fast.interpret.components import Component, by_importance, term_name, visible_and_tiny
+from prada_fast.interpret.components import (
+    TINY,
+    Component,
+    by_importance,
+    term_name,
+    visible_and_tiny,
+)
 from prada_fast.interpret.contrasts import contrast, slope_error
 from prada_fast.interpret.evaluation import Evaluation
 from prada_fast.interpret.outliers import outlier_lines
@@ -137,6 +143,16 @@ def constraint_lines(encoder: Encoder, call: Namer = str) -> list[str]:
     return [f"{phrase}: {text}" for phrase, text in phrases.items() if text]
 
 
+def detail_lines(model: AdditiveModel) -> list[str]:
+    if not (count := sum(bool(term.details) for term in model.structure.terms)):
+        return []
+    share = f"{model.detail_share:.1%}" if model.detail_share >= TINY else "under 0.1%"
+    return [
+        f"Detail (offsets by cell, where units cannot draw a term) is {share} of the importance, "
+        f"in {counted(count, 'interaction')}"
+    ]
+
+
 def cut_short_lines(model: AdditiveModel) -> list[str]:
     return [f"The {e.stage} was cut short: {e.reason}" for e in model.endings if e.is_cut_short]
 
@@ -199,7 +215,7 @@ def summarise(model: AdditiveModel) -> Text:
         lines.append(f"{share:10.2%}  too small to see: {listed([t.name for t in tiny])}")
     closing = [f"Edit: {sentence}" for sentence in model.edit_sentences()]
     closing += [cancelling_sentence(*pair) for pair in cancelling_groups(model)]
-    closing += constraint_lines(encoder)
+    closing += detail_lines(model) + constraint_lines(encoder)
     if site := encoder.site:
         closing.append(f"Offsets for {site.detail()} of {site.name}: sd {site.sd:.4g}")
     if encoder.offset:

@@ -185,10 +185,10 @@ def _unit_columns(
     groups = np.arange(part.n_units), np.full(part.n_columns, part.n_units)
     outputs = engine.group_outputs(part, rows, *groups, part.n_units + 1)
     names = [f"unit {i + 1}" for i in range(part.n_units)] + ["line"] * bool(part.slope_mask.any())
+    found = dict(zip(names, outputs, strict=False))
+    found |= {"detail": part.detail_values(rows.x)} if part.details else {}
     scale = model.encoder.target.scale.spread
-    return {
-        name: scale * (output - output.mean()) for name, output in zip(names, outputs, strict=False)
-    }
+    return {name: scale * (output - output.mean()) for name, output in found.items()}
 
 
 def marginal_effect(model: AdditiveModel, name: str, table: Table) -> pd.DataFrame:

@@ -152,6 +152,24 @@ def _to_format_7(body: Json) -> Json:
     }
 
 
+def _to_format_8(body: Json) -> Json:
+    """No term has detail. A new fit with the saved settings may have some."""
+
+    def network(old: Json) -> Json:
+        return old | {"details": []}
+
+    def output(old: Json) -> Json:
+        parts = [part | {"network": network(part["network"])} for part in old["parts"]]
+        return old | {"network": network(old["network"]), "parts": parts}
+
+    return body | {
+        "settings": body["settings"] | {"detail": True},
+        "units": body["units"] | {"details": []},
+        "sizes": [old | {"outputs": list(map(output, old["outputs"]))} for old in body["sizes"]],
+        "baselines": list(map(network, body["baselines"])),
+    }
+
+
 # Step i turns format i + 1 into format i + 2. A step sees plain JSON and no class of ours, so it
 # never needs to change once it is released.
 STEPS: list[Callable[[Json], Json]] = [
@@ -161,6 +179,7 @@ STEPS: list[Callable[[Json], Json]] = [
     _to_format_5,
     _to_format_6,
     _to_format_7,
+    _to_format_8,
 ]
 
 

@@ -1,11 +1,16 @@
 """Networks in a file: runs of units from one shared table, and arrays as float32 bytes."""
 
+import math
+import zlib
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from prada_fast.cells import Axis, Detail, Limit
 from prada_fast.data.features.layout import Layout
+from prada_fast.data.limits import MAX_DETAIL_CELLS, check_limit
 from prada_fast.network import Array, Network
 from prada_fast.storage import schema
 from prada_fast.storage.encoder_schema import require
@@ -33,6 +38,7 @@ class NetworkWriter:
     def __init__(self) -> None:
         self._places: dict[_Unit, int] = {}
         self._tables: dict[bytes, int] = {}
+        self._details: dict[Detail, int] = {}
 
     def write(self, network: Network) -> schema.Network:
         runs: list[tuple[int, int]] = []
@@ -49,7 +55,11 @@ class NetworkWriter:
             runs.append((first, count + 1))
         lines = np.flatnonzero(network.slope_mask)
         slopes = as_bytes(network.slopes[lines])
-        return schema.Network(runs, as_bytes(network.w2), lines.tolist(), slopes, network.b2)
+        places = self._details
+        details = [(places.setdefault(own, len(places)), scale) for own, scale in network.details]
+        return schema.Network(
+            runs, as_bytes(network.w2), lines.tolist(), slopes, network.b2, details
+        )
 
     def units(self) -> schema.Units:
         """Return those of all the networks written."""
@@ -60,6 +70,7 @@ class NetworkWriter:
             b1=b"".join(unit.b1 for unit in units),
             tables=list(self._tables),
             by_level=[(place, *link) for unit, place in units.items() for link in unit.by_level],
+            details=list(map(_detail_to_schema, self._details)),
         )
 
 
@@ -70,6 +81,8 @@ class NetworkReader:
         self._w1 = np.split(from_bytes(units.w1, int(ends[-1:].sum())), ends[:-1])
         self._b1 = from_bytes(units.b1, len(ends))
         self._is_level, self._tables = layout.is_level, _tables_by_unit(units, layout)
+        self._layout = layout
+        self._details = [_detail_from_schema(entry, layout) for entry in units.details]
 
     def read(self, entry: schema.Network) -> Network:
         w2 = from_bytes(entry.w2, sum(count for _, count in entry.units))
@@ -81,7 +94,13 @@ class NetworkReader:
         require(not self._is_level[entry.lines].any(), "a line reads a level's code")
         slopes = np.zeros(self._n_columns, np.float32)
         slopes[entry.lines] = from_bytes(entry.slopes, len(entry.lines))
-        return Network.of(w1, self._b1[units], w2, entry.b2, slopes, by_level=self._by_level(units))
+        found = Network.of(
+            w1, self._b1[units], w2, entry.b2, slopes, by_level=self._by_level(units)
+        )
+        details = tuple((self._details[place], factor) for place, factor in entry.details)
+        terms = self._layout.components(found) if details else []
+        require(all(own.features in terms and f for own, f in details), "detail is misplaced")
+        return replace(found, details=details)
 
     def _by_level(self, units: list[int]) -> Array | None:
         if not any(self._tables[unit] for unit in units):
@@ -105,3 +124,51 @@ def _tables_by_unit(units: schema.Units, layout: Layout) -> list[dict[int, Array
     for columns, own in zip(units.columns, found, strict=True):
         require(layout.levels.keys() & columns <= own.keys(), "a link by level has no table")
     return found
+
+
+def _detail_to_schema(detail: Detail) -> schema.Detail:
+    axes = [
+        schema.DetailAxis(
+            a.column, a.edges.astype("<f8").tobytes(), a.sine, a.flags.tolist(), a.levels
+        )
+        for a in detail.axes
+    ]
+    counts = zlib.compress(detail.counts.astype("<i2").tobytes())
+    return schema.Detail(axes, counts, list(detail.limits), detail.variance, detail.error)
+
+
+def _detail_from_schema(entry: schema.Detail, layout: Layout) -> Detail:
+    axes = tuple(
+        Axis(
+            a.column,
+            np.frombuffer(a.edges, "<f8").astype(float),
+            a.sine,
+            np.array(a.flags, np.int32),
+            a.levels,
+        )
+        for a in entry.axes
+    )
+    for axis in axes:
+        is_sorted = np.isfinite(axis.edges).all() and (np.diff(axis.edges) > 0).all()
+        has_input = axis.column >= 0 or (len(axis.flags) and not len(axis.edges) and axis.sine < 0)
+        is_coded = axis.levels == layout.levels.get(axis.column, 0)
+        is_plain = not axis.levels or not (len(axis.edges) or len(axis.flags) or axis.sine >= 0)
+        require(is_sorted and has_input and is_coded and is_plain, "an axis of detail is wrong")
+    shape = tuple(axis.size for axis in axes)
+    check_limit("cells of detail", math.prod(shape), MAX_DETAIL_CELLS)
+    try:
+        data = zlib.decompressobj().decompress(entry.counts, 2 * math.prod(shape) + 2)
+    except zlib.error as error:
+        raise ValueError(f"detail cannot be unpacked: {error}") from None
+    counts = np.frombuffer(data, "<i2").astype(np.int16).reshape(shape)
+    detail = Detail(
+        (),
+        axes,
+        counts,
+        tuple(Limit(*limit) for limit in entry.limits),
+        entry.variance,
+        entry.error,
+    )
+    return replace(
+        detail, features=tuple(np.unique(layout.feature_of[list(detail.columns)]).tolist())
+    )

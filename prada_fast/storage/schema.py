@@ -31,12 +31,29 @@ from prada_fast.storage.encoder_schema import (
 )
 
 
+class DetailAxis(Struct):
+    column: Annotated[int, Meta(ge=-1)]
+    edges: bytes  # float64
+    sine: Annotated[int, Meta(ge=-1)]
+    flags: list[Index]
+    levels: Index
+
+
+class Detail(Struct):
+    axes: Annotated[list[DetailAxis], Meta(min_length=2, max_length=6)]
+    counts: bytes  # int16 by cell, compressed with zlib
+    limits: list[tuple[Index, Finite, Finite]]  # a column, and its range
+    variance: Variance
+    error: Variance
+
+
 class Units(Struct):
     columns: list[list[Index]]
     w1: bytes
     b1: bytes
     tables: list[bytes]  # each with a weight for every code of a column
     by_level: list[tuple[Index, Index, Index]]  # a link's unit, its column and its table
+    details: list[Detail]
 
 
 class Network(Struct):
@@ -45,6 +62,7 @@ class Network(Struct):
     lines: list[Index]
     slopes: bytes
     b2: Weight
+    details: list[tuple[Index, Weight]]  # a place in the table of units, and its factor
 
 
 class MovedPart(Struct):

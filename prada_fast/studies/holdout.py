@@ -10,8 +10,10 @@ import pandas as pd
 from sklearn.base import clone
 
 from prada_fast.data.features.dates import zone_of
+from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.notices import DataWarning
-from prada_fast.data.sharing.folds import Folds, column_of
+from prada_fast.data.sharing.folds import HELD_BUCKETS, Folds, column_of
+from prada_fast.data.table import fair_sample
 from prada_fast.data.values import as_dates, as_numbers, kind_of
 from prada_fast.engine import make_engine
 from prada_fast.errors import InputError
@@ -26,6 +28,7 @@ from prada_fast.training.problem import WarmStart
 
 HELD_SHARE = 0.2
 MAX_HELD = 10_000  # independent rows: the standard error of an RMSE is then under 1%
+MAX_SCORED = 200_000  # of a large table's held-out rows
 MIN_HELD = 2
 
 
@@ -34,9 +37,11 @@ def fit_and_evaluate(
 ) -> Evaluation | None:
     """Fit as `prada-fast fit` does, and score the model on held-out rows.
 
-    The score is that of a twin which missed a fifth of the folds: of the rows, or of the weeks or
-    groups whose rows share noise. The model itself is then fitted to all the rows. `summary` and
-    `report` show the score.
+    A table of over 40,000 rows is fitted once. About a sixth of its folds are held back until the
+    last sweep, and the score is that of the model just before it. Folds are rows, or the weeks or
+    groups whose rows share noise. A smaller table is scored by a twin that missed a fifth of the
+    folds, as is any with `test_from`, `random_effect`, `max_components` or the paper's schedule.
+    The model itself always sees all the rows. `summary` and `report` show the score.
 
     Parameters
     ----------
@@ -44,7 +49,7 @@ def fit_and_evaluate(
         It is fitted in place.
     data : the result of its `read`
     random_state : int
-        Picks the held-out rows.
+        Picks a twin's held-out rows.
     test_from : date, number or None
         Score instead on the rows from this time on, with a twin that saw only the earlier ones.
 
@@ -58,6 +63,10 @@ def fit_and_evaluate(
     # `read` refuses what another kind of estimator has read.
     data = estimator.fit_settings().arrangement.apply(estimator.read(data, None))
     assert data.folds
+    settings = estimator.fit_settings()
+    is_plain = settings.encoding.random_effect is None and settings.max_components is None
+    if data.is_large and settings.encoding.is_auto and is_plain and test_from is None:
+        return _in_one_fit(estimator, data)
 
     def fit(
         rows: TrainingData, name: str, is_final: bool = True, start: WarmStart | None = None
@@ -92,13 +101,36 @@ def fit_and_evaluate(
         evaluation = replace(evaluation, sample_rows=rest.n_rows)
     if test_from is not None:
         evaluation = replace(evaluation, held=f"the rows whose {name} is {test_from} or later")
-    elif data.folds != Folds():
-        count = len(np.unique(data.folds.first_of(held)))
-        evaluation = replace(evaluation, held=data.folds.phrase(count, "held-out"))
+    else:
+        evaluation = _with_folds_named(evaluation, data.folds, held)
     # The later rows may hold what the earlier ones do not, such as a second season.
     model = fit(data, "all-rows", start=start if test_from is None else None)[0]
     estimator.model_ = replace(model, evaluation=evaluation)
     return evaluation
+
+
+def _in_one_fit(estimator: BasePrada, data: TrainingData) -> Evaluation | None:
+    scored = clone(estimator)
+    scored.checkpoint = estimator.checkpoint and Path(estimator.checkpoint) / "scored"
+    settings, folds = replace(scored.fit_settings(), wants_score=True), data.folds or Folds()
+    encoder, found, sample = run_fit(settings, data, None)
+    estimator.model_ = model = describe_fit(settings.engine, encoder, found, sample, data)
+    rows = data.examples if data.sampled.all() else data.sample
+    places = np.flatnonzero(folds.knowing_groups(data.examples).buckets(rows) < HELD_BUCKETS)
+    if len(held := rows.take(places[fair_sample(len(places), MAX_SCORED)])) < MIN_HELD:
+        return None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # the fit has given them
+        evaluation = model.evaluate(settings.engine, held, lessons=found.held_lessons or ())
+    evaluation = _with_folds_named(evaluation, folds, held)
+    estimator.model_ = replace(model, evaluation=evaluation)
+    return evaluation
+
+
+def _with_folds_named(evaluation: Evaluation, folds: Folds, held: LabeledTable) -> Evaluation:
+    if folds == Folds():
+        return evaluation
+    return replace(evaluation, held=folds.phrase(len(np.unique(folds.first_of(held))), "held-out"))
 
 
 def _rows_from(estimator: BasePrada, data: TrainingData, start: object) -> tuple[str, Array]:

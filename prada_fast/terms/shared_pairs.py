@@ -5,6 +5,7 @@ Otherwise f(a, b, c) and f(a, b, d) can each carry a huge function of a and b, w
 
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -30,7 +31,7 @@ def shared_pair_moves(
         pairs = [pair for pair in combinations(term.features, 2) if counts[pair] > 1]
         if len(term.features) != 3 or not pairs:
             continue
-        own = term.component(layout.n_columns)
+        own = replace(term.component(layout.n_columns), details=())
         copies = [own.with_mask(own.mask & np.isin(layout.feature_of, p)[:, None]) for p in pairs]
         units, unread = np.arange(own.n_units), np.zeros(own.n_columns, int)
         outputs = [engine.group_outputs(copy, rows, units, unread, len(units)) for copy in copies]

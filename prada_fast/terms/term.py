@@ -7,7 +7,7 @@ import numpy as np
 
 from prada_fast.data.features.layout import FeatureSet
 from prada_fast.engine import DeviceRows, Engine
-from prada_fast.network import Array, Network
+from prada_fast.network import Array, Network, ScaledDetail
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +58,7 @@ class Term:
     mean: float = 0.0  # of `own`, on the training rows
     gained: tuple[Part, ...] = ()
     given: tuple[Part, ...] = ()
+    details: tuple[ScaledDetail, ...] = ()  # part of `own`, but on all the columns
 
     @property
     def is_component(self) -> bool:
@@ -81,7 +82,7 @@ class Term:
         own = self.own
         w1, slopes, mask, lines = map(widened, (own.w1, own.slopes, own.mask, own.slope_mask))
         by_level = None if own.by_level is None else widened(own.by_level)
-        return Network(w1, own.b1, own.w2, 0.0, slopes, mask, lines, by_level)
+        return Network(w1, own.b1, own.w2, 0.0, slopes, mask, lines, by_level, self.details)
 
     def network(self, n_columns: int) -> Network:
         """Return the whole term, which must have no `CurvePart`."""
@@ -98,7 +99,9 @@ class Term:
     def scaled(self, factor: float) -> Self:
         own = self.own.with_output_weights(factor * self.own.output_weights, 0.0)
         gained, given = (tuple(p.scaled(factor) for p in ps) for ps in (self.gained, self.given))
-        return replace(self, own=own, mean=factor * self.mean, gained=gained, given=given)
+        details = tuple((detail, factor * scale) for detail, scale in self.details)
+        mean = factor * self.mean
+        return replace(self, own=own, mean=mean, gained=gained, given=given, details=details)
 
 
 def centred(engine: Engine, rows: DeviceRows, network: Network) -> Network:

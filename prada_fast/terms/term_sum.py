@@ -51,7 +51,8 @@ class TermSum:
             masks = network.mask[links], lines
             own = Network.of(*weights, network.slopes[columns], *masks, by_level)
             mean = mean_of.get(key, 0.0)
-            terms.append(Term(key, columns, own, units, mean, gained[key], given[key]))
+            details = tuple(pair for pair in network.details if pair[0].features == key)
+            terms.append(Term(key, columns, own, units, mean, gained[key], given[key], details))
         return cls(terms, network.b2 + sum(mean_of.values()), layout.n_columns)
 
     @cached_property
@@ -78,7 +79,8 @@ class TermSum:
             of_unit[units] = of_column[lines] = place
         b2 = self.intercept - sum(term.mean for term in terms)
         network = Network.of(w1, b1, w2, b2, slopes, mask, of_column >= 0, by_level)
-        return network, of_unit, of_column
+        details = tuple(pair for term in terms for pair in term.details)
+        return replace(network, details=details), of_unit, of_column
 
     @cached_property
     def network(self) -> Network:
@@ -98,6 +100,9 @@ class TermSum:
         terms = self.terms if purify else self.components
         values = engine.group_outputs(network, rows, of_unit, of_column, len(terms))
         values -= np.array([term.mean for term in terms])[:, None]
+        for line, term in zip(values, terms, strict=True):
+            for detail, factor in term.details:
+                line += factor * detail.values(rows.x)
         uses: dict[Part, list[tuple[int, int]]] = {}
         for place, term in enumerate(terms if purify else ()):
             for sign, part in term.parts:

@@ -1,7 +1,7 @@
 """What bounds the default fit's time and memory. Raising any should never make a model worse."""
 
 # Rows.
-SEARCH_ROWS = 40_000  # that the basis search sees: its columns over them are most of the memory
+SEARCH_ROWS = 40_000  # at most, for the basis search: a larger table is fitted on sums alone
 VALIDATION_ROWS = 20_000  # of the user's, that judge its rounds
 SIZE_ROWS = 6000  # the smaller models imitate the whole one, and that takes few rows
 CENTRING_ROWS = 200_000  # that set a smaller model's intercept, or a quantile's
@@ -17,9 +17,7 @@ SPARE_COLUMNS = 300  # a round may overshoot by so many, and then evicts the poo
 DROPPED_COLUMNS = 800  # of blocks that were dropped again stay stored
 MIN_GAIN = 3e-3  # two rounds in a row that gain a smaller share of the deviance end the search
 DEAR_COLUMNS = 900  # with so many, a round must gain twice that
-BRIEF_GAIN = (
-    0.02  # after a warm start, or on a large table, one round that gains less ends the search
-)
+BRIEF_GAIN = 0.02  # after a warm start, one round that gains less ends the search
 PATIENCE = 3  # rounds that the user's validation rows may fail to confirm
 
 # What one round tries.
@@ -72,41 +70,38 @@ SEARCH_TOLERANCE = 1e-4  # and further by this share of the reference deviance
 SIZE_TOLERANCE = 2e-3  # likewise, a smaller model
 PASS_TOLERANCE = 3e-4  # likewise, the fit to all the rows
 PASSES = 12  # over all the rows
+LARGE_MOVING = 250  # parameters at which condensing gives up on a large table
 
-# Large tables, where the search only starts the model.
-LARGE_ROWS = 100_000
-LARGE_SEARCH_ROWS = 15_000
-LARGE_COLUMNS = 400
-LARGE_MOVING = 250  # parameters at which condensing gives up: growth makes more far sooner
+# The search on sums.
+LEAST_SUMMED_ROWS = 1000  # fewer could confirm nothing that the basis search has missed
+FINDING_ROWS = 1_000_000  # on which terms are chosen; the last sweeps see all
+SCREEN_ROWS = 100_000  # on which candidates are screened
+TRAIT_ROWS = 40_000  # in which a site's traits are looked for
+FINDING_ROUNDS = 10
+TRIED_TERMS = 16  # in a round,
+NEW_TERMS = 6  # until so many have joined
+EXTENDING_FEATURES = 14  # the strongest, which are offered to each of the strongest terms
+SCREENED_PAIRS = 600  # besides those of each feature with the strongest few
+LINEARISED_TERMS = 6  # that may change before a loss's curvature is worked out afresh
 
-# Growth on all the rows.
-LEAST_GROWTH_ROWS = 1000  # fewer could confirm nothing that the search has missed
-GROWTH_FEATURES = 128  # that it copies
-KEPT_CELLS = 1 << 24  # of that copy stay in memory, and the rest on disk
-HELD_ROWS = 400_000  # that judge a round
-PLACING_ROWS = 10_000  # that place new units
-GROWTH_ROUNDS = 12
-MAX_BUNDLES = 150  # of 16 units: with more, the bands would take too long
-GROWTH_PATIENCE = 3  # rounds that are not confirmed, or gain less than their bundles cost
+# Its grids.
+FINEST_BINS = 1024  # of a number
+FIRST_BINS = {2: 64, 3: 16}  # likewise, in a new term of so many features; else 4
+GRID_CELLS = 1 << 20  # of a term,
+CELLS_FOR_A_ROW = 4  # and at most so many for each row
+SCREEN_CELLS = 1 << 15
+CHEAP_CELLS = 1 << 14  # up to which a grid is made finer once more before it is drawn
+PAIRED_CELLS = 1 << 19  # cells times parts squared
 
-# Its screen.
-FIRST_SCREEN_ROWS = 150_000
-SCREEN_GROWTH = 1.6  # of those rows, from one round to the next
-SCREEN_LEAP = 8  # or if nothing has shown
-AMPLE_ROWS = 1_000_000  # a look takes more only while nothing shows, and with fewer, more terms
-RESTING_ROUNDS = 2  # in which a term that showed nothing is tried only if no other shows anything
-SCREENED_TERMS = 100  # in one pass, besides two for each feature
-GRID_CELLS = 1 << 17  # of one term, and so the most levels of a link by level
-SCREEN_CELLS = 1 << 20  # of all: 64 MB
-
-# Its training.
-BATCHES = 128, 1024  # the least and the most rows of a step
-LEAST_STEPS = 500  # of any run
-LEAST_LEVEL_VISITS = 250  # likewise, rows for each level: its weights then move thirty times
-ROUND_VISITS = 3, 1_000_000, 0.25  # so many rows, but at most 3 passes and at least a quarter
-FINAL_VISITS = 12, 5_000_000, 1  # likewise, for the proximal steps
+# Drawing.
+MOST_BUNDLES = 8  # of 16 units, in one term
+BUNDLES_BESIDE_DETAIL = 4
+DRAWING_VISITS = 100_000, 500_000  # the least and the most cells that a run visits
+LEVEL_VISITS = 250  # for each level: its weights then move thirty times
+JUDGING_CELLS = 8192  # that measure the miss, and set the output weights
 
 # Required terms.
+CONFOUNDING_ROWS = 15_000  # of a large table, in which confounders are looked for
 PREDICTED_LEVELS = 8  # of a category, whose confounders are looked for: each takes a search
 
 # Describing a fit.

@@ -1,7 +1,5 @@
 """The statistical choices of the default fit. What only bounds time or memory is in `budgets`."""
 
-from prada_fast.data.sharing.folds import HELD_BUCKETS
-
 # The dictionary of units.
 WIDE_STEPS = 0.03, 0.2, 0.5, 0.8, 0.97  # the centres of level 1, as quantiles: a smooth curve
 STEP_COUNTS = {2: 14, 3: 44, 4: 128, 5: 420}  # by level; the last resolves a year's single days
@@ -90,6 +88,7 @@ SURE_REMOVAL = 0.7  # removals that cost under this share of their saving are ch
 
 # Folds and weights.
 DAYS_FOR_A_STEP = 200.0  # between a trend's steps: a yearly cycle needs two steps a year
+SPELL_DAYS = 14.0  # likewise, in the spells that are fitted last, to what the season has left
 FOLDS_FOR_A_STEP = 2.0  # likewise, without a season: a step for each fold would draw its noise
 MIN_GROUPS = 5  # fewer say nothing of how groups differ
 SHARP_SLOPE = 4.0  # of a unit that turns within a seventh of a feature's range
@@ -97,41 +96,54 @@ SHARP_UNITS = 5  # so many can draw the noise of a key's clusters
 HEAVY = 2.0  # the mean of whole weights from which it matters whether they count cases
 FEW_ROWS = 2000  # and the effective rows under which it does
 
-# What growth on all the rows tries. Each z is a normal deviate.
-NEW_TERM_Z = 4.0  # chance gives one of a few hundred terms that much in 1 fit of 100
-KNOWN_TERM_Z = 2.5  # for more units in a term that is there
+# Which terms the search on sums keeps. Each z is a normal deviate.
+FIRST_STEPS = 0.4, 0.6, 1.0  # of the way to each main effect, in the first sweeps
+LONGEST_STEP = 1.5  # of a score on a log scale, over which the curvature changes fourfold
+LONGEST_CORNER_STEP = 12.0  # likewise, in widths of a quantile's rounded corner: 1.6 deviations
+PROMISING_Z = 2.0  # on the screen's rows, from which a candidate is tried on more
+NEW_TERM_Z = 3.3  # chance gives under 1 term in 50 that much, even where folds share noise
+KNOWN_TERM_Z = 2.5  # for more of a term that is there
+MAIN_COST = 2e-5  # of the reference deviance: what a main effect must gain
+JOINT_COST = 3e-4  # likewise, an interaction, which is harder to read
+DETAIL_COST = 2e-4  # likewise, an interaction's detail, which makes a file large
+NESTED_WORTH = 0.05  # of its gain: what a pair is still worth beside a triple that could hold it
+CURVE_INTERVALS = 64  # of a main effect: anything finer is left to an interaction's detail
+SPELL_TERMS = 2  # of the readable terms are kept for spells
+SECOND_LOOK = 0.7  # the deviance falls to this share before an idle candidate is screened again
+READABLE_TERMS = 35  # no one reads more pictures,
+READABLE_INTERACTIONS = 15  # or if more, one for each column and so many
 FAINTEST_JOINT = 1e-4  # of the deviance: a fainter interaction is mostly other terms' misfit
 FAINTEST_IMPORTANCE = 1e-5  # likewise, of all the terms' variance: beside them it draws flat
-FREE_TERMS = 20  # beyond so many, a new one pays `TERM_COST` for each twenty more
-READABLE_TERMS = 35  # no one reads more pictures
-DECISIVE_SHARE = 0.03  # of the deviance: a term that promises this may be one more
-NEW_TERM_ECHO = 0.1  # the squared correlation that its signal may have with a stronger term's
-KNOWN_TERM_ECHO = 0.3  # likewise
-CELL_DISCOUNT = 0.25  # a signal's worth falls with this power of its cells: units draw few of them
-TRAIT_STEPS = 16  # across a site's coordinate: finer detail is the site's own
-FIRST_BUNDLES = 8  # in a round,
-GROWTH_SHARE = 1.0  # or if more, this share of those that there are
-EVIDENCE_FOR_A_BUNDLE = 300.0  # for each of a term's new ones, if it gets several
+UNIT_EVIDENCE = 2.0  # that a term of noise gains for each unit, as in AIC
 
-# Where a bundle starts, and its prior.
-BUNDLE_SLOPE = 0.45  # for each bin in which the signal showed: a unit turns within about one
-SLOPE_SPREAD = 2.5  # a bundle's units are up to so many times flatter and steeper
-SLOPE_DEVIATION = 2.0  # of a number's weight, over that slope
-LEVEL_START = 0.7  # the deviation of a level's first weights, for up to ten levels
-LEVEL_START_POWER = 0.3  # it falls with this power of more, whose rows can undo less of it
-LEVEL_DEVIATION = 2.0  # of a level's weight: enough to move a unit from one end to the other
-OUTPUT_DEVIATION = 1.5  # of an output weight, over the size of the signal
-
-# Training and pruning. A weight's own rate multiplies Adam's.
-GROWTH_RATE = 0.04  # at the start of a round, and of the proximal steps
-OUTPUT_RATE = 0.4  # an output weight's own, over the signal's size
-HELD_FOLDS = HELD_BUCKETS  # a multiple of the screen's four parts
-GROWTH_FOLDS = 20  # with fewer, the search is not cut short for growth's sake
+# Sites.
 ROWS_FOR_A_SCORE = 30  # of a level, from which one row hardly moves its score
-CONFIRMING_ERRORS = 0.5  # of the held-out gain: the screen has asked for more, on other rows
-SURE_Z = 8.0  # from which the held-out rows, which are fewer, must show as much of a loss
-BUNDLE_COST = 5e-4  # of the reference deviance, for its time in every pass and prediction
-UNIT_PRICE = 2.0  # of evidence, as in AIC
+TRAIT_STEPS = 16  # across a site's coordinate in an interaction: finer detail is the site's own
+
+# Drawing a table. The units may miss a share of the deviance, and of the table's own error.
+MAIN_TOLERANCE = 1e-4
+JOINT_TOLERANCE = 5e-4
+ERROR_TOLERANCE = 0.1
+LEAST_PROGRESS = 0.1  # the share of the miss that twice the units must remove
+PROGRESS_BESIDE_DETAIL = 0.4  # likewise, where detail will take the rest
+UNIT_PRICE = 0.1  # of the tolerance: what a unit must remove to stay
+OUTPUT_RIDGE = 0.05  # of that price, for an output weight as large as the table's deviation
+EVEN_SHARE = 0.03  # of the cells that train the units are drawn whatever their weight
+DETAIL_STEP = 0.1  # of the detail's size or the noise's: offsets are whole multiples of it
+LEVEL_END_DAYS = 365.0  # over which an interaction's units are level at the end of a trend,
+LEVEL_END_SHARE = 0.34  # or if less, this share of its span
+FORECAST_SHARE = 0.5  # of all the weight is added to the last date, where every forecast lies
+SMOOTH_DETAIL = 0.05  # of the deviance: if detail gains more, no small network is the truth
+
+# A bundle of units. A weight's own rate multiplies Adam's.
+BUNDLE_SLOPE = 2.0  # of the first, along a direction of variance 1; later ones are steeper
+SLOPE_SPREAD = 2.5  # a bundle's units are up to so many times flatter and steeper
+STEEPEST_TURN = 4.0  # how far a unit's input may rise within one bin: from end to end of tanh
+LEVEL_START = 0.7  # the deviation of a level's first weights, for up to ten levels
+LEVEL_START_POWER = 0.3  # it falls with this power of more, whose cells can undo less of it
+DRAWING_RATE = 0.04  # at the start of a run
+PRUNING_RATE = 0.01  # likewise, of the proximal steps
+OUTPUT_RATE = 0.4  # an output weight's own, over the size of the miss
 
 # Required terms.
 SMOOTH_FREEDOM = 3  # of a "smooth" term's part that is never shrunk: a line and two bends

@@ -26,6 +26,7 @@ from prada_fast.engine.local_rows import KnownRows, LocalRows, View
 from prada_fast.engine.stream import Helpers, RowStream
 from prada_fast.losses import Loss, Softmax
 from prada_fast.network import Array
+from prada_fast.training import budgets
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +85,11 @@ class TrainingData:
     @property
     def sample(self) -> LabeledTable:
         return self.examples.take(self.sampled)
+
+    @property
+    def is_large(self) -> bool:
+        """As `Problem.is_large`."""
+        return (self.n_rows if self.shard else len(self.examples)) > budgets.SEARCH_ROWS
 
     @property
     def is_zero_or_one(self) -> bool:

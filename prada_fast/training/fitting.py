@@ -31,7 +31,7 @@ from prada_fast.training.arranging import Arrangement, warn_of_keys
 from prada_fast.training.checkpoint import Checkpoint
 from prada_fast.training.data import TrainingData
 from prada_fast.training.mixed.dependence import fit_dependent
-from prada_fast.training.problem import FitResult, Problem, WarmStart
+from prada_fast.training.problem import FitResult, Problem, Trend, WarmStart
 from prada_fast.training.progress import Progress
 from prada_fast.training.required.stage import with_required
 from prada_fast.training.shapes.enforcing import with_shapes
@@ -57,6 +57,8 @@ class FitSettings:
     description: str  # of everything that the result depends on, besides the data and the seed
     warm_start: WarmStart | None = None
     needs_sizes: bool = True
+    detail: bool = True
+    wants_score: bool = False
     spreads_starts: bool = False  # over a cluster's ranks, which otherwise share the rows
 
     @property
@@ -181,6 +183,17 @@ def _most_steps(encoder: Encoder, folds: Folds) -> dict[int, int]:
     return {trend: int((number.high - number.low) / spacing) + 1}
 
 
+def _trends(encoder: Encoder, folds: Folds) -> list[Trend]:
+    found = []
+    for place, cycles in encoder.layout.trends.items():
+        trend = encoder.features[place]
+        if trend.number and (days := trend.number.high - trend.number.low):
+            season = next((cycle for cycle in cycles if encoder.features[cycle].is_yearly), None)
+            is_shared = folds.time == trend.column and not folds.groups
+            found.append(Trend(place, days, season, folds.length if is_shared else None))
+    return found
+
+
 def prepare(
     settings: FitSettings, dataset: TrainingData, validation: LabeledTable | None = None
 ) -> tuple[Encoder, EncodedRows, Problem]:
@@ -189,10 +202,10 @@ def prepare(
     rng = np.random.default_rng(np.random.SeedSequence(settings.seed, spawn_key=[2**31]))
     engine, checkpoint = settings.engine, settings.checkpoint
     with settings.progress.stage("encode", None):
-        # The traits' effect must be one that the fit itself may draw.
+        # The traits' effect must be one that the fit itself may draw. On sums, it finds its own.
         options = settings.encoding
         order = 1 if settings.max_order == 1 or options.interactions is not None else 2
-        is_free = options.is_auto and options.monotonic is None
+        is_free = options.is_auto and options.monotonic is None and not dataset.is_large
         traits = partial(explained_by_traits, engine, order) if is_free else None
         encoder, layout, sample, stream = dataset.encode(engine, options, rng, traits)
     engine = engine.with_loss(stream.view.loss)
@@ -228,6 +241,9 @@ def prepare(
         shares_noise=folds.are_shared,
         has_seasons=any(feature.is_yearly for feature in encoder.features),
         most_steps=_most_steps(encoder, folds),
+        trends=_trends(encoder, folds),
+        detail=settings.detail,
+        wants_score=settings.wants_score,
         rho=0.0 if encoder.runs else None,
         needs_sizes=settings.needs_sizes,
         robust=options.robust,

@@ -1,6 +1,6 @@
 """What a schedule is given, and what it gives back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -42,6 +42,15 @@ class WarmStart(NamedTuple):
         return layout.n_features == self.layout.n_features
 
 
+class Trend(NamedTuple):
+    """A date's time itself."""
+
+    feature: int
+    days: float  # that it spans
+    season: int | None  # the feature, if the date has one
+    fold_days: float | None  # the length of a fold, if rows share noise only along this date
+
+
 @dataclass(frozen=True)
 class Problem:
     engine: Engine
@@ -59,6 +68,7 @@ class Problem:
     shares_noise: bool = False  # within folds, and otherwise than `rho` says
     has_seasons: bool = False  # which a date's trend must not draw
     most_steps: dict[int, int] = field(default_factory=dict)  # across a trend, by its feature
+    trends: Sequence[Trend] = ()
     rho: float | None = None  # the AR(1) correlation of neighbouring rows' errors
     n_total: int | None = None  # the rows that `rows` were drawn from, if there is no stream
     is_pilot: bool = False  # the network only serves another fit, and must be small
@@ -66,6 +76,8 @@ class Problem:
     helpers: Helpers | None = None
     needs_sizes: bool = True  # besides the chosen one
     robust: bool = True  # whether targets far from the fit are drawn in, or weighed down
+    detail: bool = True  # whether interactions may have it
+    wants_score: bool = False  # and so `FitResult.held_lessons`
 
     @property
     def all_rows(self) -> RowStream:
@@ -84,16 +96,13 @@ class Problem:
 
     @property
     def is_large(self) -> bool:
-        """Whether growth can be left to find most of the model, after a short search. It adds
-        nothing to a monotone feature's terms, and confirms little with few folds."""
-        has_folds = self.folds is None or self.folds[:, 0].max() >= choices.GROWTH_FOLDS
-        return (
-            self.all_rows.n_rows > budgets.LARGE_ROWS and has_folds and not self.layout.signs.any()
-        )
+        """Whether it has too many rows for the basis search, and is fitted on sums alone."""
+        return self.all_rows.n_rows > budgets.SEARCH_ROWS
 
     @property
     def search_rows(self) -> int:
-        return budgets.LARGE_SEARCH_ROWS if self.is_large else budgets.SEARCH_ROWS
+        """How many the basis search sees. Of a large table, it only finds confounders."""
+        return budgets.CONFOUNDING_ROWS if self.is_large else budgets.SEARCH_ROWS
 
     def constants(self) -> list[Network]:
         """Return the best network without a feature, for each output."""
@@ -119,6 +128,12 @@ class Problem:
         return replace(
             self, engine=engine, rows=reloaded(self.rows), validation=held, stream=stream
         )
+
+    @property
+    def draws_in_outliers(self) -> bool:
+        """A handful of gross errors cannot matter among many rows, or with a bounded gradient."""
+        loss = self.engine.loss
+        return self.robust and not (self.is_large or loss.has_corner or loss.is_for_classes)
 
     def as_predicted(self) -> Self:
         """The search had large categories' scores out of fold, and what corrects its fit must see
@@ -209,6 +224,8 @@ class FitResult:
     endings: list[Ending] = field(default_factory=list)
     # By feature that is required as linear: (outputs, its columns, its columns).
     line_covariances: dict[int, Array] = field(default_factory=dict)
+    # By output: what the held-out folds added to the model, once they were let in.
+    held_lessons: list[Network] | None = None
 
     @classmethod
     def of_outputs(cls, fits: list["FitResult"]) -> "FitResult":

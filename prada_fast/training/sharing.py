@@ -11,7 +11,7 @@ from functools import reduce
 import numpy as np
 
 from prada_fast.data.features.layout import Layout
-from prada_fast.network import Array, Network
+from prada_fast.network import Array, Network, summed_details
 from prada_fast.training.problem import MainPart, Submodel
 
 TINY = 1e-30  # stands for a weight of zero, which would not count as part of the structure
@@ -61,4 +61,11 @@ def centred_over_classes(networks: list[Network]) -> list[Network]:
     weights: Array = np.column_stack([w2, slopes, [network.b2 for network in networks]])
     weights -= weights.mean(axis=0)
     weights[np.abs(weights) < TINY] = TINY
-    return [units.with_output_weights(own[:-1], own[-1]) for own in weights]
+    mean = summed_details(networks, [-1 / len(networks)] * len(networks))
+    details = (
+        summed_details([network, replace(units, details=mean)], [1, 1]) for network in networks
+    )
+    return [
+        replace(units.with_output_weights(own[:-1], own[-1]), details=own_details)
+        for own, own_details in zip(weights, details, strict=True)
+    ]

@@ -98,7 +98,7 @@ def test_a_large_target_at_the_edge_bends_no_curve():
 
 def test_no_unit_serves_one_row_in_a_tail():
     """Such a unit would predict the row's own 1.0. The truth is 5 to 8, and the row, almost alone
-    out there, may pull a smooth curve part of the way: over 24 seeds, to 3.1 at the lowest."""
+    out there, may pull a smooth curve part of the way: over 24 seeds, to 4.8 at the lowest."""
     predictions = []
     for seed in range(1, 7):
         X, price = houses(seed, 2000)

@@ -9,25 +9,20 @@ import pytest
 from prada_fast import _native
 from prada_fast.engine import Engine
 from prada_fast.engine.bundles import (
-    CACHED_LEVELS,
-    RUN,
     UNITS,
     W2,
-    Bundle,
     BundleRun,
-    Link,
     PackedBundles,
 )
 from prada_fast.losses import Logistic, Quantile, SquaredError, Tweedie
 from tests.support.backends import STREAMING_BUDGET, emulated_cuda
-from tests.support.cases import FOLD, assert_close, make_bundles, make_coded_rows
+from tests.support.cases import assert_close, make_bundles, make_coded_rows
 from tests.support.reference import BundleTwin, batches, deviances, tensor
 
 # The CPU has code of its own for each of the first, and one generic path for the rest.
 USUAL = list(product(range(5), range(3)))
 RARE = [(5, 0), (0, 3), (6, 4), (19, 5)]
 LOSSES = [SquaredError(), Logistic(), Tweedie(1.0), Tweedie(1.5), Tweedie(2.0), Quantile(0.3, 0.2)]
-FIRST_FOLD = 64
 
 
 def make_rows(count, loss):
@@ -40,9 +35,8 @@ def make_rows(count, loss):
 
 def start(shapes, batch, horizon=50, rate=0.02):
     penalty = np.random.default_rng(2).exponential(0.5, (len(shapes), UNITS))
-    folds = {"fold_column": FOLD, "first_fold": FIRST_FOLD}
     bundles = make_bundles(0, shapes)
-    return BundleRun(bundles, batch=batch, horizon=horizon, rate=rate, penalty=penalty, **folds)
+    return BundleRun(bundles, batch=batch, horizon=horizon, rate=rate, penalty=penalty)
 
 
 def state_of(run):
@@ -62,7 +56,7 @@ def twins_states(shapes, count, batch, steps, loss):
     """Return theta, m, v and the waiting gradient after each step."""
     (x, y, weight, offset), run = make_rows(count, loss), start(shapes, batch)
     twin, states = BundleTwin(run.trained), []
-    weight = tensor(weight * (x[:, FOLD] >= FIRST_FOLD))
+    weight = tensor(weight)
     for step, rows in enumerate(batches(count, batch, steps)):
         score, target = twin(x[rows]) + tensor(offset[rows]), tensor(y[rows])
         is_squared = loss.is_least_squares
@@ -137,31 +131,11 @@ def test_a_long_run_warms_up_prunes_and_keeps_its_bounds(engine):
     assert np.max(np.abs(run.bundles.theta).reshape(-1, UNITS).T / run.bounds) == 1
 
 
-@pytest.mark.parametrize("numbers", range(5))
-def test_rows_in_runs_of_one_level_follow_the_twin(engine, numbers):
-    (x, y, *_), rng = make_rows(421, LOSSES[0]), np.random.default_rng(3)
-    codes = rng.integers(CACHED_LEVELS, size=(7, 1, RUN)).repeat(RUN, axis=1).ravel()
-    x[:, 7] = codes[: len(x)]
-    x[130, 7] = CACHED_LEVELS - 1 - x[130, 7]  # one strip is not in runs
-    (bundle,) = make_bundles(0, [(numbers, 1)])
-    lines = np.r_[: 2 + numbers, 2 + numbers + rng.integers(53, size=CACHED_LEVELS)]
-    links = [*bundle.links[:-1], Link(7, CACHED_LEVELS)]
-    by_line = bundle.theta, bundle.rates, bundle.decays, bundle.bounds
-    bundle = Bundle(links, *(own[lines] for own in by_line))
-    run = BundleRun([bundle], batch=4096, horizon=50, rate=0.02, fold_column=FOLD, first_fold=0)
-    twin, rows = BundleTwin(run.trained), engine.load(x, y)
-    assert_close(engine.bundle_scores(run.bundles, rows), twin(x).detach(), 1e-4)
-    engine.train_bundles(run, rows, 1)
-    twin.step(((twin(x) - tensor(y)) ** 2).sum(), 0, 4096, 50, 0.02, np.zeros((1, UNITS)))
-    expected = twin.m[0].numpy().ravel()
-    assert np.abs(run.m - expected).max() <= 1e-3 * np.abs(expected).max()
-
-
-def test_held_rows_play_no_part(engine):
-    x, y, *_ = make_rows(211, LOSSES[0])
-    runs, is_held = [start([(2, 1)], 97) for _ in range(3)], x[:, FOLD] < FIRST_FOLD
-    for run, shift in zip(runs, (0, is_held, x[:, FOLD] == x[~is_held, FOLD].min()), strict=True):
-        engine.train_bundles(run, engine.load(x, y + shift), 3)
+def test_rows_without_weight_play_no_part(engine):
+    x, y, weight, _ = make_rows(211, LOSSES[0])
+    runs = [start([(2, 1)], 97) for _ in range(3)]
+    for run, shift in zip(runs, (0, weight == 0, weight == weight.max()), strict=True):
+        engine.train_bundles(run, engine.load(x, y + shift, weight), 3)
     assert np.array_equal(state_of(runs[0]), state_of(runs[1]))
     assert not np.array_equal(state_of(runs[0]), state_of(runs[2]))
 

@@ -12,11 +12,10 @@ from prada_fast import InputError, PaperSchedule, PradaRegressor, _native
 from prada_fast.datasets import make_legendre
 from prada_fast.engine import Engine, Optimizer, Rule, devices, make_engine, routing
 from prada_fast.engine.bundles import BundleRun
-from prada_fast.engine.cells import Axis, CellSums
 from prada_fast.engine.self_check import agrees
 from prada_fast.training import budgets
 from tests.support.backends import emulated_cuda, open_backend
-from tests.support.cases import FOLD, assert_close, make_bundles, make_case, make_coded_rows
+from tests.support.cases import assert_close, make_bundles, make_case, make_coded_rows
 from tests.support.remote import ROOT
 
 BARRIERS = [
@@ -75,19 +74,17 @@ def matches_the_cpu(**settings):
         gram = engine.normal_equations(network.take_units(np.arange(2)), rows)
         return engine.loss_and_gradient(network, rows)[1], gram, run.network.vector()
 
-    def growth_results(engine):
+    def bundle_results(engine):
         x = make_coded_rows(0, 700)
         rows, bundles = engine.load(x, x[:, 0]), make_bundles(0, [(2, 1)])
-        run = BundleRun(bundles, batch=700, horizon=9, rate=0.1, fold_column=FOLD)
+        run = BundleRun(bundles, batch=700, horizon=9, rate=0.1)
         engine.train_bundles(run, rows, 1)
-        sums = CellSums([[Axis(7, np.arange(54, dtype=np.int32), 54)]], 4, FOLD)
-        engine.add_to_cells(sums, rows, x[:, 0], x[:, 1])
-        return run.m, sums.cells
+        return (run.m,)
 
     with emulated_cuda(shuffle=1, **settings) as backend:
         return all(
             np.allclose(ours, theirs, atol=1e-5)
-            for found in (growth_results, results)
+            for found in (bundle_results, results)
             for ours, theirs in zip(found(Engine(backend)), found(make_engine("cpu")), strict=True)
         )
 
@@ -185,9 +182,7 @@ def test_the_start_up_check_notices_a_fault_in(fault):
     assert not agrees(Faulty(_native.cpu_backend("portable", 1)), make_engine("cpu"))
 
 
-@pytest.mark.parametrize(
-    "call", ["train_bundles", "bundle_scores", "add_to_cells", "predict", None]
-)
+@pytest.mark.parametrize("call", ["train_bundles", "bundle_scores", "predict", None])
 def test_the_start_up_check_notices_a_misread_level_in(call):
     class Faulty:
         """Gives one operation rows in which a level has become another."""

@@ -10,13 +10,17 @@ from prada_fast.data.streaming import store
 from prada_fast.data.streaming.store import EncodedRows
 from prada_fast.engine import Engine, Optimizer, Rule, make_engine
 from prada_fast.engine.bundles import BundleRun
-from prada_fast.engine.cells import Axis, CellSums
 from prada_fast.engine.routing import RoutedBackend
 from prada_fast.engine.self_check import agrees
-from prada_fast.engine.shares import Share, Shares
 from prada_fast.engine.stream import RowStream
 from tests.support.backends import emulated_cuda
-from tests.support.cases import FOLD, assert_close, make_bundles, make_case, make_coded_rows
+from tests.support.cases import (
+    CODED_COLUMNS,
+    assert_close,
+    make_bundles,
+    make_case,
+    make_coded_rows,
+)
 from tests.support.remote import ROOT
 
 NETWORK, X, Y, _ = make_case(0, 3000, 5, 7, density=0.6)
@@ -97,45 +101,23 @@ def test_a_streams_rows_cross_once_as_far_as_they_fit(monkeypatch, budget, share
 
 def start_bundles(count, batch):
     bundles = make_bundles(0, [(2, 0)] * count)
-    return BundleRun(bundles, batch=batch, horizon=1000, rate=0.1, fold_column=FOLD)
+    return BundleRun(bundles, batch=batch, horizon=1000, rate=0.1)
 
 
-def start_cells(grids, bins=9):
-    return CellSums([[Axis(0, np.arange(9, dtype=np.int32), bins)]] * grids)
-
-
-def test_kept_rows_do_not_cross_again_for_bundles_or_cells_and_no_step_waits():
+def test_kept_rows_do_not_cross_again_for_bundles_and_no_step_waits():
     x, run = make_coded_rows(0, 3000), start_bundles(3, 128)
     with emulated_cuda(only_count=1) as backend:
         engine = Engine(backend)
         rows = engine.load(x, Y)
-        for call, launches, given in [
-            (lambda: engine.train_bundles(run, rows, 100), 2 * 100, 0),
-            (lambda: engine.bundle_scores(run.bundles, rows), 1, 0),
-            (lambda: engine.add_to_cells(start_cells(3), rows, Y, Y), 1, 2 * Y.nbytes),
+        for call, launches in [
+            (lambda: engine.train_bundles(run, rows, 100), 2 * 100),
+            (lambda: engine.bundle_scores(run.bundles, rows), 1),
         ]:
             backend.counts()
             call()
             counts = backend.counts()
             assert (counts["uploads"], counts["waits"], counts["launches"]) == (1, 1, launches)
-            assert counts["bytes up"] - given < 5000
-
-
-@pytest.mark.parametrize(("budget", "share"), [(0, 0), (100_000, 1 / 3)])
-def test_growths_rows_cross_once_as_far_as_the_device_has_room(monkeypatch, budget, share):
-    def scored(engine, rows, chunk):
-        return chunk._replace(offset=np.zeros((len(rows), 1), "f"))
-
-    monkeypatch.setattr(store, "MAX_CHUNK_ROWS", 1000)
-    x, bundles = make_coded_rows(0, 3000), make_bundles(0, [(2, 0)])
-    with emulated_cuda(budget) as backend:
-        stream = RowStream.over(engine := Engine(backend), EncodedRows(x, Y))
-        shares = Shares(stream, lambda chunk, rng: rng.permutation(len(chunk.y)), scored)
-        shares.each(Share.prepare, engine.loss, [], 0)
-        backend.counts()
-        for crossing in (1, share, share):
-            shares.trained(0, bundles, 1024, 3, 0.01, fold_column=FOLD)
-            assert 0 < backend.counts()["bytes up"] - crossing * (x.nbytes + Y.nbytes) < 10_000
+            assert counts["bytes up"] < 5000
 
 
 def test_streamed_rows_cross_many_batches_at_a_time():
@@ -155,15 +137,12 @@ def test_streamed_rows_cross_many_batches_at_a_time():
         (lambda engine, rows: engine.train_bundles(start_bundles(8, 8192), rows, 5), False),
         (lambda engine, rows: engine.bundle_scores(start_bundles(120, 1).bundles, rows), True),
         (lambda engine, rows: engine.bundle_scores(start_bundles(20, 1).bundles, rows), False),
-        (lambda engine, rows: engine.add_to_cells(start_cells(40), rows, rows.y, rows.y), True),
-        (lambda engine, rows: engine.add_to_cells(start_cells(25), rows, rows.y, rows.y), False),
-        (lambda e, rows: e.add_to_cells(start_cells(40, 10_000), rows, rows.y, rows.y), False),
     ],
 )
-def test_auto_sends_bundles_and_cells_to_a_gpu_only_where_it_can_gain(call, is_for_the_gpu):
+def test_auto_sends_bundles_to_a_gpu_only_where_it_can_gain(call, is_for_the_gpu):
     cpu, asked = _native.cpu_backend(_native.instruction_sets()[0], 1), []
     engine = Engine(RoutedBackend(cpu, lambda: asked.append(True)))
-    call(engine, engine.load(np.zeros((1 << 15, FOLD + 1), "f", "F"), np.zeros(1 << 15)))
+    call(engine, engine.load(np.zeros((1 << 15, CODED_COLUMNS), "f", "F"), np.zeros(1 << 15)))
     assert bool(asked) == is_for_the_gpu
 
 

@@ -2,16 +2,23 @@
 
 from copy import copy
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from prada_fast import _native
+from prada_fast.cells import Axis
 from prada_fast.engine import Engine, Optimizer, Rule
 from prada_fast.engine.bundles import BundleRun, aligned_zeros
-from prada_fast.engine.cells import Axis, CellSums
 from prada_fast.engine.packing import pack
-from tests.support.cases import FOLD, assert_close, make_bundles, make_case, make_coded_rows
+from tests.support.cases import (
+    CODED_COLUMNS,
+    assert_close,
+    make_bundles,
+    make_case,
+    make_coded_rows,
+)
 
 BACKEND = _native.cpu_backend("portable", 2)
 NETWORK, X, Y, _ = make_case(0, 20, 3, 4, lines=1.0)
@@ -50,8 +57,10 @@ def changed(original, changes):
 
 
 CODED = make_coded_rows(0, 20)
-RUN = BundleRun(make_bundles(0, [(1, 1)]), batch=5, horizon=9, rate=0.1, fold_column=FOLD)
-AXIS = Axis(0, ints(0, 1, 2), 3)
+RUN = BundleRun(make_bundles(0, [(1, 1)]), batch=5, horizon=9, rate=0.1)
+STORE = SimpleNamespace(part=np.zeros(20, "u1"), y=Y, weight=None, offset=None)
+STORE.score, STORE.pull, STORE.curvature = np.zeros((3, 20), "f")
+SIDE = np.zeros(20, "u1"), ints(0, 1, 2)
 
 
 def train_bundles(x=CODED, y=Y, **changes):
@@ -62,12 +71,16 @@ def score(**changes):
     return BACKEND.bundle_scores(load(CODED), RUN.bundles._replace(**changes))
 
 
-def add_to_cells(**changes):
-    BACKEND.add_to_cells(ROWS, changed(CellSums([[AXIS]]), {"values": Y, "weight": Y} | changes))
+def find_codes(**changes):
+    _native.find_codes("portable", 1, X, replace(Axis(0, np.zeros(1)), **changes))
 
 
-def add_on_axis(**changes):
-    add_to_cells(axes=[replace(AXIS, **changes)])
+def sum_by_cell(sides=(SIDE,), cells=3, parts=2, **changes):
+    _native.sum_by_cell("portable", 1, changed(STORE, changes), sides, cells, parts, True, (1, 1))
+
+
+def smooth(side=(3, 3, 1, False, False), size=12, parts=2, present=None):
+    _native.smooth("portable", [side], np.zeros(size, int), parts, (1, 1), present, 1)
 
 
 def read_only(array):
@@ -149,7 +162,6 @@ BAD_CALLS = [
     (lambda: train_bundles(y=None), "one row with a target"),
     (lambda: train_bundles(CODED[:0], Y[:0]), "one row with a target"),
     (lambda: train_bundles(batch=0), "batch is out of range"),
-    (lambda: train_bundles(fold_column=FOLD + 1), "fold_column is out of range"),
     (lambda: train_bundles(rates=RUN.rates[1:]), "rates has the wrong length"),
     (lambda: train_bundles(decays=RUN.decays[1:]), "decays has the wrong length"),
     (lambda: train_bundles(bounds=RUN.bounds[1:]), "bounds has the wrong length"),
@@ -161,7 +173,7 @@ BAD_CALLS = [
         lambda: train_bundles(bundles=RUN.bundles._replace(theta=read_only(RUN.bundles.theta))),
         "theta must be writable",
     ),
-    (lambda: score(link_column=ints(0, FOLD + 1)), "link_column holds an index"),
+    (lambda: score(link_column=ints(0, CODED_COLUMNS)), "link_column holds an index"),
     (lambda: score(link_levels=ints(0, -1)), "link_levels holds an index"),
     (lambda: score(link_levels=ints(0)), "link_levels has the wrong length"),
     (lambda: score(link_levels=ints(53, 0)), "numbers must come first"),
@@ -179,33 +191,30 @@ BAD_CALLS = [
         ),
         "bundles are too large",
     ),
-    (lambda: add_on_axis(column=3), "column is out of range"),
-    (lambda: add_on_axis(sine=-2), "sine is out of range"),
-    (lambda: add_on_axis(missing=3), "missing is out of range"),
-    (lambda: add_on_axis(bins=2), "bin_of holds an index"),
-    (lambda: add_on_axis(bin_of=ints(0)), "bin_of has the wrong length"),
-    (lambda: add_on_axis(bins=4), "cells has the wrong length"),
-    (lambda: add_to_cells(parts=9), "parts is out of range"),
-    (lambda: add_to_cells(fold_column=-1), "fold_column is out of range"),
-    (lambda: add_to_cells(grid_axis=ints(1)), "grid_axis holds an index"),
-    (lambda: add_to_cells(value_of=ints(1)), "value_of holds an index"),
-    (lambda: add_to_cells(value_of=ints(0, 0)), "value_of has the wrong length"),
-    (lambda: add_to_cells(grid_axis=ints(*[0] * 7), grid_start=ints(0, 7)), "too many axes"),
-    (
-        lambda: add_to_cells(
-            axes=[replace(AXIS, bins=1 << 14)], grid_axis=ints(0, 0), grid_start=ints(0, 2)
-        ),
-        "too many cells",
-    ),
-    (lambda: add_to_cells(lines=2), "values has the wrong length"),
-    (lambda: add_to_cells(weight=Y[1:]), "weight has the wrong length"),
-    (lambda: add_to_cells(cells=read_only(np.zeros(6))), "cells must be writable"),
-    (lambda: _native.agreement(np.zeros(6), [3], [0], 1), "parts is out of range"),
-    (lambda: _native.agreement(np.zeros(12), [3], [], 2), "axes do not match"),
-    (lambda: _native.agreement(np.zeros(0), [0], [0], 2), "size is out of range"),
-    (lambda: _native.agreement(np.zeros(12), [1 << 24] * 3, [0] * 3, 2), "size is out of range"),
-    (lambda: _native.agreement(np.zeros(12), [3], [-1], 2), "shift is out of range"),
-    (lambda: _native.agreement(np.zeros(11), [3], [0], 2), "cells has the wrong length"),
+    (lambda: find_codes(column=3), "column is out of range"),
+    (lambda: find_codes(column=-1), "column is out of range"),
+    (lambda: find_codes(sine=-2), "sine is out of range"),
+    (lambda: find_codes(flags=ints(3)), "flags holds an index"),
+    (lambda: find_codes(edges=Y), "edges must be .* float64"),
+    (lambda: sum_by_cell(parts=3), "parts must be"),
+    (lambda: sum_by_cell(cells=2), "steps holds an index"),
+    (lambda: sum_by_cell(cells=1 << 25), "too many cells"),
+    (lambda: sum_by_cell([SIDE, SIDE]), "lead out of the grid"),
+    (lambda: sum_by_cell([SIDE] * 7), "too many sides"),
+    (lambda: sum_by_cell([(SIDE[0], ints())]), "has no steps"),
+    (lambda: sum_by_cell([(SIDE[0][1:], SIDE[1])]), "codes has the wrong length"),
+    (lambda: sum_by_cell([(SIDE[0].astype("i1"), SIDE[1])]), "codes must be"),
+    (lambda: sum_by_cell(pull=Y[1:]), "pull has the wrong length"),
+    (lambda: sum_by_cell(score=read_only(Y)), "score must be writable"),
+    (lambda: _native.add_table("portable", 1, STORE, [SIDE], Y[:2]), "steps holds an index"),
+    (lambda: _native.reweigh("portable", 0, STORE, "logistic", 0, 0), "at least 1"),
+    (lambda: _native.reweigh("portable", 1, STORE, "linear", 0, 0), "has no curvature"),
+    (lambda: smooth(size=11), "sums has the wrong length"),
+    (lambda: smooth(parts=1), "parts must be"),
+    (lambda: smooth(present=Y), "present has the wrong length"),
+    (lambda: smooth((3, 4, 1, False, False)), "bins are out of range"),
+    (lambda: smooth((3, 3, 0, False, False)), "bins are out of range"),
+    (lambda: smooth((0, 0, 1, False, False)), "too many cells, or none"),
 ]
 REFUSALS = TypeError, ValueError, AttributeError, RuntimeError
 

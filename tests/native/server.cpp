@@ -9,6 +9,7 @@
 #include "tensor_calls.h"
 #else
 #include "cpu/backend.h"
+#include "store_calls.h"
 #endif
 
 namespace {
@@ -28,6 +29,8 @@ class Server {
     if (operation == "counts") {
       return void(*reply.add<emulator::Counts>(1) = std::exchange(emulator::counts, {}));
     }
+#else
+    if (operation == "store") return answer_store_call(request, reply, watch_);
 #endif
     if (operation == "room") return void(*reply.add<int64_t>(1) = backend_->room());
     if (operation == "release") return void(tables_.erase(request.whole()));
@@ -36,7 +39,6 @@ class Server {
     const Table& table = *tables_.at(request.whole()).table;
     const Rows& rows = table.rows;
     if (operation == "train_bundles") return train_bundles(table, request, reply);
-    if (operation == "add_to_cells") return add_to_cells(table, request, reply);
     if (operation == "bundle_scores") {
       return backend_->bundle_scores(table, request.bundles(), reply.add<float>(rows.count),
                                      watch_);
@@ -100,33 +102,12 @@ class Server {
   }
 
   void train_bundles(const Table& table, Message& request, Message& reply) {
-    const BundleJob job{request.bundles(), request.floats(), request.floats(),     request.floats(),
-                        request.floats(),  request.floats(), request.floats(),     request.floats(),
-                        request.steps(),   request.index(),  float(request.real())};
+    const BundleJob job{request.bundles(), request.floats(), request.floats(),
+                        request.floats(),  request.floats(), request.floats(),
+                        request.floats(),  request.floats(), request.steps()};
     backend_->train_bundles(table, job, watch_);
     for (const float* state : {job.bundles.theta, job.m, job.v, job.gradient})
       reply.add_copy(state, job.bundles.lines * kBundleUnits);
-  }
-
-  void add_to_cells(const Table& table, Message& request, Message& reply) {
-    std::vector<Axis> axes(request.whole());
-    for (Axis& axis : axes) {
-      axis = {request.index(),       request.index(),
-              request.index(),       request.index(),
-              request.index(),       float(request.real()),
-              float(request.real()), as<int32_t>(request.next())};
-    }
-    std::vector<Grid> grids(request.whole());
-    for (Grid& grid : grids) {
-      grid = {{}, request.index(), request.index(), request.whole()};
-      std::copy_n(as<int32_t>(request.next()), grid.axes, grid.axis);
-    }
-    const CellJob job{
-        axes.data(),      grids.data(),     int32_t(axes.size()),      int32_t(grids.size()),
-        request.index(),  request.index(),  request.index(),           request.whole(),
-        request.floats(), request.floats(), as<double>(request.next())};
-    backend_->add_to_cells(table, job, watch_);
-    reply.add_copy(job.cells, job.count * job.parts * 2);
   }
 
   std::unique_ptr<Backend> backend_;

@@ -51,11 +51,11 @@ def make_codes(rng, rows, levels):
 
 
 LEVELS = {4: 1, 5: 3, 6: 17, 7: 53}  # by column; those before are numbers
-FOLD = 8
+CODED_COLUMNS = 9
 
 
 def make_coded_rows(seed, rows):
-    """Return float32 x in Fortran order: four numbers, four categories and a fold."""
+    """Return float32 x in Fortran order: four numbers, four categories and an idle column."""
     rng = np.random.default_rng(seed)
     codes = [make_codes(rng, rows, levels) for levels in LEVELS.values()]
     return np.array([*rng.normal(size=(4, rows)), *codes, rng.integers(256, size=rows)], "f").T

@@ -173,9 +173,8 @@ class RemoteBackend:
             (run.rates, run.decays, run.bounds, run.penalty),
             (run.m, run.v, run.gradient),
         )
-        rest = *_steps(run), run.fold_column, float(run.first_fold)
         reply = self.call(
-            "train_bundles", rows.key, *_bundles(run.bundles), *settings, *states, *rest
+            "train_bundles", rows.key, *_bundles(run.bundles), *settings, *states, *_steps(run)
         )
         for state, found in zip((run.bundles.theta, *states), reply, strict=True):
             state[:] = np.frombuffer(found, np.float32)
@@ -183,18 +182,3 @@ class RemoteBackend:
     def bundle_scores(self, rows, bundles):
         (reply,) = self.call("bundle_scores", rows.key, *_bundles(bundles))
         return np.frombuffer(reply, np.float32)
-
-    def add_to_cells(self, rows, sums):
-        arguments, count = [len(sums.axes)], 0
-        for axis in sums.axes:
-            arguments += [axis.column, axis.sine, axis.missing, len(axis.bin_of) - 1, axis.bins]
-            arguments += [float(axis.low), float(axis.scale), axis.bin_of]
-        arguments.append(len(sums.value_of))
-        for grid, (start, end) in enumerate(itertools.pairwise(sums.grid_start.tolist())):
-            arguments += [end - start, int(sums.value_of[grid]), count, sums.grid_axis[start:end]]
-            count += sums[grid].size // (2 * sums.parts)
-        arguments += [sums.lines, sums.parts, sums.fold_column, count]
-        (reply,) = self.call(
-            "add_to_cells", rows.key, *arguments, sums.values, sums.weight, sums.cells
-        )
-        sums.cells[:] = np.frombuffer(reply)

@@ -189,9 +189,7 @@ def test_the_design_effect_is_the_clustered_sandwich_over_the_plain_one():
     x = np.column_stack([rng.normal(size=200)[folds], rng.normal(size=4000)])
     y = rng.normal(size=200)[folds] + rng.normal(size=4000)
     design = Design(ENGINE.load(x, y), None, Layout.plain(2), [folds])
-    fit = Regression(
-        design, Scores(ENGINE.loss, y, np.zeros((1, 4000)), np.zeros((1, 4000))), 0, 100
-    )
+    fit = Regression(design, Scores(ENGINE.loss, y, np.zeros((1, 4000)), np.zeros((1, 4000))), 0)
     for column, expected in zip((x - x.mean(axis=0)).T, (10.5, 1), strict=True):
         size = np.array([column @ column])
         sums = np.bincount(folds, column * (y - y.mean()))

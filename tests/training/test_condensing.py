@@ -44,6 +44,13 @@ def basis():
     return search_basis(PROBLEM, 2, 1.0)
 
 
+@pytest.fixture(scope="module")
+def proposal(basis):
+    shifts = np.zeros(len(PROBLEM.rows))
+    shifts[basis.sample.places] = basis.shifts[0]
+    return stage.Proposal(basis.readouts[0].network, shifts, len(shifts), basis.optimism)
+
+
 def test_the_start_is_a_few_of_the_proposals_units_that_imitate_it(basis):
     proposal = basis.readouts[0].network.compact()
     start = starting_units(SEARCH, proposal, 12)
@@ -144,23 +151,23 @@ def test_the_candidates_pulls_are_the_last_of_their_products():
     )
 
 
-def test_a_small_truth_is_recovered(basis):
-    network = stage.condense(PROBLEM, basis, 1.0).network
+def test_a_small_truth_is_recovered(proposal):
+    network = stage.condense(PROBLEM, proposal, 1.0).network
     assert LAYOUT.unit_features(network) == [(0,), (1, 2)]
     assert ENGINE.deviance(network, search_on(TRUTH, 1).rows) < 0.0105
 
 
-def test_held_out_rows_that_prefer_the_proposal_keep_it(basis):
+def test_held_out_rows_that_prefer_the_proposal_keep_it(proposal):
     x = search_on(TRUTH, 1).rows.x
-    drawn_by_it = ENGINE.load(x, ENGINE.predict(basis.readouts[0].network, ENGINE.load(x)))
-    assert stage.condense(replace(PROBLEM, validation=drawn_by_it), basis, 1.0) is None
-    assert stage.condense(replace(PROBLEM, validation=search_on(TRUTH, 1).rows), basis, 1.0)
+    drawn_by_it = ENGINE.load(x, ENGINE.predict(proposal.network, ENGINE.load(x)))
+    assert stage.condense(replace(PROBLEM, validation=drawn_by_it), proposal, 1.0) is None
+    assert stage.condense(replace(PROBLEM, validation=search_on(TRUTH, 1).rows), proposal, 1.0)
 
 
-def test_the_criterion_can_keep_the_proposal_but_not_in_a_pilot(basis, monkeypatch):
+def test_the_criterion_can_keep_the_proposal_but_not_in_a_pilot(proposal, monkeypatch):
     monkeypatch.setattr(choices, "CONDENSED_LOSS", -0.5)
-    assert stage.condense(PROBLEM, basis, 1.0) is None
-    assert stage.condense(replace(PROBLEM, is_pilot=True), basis, 1.0).network.n_units < 6
+    assert stage.condense(PROBLEM, proposal, 1.0) is None
+    assert stage.condense(replace(PROBLEM, is_pilot=True), proposal, 1.0).network.n_units < 6
 
 
 def test_neither_the_seed_nor_the_threads_change_a_condensed_fit():

@@ -45,7 +45,7 @@ MORTAL = """
 import os, signal, sys
 from pathlib import Path
 from prada_fast.cli import main
-from prada_fast.engine import local_rows, shares
+from prada_fast.engine import local_rows, store
 from prada_fast.training.auto.condensing import stage
 
 def dying(owner, name, rank, stage):
@@ -58,8 +58,8 @@ def dying(owner, name, rank, stage):
     original = getattr(owner, name)
     setattr(owner, name, call)
 
-STAGES = "grow", "_gradient", "screen"
-dying(shares.Share, "rows", "1", lambda arguments: "screen")
+STAGES = "grow", "_gradient", "sums"
+dying(store._native, "sum_by_cell", "1", lambda arguments: "sums")
 dying(stage, "grow", "0", lambda arguments: "grow")
 dying(local_rows.LocalRows, "results", "1", lambda arguments: arguments[1].__name__)
 sys.exit(main())
@@ -145,55 +145,40 @@ prada_fast.join_cluster()
 
 
 # Rank 1 has all the rows of the second half, where the signal is turned over; rank 2 has none.
-SHARES = """
+STORE = """
 import numpy as np
 from prada_fast import join_cluster
-from prada_fast.data.streaming import store
+from prada_fast.cells import Axis
+from prada_fast.data.streaming.store import EncodedRows
 from prada_fast.engine import make_engine
-from prada_fast.engine.bundles import Bundle, Link, PackedBundles
-from prada_fast.engine.cells import Axis, CellSums
 from prada_fast.engine.local_rows import LocalRows, View
-from prada_fast.engine.shares import Share, Shares
+from prada_fast.engine.store import Store
 from prada_fast.engine.stream import RowStream
-
-def itself(engine, rows, chunk):
-    return chunk._replace(offset=np.zeros((len(rows), 1), "f"))
-
-def by_chunk(share):
-    return [share.rows(place, 0).x[:, 1] for place in range(len(share._chunks))]
+from prada_fast.network import Network
 
 cluster, engine, rng = join_cluster(), make_engine("cpu", 1), np.random.default_rng(0)
-store.MAX_CHUNK_ROWS, half = 3000, np.arange(12_000) >= 9000
-x = np.array([rng.normal(size=12_000), half, 0 * half], "f").T
-y = np.tanh(x[:, 0]) * (1 - 2 * x[:, 1])
-shard, rows = LocalRows(engine), store.EncodedRows(x, y)
-shard.hold(rows.take(np.flatnonzero(half == cluster.rank)))
+x, y = rng.normal(size=(12_000, 1)).astype("f"), rng.normal(size=12_000).astype("f")
+shard, rows = LocalRows(engine), EncodedRows(x, y, fold=rng.integers(256, size=12_000, dtype="u1"))
+if cluster.rank < 2:  # the third has no rows
+    shard.hold(rows.take(np.flatnonzero((x[:, 0] > 1) == cluster.rank)))
 if cluster.rank:
     cluster.serve(shard)
     raise SystemExit
-shares = Shares(RowStream(shard, cluster, 12_000, View(engine.loss)), store._at_random, itself)
-shares.each(Share.prepare, engine.loss, [], 0)
-for chunks in shares.each(by_chunk):
-    assert sum(map(len, chunks)) == 4000
-    assert all(abs(own.mean() - 0.25) < 0.01 for own in chunks)
 
-sums = CellSums([[Axis(1, np.int32([0, 1, 0]), 2)]])
-assert shares.add_residuals(sums, PackedBundles.of([]), 0, 12_000, 0)[0] == 12_000
-means = sums[0][:, 0, 0] / sums[0][:, 0, 1]
-assert np.allclose(means, [-y[~half].mean(), -y[half].mean()], atol=1e-6)
-
-theta = rng.normal(size=(4, 16)).astype("f") * np.float32([[1], [0], [1], [1]])
-start = Bundle([Link(0), Link(1)], theta, np.ones(4), np.zeros(4), np.full(4, np.inf))
-penalty = np.repeat([1e-5, 0.05], 8)
-found = shares.trained(0, [start], 384, 1000, 0.03, fold_column=2, penalty=penalty)
+found, steps = [], [(0, np.int32([0, 1, 2]))]
+for stream in RowStream(shard, cluster, 12_000, View(engine.loss)), RowStream.over(engine, rows):
+    store = Store.read(stream, {0: Axis(0, np.array([-1.0, 1.0]))}, [Network.constant(1, 0)], True)
+    store.reweigh(engine.loss, 0)
+    store.add(steps, np.array([0.5, 0, -1]))
+    found.append(store.sums(steps, 3, 8, True).cells)
+    assert abs(np.mean(store.sample(3000).codes[0] == 2) - np.mean(x > 1)) < 0.02
 cluster.dismiss()
-assert np.mean((engine.bundle_scores(PackedBundles.of(found), engine.load(x)) - y) ** 2) < 0.02
-assert not found[0].theta[1, 8:].any()
+assert found[0].all() and np.array_equal(*found)
 """
 
 
-def test_ranks_get_fair_shares_and_sum_and_train_on_all_of_them(tmp_path):
-    for log, code in [*map(finish, run_script(tmp_path, SHARES, 3))]:
+def test_ranks_that_share_the_rows_get_the_sums_of_one_process(tmp_path):
+    for log, code in [*map(finish, run_script(tmp_path, STORE, 3))]:
         assert code == 0, log
 
 

@@ -9,9 +9,7 @@ namespace prada::cpu {
 namespace {
 
 constexpr int kSlices = kBundleUnits / kLanes;  // vectors in a line of theta
-constexpr int kInRuns = -2;
-constexpr int kCachedLevels = 256;
-constexpr int kAny = -1;  // in place of a count that is known when compiling
+constexpr int kAny = -1;                        // in place of a count that is known when compiling
 
 // A bundle's inputs for one strip, padded with zeros. A level is given as its offset in the table.
 struct StripInputs {
@@ -19,7 +17,6 @@ struct StripInputs {
     float number[kStripRows];
     int32_t offset[kStripRows];
   } column[kMaxBundleLinks];
-  bool has_runs = false;  // it has one category, and row i has the level of row i % kRuns
 
   PRADA_INLINE StripInputs(const Bundle& bundle, const BundleLink* link, const Strip& strip) {
     for (int j = 0; j < bundle.numbers + bundle.categories; ++j) {
@@ -33,10 +30,6 @@ struct StripInputs {
         for (int i = 0; i < kStripRows; ++i) {
           column[j].offset[i] = level_in(from[i], levels) * kBundleUnits;
         }
-        if (bundle.categories > 1 || levels < kCachedLevels) continue;
-        int changes = 0;
-        for (int i = kRuns; i < kStripRows; ++i) changes += from[i] != from[i - kRuns];
-        has_runs = !changes;
       } else {
         __builtin_memcpy(column[j].number, from, sizeof(padded));
       }
@@ -44,31 +37,15 @@ struct StripInputs {
   }
 };
 
-// Large tables do not stay in cache, so a strip's first rows, which in runs have all of its levels,
-// are fetched a strip ahead. `lines` is like theta.
-PRADA_INLINE void prefetch_levels(const Bundle& bundle, const BundleLink* link, const Strip& strip,
-                                  const float* lines) {
-  for (int j = bundle.numbers; j < bundle.numbers + bundle.categories && strip.is_followed; ++j) {
-    const float* codes = strip.x + link[j].column * strip.column_stride + kStripRows;
-    for (int i = 0; i < kRuns && link[j].levels >= kCachedLevels; ++i) {
-      __builtin_prefetch(lines + (link[j].at + level_in(codes[i], link[j].levels)) * kBundleUnits);
-    }
-  }
-}
-
 // Calls body(Count<numbers>, Count<categories>), with kAny for both if the shape is a rare one.
-// One category whose levels come in runs is kInRuns.
 template <int N = 4, int C = 2, class Body>
-PRADA_INLINE void with_shape(const Bundle& bundle, bool has_runs, Body body) {
+PRADA_INLINE void with_shape(const Bundle& bundle, Body body) {
   if constexpr (C < 0) {
     body(Count<kAny>{}, Count<kAny>{});
   } else if (bundle.numbers == N && bundle.categories == C) {
-    if constexpr (C == 1) {
-      if (has_runs) return body(Count<N>{}, Count<kInRuns>{});
-    }
     body(Count<N>{}, Count<C>{});
   } else {
-    with_shape<N ? N - 1 : 4, N ? C : C - 1>(bundle, has_runs, body);
+    with_shape<N ? N - 1 : 4, N ? C : C - 1>(bundle, body);
   }
 }
 
@@ -76,31 +53,28 @@ template <int N, int C>
 void add_bundle(const Bundle& bundle, const BundleLink* link, const float* theta,
                 const StripInputs& inputs, Vec* __restrict kept, Vec* __restrict sums) {
   const int numbers = N == kAny ? bundle.numbers : N;
-  const int categories = C == kAny ? bundle.categories : C == kInRuns ? 1 : C;
+  const int categories = C == kAny ? bundle.categories : C;
   const Vec b1 = load(theta + bundle.at * kBundleUnits);
   const Vec w2 = load(theta + (bundle.at + 1) * kBundleUnits);
   Vec w1[kMaxBundleLinks];
   const float* table[kMaxBundleLinks];
   for (int j = 0; j < numbers; ++j) w1[j] = load(theta + link[j].at * kBundleUnits);
   for (int j = 0; j < categories; ++j) table[j] = theta + link[numbers + j].at * kBundleUnits;
-  constexpr int R = 4;                              // independent rows, to hide the tanh's latency
-  constexpr int kApart = C == kInRuns ? kRuns : 1;  // those rows are of one run
-  for (int turn = 0; turn < kStripRows / R; ++turn) {
-    const int row = turn % kApart + turn / kApart * R * kApart;
-    const Vec start = C == kInRuns ? b1 + load(table[0] + inputs.column[numbers].offset[row]) : b1;
-    Vec z[R] = {start, start, start, start};
+  constexpr int R = 4;  // independent rows, to hide the tanh's latency
+  for (int row = 0; row < kStripRows; row += R) {
+    Vec z[R] = {b1, b1, b1, b1};
     for (int j = 0; j < numbers; ++j) {
       PRADA_UNROLL for (int r = 0; r < R; ++r) {
-        z[r] = mul_add(splat(inputs.column[j].number[row + r * kApart]), w1[j], z[r]);
+        z[r] = mul_add(splat(inputs.column[j].number[row + r]), w1[j], z[r]);
       }
     }
-    for (int j = 0; j < categories && C != kInRuns; ++j) {
+    for (int j = 0; j < categories; ++j) {
       PRADA_UNROLL for (int r = 0; r < R; ++r) {
         z[r] += load(table[j] + inputs.column[numbers + j].offset[row + r]);
       }
     }
     PRADA_UNROLL for (int r = 0; r < R; ++r) {
-      const int at = row + r * kApart;
+      const int at = row + r;
       kept[at] = rough_tanh(z[r]);
       sums[at] = mul_add(kept[at], w2, sums[at]);
     }
@@ -116,10 +90,9 @@ void bundle_forward(const Bundles& bundles, int first, int last, const Strip& st
   for (int k = first; k < last; ++k) {
     const Bundle& bundle = bundles.bundle[k];
     const BundleLink* link = bundles.link + bundle.first_link;
-    prefetch_levels(bundle, link, strip, bundles.theta);
     const StripInputs inputs(bundle, link, strip);
     for (int slice = 0; slice < kSlices; ++slice, kept += kStripRows) {
-      with_shape(bundle, inputs.has_runs, [&](auto numbers, auto categories) {
+      with_shape(bundle, [&](auto numbers, auto categories) {
         add_bundle<numbers.value, categories.value>(bundle, link, bundles.theta + slice * kLanes,
                                                     inputs, kept, sums);
       });
@@ -136,35 +109,27 @@ void back_through_bundle(const Bundle& bundle, const BundleLink* link, const flo
                          const StripInputs& inputs, const Vec* kept, const float* slope,
                          float* gradient) {
   const int numbers = N == kAny ? bundle.numbers : N;
-  const int categories = C == kAny ? bundle.categories : C == kInRuns ? 1 : C;
+  const int categories = C == kAny ? bundle.categories : C;
   const Vec w2 = load(theta + (bundle.at + 1) * kBundleUnits);
   constexpr int kChains = Simd::kRegisters >= 32 ? 2 : 1;
   Vec for_b1[kChains] = {}, for_w2[kChains] = {}, for_w1[kChains][kMaxBundleLinks];
   float* table[kMaxBundleLinks];
   for (int j = 0; j < kChains * numbers; ++j) for_w1[j % kChains][j / kChains] = Vec{};
   for (int j = 0; j < categories; ++j) table[j] = gradient + link[numbers + j].at * kBundleUnits;
-  // A run's rows are taken together, and touch their level's line once.
-  constexpr int kRows = C == kInRuns ? kStripRows / kRuns : kChains;
-  for (int turn = 0; turn < kStripRows / kRows; ++turn) {
-    Vec of_run{};
-    PRADA_UNROLL for (int i = 0; i < kRows; ++i) {
-      const int row = C == kInRuns ? turn + i * kRuns : turn * kRows + i, c = i % kChains;
+  for (int first = 0; first < kStripRows; first += kChains) {
+    PRADA_UNROLL for (int c = 0; c < kChains; ++c) {
+      const int row = first + c;
       const Vec outer = splat(slope[row]), activation = kept[row], pulled = outer * activation;
       const Vec inner = mul_add(-pulled, activation, outer);  // w2 joins after the sum
       for_w2[c] += pulled;
-      (C == kInRuns ? of_run : for_b1[c]) += inner;
+      for_b1[c] += inner;
       for (int j = 0; j < numbers; ++j) {
         for_w1[c][j] = mul_add(splat(inputs.column[j].number[row]), inner, for_w1[c][j]);
       }
-      for (int j = 0; j < categories && C != kInRuns; ++j) {
+      for (int j = 0; j < categories; ++j) {
         float* to = table[j] + inputs.column[numbers + j].offset[row];
         store(to, mul_add(inner, w2, load(to)));
       }
-    }
-    if constexpr (C == kInRuns) {
-      float* to = table[0] + inputs.column[numbers].offset[turn];
-      store(to, mul_add(of_run, w2, load(to)));
-      for_b1[0] += of_run;
     }
   }
   const auto add = [&](int32_t line, Vec sum, Vec factor) {
@@ -184,10 +149,9 @@ void bundle_backward(const Bundles& bundles, int first, int last, const Strip& s
   for (int k = first; k < last; ++k) {
     const Bundle& bundle = bundles.bundle[k];
     const BundleLink* link = bundles.link + bundle.first_link;
-    prefetch_levels(bundle, link, strip, gradient);
     const StripInputs inputs(bundle, link, strip);
     for (int slice = 0; slice < kSlices; ++slice, kept += kStripRows) {
-      with_shape(bundle, inputs.has_runs, [&](auto numbers, auto categories) {
+      with_shape(bundle, [&](auto numbers, auto categories) {
         back_through_bundle<numbers.value, categories.value>(
             bundle, link, bundles.theta + slice * kLanes, inputs, kept, slope,
             gradient + slice * kLanes);

@@ -84,7 +84,13 @@ PRADA_INLINE Quad sum_each(Vec a, Vec b) {
   return pairs + __builtin_shufflevector(pairs, pairs, 2, 3, 0, 1);
 }
 
-// The same for the first N of `vectors`, with N at most 4.
+// The sum of all lanes.
+PRADA_INLINE float total(Vec values) {
+  const Quad quad = Simd::fold(values);
+  return (quad[0] + quad[1]) + (quad[2] + quad[3]);
+}
+
+// As `sum_each`, for the first N of `vectors`, with N at most 4.
 template <int N>
 PRADA_INLINE Quad sum_each(const Vec* vectors) {
   if constexpr (N <= 2) {

@@ -1,7 +1,7 @@
 """Which feature each encoded column belongs to, and how a network may use it."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Self
 
@@ -193,11 +193,12 @@ class Layout:
         return sorted(lines.union(self.unit_features(network)), key=lambda s: (len(s), s))
 
     def part(self, network: Network, wanted: Sequence[FeatureSet]) -> Network:
-        """Keep only the units and linear terms of these components."""
+        """Keep only the units, linear terms and detail of these components."""
         chosen = set(wanted)
         units = np.array([used in chosen for used in self.unit_features(network)], bool)
         others = np.array([(feature,) not in chosen for feature in self.feature_of.tolist()], bool)
-        return network.take_units(units).without_slopes(others)
+        details = tuple(pair for pair in network.details if pair[0].features in chosen)
+        return replace(network.take_units(units).without_slopes(others), details=details)
 
     def groups(self, network: Network, components: Sequence[FeatureSet]) -> tuple[Array, Array]:
         """Return the component of each unit and of each column's linear term (-1 for none)."""

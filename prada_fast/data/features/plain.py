@@ -1,7 +1,7 @@
-"""Columns on which networks with links by level are plain ones, for users and for the exports."""
+"""Columns on which networks with links by level or detail are plain ones, as in the exports."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,9 +18,10 @@ class PlainColumn(NamedTuple):
 
 
 class PlainColumns:
-    """The encoded columns, with one for each distinct link by level in place of those of codes."""
+    """The encoded columns, with one for each distinct link by level in place of those of codes.
+    After them comes one for each table of detail."""
 
-    def __init__(self, layout: Layout, networks: Iterable[Network]) -> None:
+    def __init__(self, layout: Layout, networks: Sequence[Network]) -> None:
         self._is_level = layout.is_level
         links = (link for network in networks for link in network.level_links())
         uses = Counter(_key(column, table) for column, _, table in links)
@@ -31,6 +32,9 @@ class PlainColumns:
         self.columns = [found[key] for key in keys]
         self._places = {key: place for place, key in enumerate(keys)}
         self._sources = np.array([column.source for column in self.columns], int)
+        # Of many classes each has its own detail, less a share of every class's.
+        pairs = (pair for network in networks for pair in network.details)
+        self.details = dict(sorted(pairs, key=lambda pair: abs(pair[1])))
 
     def place_of(self, column: int) -> int:
         """Of an encoded column that holds no codes."""
@@ -38,7 +42,7 @@ class PlainColumns:
 
     def network(self, network: Network) -> Network:
         """Return the same function of these columns. It must be part of a given network."""
-        if not self._is_level.any():
+        if not (self._is_level.any() or self.details):
             return replace(network, by_level=None)
         links, sources = network.level_links(), self._sources
         read = network.mask[self._is_level].sum() + network.slope_mask[self._is_level].sum()
@@ -46,17 +50,23 @@ class PlainColumns:
         mask = network.mask[sources] & ~self._is_level[sources, None]
         for column, unit, table in links:
             mask[self._places[_key(column, table)], unit] = True
-        lines = network.slopes[sources], mask, network.slope_mask[sources]
-        return Network.of(network.w1[sources], network.b1, network.w2, network.b2, *lines)
+        factors, added = dict(network.details), (0, len(self.details))
+        of_details = [factors.get(detail, 0.0) / scale for detail, scale in self.details.items()]
+        slopes = np.append(network.slopes[sources], of_details)
+        is_line = np.append(network.slope_mask[sources], np.array(of_details, bool))
+        w1, mask = (np.pad(values, [added, (0, 0)]) for values in (network.w1[sources], mask))
+        return Network.of(w1, network.b1, network.w2, network.b2, slopes, mask, is_line)
 
     def values(self, x: Array) -> Array:
         """From shape (rows, encoded columns) to (rows, these), both in Fortran order."""
-        if not self._is_level.any():
+        if not (self._is_level.any() or self.details):
             return x
         codes = {c: x[:, c].astype(np.intp) for c in np.flatnonzero(self._is_level).tolist()}
-        values = np.empty((len(self.columns), len(x)), np.float32)
+        values = np.empty((len(self.columns) + len(self.details), len(x)), np.float32)
         for place, (source, table, _) in enumerate(self.columns):
             values[place] = x[:, source] if table is None else table[codes[source]]
+        for place, (detail, factor) in enumerate(self.details.items(), start=len(self.columns)):
+            values[place] = factor * detail.values(x)
         return values.T
 
 

@@ -16,7 +16,7 @@ from prada_fast.network import Array
 from prada_fast.text import counted
 
 RUN_BLOCK = 64  # rows of an AR(1) run in one fold: at a correlation of 0.9, two folds' is 0.09
-HELD_BUCKETS = 40  # of 256: growth holds out the first so many
+BUCKETS, HELD_BUCKETS = 256, 40  # into which folds are dealt; the first so many are held out
 FEW_GROUPS = 240  # so many get a bucket each, and every sixth a held-out one
 GOLDEN_STEP = np.uint64(0x9E3779B97F4A7C15)  # of 2 ** 64
 FIRST_MONDAY = 4  # in days since 1970
@@ -95,7 +95,10 @@ class Folds:
 
     def buckets(self, rows: LabeledTable) -> Array:
         """Deal the first way's folds into 256 buckets, alike in every batch and on every rank."""
-        keys = pd.util.hash_array(rows.position)
+        places = np.arange(len(rows))
+        # A row that counts several cases is repeated, and each of those is a fold.
+        firsts = np.maximum.accumulate(places * (np.diff(rows.position, prepend=-1) != 0))
+        keys = pd.util.hash_array(rows.position + (places - firsts << 32))
         if self.groups:
             codes, labels = as_labels(column_of(rows, self.groups), self.groups)
             hashes = pd.util.hash_array(np.array([label or "" for label in labels], object))
@@ -105,9 +108,9 @@ class Folds:
             hashes[ranks >= 0] = buckets[ranks >= 0].astype(np.uint64) << np.uint64(56)
             keys = np.where(codes == labels.index(None), keys, hashes[codes])
         elif self.time:
-            places = _places(times_of(column_of(rows, self.time), self.time), self.length)
+            stretches = _places(times_of(column_of(rows, self.time), self.time), self.length)
             # Steps of the golden ratio spread any range of buckets evenly over the time.
-            keys = np.nan_to_num(places).astype(np.int64).view(np.uint64) * GOLDEN_STEP
+            keys = np.nan_to_num(stretches).astype(np.int64).view(np.uint64) * GOLDEN_STEP
         elif self.in_runs:
             keys = pd.util.hash_array(rows.position // RUN_BLOCK)
         elif self.n_copies:

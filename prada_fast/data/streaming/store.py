@@ -1,9 +1,10 @@
 """Encoded rows, in memory or in a spool."""
 
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import chain, islice
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from prada_fast.data.streaming.spool import Spool, Stored, read_ahead
 from prada_fast.network import Array
 
 CHUNK_CELLS, MAX_CHUNK_ROWS = 1 << 21, 1 << 18
-MOST_SPLITS = 4  # of a shuffled chunk among ranks: smaller ones would cost more in calls
+LEAST_SHARE = 0.6  # of a whole chunk's rows: smaller ones are joined
 
 
 class EncodedRows(NamedTuple):
@@ -74,14 +75,13 @@ def chunk_rows(n_columns: int) -> int:
 class RowStore:
     """Chunks of about equal size, in the source's order."""
 
-    def __init__(self, chunks: Iterable[EncodedRows], least: float = 0.6) -> None:
-        """Chunks are joined until they have that share of a whole one's rows."""
+    def __init__(self, chunks: Iterable[EncodedRows]) -> None:
         self._spool = Spool()
         self._stored: list[list[Stored | None]] = []
         waiting: list[EncodedRows] = []
         for chunk in chunks:
             waiting.append(chunk)
-            if sum(len(part.y) for part in waiting) > least * chunk_rows(chunk.x.shape[1]):
+            if sum(len(part.y) for part in waiting) > LEAST_SHARE * chunk_rows(chunk.x.shape[1]):
                 self._put(waiting)
         if waiting:
             self._put(waiting)
@@ -104,44 +104,42 @@ class RowStore:
         return read_ahead(self[place] for place in range(count, len(self)))
 
 
-Order = Callable[[EncodedRows, np.random.Generator], Array]
+@dataclass(frozen=True)
+class ChunksOnDemand:
+    """As `RowStore`, for rows that are in memory already, and so need no copy."""
+
+    batches: Sequence[Callable[[], LabeledTable]]
+    encode: Callable[[LabeledTable], EncodedRows]
+
+    def __len__(self) -> int:
+        return len(self.batches)
+
+    def __iter__(self) -> Iterator[EncodedRows]:
+        return self.after(0)
+
+    def after(self, count: int) -> Iterator[EncodedRows]:
+        return (self.encode(batch()) for batch in self.batches[count:])
 
 
-def _at_random(chunk: EncodedRows, rng: np.random.Generator) -> Array:
-    return rng.permutation(len(chunk.y))
-
-
-def shuffled(
-    chunks: Iterable[EncodedRows],
-    seed: int,
-    order: Order = _at_random,
-    ranks: int = 1,
-    exchange: Callable[[list[Any]], list[Any]] = list,
-) -> RowStore | list[EncodedRows]:
+def shuffled(chunks: Iterable[EncodedRows], seed: int) -> RowStore | list[EncodedRows]:
     """Return the rows in a random order, in chunks that are each a fair sample.
 
-    Each given chunk is shuffled; a new chunk takes one slice from each, in that `order`. Several
-    ranks call this together, and each gets an even share of the rows of all.
+    Each given chunk is shuffled, and a new chunk takes one slice from each.
     """
     rng, chunks = np.random.default_rng(seed), iter(chunks)
-    if len(firsts := list(islice(chunks, 2))) == 1 and ranks == 1:
-        return [chunk.take(order(chunk, rng)) for chunk in firsts]
+    if len(firsts := list(islice(chunks, 2))) == 1:
+        return [chunk.take(rng.permutation(len(chunk.y))) for chunk in firsts]
     spool, stored = Spool(), []
     for chunk in chain(firsts, chunks):
         chunk = chunk.take(rng.permutation(len(chunk.y)))
         stored.append([None if field is None else spool.put(field) for field in chunk])
-    parts = -(-sum(exchange([len(stored)] * ranks)) * min(ranks, MOST_SPLITS) // ranks)
 
     def piece(field: Stored, place: int) -> Array:
-        ends = (field.shape[0] * i // (parts * ranks) for i in (place, place + 1))
-        return spool.get(field, *ends)
+        return spool.get(field, *(field.shape[0] * i // len(stored) for i in (place, place + 1)))
 
-    def pieces(place: int) -> list[EncodedRows]:
-        return [EncodedRows._make(f and piece(f, place) for f in own) for own in stored]
+    def mixed(place: int) -> EncodedRows:
+        pieces = [EncodedRows._make(f and piece(f, place) for f in own) for own in stored]
+        chunk = EncodedRows.joined(pieces)
+        return chunk.take(rng.permutation(len(chunk.y)))
 
-    def mixed(part: int) -> EncodedRows:
-        given = exchange([pieces(part * ranks + rank) for rank in range(ranks)])
-        chunk = EncodedRows.joined([*chain(*given)])
-        return chunk.take(order(chunk, rng))
-
-    return RowStore(read_ahead(map(mixed, range(parts))), least=0.6 / min(ranks, MOST_SPLITS))
+    return RowStore(read_ahead(map(mixed, range(len(stored)))))

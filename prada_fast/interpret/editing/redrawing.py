@@ -19,8 +19,7 @@ from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.editing import imitating
 from prada_fast.network import Array, Network
 from prada_fast.text import listed
-from prada_fast.training.auto.growth.assembling import level_effects
-from prada_fast.training.auto.growth.inputs import Inputs
+from prada_fast.training.binning import bins_of, level_effects
 from prada_fast.training.shapes.atoms import merged
 
 EVEN_POINTS = 1500
@@ -106,10 +105,11 @@ class Redrawing:
             raise InputError(
                 f"this model reads {self._feature.name!r} only by a score; fit it again"
             )
-        coded = Inputs(layout, [self._index], x).of_feature[self._index]
-        by_code = np.repeat(self._old(0 * x[:1]), coded.levels, axis=1)
-        by_code[:, x[:, coded.code].astype(int)] = wanted
-        return [level_effects(coded, effects, layout.n_columns) for effects in by_code]
+        bins = bins_of(layout, self._index, x)
+        assert bins
+        by_code = np.repeat(self._old(0 * x[:1]), bins.size, axis=1)
+        by_code[:, bins.axis.bins_of(x)] = wanted
+        return [level_effects(layout, bins, effects) for effects in by_code]
 
     def _curve(self) -> list[Network]:
         """Straight between the given values, and as it was outside them."""

@@ -1,5 +1,6 @@
 """The least error of a level's effect. The linearised model takes scores and weights by level as
-given, though each rests only on its level's rows."""
+given, though each rests only on its level's rows. Likewise it takes detail as given,
+so that error is added."""
 
 from collections import Counter
 
@@ -27,7 +28,7 @@ def with_level_floors(
         for column, count in _freedoms(term).items():
             shares = _shares(model, place, column, x)
             own = np.maximum(own, (1 - shares) / (shares / (count * of_a_mean) + prior_precision))
-        found.append(own)
+        found.append(own + sum(factor**2 * detail.error for detail, factor in term.details))
     return found
 
 

@@ -1,21 +1,28 @@
-"""The default fit's sequence: propose, condense, and fit to all the rows."""
+"""The default fit's sequence, for a small table and for a large one."""
 
 from dataclasses import replace
 from functools import partial
 from typing import ClassVar
 
+import numpy as np
 from sklearn.base import BaseEstimator
 
+from prada_fast.network import Network
+from prada_fast.training import budgets, choices
 from prada_fast.training.auto.basis.readout import Readout
 from prada_fast.training.auto.basis.result import BasisResult
 from prada_fast.training.auto.basis.sampling import Sample
 from prada_fast.training.auto.basis.search import BasisFit, search_basis
-from prada_fast.training.auto.condensing.stage import condense
-from prada_fast.training.auto.growth.stage import on_all_rows
+from prada_fast.training.auto.condensing.stage import Proposal, condense
+from prada_fast.training.auto.sums.finishing import finished
+from prada_fast.training.auto.sums.stage import fit_on_sums
 from prada_fast.training.checks import POSITIVE
 from prada_fast.training.endings import Ending
 from prada_fast.training.problem import ChosenBlock, FitResult, Problem, WarmStart
 from prada_fast.training.workers import workers
+
+NO_BASIS = Ending("basis search", "nothing stood out of the noise")
+CONDENSED = Ending("condensing", "its network replaced the fixed units")
 
 
 class AutoSchedule(BaseEstimator):
@@ -38,29 +45,54 @@ class AutoSchedule(BaseEstimator):
 
     def run(self, problem: Problem) -> FitResult:
         with workers(problem.engine.threads):
-            # A large table's smaller models are made from its grown one.
-            sizes = problem.needs_sizes and not problem.is_large
-            proposal = self._run(replace(problem, needs_sizes=sizes))
-            return on_all_rows(problem, proposal, self.sparsity)
-
-    def _run(self, problem: Problem) -> FitResult:
-        propose = partial(search_basis, problem, problem.order, self.sparsity)
-        records = BasisFit, ChosenBlock, Ending, Readout, Sample
-        with problem.progress.stage("grow and prune", None):
-            basis = problem.checkpoint.step("basis", propose, *records)
-        if basis is None:
-            constant = FitResult.of_outputs([FitResult(network) for network in problem.constants()])
-            return replace(
-                constant, endings=[Ending("basis search", "nothing stood out of the noise")]
-            )
-        if (fit := condense(problem, basis, self.sparsity)) is None:
-            fit = _with_fixed_units(problem, basis)
-        else:
-            fit.endings = [
-                basis.ending,
-                Ending("condensing", "its network replaced the fixed units"),
+            if problem.is_large and not problem.is_pilot:
+                return _of_large_table(problem, self.sparsity)
+            fit = _of_small_table(problem, self.sparsity)
+            if problem.is_pilot or problem.all_rows.n_rows < budgets.LEAST_SUMMED_ROWS:
+                return fit
+            # From the largest size, or the sums would find what `max_components` had cut.
+            start = [
+                own.submodels[0].network if own.submodels else own.network for own in fit.outputs
             ]
-        return replace(fit, warm_start=WarmStart(problem.layout, basis.blocks))
+            problem = problem.as_predicted()
+            return finished(problem, fit, fit_on_sums(problem, start, self.sparsity))
+
+
+def _constant(problem: Problem) -> FitResult:
+    return FitResult.of_outputs([FitResult(network) for network in problem.constants()])
+
+
+def _of_large_table(problem: Problem, sparsity: float) -> FitResult:
+    """Fit on sums. If that model is small, smooth and has little noise, try condensing it."""
+    fit = _constant(problem)
+    summed = fit_on_sums(problem, start := [own.network for own in fit.outputs], sparsity)
+    if summed.drawn and summed.drawn[0].detail_gain < choices.SMOOTH_DETAIL:
+        network = Network.summed([start[0], summed.drawn[0].network], [1, 1])
+        proposal = Proposal(network, np.zeros(len(problem.rows)), problem.all_rows.n_rows)
+        if not network.level_links() and (condensed := condense(problem, proposal, sparsity)):
+            # Its few weights learn next to nothing of any row.
+            lessons = [Network.constant(network.n_columns, 0.0)]
+            return replace(condensed, endings=[summed.ending, CONDENSED], held_lessons=lessons)
+    return finished(problem.as_predicted(), fit, summed)
+
+
+def _of_small_table(problem: Problem, sparsity: float) -> FitResult:
+    """Search a basis of fixed units, and try condensing them."""
+    propose = partial(search_basis, problem, problem.order, sparsity)
+    records = BasisFit, ChosenBlock, Ending, Readout, Sample
+    with problem.progress.stage("grow and prune", None):
+        basis = problem.checkpoint.step("basis", propose, *records)
+    if basis is None:
+        return replace(_constant(problem), endings=[NO_BASIS])
+    shifts, places = np.zeros(len(problem.rows)), basis.sample.places
+    shifts[places] = basis.shifts[0]
+    of_choices = choices.CHOICE_OPTIMISM * len(basis.blocks[0]) / basis.effective_rows
+    proposal = Proposal(basis.readouts[0].network, shifts, len(places), basis.optimism, of_choices)
+    if (fit := condense(problem, proposal, sparsity)) is None:
+        fit = _with_fixed_units(problem, basis)
+    else:
+        fit.endings = [basis.ending, CONDENSED]
+    return replace(fit, warm_start=WarmStart(problem.layout, basis.blocks))
 
 
 def _with_fixed_units(problem: Problem, basis: BasisFit) -> FitResult:

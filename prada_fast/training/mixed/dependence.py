@@ -193,7 +193,7 @@ class _Sites:
         spread = float(np.sqrt(np.average(y**2, weights=weight))) or 1.0
         rows = engine.load(means[sites][:, columns], y / spread, weight / weight.mean())
         alone = replace(problem, stream=None, validation=None, rho=None)
-        alone = replace(alone, folds=None, shares_noise=False, most_steps={})
+        alone = replace(alone, folds=None, shares_noise=False, most_steps={}, trends=())
         layout = problem.layout.of_features(features)
         found = self._small_fit(replace(alone, engine=engine, rows=rows, layout=layout))
         w1, slopes = np.zeros((len(columns), found.n_units)), np.zeros(len(columns))

@@ -16,8 +16,7 @@ from prada_fast.network import Array, Network
 from prada_fast.terms.term_sum import TermSum, unit_moves
 from prada_fast.training import budgets, choices
 from prada_fast.training.auto.basis.search import search_basis
-from prada_fast.training.auto.growth.assembling import level_effects
-from prada_fast.training.auto.growth.inputs import Inputs
+from prada_fast.training.binning import bins_of, level_effects
 from prada_fast.training.problem import Problem
 
 
@@ -62,12 +61,10 @@ def _predictors(problem: Problem, feature: int, values: Array, weight: Array) ->
         left = left - engine.predict(size.network, rows)
     # A large category's score is about the target, so the search has hardly seen its levels.
     scored = layout.feature_of[layout.is_level].tolist()
-    for own in Inputs(layout, scored, rows.x).of_feature.values():
-        codes = rows.x[:, own.code].astype(int)
-        effects = LevelMeans(codes, left, weight / weight.mean(), own.levels).effects
-        functions.setdefault((own.feature,), []).append(
-            level_effects(own, effects, layout.n_columns)
-        )
+    for bins in filter(None, (bins_of(layout, category, rows.x) for category in scored)):
+        codes = bins.axis.bins_of(rows.x)
+        effects = LevelMeans(codes, left, weight / weight.mean(), bins.size).effects
+        functions.setdefault((bins.feature,), []).append(level_effects(layout, bins, effects))
         left = left - effects[codes]
     for term, parts in functions.items():
         outputs = engine.predict(network := Network.summed(parts, [1.0] * len(parts)), rows)

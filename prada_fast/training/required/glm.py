@@ -12,9 +12,9 @@ import numpy as np
 from scipy import linalg, sparse, stats
 
 from prada_fast.data.limits import check_limit
+from prada_fast.data.sharing.folds import BUCKETS
 from prada_fast.data.streaming.store import EncodedRows
 from prada_fast.engine import DeviceRows, Engine
-from prada_fast.engine.cells import FOLDS
 from prada_fast.engine.stream import RowStream
 from prada_fast.losses import Loss
 from prada_fast.network import Array, Network
@@ -53,7 +53,7 @@ def _chunk_sums(
     weights: Array,
 ) -> Array:
     loss, offsets, count = engine.loss, engine.scores(networks, rows), weights.size
-    deviance, by_fold = 0.0, np.zeros((FOLDS, count))
+    deviance, by_fold = 0.0, np.zeros((BUCKETS, count))
     hessian, squares = np.zeros((2, count, count))
     for start in range(0, len(rows), BLOCK_ROWS):
         block = slice(start, start + BLOCK_ROWS)
@@ -71,7 +71,7 @@ def _chunk_sums(
             hessian -= weight * by_class.reshape(count, -1) @ by_class.reshape(count, -1).T
         squares += gradients @ gradients.T
         folds = np.zeros(len(y), int) if chunk.fold is None else chunk.fold[block]
-        members = sparse.csr_array((np.ones(len(y)), (folds, np.arange(len(y)))), (FOLDS, len(y)))
+        members = sparse.csr_array((np.ones(len(y)), (folds, np.arange(len(y)))), (BUCKETS, len(y)))
         by_fold += members @ gradients.T
     return np.concatenate([[deviance], hessian.ravel(), squares.ravel(), by_fold.ravel()])
 
@@ -91,7 +91,7 @@ class Glm:
     def _sums(self, stream: RowStream, weights: Array) -> Sums:
         """With the ridge."""
         count, flat = weights.size, weights.ravel()
-        size = 1 + (2 * count + FOLDS) * count
+        size = 1 + (2 * count + BUCKETS) * count
         found = stream.total(_chunk_sums, (size,), self.networks, self.bases, weights)
         hessian, squares, by_fold = np.split(found[1:].reshape(-1, count), [count, 2 * count])
         ridge, gradient = RIDGE * np.eye(count), by_fold.sum(axis=0) + RIDGE * flat

@@ -11,13 +11,13 @@ from prada_fast.network import Array, Network
 from prada_fast.terms.term_sum import TermSum
 from prada_fast.training import budgets
 from prada_fast.training.auto.basis.sampling import in_fixed_order
-from prada_fast.training.auto.growth.purifying import Purification
-from prada_fast.training.auto.growth.sizes import Sizes
 from prada_fast.training.blas import one_blas_thread
 from prada_fast.training.problem import FitResult, MainPart, Problem, Submodel
+from prada_fast.training.purifying import Purification
 from prada_fast.training.required.bases import Basis, bases_of
 from prada_fast.training.required.confounders import confounders
 from prada_fast.training.required.glm import Glm, Sums, sandwich
+from prada_fast.training.sizes import Sizes
 from prada_fast.training.workers import workers
 
 
@@ -37,7 +37,7 @@ def _completed(problem: Problem, fit: FitResult) -> FitResult:
     engine, layout, pool = problem.engine, problem.layout, problem.rows
     rows = engine.take(pool, in_fixed_order(pool)[: budgets.PURIFYING_ROWS])
     found = [_chosen(own) for own in fit.outputs]
-    rest = [_without_exact(problem, own) for own in Purification(problem, rows, found).run()[0]]
+    rest = [_without_exact(problem, own) for own in Purification(problem, rows, found).run()]
     # An interaction's features get curves too, as in mgcv's s(a, b).
     mains = [Required([f], SMOOTH) for term in layout.required for f in term.features]
     terms = {tuple(term.features): term for term in (*mains, *layout.required)}
@@ -108,7 +108,7 @@ def _sizes(
 ) -> list[list[Submodel]]:
     """Largest first. Each loses on held-out rows what it does in training."""
     by_count: dict[int, list[Submodel]] = {}
-    for size in Sizes(problem, rows, Purification(problem, rows, whole).run()[0], kept):
+    for size in Sizes(problem, rows, Purification(problem, rows, whole).run(), kept):
         by_count.setdefault(len(problem.layout.components(size[0].network)), size)
     gap = float(np.nan_to_num((before.held_deviance or 0) - before.training_deviance).clip(0))
     sizes = (by_count[count] for count in sorted(by_count, reverse=True))

@@ -26,9 +26,9 @@ class Member:
 class Members:
     """A dropped block's columns stay stored, so that known products with them stay in place."""
 
-    def __init__(self, design: Design, max_columns: int) -> None:
-        self.design, self.members, self.max_columns = design, dict[Key, Member](), max_columns
-        self._most_stored = max_columns + budgets.SPARE_COLUMNS + budgets.DROPPED_COLUMNS
+    def __init__(self, design: Design) -> None:
+        self.design, self.members = design, dict[Key, Member]()
+        self._most_stored = budgets.MAX_COLUMNS + budgets.SPARE_COLUMNS + budgets.DROPPED_COLUMNS
         self.stored = 0
         self.epoch = 0  # counts the times that the stored columns have changed
         self.release()
@@ -103,7 +103,7 @@ class Members:
         """Add these, with their ridges, as far as there is room."""
         first, added = self.stored, []
         for block, ridge in blocks:
-            if (end := self.stored + block.width) <= self.max_columns + budgets.SPARE_COLUMNS:
+            if (end := self.stored + block.width) <= budgets.MAX_COLUMNS + budgets.SPARE_COLUMNS:
                 added.append(Member(block, np.arange(self.stored, end), ridge))
                 self.members[block.key], self.stored = added[-1], end
         self._store(added, first)

@@ -70,7 +70,7 @@ def _new_interactions(
     new = (Key(term, SEVERAL, 1) for term in scores if term not in live)
     due = list(islice(candidates.due(new), budgets.NEW_PAIRS if is_pair else budgets.NEW_LARGER))
     # On a large table these are the dearest trials, and growth finds sharp terms for less.
-    is_cheap = len(fit.places) < budgets.CHEAP_COLUMNS and fit.max_columns > budgets.LARGE_COLUMNS
+    is_cheap = len(fit.places) < budgets.CHEAP_COLUMNS
     sharp = budgets.LIKELIEST * (is_last_look or is_cheap)
     if candidates.round > choices.MAIN_ROUNDS and all(len(term) == 1 for term in live):
         shown = sum(scores[key.term] > budgets.PROMISE * candidates.entry(key.term) for key in due)

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from prada_fast.data.features.outliers import FAR, handful
+from prada_fast.engine import DeviceRows
 from prada_fast.losses import NOISE_FLOOR, Loss
 from prada_fast.network import Array
 from prada_fast.training import budgets, choices
@@ -39,6 +40,12 @@ def kept_shares(loss: Loss, y: Array, scores: Array, weight: Array | None) -> Ar
     sizes = surprises(loss, y, scores, weight)
     bound = drawing_in_bound(sizes)
     return bound / np.maximum(sizes, bound)
+
+
+def drawn_in(loss: Loss, rows: DeviceRows, scores: Array) -> Array:
+    """Return the targets, with a handful of gross errors moved toward their means."""
+    kept = kept_shares(loss, rows.target, scores[0], rows.weight)
+    return rows.target + (1 - kept) * (loss.inverse_link(scores[0]) - rows.target)
 
 
 def surprises(loss: Loss, y: Array, scores: Array, weight: Array | None) -> Array:
@@ -69,8 +76,8 @@ class Scores:
 
 
 class Regression(Members):
-    def __init__(self, plain: Design, scores: Scores, output: int, max_columns: int) -> None:
-        super().__init__(plain, max_columns)
+    def __init__(self, plain: Design, scores: Scores, output: int) -> None:
+        super().__init__(plain)
         self._plain, self._scores, self._output = plain, scores, output
         self._weight = plain.root[: plain.n].astype(float) ** 2
         self.noise = 1.0  # the variance of a gradient, over the curvature

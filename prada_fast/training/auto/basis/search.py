@@ -55,17 +55,14 @@ def search_basis(problem: Problem, max_order: int, sparsity: float) -> BasisFit 
         return float(judged.mean(loss.deviance(scores.y, scores.total).ravel()[n:]))
 
     constant = deviance()
-    columns = budgets.LARGE_COLUMNS if problem.is_large else budgets.MAX_COLUMNS
-    fits = [Regression(design, scores, output, columns) for output in range(loss.n_outputs)]
+    fits = [Regression(design, scores, output) for output in range(loss.n_outputs)]
     screen, order = Screen(design), min(max_order, budgets.MAX_ORDER)
-    selections = [Selection(fit, screen, order, sparsity, problem.is_large) for fit in fits]
+    selections = [Selection(fit, screen, order, sparsity) for fit in fits]
     ending = _select(problem, selections, judged_deviance)
     if not (terms := {key.term for fit in fits for key in fit.members}):
         return None
     if not ending.is_cut_short and max(map(len, terms)) == order < max_order:
         ending = Ending(ending.stage, f"it reached the limit of {order} features in a term", True)
-    if problem.is_large:  # growth goes on from here
-        ending = Ending(ending.stage, ending.reason)
     readouts, shifts = zip(*(_finished(fit, sparsity) for fit in fits), strict=True)
     fitted, left_out = deviance(), deviance(np.array(shifts))
     gain = n * (constant - left_out) / np.mean([fit.noise for fit in fits])

@@ -52,21 +52,19 @@ def select(
         with selection.fit.turn():
             selection.settle()
     if any(selection.is_crowded for selection in selections):
-        most = selections[0].fit.max_columns
+        most = budgets.MAX_COLUMNS
         reason = f"it reached the limit of {most:,} basis functions, and left some out"
         return Ending("basis search", reason, True)
     return ending
 
 
 class Selection:
-    def __init__(
-        self, fit: Regression, screen: Screen, max_order: int, sparsity: float, is_brief: bool
-    ) -> None:
+    def __init__(self, fit: Regression, screen: Screen, max_order: int, sparsity: float) -> None:
         self.fit, self._screen, self._max_order, self._sparsity = fit, screen, max_order, sparsity
         self._candidates = Candidates(fit, len(screen.features), sparsity)
         self.idle_rounds = 0  # in a row
         self.is_crowded = False  # a block that paid for itself has had no room
-        self._is_brief = is_brief
+        self._is_brief = False
         self._refused: set[Key] = set()  # since the members last changed
         self._present: dict[FeatureSet, float] = {}  # the terms' evidence, for the other outputs
 
@@ -123,7 +121,7 @@ class Selection:
         least = max(least, budgets.BRIEF_GAIN * self._is_brief)
         gain = (before - self.fit.expected_deviance) / self.fit.noise / self.fit.reference
         is_idle = number >= choices.PAIR_ROUNDS - 1 and gain < least
-        is_last = self._is_brief or len(self.fit.places) > FULL * self.fit.max_columns
+        is_last = self._is_brief or len(self.fit.places) > FULL * budgets.MAX_COLUMNS
         self.idle_rounds = min(self.idle_rounds + 1 + is_last, 2) if is_idle else 0
 
     def _profit(self, trial: Trial) -> tuple[float, float]:
@@ -163,7 +161,7 @@ class Selection:
                 heapq.heappush(queue, (-profit, place))
                 continue
             width = trial.block.useful_width(ridge)
-            if width > fit.max_columns + budgets.SPARE_COLUMNS - len(fit.places):
+            if width > budgets.MAX_COLUMNS + budgets.SPARE_COLUMNS - len(fit.places):
                 self.is_crowded = True
                 continue
             parts = trial.cross[:, :width], trial.whitened[:, :width], trial.moments[:width]
@@ -239,7 +237,7 @@ class Selection:
                 drop(left)
         yields = {key: profits[key,] / len(blocks[key]) for key in fit.members}
         poorest = 0.0
-        while len(fit.places) > fit.max_columns:
+        while len(fit.places) > budgets.MAX_COLUMNS:
             # Two blocks that stand in for each other both look poor, until one of them has gone.
             key = min(fit.members, key=yields.__getitem__)
             yields[key] = profit((key,)) / len(blocks[key])

@@ -6,8 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from prada_fast.data.features.outliers import handful
+from prada_fast.engine import DeviceRows
 from prada_fast.network import Network
 from prada_fast.training import budgets
+from prada_fast.training.auto.basis.regression import drawn_in
 from prada_fast.training.auto.condensing.criterion import Search
 from prada_fast.training.auto.condensing.refit import PenalizedFit, refit
 from prada_fast.training.auto.condensing.removal import WaldModel
@@ -37,9 +39,16 @@ def finish(problem: Problem, network: Network) -> list[Submodel]:
     before they saw the held-out rows."""
     engine, stream, (train, held) = problem.engine, problem.all_rows, problem.split()
     rows = engine.take(problem.rows, np.arange(min(len(problem.rows), SPLIT_ROWS)))
+
+    def tamed(own: DeviceRows) -> DeviceRows:
+        if not problem.draws_in_outliers:
+            return own
+        targets = drawn_in(engine.loss, own, engine.scores([network], own))
+        return engine.load(own.x, targets, own.weight, own.offset)
+
     # Weighing down more than a handful of rows would bias the fit.
     search, final = (
-        Search.of(problem, own).without_outliers(network, handful(len(own)))
+        Search.of(problem, tamed(own)).without_outliers(network, handful(len(own)))
         for own in (train, rows)
     )
 

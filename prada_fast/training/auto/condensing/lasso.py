@@ -22,6 +22,7 @@ def starting_units(search: Search, proposal: Network, most: int) -> Network:
     terms = layout.groups(proposal, layout.components(proposal))[0][order]
     turns = np.tril(terms[:, None] == terms).sum(axis=1)
     units = proposal.take_units(taken := order[np.argsort(turns, kind="stable")[:most]])
+    units = replace(units, details=())
     used = proposal.mask.any(axis=1) | proposal.slope_mask
     used = np.isin(layout.feature_of, layout.feature_of[used])
     mask = units.mask | (used & layout.for_units)[:, None]

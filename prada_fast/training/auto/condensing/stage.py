@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,29 +10,39 @@ from prada_fast.engine import DeviceRows
 from prada_fast.losses import NOISE_FLOOR
 from prada_fast.network import Array, Network
 from prada_fast.training import budgets, choices
+from prada_fast.training.auto.basis.regression import kept_shares
 from prada_fast.training.auto.basis.sampling import in_fixed_order
-from prada_fast.training.auto.basis.search import BasisFit
 from prada_fast.training.auto.condensing.criterion import Search
 from prada_fast.training.auto.condensing.finishing import finish
 from prada_fast.training.auto.condensing.grow import grow
 from prada_fast.training.auto.condensing.lasso import adam_stage, lasso_path, starting_units
 from prada_fast.training.auto.condensing.prune import QUICK, THOROUGH, settled
 from prada_fast.training.auto.condensing.refit import refit
-from prada_fast.training.auto.growth.purifying import Purification
 from prada_fast.training.problem import FitResult, HistoryRow, Problem, Submodel
+from prada_fast.training.purifying import Purification
 
 
-def condense(problem: Problem, basis: BasisFit, sparsity: float) -> FitResult | None:
+class Proposal(NamedTuple):
+    """A fit for condensing to start from, and to beat."""
+
+    network: Network
+    shifts: Array  # how far each of the problem's rows, with its fold, has moved its own score
+    n_rows: int  # that it has seen
+    optimism: float = 0.0  # of the deviance's log
+    choice_optimism: float = 0.0  # the part of that which comes of choosing its terms
+
+
+def condense(problem: Problem, proposal: Proposal, sparsity: float) -> FitResult | None:
     """Return None if the proposal stays as it is. A pilot must be small, so it never does."""
-    if not (problem.is_pilot or _may_pay(problem, basis)):
+    if not (problem.is_pilot or _may_pay(problem, proposal)):
         return None
-    order, shifts = in_fixed_order(problem.rows), np.zeros(len(problem.rows))
-    shifts[basis.sample.places] = basis.shifts[0]
+    order = in_fixed_order(problem.rows)
+    proposal = proposal._replace(shifts=proposal.shifts[order])
     folds = None if problem.folds is None else problem.folds[order]
     problem = replace(problem, rows=problem.engine.take(problem.rows, order), folds=folds)
 
     def work() -> tuple[Network | None, list[HistoryRow]]:
-        stage = Condensing(problem, basis, shifts[order], sparsity)
+        stage = Condensing(_without_suspects(problem, proposal.network), proposal, sparsity)
         is_kept = (stage.run() and stage.is_confirmed()) or problem.is_pilot
         return stage.fit.network if is_kept else None, stage.fit.history
 
@@ -48,32 +59,44 @@ def condense(problem: Problem, basis: BasisFit, sparsity: float) -> FitResult | 
     return fit
 
 
-def _may_pay(problem: Problem, basis: BasisFit) -> bool:
+def _without_suspects(problem: Problem, network: Network) -> Problem:
+    """Give next to no weight to the handful of rows that the network misses grossly. Where rows are
+    few, a unit would reach one that was only weighed down, and it would then look like no error."""
+    if not problem.draws_in_outliers:
+        return problem
+    engine, rows, layout = problem.engine, problem.rows, problem.layout
+    kept = kept_shares(engine.loss, rows.target, engine.scores([network], rows)[0], rows.weight)
+    # A rare level's few rows are all that its effect can be learnt from.
+    kept[(rows.x[:, layout.is_flag & layout.for_lines & ~layout.for_units] > 0).any(axis=1)] = 1
+    if kept.min() == 1:
+        return problem
+    return replace(problem, rows=engine.reloaded(rows, np.where(kept < 1, 1e-9, 1.0)))
+
+
+def _may_pay(problem: Problem, proposal: Proposal) -> bool:
     """The criterion needs one score with curvature. It cannot tell an effect from noise that rows
     share, or a trend from a season."""
-    engine, loss, proposal = problem.engine, problem.engine.loss, basis.readouts[0].network
+    engine, loss, rows = problem.engine, problem.engine.loss, problem.rows
     if loss.n_outputs > 1 or loss.has_corner or problem.shares_noise or problem.has_seasons:
         return False
-    if (terms := len(problem.layout.components(proposal))) > budgets.CONDENSED_TERMS:
+    if (terms := len(problem.layout.components(proposal.network))) > budgets.CONDENSED_TERMS:
         return False
-    rows = basis.sample.of(engine, problem.rows)
-    expected = engine.deviance(proposal, rows) * math.exp(basis.optimism)
+    rows = engine.take(rows, in_fixed_order(rows)[: budgets.SEARCH_ROWS])
+    expected = engine.deviance(proposal.network, rows) * math.exp(proposal.optimism)
     return terms * expected < choices.CONDENSED_NOISE * engine.deviance(problem.constants(), rows)
 
 
 class Condensing:
-    """`shifts` are how far each row, with its fold, has moved its own score in the proposal."""
-
-    def __init__(self, problem: Problem, basis: BasisFit, shifts: Array, sparsity: float) -> None:
+    def __init__(self, problem: Problem, proposal: Proposal, sparsity: float) -> None:
         engine, rows, places = problem.engine, problem.rows, problem.training_places
-        self._problem, self._basis = problem, basis
-        self._proposal = basis.readouts[0].network.compact()
+        self._problem, self._given = problem, proposal
+        self._proposal = proposal.network.compact()
         self.fit = FitResult(self._proposal)
         self._rng = np.random.default_rng(0)  # the fit must not depend on the user's seed
         counts = sorted({min(count, len(places)) for count in budgets.CONDENSING_ROWS})
         parts = (engine.take(rows, places[:count]) for count in counts)
         self._searches = [Search.of(problem, part, sparsity) for part in parts]
-        scores = engine.scores(self._proposal, rows) - shifts
+        scores = engine.scores(self._proposal, rows) - proposal.shifts
         self._left_out = engine.loss.deviance(rows.target, scores)  # the proposal's deviances
 
     def run(self) -> bool:
@@ -98,7 +121,7 @@ class Condensing:
 
     def _cancels(self, rows: DeviceRows) -> bool:
         problem = replace(self._problem, rows=rows, stream=None)
-        (whole,), _ = Purification(problem, rows, [Submodel(self.fit.network, np.nan)]).run()
+        (whole,) = Purification(problem, rows, [Submodel(self.fit.network, np.nan)]).run()
         terms = whole.values(problem.engine, rows)
         most = choices.TOLERATED_CANCELLATION * rows.mean(terms.sum(axis=0) ** 2)
         return bool(rows.mean(terms**2).sum() > most)
@@ -127,7 +150,7 @@ class Condensing:
 
     def _lag(self, search: Search) -> float:
         """Return the log of its expected deviance on new rows, over the most that is accepted."""
-        network, rows, basis = self.fit.network, search.rows, self._basis
+        network, rows = self.fit.network, search.rows
         ours = search.engine.deviance(network, search.validation or rows)
         if search.validation is not None:
             theirs, optimism = search.engine.deviance(self._proposal, search.validation), 0.0
@@ -135,13 +158,13 @@ class Condensing:
             theirs = float(rows.mean(self._left_out[self._problem.training_places[: len(rows)]]))
             optimism = choices.MOVING_OPTIMISM * network.n_parameters / search.precision(ours)
             optimism /= ours + NOISE_FLOOR
-            optimism -= choices.CHOICE_OPTIMISM * len(basis.blocks[0]) / basis.effective_rows
+            optimism -= self._given.choice_optimism
         ratio = (ours + NOISE_FLOOR) / (theirs + NOISE_FLOOR)
         return math.log(ratio) + optimism - choices.CONDENSED_LOSS
 
     def is_confirmed(self) -> bool:
         """Ask the held-out rows. The proposal saw our own, so it predicts each as if left out."""
-        problem, basis, network = self._problem, self._basis, self.fit.network
+        problem, given, network = self._problem, self._given, self.fit.network
         engine, held = problem.engine, problem.split()[1]
         theirs = self._left_out[problem.held_places]
         if problem.validation is not None:
@@ -149,11 +172,12 @@ class Condensing:
         excess = (engine.row_deviances(network, held) - theirs) / (held.mean(theirs) + NOISE_FLOOR)
         error = math.sqrt(held.mean((excess - held.mean(excess)) ** 2) / Search.of(problem, held).n)
         # The rows that the proposal has yet to see will take off some of its error of estimation.
-        unseen = 1 - len(basis.sample.places) / problem.all_rows.n_rows
-        to_gain = unseen * max(basis.optimism / 2 - network.n_parameters / self._searches[-1].n, 0)
-        return bool(
-            held.mean(excess) + to_gain <= min(choices.HELD_ERRORS * error, choices.HELD_LOSS)
-        )
+        unseen = 1 - given.n_rows / problem.all_rows.n_rows
+        to_gain = unseen * max(given.optimism / 2 - network.n_parameters / self._searches[-1].n, 0)
+        # Without noise, the rows would prove a difference that is far too small to matter.
+        negligible = choices.CONDENSED_LOSS * NOISE_FLOOR / (held.mean(theirs) + NOISE_FLOOR)
+        allowed = min(choices.HELD_ERRORS * error + float(negligible), choices.HELD_LOSS)
+        return bool(held.mean(excess) + to_gain <= allowed)
 
     def _record(self, stage: str, search: Search, network: Network) -> None:
         self.fit.network = network

@@ -1,0 +1,10 @@
+#pragma once
+
+#include <pybind11/pybind11.h>
+
+namespace prada::bindings {
+
+// Adds the calls on the store of rows and on its sums.
+void bind_sums(pybind11::module_& module);
+
+}  // namespace prada::bindings

@@ -1,0 +1,142 @@
+// The kernels that touch the store (core/sums.h). Each takes rows [begin, end) in short runs, whose
+// cells are worked out before any is touched.
+#pragma once
+
+#include "cpu/ops/vector.h"
+
+namespace prada::cpu {
+namespace {
+
+constexpr int kSumRun = 512;
+
+PRADA_INLINE int run_length(int64_t first, int64_t end) {
+  return int(end - first < kSumRun ? end - first : kSumRun);
+}
+
+template <class Code>
+PRADA_INLINE void add_steps(const Side& side, int64_t first, int count, int32_t* __restrict cell) {
+  const Code* codes = static_cast<const Code*>(side.codes) + first;
+  const int32_t* step = side.step;
+  const uint32_t last = side.last;
+  Code highest = 0;
+  for (int i = 0; i < count; ++i) highest = codes[i] > highest ? codes[i] : highest;
+  if (highest <= last) {
+    _Pragma("GCC unroll 4") for (int i = 0; i < count; ++i) cell[i] += step[codes[i]];
+  } else {
+    for (int i = 0; i < count; ++i) cell[i] += step[codes[i] < last ? codes[i] : last];
+  }
+}
+
+PRADA_INLINE void add_cells(const Grid& grid, int64_t first, int count, int32_t* cell) {
+  for (int s = 0; s < grid.sides; ++s) {
+    const Side& side = grid.side[s];
+    if (side.bytes == 1) add_steps<uint8_t>(side, first, count, cell);
+    if (side.bytes == 2) add_steps<uint16_t>(side, first, count, cell);
+    if (side.bytes == 4) add_steps<uint32_t>(side, first, count, cell);
+  }
+}
+
+void add_to_cells(const Store& store, const SumJob& job, int64_t begin, int64_t end,
+                  int64_t* sums) {
+  using Pair = int64_t __attribute__((vector_size(16), aligned(8), may_alias));
+  const int32_t parts = job.parts, cells = job.grid.cells;
+  const bool holds_out = job.holds_out;
+  const float pull_scale = job.pull_scale, curvature_scale = job.curvature_scale;
+  for (int64_t first = begin; first < end; first += kSumRun) {
+    const int count = run_length(first, end);
+    const uint8_t* part = store.part + first;
+    const float *pull = store.pull + first, *curvature = store.curvature + first;
+    alignas(64) int32_t cell[kSumRun];
+    alignas(64) int64_t fixed[2 * kSumRun];
+    for (int i = 0; i < count; ++i) cell[i] = plane_of(part[i], parts, holds_out) * cells;
+    add_cells(job.grid, first, count, cell);
+    for (int i = 0; i < count; ++i) {
+      fixed[2 * i] = fixed_point(pull[i], pull_scale);
+      fixed[2 * i + 1] = fixed_point(curvature[i], curvature_scale);
+    }
+    _Pragma("GCC unroll 4") for (int i = 0; i < count; ++i) {
+      reinterpret_cast<Pair*>(sums)[cell[i]] += reinterpret_cast<const Pair*>(fixed)[i];
+    }
+  }
+}
+
+void add_table(const Store& store, const Grid& grid, const float* table, int64_t begin,
+               int64_t end) {
+  for (int64_t first = begin; first < end; first += kSumRun) {
+    const int count = run_length(first, end);
+    alignas(64) int32_t cell[kSumRun] = {};
+    alignas(64) float change[kSumRun];
+    add_cells(grid, first, count, cell);
+    _Pragma("GCC unroll 4") for (int i = 0; i < count; ++i) change[i] = table[cell[i]];
+    float *score = store.score + first, *pull = store.pull + first;
+    const float* curvature = store.curvature + first;
+    for (int i = 0; i < count; ++i) score[i] += change[i];
+    for (int i = 0; i < count; ++i) pull[i] -= curvature[i] * change[i];
+  }
+}
+
+void reweigh(const Store& store, const Loss& loss, int64_t begin, int64_t end, double* moments) {
+  for (int64_t first = begin; first < end; first += kSumRun) {
+    const int count = run_length(first, end);
+    alignas(64) float score[kSumRun] = {}, y[kSumRun] = {}, weight[kSumRun] = {};
+    alignas(64) float held[kSumRun] = {}, pull[kSumRun], curvature[kSumRun];
+    __builtin_memcpy(score, store.score + first, count * sizeof(float));
+    __builtin_memcpy(y, store.y + first, count * sizeof(float));
+    for (int i = 0; i < count; ++i) held[i] = store.part[first + i] >= kParts;
+    for (int i = 0; i < count; ++i) weight[i] = store.weight ? store.weight[first + i] : 1.0f;
+    for (int i = 0; i < count && store.offset; ++i) score[i] += store.offset[first + i];
+    Vec totals[2][kMoments] = {};
+    for (int i = 0; i < count; i += kLanes) {
+      const Vec s = load(score + i), target = load(y + i), w = load(weight + i);
+      const RowLoss<Vec> half = row_loss<Simd>(loss, s, target, splat(0.5f));
+      const Vec p = -w * half.slope, c = w * curvature_of<Simd>(loss, s, target, half.slope);
+      cpu::store(pull + i, p);
+      cpu::store(curvature + i, c);
+      const Vec values[kMoments] = {w, (w + w) * half.value, p, c, p * p, c * c};
+      const Vec is_held = load(held + i), trains = 1.0f - is_held;
+      for (int m = 0; m < kMoments; ++m) {
+        totals[0][m] += trains * values[m];
+        totals[1][m] += is_held * values[m];
+      }
+    }
+    __builtin_memcpy(store.pull + first, pull, count * sizeof(float));
+    __builtin_memcpy(store.curvature + first, curvature, count * sizeof(float));
+    for (int m = 0; m < 2 * kMoments; ++m) moments[m] += total(totals[m / kMoments][m % kMoments]);
+  }
+}
+
+void find_codes(const Rows& rows, const Axis& axis, int64_t begin, int64_t end, int32_t* codes) {
+  const int64_t down = rows.row_stride;
+  for (int64_t first = begin; first < end; first += kSumRun) {
+    const int count = run_length(first, end);
+    const auto column = [&](int32_t c) { return rows.x + first * down + c * rows.column_stride; };
+    int32_t* __restrict code = codes + first;
+    for (int i = 0; i < count; ++i) code[i] = 0;
+    if (axis.levels) {
+      const float* x = column(axis.column);
+      for (int i = 0; i < count; ++i) code[i] = level_in(x[i * down], axis.levels);
+    } else if (axis.edges) {
+      double value[kSumRun];
+      const float *x = column(axis.column), *sine = axis.sine < 0 ? nullptr : column(axis.sine);
+      for (int i = 0; i < count; ++i) {
+        value[i] = sine ? place_on_circle(x[i * down], sine[i * down]) : x[i * down];
+      }
+      // All the rows halve their ranges together, so that no load waits for another.
+      const double* edge = axis.edge;
+      for (int32_t left = axis.edges; left > 1; left -= left / 2) {
+        const int32_t half = left / 2;
+        for (int i = 0; i < count; ++i)
+          code[i] += half & -int32_t(value[i] >= edge[code[i] + half]);
+      }
+      for (int i = 0; i < count; ++i) code[i] += value[i] >= edge[code[i]];
+    }
+    for (int32_t k = 0; k < axis.flags; ++k) {
+      const float* flag = column(axis.flag[k]);
+      const int32_t flagged = axis.edges + 1 + k;
+      for (int i = 0; i < count; ++i) code[i] = flag[i * down] > 0 ? flagged : code[i];
+    }
+  }
+}
+
+}  // namespace
+}  // namespace prada::cpu

@@ -1,0 +1,276 @@
+"""The store: every row as small codes, with its target, weight, part and score.
+
+Two things are done to it: its residuals are summed by the cells of a grid, and a table over those
+cells is added to its scores. csrc/core/sums.h has the arithmetic. Ranks each keep their own rows,
+and exchange only sums.
+"""
+
+import os
+import tempfile
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from prada_fast import _native
+from prada_fast.cells import Axis
+from prada_fast.data.sharing.folds import HELD_BUCKETS
+from prada_fast.data.streaming.store import EncodedRows
+from prada_fast.engine.cluster import Cluster
+from prada_fast.engine.devices import instruction_set
+from prada_fast.engine.interface import DeviceRows, Engine
+from prada_fast.engine.local_rows import LocalRows, View
+from prada_fast.engine.stream import RowStream
+from prada_fast.files import temporary_folder
+from prada_fast.losses import Loss
+from prada_fast.losses.base import Turns
+from prada_fast.network import Array, Network
+
+PARTS = 8  # into which the folds are dealt. A held-out row has its part plus this.
+FIXED_POINT = 2.0**18  # counts in a typical row: one 4,096 times as large still fits
+
+Steps = Sequence[tuple[int, Array]]  # by side: a feature, and what each of its codes adds to a cell
+# A module-level function from a loss, some rows and their scores to the targets to fit.
+Targets = Callable[[Loss, DeviceRows, Array], Array]
+
+
+class Moments(NamedTuple):
+    """Totals over rows."""
+
+    weight: float
+    deviance: float
+    pull: float
+    curvature: float
+    pull_squared: float
+    curvature_squared: float
+
+
+class Sums(NamedTuple):
+    cells: Array  # int64, (parts + 1, cells, 2): pulls and curvatures. The last part is held out.
+    scales: tuple[float, float]  # counts for a pull of 1, and for a curvature of 1
+
+
+class Columns(NamedTuple):
+    """Some rows. Each array's last axis runs over them."""
+
+    part: Array
+    y: Array
+    scores: Array  # (outputs, rows)
+    weight: Array | None
+    codes: dict[int, Array]  # by feature
+
+    @classmethod
+    def of(
+        cls,
+        engine: Engine,
+        rows: DeviceRows,
+        part: Array,
+        axes: Mapping[int, Axis],
+        start: Sequence[Network],
+    ) -> Self:
+        codes = {
+            feature: axis.bins_of(rows.x, engine.threads).astype(np.min_scalar_type(axis.size - 1))
+            for feature, axis in axes.items()
+        }
+        scores = engine.scores(start, rows).astype(np.float32)
+        return cls(part.astype(np.uint8), rows.target, scores, rows.weight, codes)
+
+    def arrays(self) -> list[Array | None]:
+        return [self.part, self.y, self.scores, self.weight, *self.codes.values()]
+
+    def with_arrays(self, arrays: Iterable[Any]) -> Self:
+        part, y, scores, weight, *codes = arrays
+        return type(self)(part, y, scores, weight, dict(zip(self.codes, codes, strict=True)))
+
+    def take(self, rows: Array | slice) -> Self:
+        return self.with_arrays(a if a is None else a[..., rows].copy() for a in self.arrays())
+
+    @classmethod
+    def joined(cls, pieces: Sequence[Self]) -> Self:
+        if any(piece.weight is not None for piece in pieces):
+            pieces = [
+                p._replace(weight=np.ones_like(p.y)) if p.weight is None else p for p in pieces
+            ]
+        by_array = zip(*(piece.arrays() for piece in pieces), strict=True)
+        joined = (None if own[0] is None else np.concatenate(own, -1) for own in by_array)
+        return pieces[0].with_arrays(joined)
+
+
+def memory_to_spare() -> int:
+    """Return how many bytes a store may keep in memory: half of what the machine has."""
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
+
+
+def _room(shape: tuple[int, ...], dtype: Any, on_disk: bool) -> Array:
+    """On disk, the system keeps as much of the array in memory as it can spare."""
+    if not on_disk:
+        return np.empty(shape, dtype)
+    with tempfile.TemporaryFile(dir=temporary_folder()) as file:
+        return np.memmap(file, dtype, "w+", shape=shape)
+
+
+@dataclass
+class _Turn:
+    """What the kernels see while one output is fitted."""
+
+    part: Array
+    y: Array
+    weight: Array | None
+    offset: Array | None
+    score: Array
+    pull: Array
+    curvature: Array
+
+
+class _LocalStore:
+    """One process's rows."""
+
+    def __init__(self, rows: Columns, threads: int) -> None:
+        self.rows, self._how = rows, (instruction_set(), threads)
+        on_disk = isinstance(rows.y, np.memmap)
+        pull, curvature = (_room(rows.y.shape, np.float32, on_disk) for _ in range(2))
+        self._turn = _Turn(rows.part, rows.y, rows.weight, None, rows.scores[0], pull, curvature)
+        self._output = 0
+        self._turns: Turns | None = None  # of the classes
+        self._kept_scores = rows.scores
+
+    def reweigh(self, loss: Loss, output: int) -> Array:
+        turn, scores = self._turn, self.rows.scores
+        if loss.n_outputs > 1:
+            if output <= self._output or self._turns is None:
+                self._turns = loss.turns(self.rows.y, scores)
+            else:
+                self._turns.move(self._output, scores[self._output])
+            loss, turn.y, offset = self._turns.margin(output)
+            turn.offset = np.asarray(offset, np.float32)
+        self._output, turn.score = output, scores[output]
+        name, shape, width = loss.kernel
+        return _native.reweigh(*self._how, turn, name, shape, width)
+
+    def _sides(self, steps: Steps) -> list[tuple[Array, Array]]:
+        return [(self.rows.codes[feature], by_code) for feature, by_code in steps]
+
+    def sums(self, steps: Steps, *settings: Any) -> Array:
+        return _native.sum_by_cell(*self._how, self._turn, self._sides(steps), *settings)
+
+    def add(self, steps: Steps, table: Array) -> None:
+        _native.add_table(*self._how, self._turn, self._sides(steps), table)
+
+    def sample(self, share: float) -> Columns:
+        count = len(self.rows.y)
+        return self.rows.take(slice(None) if share >= 1 else spread_over(count, share))
+
+    def keep_scores(self) -> None:
+        scores = self.rows.scores
+        self._kept_scores = _room(scores.shape, np.float32, isinstance(scores, np.memmap))
+        self._kept_scores[:] = scores
+
+    def restore_scores(self) -> None:
+        self.rows.scores[:], self._turns = self._kept_scores, None
+        self._kept_scores = self.rows.scores
+
+
+def spread_over(count: int, share: float) -> Array:
+    """Return that share of the rows: one at random from each stretch, so no period is favoured."""
+    size = int(count * share)
+    ends = np.arange(size + 1) * count // max(size, 1)
+    return ends[:-1] + (np.random.default_rng(0).random(size) * np.diff(ends)).astype(int)
+
+
+class Store:
+    """All the ranks' rows. `reweigh` chooses the output that the other methods work on."""
+
+    def __init__(self, own: _LocalStore | None, n_rows: int, cluster: Cluster) -> None:
+        self._own, self.n_rows, self._cluster = own, n_rows, cluster
+        self._scales = 1.0, 1.0
+
+    @classmethod
+    def of(cls, rows: Columns, threads: int) -> Self:
+        return cls(_LocalStore(rows, threads), len(rows.y), Cluster())
+
+    @classmethod
+    def read(
+        cls,
+        stream: RowStream,
+        axes: Mapping[int, Axis],
+        start: Sequence[Network],
+        hold_out: bool,
+        targets: Targets | None = None,
+    ) -> Self:
+        """Pass over the rows once. Their scores begin as those of the `start` networks."""
+        stream.cluster.gather(stream.shard, _fill, stream.view, axes, start, hold_out, targets)
+        # Not left with the stream, which outlives it.
+        return cls(stream.shard.kept.pop("store"), stream.n_rows, stream.cluster)
+
+    def _each(self, method: Callable[..., Any], *arguments: Any) -> list[Any]:
+        answers = self._cluster.gather(self._own, _on_store, method, arguments)
+        return [answer for answer in answers if answer is not None]
+
+    def reweigh(self, loss: Loss, output: int) -> tuple[Moments, Moments]:
+        """Linearise the loss at the scores. Return the training and the held-out rows' totals."""
+        totals = np.sum(self._each(_LocalStore.reweigh, loss, output), axis=0)
+        both = Moments(*totals.sum(axis=0).tolist())
+        squares = np.array([both.pull_squared, both.curvature_squared]) / self.n_rows
+        for_pull, for_curvature = np.exp2(np.round(-np.log2(squares + 1e-24) / 2)) * FIXED_POINT
+        self._scales = float(for_pull), float(for_curvature)
+        return Moments(*totals[0].tolist()), Moments(*totals[1].tolist())
+
+    def sums(self, steps: Steps, cells: int, parts: int, holds_out: bool) -> Sums:
+        first, *others = self._each(_LocalStore.sums, steps, cells, parts, holds_out, self._scales)
+        return Sums(sum(others, first), self._scales)
+
+    def add(self, steps: Steps, table: Array) -> None:
+        self._each(_LocalStore.add, steps, np.ascontiguousarray(table, np.float32).reshape(-1))
+
+    def sample(self, most: int) -> Columns:
+        """Return a copy of about so many rows, or of all."""
+        first, *others = self._each(_LocalStore.sample, most / self.n_rows)
+        return Columns.joined([first, *others]) if others else first
+
+    def keep_scores(self) -> None:
+        """Remember the scores, until `restore_scores` brings them back."""
+        self._each(_LocalStore.keep_scores)
+
+    def restore_scores(self) -> None:
+        self._each(_LocalStore.restore_scores)
+
+
+def _on_store(cluster: Cluster, holder: Any, method: Callable[..., Any], arguments: Any) -> Any:
+    """A rank may have no rows."""
+    store = holder.kept["store"] if isinstance(holder, LocalRows) else holder
+    return None if store is None else method(store, *arguments)
+
+
+def _chunk_columns(
+    engine: Engine,
+    rows: DeviceRows,
+    chunk: EncodedRows,
+    axes: Mapping[int, Axis],
+    start: Sequence[Network],
+    hold_out: bool,
+    targets: Targets | None,
+) -> Columns:
+    bucket = np.arange(len(rows)).astype(np.uint8) if chunk.fold is None else chunk.fold
+    part = bucket % PARTS + np.uint8(PARTS * hold_out) * (bucket < HELD_BUCKETS)
+    found = Columns.of(engine, rows, part, axes, start)
+    if targets is None:
+        return found
+    return found._replace(y=targets(engine.loss, rows, found.scores).astype(np.float32))
+
+
+def _fill(cluster: Cluster, shard: LocalRows, view: View, *arguments: Any) -> None:
+    whole, done = None, 0
+    for piece in shard.results(_chunk_columns, view, arguments):
+        if whole is None:
+            size = sum(a.nbytes for a in piece.arrays() if a is not None) / len(piece.y)
+            on_disk = (size + 8) * shard.n_rows > memory_to_spare()
+            whole = piece.with_arrays(
+                None if a is None else _room((*a.shape[:-1], shard.n_rows), a.dtype, on_disk)
+                for a in piece.arrays()
+            )
+        for into, values in zip(whole.arrays(), piece.arrays(), strict=True):
+            if into is not None:
+                into[..., done : done + len(piece.y)] = values
+        done += len(piece.y)
+    shard.kept["store"] = None if whole is None else _LocalStore(whole, shard.engine.threads)

@@ -1,0 +1,1 @@
+"""Fits terms on their sums by cell, and draws each with tanh units and detail."""

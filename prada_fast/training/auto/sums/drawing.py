@@ -1,0 +1,145 @@
+"""The last sweep: each table in turn is fitted once more, and replaced by units and detail."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from prada_fast.cells import Detail
+from prada_fast.data.features.layout import FeatureSet
+from prada_fast.engine import Engine
+from prada_fast.engine.store import Sums
+from prada_fast.network import Array, Network, ScaledDetail
+from prada_fast.training import budgets, choices
+from prada_fast.training.auto.sums.backfitting import Backfitting, CellTerm, Tables
+from prada_fast.training.auto.sums.forecasts import with_level_end
+from prada_fast.training.auto.sums.grids import Smoothed, line_through
+from prada_fast.training.auto.sums.units import Demand, Drawing
+from prada_fast.training.binning import level_effects
+
+
+class Drawn(NamedTuple):
+    """One output's terms."""
+
+    network: Network
+    detail_gain: float  # as a share of the deviance
+
+
+@dataclass(frozen=True)
+class LastSweep:
+    fit: Backfitting
+    engine: Engine
+    sparsity: float
+    has_detail: bool
+    is_detailed: Callable[[FeatureSet], bool] = bool  # if `has_detail`
+
+    def run(self, output: int, tables: Tables) -> Drawn:
+        """Return the terms, and leave each table as its term was drawn."""
+        self.fit.turn_to(output)
+        networks, detail_gain = [], 0.0
+        for term in sorted(tables.terms.values(), key=self._turn):
+            if term.grid.sides[1:]:
+                self.fit.refine(term, budgets.CHEAP_CELLS)
+            sums = self.fit.sums(term.grid)
+            found = self.fit.smoothed(term, sums)
+            if term.is_fixed:
+                found = found._replace(table=term.table, mean=0.0, freedom=0.0)
+            change = self.fit.bounded(found.table - term.table)
+            found = found._replace(table=term.table + change)
+            network, values = self._drawn(term, sums, found)
+            if self._may_have_detail(term):
+                details, offsets, gain = self._detail(term, sums, values)
+                network, values = replace(network, details=details), values + offsets
+                detail_gain += gain
+            network, values = replace(network, b2=0.0), values - np.float32(network.b2)
+            missed = np.average(found.table - values, weights=found.weight.astype(float) + 1e-30)
+            shift = float(missed + self.fit.bounded(np.array(found.mean)))
+            self.fit.move(tables, term, values - term.table, shift)
+            networks.append(network)
+        networks.append(Network.constant(self.fit.grids.layout.n_columns, tables.level))
+        return Drawn(Network.summed(networks, [1.0] * len(networks)), detail_gain)
+
+    def _turn(self, term: CellTerm) -> tuple[bool, int]:
+        """Terms that are drawn exactly make up for those before them. A curve never is, and a
+        category's effects always are. An interaction is only if it may have detail."""
+        first, *others = term.grid.sides
+        is_early = term.is_fixed or (self.has_detail and not others and not first.is_category)
+        return not is_early, -len(others)
+
+    def _may_have_detail(self, term: CellTerm) -> bool:
+        signs = self.fit.grids.layout.signs
+        is_monotone = any(signs[side.columns].any() for side in term.grid.sides)
+        is_wanted = self.has_detail and self.is_detailed(term.grid.features)
+        return is_wanted and len(term.grid.sides) > 1 and not (is_monotone or term.is_fixed)
+
+    def _drawn(self, term: CellTerm, sums: Sums, found: Smoothed) -> tuple[Network, Array]:
+        """Return the term's units and lines, and their value in each cell."""
+        grid, layout = term.grid, self.fit.grids.layout
+        side, is_main = grid.sides[0], len(grid.sides) == 1
+        if is_main and side.is_category:
+            return level_effects(layout, side, found.table), found.table
+        if is_main and (line := self._line(term, sums, found)) is not None:
+            return line
+        # Units need not follow the table's own errors.
+        share = choices.MAIN_TOLERANCE if is_main else choices.JOINT_TOLERANCE
+        tolerance = share * self.fit.deviance + choices.ERROR_TOLERANCE * found.freedom
+        tolerance *= self.sparsity / (float(found.weight.sum(dtype=float)) + 1e-300)
+        demand = Demand(tolerance, budgets.MOST_BUNDLES, choices.LEAST_PROGRESS)
+        if self._may_have_detail(term):
+            demand = Demand(
+                tolerance, budgets.BUNDLES_BESIDE_DETAIL, choices.PROGRESS_BESIDE_DETAIL
+            )
+        table, weight = found.table.reshape(grid.shape), found.weight.reshape(grid.shape)
+        spans = {trend.feature: trend.days for trend in self.fit.grids.trends if not is_main}
+        for place, own in enumerate(grid.sides):
+            if own.feature in spans:
+                table, weight = with_level_end(table, weight, place, own, spans[own.feature])
+        return Drawing(self.engine, layout, grid).drawn(table.ravel(), weight.ravel(), demand)
+
+    def _line(self, term: CellTerm, sums: Sums, found: Smoothed) -> tuple[Network, Array] | None:
+        """Return a main effect's linear terms, unless the folds agree on a curve about them."""
+        grids, (side,) = self.fit.grids, term.grid.sides
+        if term.is_fixed:
+            found = found._replace(pull=found.weight * term.table)
+        own, level = line_through(grids.layout, side, found)
+        values = (side.points @ own + level - found.mean).astype(np.float32)
+        if not grids.is_line(side.feature) and side.ordered > 2:
+            if term.is_fixed or not grids.layout.for_lines[side.columns[0]] or side.axis.sine >= 0:
+                return None
+            left = term.grid.smoothed(sums, term.table - values, self.fit.dispersion)
+            is_large = left.gain > choices.MAIN_COST * self.sparsity * self.fit.deviance
+            if left.z > choices.KNOWN_TERM_Z and is_large:
+                return None
+        slopes = np.zeros(grids.layout.n_columns)
+        slopes[side.columns] = own
+        return Network.of(np.zeros((len(slopes), 0)), [], [], level - found.mean, slopes), values
+
+    def _detail(
+        self, term: CellTerm, sums: Sums, drawn: Array
+    ) -> tuple[tuple[ScaledDetail, ...], Array, float]:
+        """Smooth what the units miss. Return it, its value in each cell, and its gain."""
+        grid, deviance = term.grid, self.fit.deviance
+        left = self.fit.smoothed(replace(term, table=term.table - drawn), sums)
+        is_large = left.gain > choices.DETAIL_COST * self.sparsity * deviance
+        if not (is_large and left.z > choices.KNOWN_TERM_Z):
+            return (), 0 * drawn, 0.0
+        offsets = self.fit.bounded(left.table)
+        size = float(np.sqrt(left.weight @ offsets.astype(float) ** 2 / left.weight.sum()))
+        noise = np.sqrt(deviance / left.weight.sum())
+        step = max(choices.DETAIL_STEP * min(size, noise), float(np.abs(offsets).max()) / 30_000)
+        # Rounding toward zero is a soft threshold of half a step, and then rounding.
+        counts = np.trunc(offsets / (step + 1e-30)).astype(np.int16).reshape(grid.shape)
+        for place, side in enumerate(grid.sides):
+            unseen = left.weight.reshape(grid.shape).swapaxes(0, place).reshape(side.size, -1)
+            is_unseen = ~unseen.any(axis=1) & (np.arange(side.size) >= side.ordered)
+            is_unseen[0] |= side.is_category
+            counts.swapaxes(0, place)[is_unseen] = 0
+        if not counts.any():
+            return (), 0 * drawn, 0.0
+        limits = tuple(side.limit for side in grid.sides if side.limit)
+        axes, step = tuple(side.axis for side in grid.sides), float(np.float32(step))
+        variance = float(np.average(counts.ravel().astype(float) ** 2, weights=left.weight))
+        error = left.freedom / float(left.weight.sum()) / step**2
+        detail = Detail(grid.features, axes, counts, limits, variance, error)
+        return ((detail, step),), counts.reshape(-1) * np.float32(step), left.gain / deviance

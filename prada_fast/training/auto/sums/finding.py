@@ -1,0 +1,231 @@
+"""Chooses the terms: screens candidates on a few rows, and tries the best on more."""
+
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass, field
+from itertools import chain, combinations, islice, product
+
+import numpy as np
+
+from prada_fast.data.features.layout import FeatureSet
+from prada_fast.engine.store import Store, Sums
+from prada_fast.network import Array
+from prada_fast.training import budgets, choices
+from prada_fast.training.auto.sums.backfitting import Backfitting, CellTerm, Tables
+from prada_fast.training.endings import Ending
+from prada_fast.training.progress import Progress
+
+STAGE = "search on sums"
+NO_SIGNAL = Ending(STAGE, "the residuals showed nothing more")
+NO_ROOM = Ending(STAGE, "it has as many terms as can be read")
+NO_TIME = Ending(STAGE, f"it reached the limit of {budgets.FINDING_ROUNDS} rounds", True)
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """Which terms may be found."""
+
+    order: int
+    most_terms: int
+    sparsity: float
+    known: Collection[FeatureSet] = ()  # the starting model's terms
+    is_open: Callable[[FeatureSet], bool] = bool  # besides what the user allows
+    is_judged: bool = False  # by the held-out rows, which are the user's
+    progress: Progress = field(default_factory=Progress)
+
+
+class Finder:
+    def __init__(self, fit: Backfitting, wanted: Wanted, threads: int) -> None:
+        self._fit, self._wanted, self._threads, self._grids = fit, wanted, threads, fit.grids
+        self.outputs = [Tables() for _ in range(fit.loss.n_outputs)]
+        # By output and candidate: its last promise, and the deviance then.
+        self._promises: list[dict[FeatureSet, tuple[float, float]]] = [{} for _ in self.outputs]
+        self._first_deviances: list[float] = []
+
+    def run(self, first: Collection[FeatureSet] = ()) -> Ending:
+        """The `first` terms are tried at once, on their finest grids."""
+        fit = self._fit
+        for output in range(len(self.outputs)):
+            fit.turn_to(output)
+            self._first_deviances.append(fit.deviance)
+            for features in first:
+                self._tried(output, features, 1.0, budgets.FINEST_BINS)
+        # Short first steps share an effect between correlated features, whatever their order.
+        for share in choices.FIRST_STEPS:
+            self._round_corner()
+            fit.sweep(self.outputs, share)
+            for output in range(len(self.outputs)):
+                self._add_main_effects(output, share)
+        for _ in range(budgets.FINDING_ROUNDS):
+            self._round_corner()
+            fit.sweep(self.outputs)
+            screen = self._screen()
+            added = [self._add_interactions(o, screen) for o in range(len(self.outputs))]
+            added += [self._add_main_effects(o, 1.0) for o in range(len(self.outputs))]
+            self._wanted.progress.advance(1, f"{len(self._shown())} terms")
+            if not any(added):
+                return NO_ROOM if len(self._shown()) >= self._wanted.most_terms else NO_SIGNAL
+        return NO_TIME
+
+    def _round_corner(self) -> None:
+        """A quantile's corner is rounded less as the residuals shrink."""
+        if self._fit.loss.has_corner:
+            rows = self._fit.store.sample(budgets.SCREEN_ROWS)
+            self._fit.loss = self._fit.loss.smoothed(rows.y, rows.scores)
+
+    def _shown(self, *more: FeatureSet) -> set[FeatureSet]:
+        """Return the terms that a reader would see: an interaction brings its main effects."""
+        terms = {*self._wanted.known, *more, *chain(*(own.terms for own in self.outputs))}
+        return terms | {(feature,) for term in terms for feature in term}
+
+    def _is_open(self, features: FeatureSet) -> bool:
+        return self._wanted.is_open(features) and self._grids.layout.allows(features)
+
+    def _reference(self, output: int) -> float:
+        """Return the share of the deviance that counts as all of the error. Most of a rare event's
+        is there whatever the model."""
+        explained = self._first_deviances[output] / self._fit.deviance - 1
+        return 1.0 if self._wanted.known else min(choices.EXPLAINED_FACTOR * max(explained, 0), 1)
+
+    def _add_main_effects(self, output: int, share: float) -> bool:
+        tables, trends = self.outputs[output], self._grids.layout.trends
+        offers = [(f,) for f in self._grids.finest if (f,) not in tables.terms]
+        offers.sort(key=lambda features: features[0] in trends)  # a trend could draw its cycles
+        if len(self._shown()) >= self._wanted.most_terms:
+            offers = [features for features in offers if features in self._shown()]
+        self._fit.turn_to(output)
+        tried = (self._tried(output, features, share, budgets.FINEST_BINS) for features in offers)
+        return sum(tried) > 0
+
+    def _tried(self, output: int, features: FeatureSet, share: float, resolution: int) -> bool:
+        """Add the term if the folds confirm it and it is worth a picture."""
+        fit, wanted, tables = self._fit, self._wanted, self.outputs[output]
+        if not self._is_open(features):
+            return False
+        grid = self._grids.within(features, resolution, fit.most_cells if features[1:] else np.inf)
+        if grid is None:
+            return False
+        term, is_new = CellTerm.empty(grid), features not in self._shown()
+        found = fit.smoothed(term, sums := fit.sums(grid))
+        # A main effect that the starting model has turned down is no cheaper here.
+        is_cheap = not features[1:] and not (is_new and wanted.known)
+        cost = choices.MAIN_COST if is_cheap else choices.JOINT_COST
+        cost *= wanted.sparsity * self._reference(output) * (1 if is_new else choices.KEEP_SHARE)
+        least_z = choices.NEW_TERM_Z if is_new else choices.KNOWN_TERM_Z
+        is_needed = not features[1:] and (
+            self._grids.is_line(features[0])
+            or (any(features[0] in other for other in tables.terms) and not wanted.known)
+        )
+        # Among few rows, a share of the deviance is too little for `sparsity` to act on.
+        least_gain = (
+            cost * fit.deviance + is_new * (wanted.sparsity - 1) * least_z**2 * fit.dispersion
+        )
+        is_worth = found.z > least_z and found.gain > least_gain
+        if not (is_needed or is_worth):
+            return False
+        if wanted.is_judged and not is_needed and _held_gain(sums, found.table) <= 0:
+            return False
+        if features[1:] and not self._make_room(tables, features, found.gain / fit.deviance):
+            return False
+        fit.take(tables, term, found, share)
+        tables.terms[features] = term
+        return is_worth
+
+    def _make_room(self, tables: Tables, features: FeatureSet, gain: float) -> bool:
+        """If there are as many terms as can be read, drop some that are worth far less than the
+        new one. Return whether it now fits."""
+        shown = self._shown()
+        if (excess := len(self._shown(features)) - max(self._wanted.most_terms, len(shown))) <= 0:
+            return True
+        others = {*self._wanted.known, *chain(*(t.terms for t in self.outputs if t is not tables))}
+        losses = {}
+        for key, term in tables.terms.items():
+            is_nested = any(set(key) < set(other) for other in (*tables.terms, features))
+            is_main = len(key) == 1
+            if key not in others and not (is_main and (is_nested or self._grids.is_line(key[0]))):
+                is_taken_over = is_nested and not self._fit.is_pure
+                losses[key] = term.gain * (choices.NESTED_WORTH if is_taken_over else 1)
+        weakest = sorted(losses, key=losses.__getitem__)[:excess]
+        if (
+            len(weakest) < excess
+            or sum(map(losses.__getitem__, weakest)) > choices.KEEP_SHARE * gain
+        ):
+            return False
+        for key in weakest:
+            term = tables.terms.pop(key)
+            self._fit.move(tables, term, -term.table, 0.0)
+            hosts = (own for other, own in tables.terms.items() if set(key) < set(other))
+            for host in islice(hosts, 1):
+                self._fit.take(tables, host, self._fit.smoothed(host, self._fit.sums(host.grid)))
+        return True
+
+    def _screen(self) -> Backfitting:
+        fit = self._fit
+        if fit.store.n_rows <= 1.5 * budgets.SCREEN_ROWS:
+            return fit
+        rows = Store.of(fit.store.sample(budgets.SCREEN_ROWS), self._threads)
+        return Backfitting(rows, self._grids, fit.loss, fit.is_pure, fit.holds_out)
+
+    def _offers(self, tables: Tables) -> Iterator[FeatureSet]:
+        """Yield the likeliest interactions first: those that extend strong terms."""
+        terms = sorted(tables.terms, key=lambda features: -tables.terms[features].gain)
+        terms += self._wanted.known
+        features = [f for f in self._grids.finest if not self._grids.is_line(f)]
+        used = list(dict.fromkeys(f for term in terms for f in term if f in features))
+        trends = [trend.feature for trend in self._grids.trends if trend.feature in features]
+        # Levels often differ in their slopes, although they do not in their means.
+        categories = [f for f in features if self._grids.finest[f].is_category]
+        ranked = list(dict.fromkeys([*trends, *used, *categories, *features]))
+        joint = [term for term in terms if term[1:] and set(term) <= set(features)]
+        yield from self._wanted.known
+        for term in joint[: budgets.EXTENDED_TERMS]:
+            yield from combinations(term, len(term) - 1)
+            yield from ((*term, feature) for feature in ranked[: budgets.EXTENDING_FEATURES])
+        yield from combinations(ranked[: budgets.EXTENDING_FEATURES], 2)
+        yield from product(used[: budgets.NEW_TERMS], ranked)
+        yield from islice(combinations(ranked, 2), budgets.SCREENED_PAIRS)
+
+    def _add_interactions(self, output: int, screen: Backfitting) -> bool:
+        tables, promises, wanted = self.outputs[output], self._promises[output], self._wanted
+        screen.turn_to(output)
+        self._fit.turn_to(output)
+        deviance, found = self._fit.deviance, []
+        least = choices.JOINT_COST * wanted.sparsity * self._reference(output) / 4
+        for features in dict.fromkeys(tuple(sorted(set(own))) for own in self._offers(tables)):
+            if not 1 < len(features) <= wanted.order or features in tables.terms:
+                continue
+            if not (self._is_open(features) and set(features) <= self._grids.finest.keys()):
+                continue
+            promise, then = promises.get(features, (np.inf, deviance))
+            # What showed nothing is looked at again only when the noise has fallen.
+            if promise > least or deviance < choices.SECOND_LOOK * then:
+                promises[features] = promise, _ = self._promise(screen, features), deviance
+                found += [(-promise, features)] * bool(promise > least)
+        added = 0
+        for _, features in sorted(found)[: budgets.TRIED_TERMS]:
+            if self._tried(output, features, 1.0, _first_resolution(features)):
+                added += 1
+            else:
+                promises[features] = 0.0, deviance
+            if added == budgets.NEW_TERMS:
+                break
+        return added > 0
+
+    def _promise(self, screen: Backfitting, features: FeatureSet) -> float:
+        """Return the share of the deviance that the interaction itself seems to explain."""
+        most_cells = min(screen.store.n_rows, budgets.SCREEN_CELLS)
+        grid = self._grids.within(features, _first_resolution(features), most_cells)
+        grid = grid or self._grids.within(features, 4, self._fit.most_cells)
+        if grid is None:
+            return 0.0
+        found = grid.smoothed(screen.sums(grid), None, screen.dispersion, is_pure=True)
+        return found.gain / screen.deviance * (found.z > choices.PROMISING_Z)
+
+
+def _first_resolution(features: FeatureSet) -> int:
+    return budgets.FIRST_BINS.get(len(features), 4)
+
+
+def _held_gain(sums: Sums, table: Array) -> float:
+    """Return by how much the table would lower the held-out rows' deviance."""
+    pull, weight = sums.cells[-1].T / np.array(sums.scales)[:, None]
+    return float(table @ (2 * pull - weight * table))

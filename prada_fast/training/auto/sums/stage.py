@@ -1,0 +1,222 @@
+"""Takes a starting model through the fit on sums: read, find, draw and finish."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from prada_fast.cells import Axis, Detail, Limit
+from prada_fast.data.features.layout import FeatureSet
+from prada_fast.engine.store import PARTS, Columns, Store
+from prada_fast.losses import Loss, SquaredError
+from prada_fast.network import Array, Network
+from prada_fast.training import budgets, choices
+from prada_fast.training.auto.basis.regression import drawn_in
+from prada_fast.training.auto.sums.backfitting import Backfitting, CellTerm, Tables, copy_of
+from prada_fast.training.auto.sums.drawing import Drawn, LastSweep
+from prada_fast.training.auto.sums.finding import NO_SIGNAL, Finder, Wanted
+from prada_fast.training.auto.sums.grids import Grids
+from prada_fast.training.auto.sums.sites import split_off_traits
+from prada_fast.training.binning import bins_of, traits_of
+from prada_fast.training.endings import Ending
+from prada_fast.training.problem import Problem
+from prada_fast.training.purifying import Margins
+
+
+class Summed(NamedTuple):
+    """What the fit on sums adds to its starting model."""
+
+    drawn: list[Drawn]  # by output; empty if it found nothing
+    ending: Ending
+    # The held-out rows' deviance before the last sweep, over the starting model's there.
+    held_share: float = 1.0
+    held_shift: float = 0.0  # how much further out a quantile lay on those rows than on the others
+    held_lessons: list[Network] | None = None  # as in `FitResult`
+    margins: list[list[Margins]] | None = None  # by output, if a pass over the rows would be dear
+
+
+def fit_on_sums(problem: Problem, start: Sequence[Network], sparsity: float) -> Summed:
+    records = Summed, Drawn, Ending, Margins, Detail, Axis, Limit
+    with problem.progress.stage("fit on sums", None):
+        return problem.checkpoint.step(
+            "sums", lambda: _Stage(problem, start, sparsity).run(), *records
+        )
+
+
+class _Stage:
+    def __init__(self, problem: Problem, start: Sequence[Network], sparsity: float) -> None:
+        self._problem, self._start, self._sparsity = problem, start, sparsity
+        layout, x = problem.layout, problem.rows.x
+        finest = [b for f in range(layout.n_features) if (b := bins_of(layout, f, x)) is not None]
+        self._traits = traits_of(finest, x)
+        of_traits = {trait: choices.TRAIT_STEPS for own in self._traits.values() for trait in own}
+        limits = problem.most_steps, of_traits | problem.most_steps
+        self._grids = Grids(layout, {own.feature: own for own in finest}, *limits, problem.trends)
+        # The trend along which rows share noise.
+        shared = (
+            own for own in problem.trends if own.fold_days and own.feature in self._grids.finest
+        )
+        self._shared = next(shared, None)
+        self._has_spells = bool(self._shared and problem.detail and problem.order > 1)
+        self._known = list(dict.fromkeys(chain(*map(layout.components, start))))
+
+    def run(self) -> Summed:
+        problem = self._problem
+        loss, threads = problem.engine.loss, problem.engine.threads
+        if not self._grids.finest:
+            return Summed([], NO_SIGNAL)
+        whole, rows = self._read()
+        first_scores, wanted = rows.scores.copy(), self._wanted()
+        search = Backfitting(Store.of(rows, threads), self._grids, loss, problem.shares_noise)
+        finder = Finder(search, wanted, threads)
+        ending, outputs = finder.run(), finder.outputs
+        held_share, held_shift = _held_out(loss, rows, first_scores, bool(self._known))
+
+        fit = Backfitting(whole, self._grids, search.loss, problem.shares_noise)
+        fit.add(outputs)
+        if whole.n_rows > search.store.n_rows:
+            fit.sweep(outputs)
+        for output, tables in enumerate(outputs if problem.is_large else ()):
+            fit.turn_to(output)
+            for site, traits in self._traits.items():
+                split_off_traits(fit, tables, site, traits, rows, wanted)
+        del rows, search, finder
+
+        unseeing, lessons = None, None
+        if problem.wants_score:
+            whole.keep_scores()
+            unseeing, _ = self._drawn(fit, copy_of(outputs))
+            whole.restore_scores()
+        fit.holds_out = False
+        fit.sweep(outputs)
+        drawn, terms = self._drawn(fit, outputs)
+        if unseeing:
+            pairs = zip(drawn, unseeing, strict=True)
+            lessons = [Network.summed([a.network, b.network], [1, -1]) for a, b in pairs]
+        if not any(terms):
+            return Summed([], ending, held_lessons=lessons)
+        margins = _margins(whole, terms) if problem.is_sample and not self._known else None
+        return Summed(drawn, ending, held_share, held_shift, lessons, margins)
+
+    def _read(self) -> tuple[Store, Columns]:
+        """Return all the rows, and a copy of those on which to find terms. Any validation rows are
+        among the latter, and are held out in place of our own folds."""
+        problem, given = self._problem, self._problem.validation
+        axes = {feature: bins.axis for feature, bins in self._grids.finest.items()}
+        targets = drawn_in if problem.draws_in_outliers else None
+        whole = Store.read(problem.all_rows, axes, self._start, given is None, targets)
+        rows = whole.sample(budgets.FINDING_ROWS)
+        if given is not None:
+            part = PARTS + np.arange(len(given)) % PARTS
+            rows = Columns.joined(
+                [rows, Columns.of(problem.engine, given, part, axes, self._start)]
+            )
+        return whole, rows
+
+    def _most_terms(self) -> int:
+        layout = self._problem.layout
+        n_columns = layout.n_features - sum(map(len, layout.trends.values()))
+        most = max(choices.READABLE_TERMS, n_columns + choices.READABLE_INTERACTIONS)
+        return most + choices.READABLE_TERMS * max(
+            min(self._problem.order, budgets.MAX_ORDER) - 3, 0
+        )
+
+    def _is_lasting(self, features: FeatureSet) -> bool:
+        """Whether the term can say anything of new times and is not a site's main effect."""
+        if any(set(features) <= set(traits) for traits in self._traits.values()):
+            return False
+        return not (self._shared and {self._shared.feature, self._shared.season} <= set(features))
+
+    def _is_spell(self, features: FeatureSet) -> bool:
+        return bool(
+            self._has_spells and self._shared and features[1:] and self._shared.feature in features
+        )
+
+    def _wanted(self) -> Wanted:
+        problem = self._problem
+        # Each trait may get a term of its own, and two of them a map.
+        spare = sum(len(own) + 1 for own in self._traits.values()) * problem.is_large
+        spare = min(
+            spare + choices.SPELL_TERMS * self._has_spells, choices.READABLE_INTERACTIONS // 2
+        )
+        return Wanted(
+            min(problem.order, budgets.MAX_ORDER),
+            self._most_terms() - spare,
+            self._sparsity,
+            self._known,
+            self._is_lasting,
+            is_judged=problem.validation is not None,
+            progress=problem.progress,
+        )
+
+    def _drawn(
+        self, fit: Backfitting, outputs: list[Tables]
+    ) -> tuple[list[Drawn], list[list[CellTerm]]]:
+        """Draw the terms. Then fit and draw any spells: what a site or a season did for some weeks.
+        Those come last, or they would take what the weather explains, and forecasts would lack it.
+        Also return every table as it was drawn, by output."""
+        how = self._problem.engine, self._sparsity, self._problem.detail
+        sweep = LastSweep(fit, *how, lambda features: not self._is_spell(features))
+        drawn = [sweep.run(output, tables) for output, tables in enumerate(outputs)]
+        terms = [list(tables.terms.values()) for tables in outputs]
+        if not (self._has_spells and self._shared and self._shared.fold_days):
+            return drawn, terms
+        grids = self._grids.for_spells(self._shared, self._shared.fold_days)
+        spells = Backfitting(fit.store, grids, fit.loss, shares_noise=True, holds_out=fit.holds_out)
+        known = list(dict.fromkeys([*self._known, *chain(*(tables.terms for tables in outputs))]))
+        wanted = replace(
+            self._wanted(),
+            most_terms=self._most_terms(),
+            known=known,
+            is_open=self._is_spell,
+            is_judged=False,
+        )
+        (finder := Finder(spells, wanted, self._problem.engine.threads)).run(
+            [own for own in known if set(own) <= grids.finest.keys()]
+        )
+        for output, tables in enumerate(finder.outputs):
+            lasting, passing = drawn[output], LastSweep(spells, *how).run(output, tables)
+            network = Network.summed([lasting.network, passing.network], [1, 1])
+            drawn[output] = Drawn(network, lasting.detail_gain + passing.detail_gain)
+            terms[output] += tables.terms.values()
+        return drawn, terms
+
+
+def _margins(store: Store, terms: list[list[CellTerm]]) -> list[list[Margins]]:
+    store.reweigh(SquaredError(), 0)  # under which a row's curvature is its weight
+
+    def margins_of(term: CellTerm) -> Margins:
+        grid = term.grid
+        cells, (_, scale) = store.sums(grid.steps, grid.cells, 2, holds_out=False)
+        weight = (cells[0, :, 1] + cells[1, :, 1]).reshape(grid.shape) / scale
+        return Margins.of_cells(grid.sides, term.table.reshape(grid.shape), weight)
+
+    return [list(map(margins_of, own)) for own in terms]
+
+
+def _held_out(
+    loss: Loss, rows: Columns, first_scores: Array, has_terms: bool
+) -> tuple[float, float]:
+    """Return `held_share` and `held_shift`."""
+    is_held = rows.part >= PARTS
+    if is_held.all() or not is_held.any():
+        return 1.0, 0.0
+    first = rows._replace(scores=first_scores)
+
+    def deviance(own: Columns) -> float:
+        held = own._replace(codes={}).take(np.flatnonzero(is_held))
+        deviances = loss.deviance(held.y, held.scores.astype(float)).ravel()
+        return float(np.average(deviances, weights=held.weight))
+
+    def shift(own: Columns) -> float:
+        parts = (own._replace(codes={}).take(np.flatnonzero(p)) for p in (is_held, ~is_held))
+        held, trained = (loss.best_shift(p.y, p.scores, p.weight)[0] for p in parts)
+        return float(held - trained)
+
+    share = deviance(rows) / (deviance(first) + 1e-300)
+    if not loss.has_corner:
+        return share, 0.0
+    # A starting model's terms have seen the held-out rows too, so its own shift is mere chance.
+    return share, shift(rows) - (shift(first) if has_terms else 0.0)

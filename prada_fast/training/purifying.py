@@ -1,0 +1,236 @@
+"""Centres every term on all the rows, and clears each interaction of its features' main effects.
+
+A term's *margins* are its sums by the bins of each feature, and the rows' weight by pairs of bins.
+They come from its cells, or from one pass over the rows. An interaction is regressed on its
+features' units from those alone. The units include the main effects' own, so nothing that a main
+effect draws can be undone by an interaction.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import cache
+from itertools import combinations
+from typing import NamedTuple, Self, cast
+
+import numpy as np
+from scipy import sparse
+
+from prada_fast.cells import Axis
+from prada_fast.engine import DeviceRows, Engine
+from prada_fast.network import Array, Network
+from prada_fast.terms.shared_pairs import shared_pair_moves
+from prada_fast.terms.term import Term, UnitPart, centred
+from prada_fast.terms.term_sum import Move, TermSum, unit_moves
+from prada_fast.training.auto.basis.dictionary import Dictionary
+from prada_fast.training.binning import Bins, bins_of, level_effects
+from prada_fast.training.problem import Problem, Submodel
+from prada_fast.training.shapes.atoms import merged, of_keys, outputs_of
+
+BINS, MOST_CELLS = 256, 1 << 21  # of a number, and of a pair of features
+UNIT_LEVEL = 2  # of the dictionary's units that are offered besides the main effect's own
+RIDGE = 1e-7  # of the rows' weight: shares a function evenly between near-copies of a feature
+
+
+class Margins(NamedTuple):
+    """Of one term. A main effect needs only its mean."""
+
+    features: tuple[int, ...]  # in the order of the rest
+    mean: float
+    axes: list[Axis]
+    sums: list[Array]  # of the weighted values, by each axis's bins
+    crossed: list[Array]  # the weights by the bins of each pair of axes
+
+    @classmethod
+    def of_cells(cls, sides: Sequence[Bins], values: Array, weight: Array) -> Self:
+        """`values` and `weight` have an axis for each side."""
+        weighted, places = weight * values, list(range(len(sides)))
+        features, mean = tuple(side.feature for side in sides), weighted.sum() / weight.sum()
+        if len(sides) == 1:
+            return cls(features, float(mean), [], [], [])
+        sums = [np.einsum(weighted, places, [place]) for place in places]
+        crossed = [np.einsum(weight, places, list(pair)) for pair in combinations(places, 2)]
+        return cls(features, float(mean), [side.axis for side in sides], sums, crossed)
+
+    def weights(self, first: int, second: int) -> Array:
+        """Return those by the bins of two different axes."""
+        if first > second:
+            return self.weights(second, first).T
+        return self.crossed[list(combinations(range(len(self.axes)), 2)).index((first, second))]
+
+    def counts(self, place: int) -> Array:
+        return self.weights(place, int(place == 0)).sum(axis=1)
+
+
+class Functions(NamedTuple):
+    """Those of one number, by the bins of an axis."""
+
+    units: Network
+    means: Array  # (bins, functions)
+    within: Array  # their covariance within bins
+
+
+def _sums(
+    engine: Engine,
+    chunks: Iterable[DeviceRows],
+    wholes: Sequence[TermSum],
+    axes_by_term: Sequence[Sequence[Axis]],
+) -> Array:
+    """Return, end to end: the rows' weight; and for each term its sum, `sums` and `crossed`."""
+    totals = np.zeros(1 + sum(sum(_lengths(axes)) for axes in axes_by_term))
+    for rows in chunks:
+        weight = np.ones(len(rows)) if rows.weight is None else rows.weight.astype(float)
+        values = (line * weight for whole in wholes for line in whole.values(engine, rows))
+        bins = {axis: axis.bins_of(rows.x) for axis in set().union(*axes_by_term)}
+        found = [weight.sum(keepdims=True)]
+        for line, axes in zip(values, axes_by_term, strict=True):
+            found.append(line.sum(keepdims=True))
+            found += [np.bincount(bins[axis], line, axis.size) for axis in axes]
+            for a, b in combinations(axes, 2):
+                found.append(np.bincount(bins[a] * b.size + bins[b], weight, a.size * b.size))
+        totals += np.concatenate(found)
+    return totals
+
+
+def _lengths(axes: Sequence[Axis]) -> list[int]:
+    return [1, *(axis.size for axis in axes), *(a.size * b.size for a, b in combinations(axes, 2))]
+
+
+class Purification:
+    def __init__(self, problem: Problem, rows: DeviceRows, sizes: Sequence[Submodel]) -> None:
+        """`rows` are a sample, and there is one of `sizes` for each output."""
+        self._problem, self._rows, layout = problem, rows, problem.layout
+        self._moves = [self._first_moves(size, len(sizes) == 1) for size in sizes]
+        pairs = zip(sizes, self._moves, strict=True)
+        self._wholes = [TermSum.of(size.network, layout, moves) for size, moves in pairs]
+        self._x = np.ascontiguousarray(rows.x.T)
+        self._dictionary = Dictionary(self._x, layout, problem.most_steps)
+        self._finest = cache(lambda f: cast(Bins, bins_of(layout, f, problem.rows.x)))
+        self._number = cache(lambda f, most: self._finest(f).coarser(most).axis)
+        self._functions = cache(self._make_functions)
+
+    def _first_moves(self, size: Submodel, move_pairs: bool) -> list[Move]:
+        engine, rows, layout = self._problem.engine, self._rows, self._problem.layout
+        if size.main_parts is not None or not move_pairs:
+            parts = [(term, centred(engine, rows, own)) for term, own in size.main_parts or ()]
+            return unit_moves(parts, layout)
+        raw = (plain := TermSum.of(size.network, layout)).values(engine, rows, purify=False)
+        raw -= rows.mean(raw)[:, None]
+        return list(shared_pair_moves(engine, rows, layout, plain.components, raw))
+
+    def _axes_of(self, term: Term) -> list[Axis]:
+        """A main effect needs none."""
+        if len(term.features) == 1:
+            return []
+        sides = [self._finest(feature) for feature in term.features]
+        levels = max([1, *(side.size for side in sides if side.is_category)])
+        bins = min(BINS, 1 << max(int(math.log2(MOST_CELLS / levels)), 1))
+        return [self._number(side.feature, bins) for side in sides]
+
+    def _margins_on_rows(self) -> list[list[Margins]]:
+        terms = [term for whole in self._wholes for term in whole.terms]
+        axes_by_term = [self._axes_of(term) for term in terms]
+        totals = self._problem.all_rows.over_chunks(_sums, self._wholes, axes_by_term)
+        ends = np.cumsum([1, *(length for axes in axes_by_term for length in _lengths(axes))])
+        pieces, found = iter(np.split(totals, ends)[1:]), []
+        for term, axes in zip(terms, axes_by_term, strict=True):
+            mean, sums = float(next(pieces)[0] / totals[0]), [next(pieces) for _ in axes]
+            crossed = [next(pieces).reshape(a.size, b.size) for a, b in combinations(axes, 2)]
+            found.append(Margins(term.features, mean, axes, sums, crossed))
+        margins = iter(found)
+        return [[next(margins) for _ in whole.terms] for whole in self._wholes]
+
+    def run(self, margins: Sequence[Sequence[Margins]] | None = None) -> list[TermSum]:
+        """Return the terms of each output. Without their `margins`, pass over all the rows."""
+        by_output = zip(self._wholes, self._moves, margins or self._margins_on_rows(), strict=True)
+        return [self._purified(*own) for own in by_output]
+
+    def _purified(self, whole: TermSum, moves: list[Move], margins: Sequence[Margins]) -> TermSum:
+        layout, terms = self._problem.layout, {term.features: term for term in whole.terms}
+        parts = {(source, part.features): [part.network] for source, part in moves}
+        means = dict.fromkeys(terms, 0.0)
+        for own in margins:
+            if (features := tuple(sorted(own.features))) not in terms:
+                continue
+            means[features] += own.mean
+            if own.axes:
+                sides = zip(own.features, own.axes, strict=True)
+                bases = [self._functions(terms[f,], axis) for f, axis in sides]
+                for place, found in enumerate(_regressed(bases, own)):
+                    part = self._part(own.features[place], bases[place], found, own.counts(place))
+                    parts.setdefault((features, (own.features[place],)), []).append(part)
+        summed = {key: Network.summed(own, [1.0] * len(own)) for key, own in parts.items()}
+        summed = {key: own for key, own in summed.items() if own.n_parameters > 1}
+        components = layout.components(whole.network)
+        # A term that only gains has no mean of its own, so it hands that back to a giver.
+        for giver, taker in sorted(summed, key=lambda key: len(key[1])):
+            if taker not in components:
+                mean, part = means.pop(taker, 0.0), summed[giver, taker]
+                summed[giver, taker] = replace(part, b2=float(np.float32(part.b2 - mean)))
+                means[giver] += mean
+        moves = [(giver, UnitPart(taker, own)) for (giver, taker), own in summed.items()]
+        return TermSum.of(whole.network, layout, moves, map(means.__getitem__, components))
+
+    def _part(self, feature: int, basis: Functions | None, found: Array, counts: Array) -> Network:
+        """With a mean of zero."""
+        if basis is None:
+            effects = found - found @ counts / counts.sum()
+            return level_effects(
+                self._problem.layout, self._finest(feature), effects * (counts > 0)
+            )
+        return basis.units.with_output_weights(found, -counts @ basis.means @ found / counts.sum())
+
+    def _make_functions(self, main: Term, axis: Axis) -> Functions | None:
+        """None stands for a free effect of each level."""
+        layout, (feature,) = self._problem.layout, main.features
+        if axis.levels or axis.column < 0:
+            return None
+        keys = [key for key in self._dictionary.main_keys(feature) if key.level <= UNIT_LEVEL]
+        units = merged(
+            [main.network(layout.n_columns), of_keys(self._dictionary, keys, layout.n_columns)]
+        )
+        # A skewed number's line would pass its long tail into the interaction.
+        units = units.take_units(np.flatnonzero(layout.is_level @ units.mask == 0)).without_slopes(
+            ~layout.for_units
+        )
+        outputs, bins = outputs_of(units, self._x), axis.bins_of(self._rows.x)
+        shares = 1 / np.bincount(bins)[bins]
+        averaging = sparse.csr_array((shares, (bins, np.arange(len(bins)))), (axis.size, len(bins)))
+        means = averaging @ outputs.T
+        outputs -= means.T[:, bins].astype("f")
+        return Functions(units, means, (outputs @ outputs.T).astype(float) / len(bins))
+
+
+def _regressed(bases: list[Functions | None], margins: Margins) -> list[Array]:
+    """Return each feature's weights. The widest category's are eliminated, since their own
+    products are diagonal; or without one, the intercept."""
+    sums, axes, places = margins.sums, margins.axes, range(len(margins.axes))
+    counts = [margins.counts(place) for place in places]
+    total = counts[0].sum()
+
+    def crossed(a: int, b: int) -> Array:
+        return np.diag(counts[a]) if a == b else margins.weights(a, b)
+
+    def lifted(a: int, values: Array) -> Array:
+        return values if (basis := bases[a]) is None else basis.means.T @ values
+
+    widest = max((a for a in places if not bases[a]), key=lambda a: axes[a].size, default=None)
+    rest = [a for a in places if a != widest]
+    blocks = [[lifted(a, lifted(b, crossed(b, a)).T) for b in rest] for a in rest]
+    for place, a in enumerate(rest):
+        if basis := bases[a]:
+            blocks[place][place] = blocks[place][place] + total * basis.within
+    gram: Array = np.block(blocks)
+    cross = np.concatenate([lifted(a, sums[a]) for a in rest])
+    if widest is None:
+        across = np.concatenate([lifted(a, counts[a]) for a in rest])[:, None]
+        own_sums, own_counts = sums[0].sum(keepdims=True), total[None]
+    else:
+        across = np.vstack([lifted(a, crossed(a, widest)) for a in rest])
+        own_sums, own_counts = sums[widest], counts[widest] + 1e-30
+    gram += RIDGE * total * np.eye(len(gram)) - across / own_counts @ across.T
+    weights = np.linalg.solve(gram, cross - across @ (own_sums / own_counts))
+    found = np.split(weights, np.cumsum([len(block[0]) for block in blocks])[:-1])
+    if widest is not None:
+        found.insert(widest, (own_sums - weights @ across) / own_counts)
+    return found

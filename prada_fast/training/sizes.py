@@ -1,0 +1,149 @@
+"""Drops whole purified terms: those that all the rows do not bear out, and then, for the smaller
+models, the ones that the others best stand in for. What is left gets one factor for each term."""
+
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from prada_fast.data.features.layout import FeatureSet
+from prada_fast.engine import DeviceRows
+from prada_fast.network import Array, Network
+from prada_fast.terms.term_sum import TermSum
+from prada_fast.training import budgets, choices
+from prada_fast.training.auto.basis.posterior import Elimination, Posterior
+from prada_fast.training.limits import next_size
+from prada_fast.training.problem import MainPart, Problem, Submodel
+from prada_fast.training.sharing import with_shared_units
+
+RIDGE = 1e-4  # of a term's variance: near-copies must not get huge factors
+
+
+class Sizes:
+    def __init__(
+        self,
+        problem: Problem,
+        rows: DeviceRows,
+        wholes: Sequence[TermSum],
+        required: Collection[FeatureSet] = (),
+    ) -> None:
+        """`rows` are a sample, and there is one of `wholes` for each output. Every size has the
+        `required` terms as they are, and the first then has all the others too."""
+        self._required = required
+        self._problem, self._rows, self._wholes, engine = problem, rows, wholes, problem.engine
+        self._terms = sorted({term.features for whole in wholes for term in whole.terms})
+        self._places = {term: place for place, term in enumerate(self._terms)}
+        self._values = np.zeros((len(wholes), len(self._terms), len(rows)), np.float32)
+        for values, whole in zip(self._values, wholes, strict=True):
+            values[[self._places[t.features] for t in whole.terms]] = whole.values(engine, rows)
+        scores = self._scores(np.ones(self._values.shape[:2]))
+        self._shifts = engine.loss.best_shift(rows.target, scores, rows.weight)
+        loss, weight = engine.loss.smoothed(rows.target, scores), rows.weight
+        curvatures = loss.working_weights(rows.target, scores, weight)
+        gradients = loss.gradient(rows.target, scores) * (1 if weight is None else weight)
+        noise = np.sum(gradients**2) / curvatures.sum() + 1e-12
+        # Each is on the scale of a chi-squared statistic over all the rows.
+        shares = curvatures / noise * problem.all_rows.n_rows / len(rows)
+        self._grams = [
+            (own := v - np.average(v, 1, w)[:, None]) * w @ own.T
+            for v, w in zip(self._values, shares, strict=True)
+        ]
+
+    def _scores(self, factors: Array) -> Array:
+        scores = np.einsum("kt,ktn->kn", factors.astype("f"), self._values).astype(float)
+        scores += np.array([whole.intercept for whole in self._wholes])[:, None]
+        return scores if self._rows.offset is None else scores + self._rows.offset
+
+    def _supported(self) -> list[FeatureSet]:
+        """A term of noise gains about 1 for each unit. The search has judged its own rows."""
+        gains = np.sum([gram.diagonal() for gram in self._grams], axis=0)
+        units = Counter[FeatureSet]()
+        for term in self._wholes[0].terms:
+            units[term.features] += len(term.own.output_weights) * len(self._wholes)
+        unseen = max(1 - budgets.SEARCH_ROWS / self._problem.all_rows.n_rows, 0)
+        least = {
+            t: unseen * (choices.NULL_THRESHOLD + choices.UNIT_EVIDENCE * units[t])
+            for t in self._terms
+        }
+        faintest = choices.FAINTEST_JOINT / 2 * self._problem.all_rows.n_rows
+        faintest = unseen * max(faintest, choices.FAINTEST_IMPORTANCE * gains.sum())
+        least = {term: max(own, faintest * (len(term) > 1)) for term, own in least.items()}
+        kept = {term for term, gain in zip(self._terms, gains, strict=True) if gain >= least[term]}
+        return [
+            term for term in self._terms if term in kept or any(set(term) < set(k) for k in kept)
+        ]
+
+    def __iter__(self) -> Iterator[list[Submodel]]:
+        """Yield a submodel for each output, from the whole model down to a constant."""
+        left = list(self._terms) if self._required else self._supported()
+        factors = np.tile([float(term in left) for term in self._terms], (len(self._wholes), 1))
+        yield self._size(factors)
+        is_fixed = np.array([term in self._required for term in self._terms], bool)
+        ridge = np.where(is_fixed, 1 / RIDGE**3, RIDGE)
+        gaussians = [
+            Elimination(
+                Posterior.of(gram.copy(), ridge * (gram.diagonal() + 1e-2)).root, np.ones(len(gram))
+            )
+            for gram in self._grams
+        ]
+
+        def remove(term: FeatureSet) -> None:
+            for gaussian in gaussians:
+                gaussian.remove(np.array([self._places[term]]))
+
+        def cost(term: FeatureSet) -> float:
+            return sum(gaussian.cost(np.array([self._places[term]]))[0] for gaussian in gaussians)
+
+        for term in sorted(set(self._terms).difference(left)):
+            remove(term)
+
+        def free() -> list[FeatureSet]:
+            spare = (term for term in left if term not in self._required)
+            return [term for term in spare if not any(set(term) < set(own) for own in left)]
+
+        while free():
+            wanted = next_size(len(left), self._problem.max_components)
+            while len(left) > wanted and free():
+                left.remove(weakest := min(free(), key=cost))
+                remove(weakest)
+            kept = np.array([term in left for term in self._terms])
+            factors = np.array([gaussian.weights for gaussian in gaussians])
+            yield self._size(kept * np.where(is_fixed, 1, factors))
+
+    def _size(self, factors: Array) -> list[Submodel]:
+        """It predicts the same totals as the whole."""
+        rows, loss, scores = self._rows, self._problem.engine.loss, self._scores(factors)
+        shifts = np.zeros(len(factors))
+        if (factors != 1).any():
+            shifts = loss.best_shift(rows.target, scores, rows.weight) - self._shifts
+        deviance = float(rows.mean(loss.deviance(rows.target, scores + shifts[:, None]).ravel()))
+        own = [
+            self._submodel(whole, dict(zip(self._terms, by_term, strict=True)), shift, deviance)
+            for whole, by_term, shift in zip(self._wholes, factors, shifts, strict=True)
+        ]
+        return with_shared_units(own, self._problem.layout)
+
+    def _submodel(
+        self, whole: TermSum, factors: dict[FeatureSet, float], shift: float, deviance: float
+    ) -> Submodel:
+        """A part stays a part while its giver is there. Any difference between the giver's factor
+        and the taker's becomes units of the taker's own."""
+        width, pieces = whole.n_columns, list[tuple[Network, float]]()
+        parts, means = (
+            [],
+            {term.features: factors[term.features] * term.mean for term in whole.terms},
+        )
+        for term in whole.terms:
+            own = factors[term.features]
+            pieces.append((term.component(width), own))
+            for part in term.given:
+                gap = factors[part.features] - own
+                pieces.append((replace(part.network, b2=0.0), gap))
+                means[part.features] -= gap * part.network.b2
+                if own:
+                    parts.append(MainPart(term.features, part.scaled(own).network))
+        level = whole.intercept + shift - sum(means.values())
+        pieces = [(Network.constant(width, level), 1.0), *(piece for piece in pieces if piece[1])]
+        network = Network.summed(*zip(*pieces, strict=True))
+        return Submodel(network, deviance, None, parts, list(means.items()))
