@@ -5,13 +5,21 @@ NATIVE_SOURCES := $(shell find csrc tests/native bench -name '*.h' -o -name '*.c
 # Packages are installed uncompiled, which is quicker as long as Python may cache what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-oldest test-gpu bench docs lint
+.PHONY: demo test test-avx2 test-oldest test-gpu bench docs lint
 
 demo: .venv/built
 	$(BIN)/prada-fast demo --report report.html
 
 test: .venv/built .venv/has-test .venv/has-docs
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+# A fit turns on rounding. Where `test` ran on AVX-512, the tests of what a fit finds run again on AVX2.
+FIT_TESTS := $(addprefix tests/,data/test_odd_rows.py estimators/test_detail.py \
+	$(addprefix training/test_,auto_schedule.py basis_search.py condensing.py large_tables.py sums.py)) \
+	$(wildcard tests/*/test_every_loss.py)
+HAS_AVX512 = $(BIN)/python -c "from prada_fast import _native; exit('avx512' not in _native.instruction_sets())"
+test-avx2: .venv/built .venv/has-test
+	if $(HAS_AVX512); then PRADA_FAST_ISA=avx2 $(BIN)/pytest $(FIT_TESTS); fi
 
 # The quick tests again, on the lowest version of each dependency that pyproject.toml allows.
 OLDEST_TESTS := $(addprefix tests/,data/test_dates.py data/test_reading.py data/test_awkward_files.py \

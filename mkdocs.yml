@@ -37,7 +37,7 @@ nav:
   - method.md
   - search.md
   - condensing.md
-  - growth.md
+  - sums.md
   - paper-schedule.md
   - torch.md
   - large-data.md

@@ -42,9 +42,10 @@ y = X.pop("target").to_numpy()
 """
 FIT = """
 from prada_fast import PradaClassifier, PradaRegressor
-kind = PradaRegressor if task == "regression" else PradaClassifier
+kind = PradaClassifier if task == "binary" else PradaRegressor
+loss = {"loss": "poisson"} if task == "count" else {}
 start = time.perf_counter()
-model = kind(n_jobs=int(threads), verbose=False).fit(X, y)
+model = kind(n_jobs=int(threads), verbose=False, **loss).fit(X, y)
 seconds = time.perf_counter() - start
 """
 SAVE = 'model.save(f"{folder}/model.json")'
@@ -52,7 +53,7 @@ COMMAND = """
 import sys
 from prada_fast.cli import main
 folder, case, task, threads, data = sys.argv[1:]
-loss = [] if task == "regression" else ["--loss", "log_loss"]
+loss = {"binary": ["--loss", "log_loss"], "count": ["--loss", "poisson"]}.get(task, [])
 files = [f"{folder}/train.parquet", "--out", f"{folder}/model.json"]
 main(["fit", *files, "--target", "target", "--jobs", threads, *loss])
 seconds = None
@@ -62,7 +63,7 @@ import lightgbm
 sys.path.insert(0, f"{data}/..")
 import yardstick
 start = time.perf_counter()
-predict = yardstick.lightgbm(case, task, X, y, int(threads))
+predict = yardstick.lightgbm(case, task, X, y, int(threads), quick=True)
 seconds = time.perf_counter() - start
 """
 PEERS_PREDICTIONS = """
@@ -111,7 +112,7 @@ def measure(yardstick, case, options, folder):
         script = COMMAND + PEAK if options.command else READ + FIT + PEAK + SAVE
         ours = run(script, threads, *job)
         model = load(folder / "model.json")
-        predict = model.predict if task == "regression" else model.predict_proba
+        predict = model.predict_proba if task == "binary" else model.predict
         yield (
             case,
             threads,

@@ -14,6 +14,7 @@ import importlib
 import json
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -29,7 +30,7 @@ from prada_fast.data.table import fair_sample
 TERM_ROWS = 100_000
 FIGURES = {  # each one's heading and format
     "error_ratio": ("error over LightGBM's", ".3f"),
-    "time_ratio": ("time over LightGBM's", ".2f"),
+    "time_ratio": ("time over quick LightGBM's", ".2f"),
     "terms": ("terms", ".0f"),
     "cancellation": ("cancellation", ".2f"),
     "is_flagged": ("flagged", ".0f"),
@@ -46,9 +47,11 @@ def timed(work, *arguments):
     return work(*arguments), time.perf_counter() - start
 
 
-def estimator(task, threads, seed=0, max_order="auto"):
-    kind = PradaRegressor if task == "regression" else PradaClassifier
-    return kind(n_jobs=threads, random_state=seed, max_order=max_order, verbose=False)
+def estimator(task, options, seed=0):
+    kind = PradaClassifier if task == "binary" else PradaRegressor
+    model = kind(n_jobs=options.threads, random_state=seed, verbose=False)
+    model.set_params(max_order=options.max_order, detail=not options.no_detail)
+    return model.set_params(loss="poisson") if task == "count" else model
 
 
 def our_figures(yardstick, task, split, options):
@@ -56,14 +59,14 @@ def our_figures(yardstick, task, split, options):
     if options.rows:
         kept = fair_sample(len(X), options.rows)
         X, y = X.iloc[kept], y[kept]
-    model, seconds = timed(estimator(task, options.threads, 0, options.max_order).fit, X, y)
-    predict = model.predict if task == "regression" else model.predict_proba
+    model, seconds = timed(estimator(task, options).fit, X, y)
+    predict = model.predict_proba if task == "binary" else model.predict
     terms = model.contributions(few := X_test.iloc[fair_sample(len(X_test), TERM_ROWS)])
     disagreement = None
     if options.stability:
         # The seed changes nothing, so the other fit also lacks a fiftieth of the rows.
         kept = np.random.default_rng(1).random(len(X)) > 0.02
-        other = estimator(task, options.threads, 1, options.max_order).fit(X[kept], y[kept])
+        other = estimator(task, options, 1).fit(X[kept], y[kept])
         disagreement = yardstick.disagreement(terms, other.contributions(few))
     return {
         "error": yardstick.error(task, y_test, predict(X_test)),
@@ -87,44 +90,42 @@ def coverage(model, X, y):
     return ((low <= y) & (y <= high)).mean()
 
 
-def printed_ratio(yardstick, split, threads):
+def printed_ratio(yardstick, split, options):
     """The held-out RMSE that the command prints, over the test RMSE of the model that it saves."""
     X, y, X_test, y_test = split
-    model = estimator("regression", threads)
+    model = estimator("regression", options)
     printed = fit_and_evaluate(model, model.read(X, y)).rmse
     return printed / yardstick.error("regression", y_test, model.predict(X_test))
 
 
-def fitted_peer(yardstick, case, split, threads):
+def quick_peer(yardstick, case, split, threads):
+    """Return the error and the seconds of LightGBM at its quick setting."""
     importlib.import_module("lightgbm")  # before the clock starts
     (X, y, X_test, y_test), task = split, yardstick.large_task(case)
-    predict, seconds = timed(yardstick.lightgbm, case, task, X, y, threads)
+    predict, seconds = timed(partial(yardstick.lightgbm, quick=True), case, task, X, y, threads)
     return yardstick.error(task, y_test, predict(X_test)), seconds
 
 
-def recorded_peer(yardstick, case):
-    peers = pd.read_csv(yardstick.DATA.parent / "peers.csv", index_col=["table", "method"])
-    return peers.error[case, "lightgbm"], peers.seconds[case, "lightgbm"]
-
-
 def measure(yardstick, case, options):
-    threads, recorded, printed = options.threads, options.recorded, options.printed
+    """Errors are over LightGBM's at its accurate setting, and times over its quick one's."""
     task, split = yardstick.large_task(case), yardstick.large(case)
+    peers = pd.read_csv(yardstick.DATA.parent / "peers.csv", index_col=["table", "method"])
     ours = our_figures(yardstick, task, split, options)
+    quick = peers.loc[(case, "lightgbm_quick"), ["error", "seconds"]]
     error, seconds = (
-        recorded_peer(yardstick, case) if recorded else fitted_peer(yardstick, case, split, threads)
+        quick if options.recorded else quick_peer(yardstick, case, split, options.threads)
     )
-    wants_printed = printed and task == "regression"
+    wants_printed = options.printed and task == "regression"
     return {
         "case": case,
-        "threads": threads,
-        "recorded": recorded,
+        "threads": options.threads,
+        "recorded": options.recorded,
         **ours,
-        "lightgbm_error": error,
-        "lightgbm_seconds": seconds,
-        "error_ratio": ours["error"] / error,
+        "quick_error": error,
+        "quick_seconds": seconds,
+        "error_ratio": ours["error"] / peers.error[case, "lightgbm"],
         "time_ratio": ours["seconds"] / seconds,
-        "printed_ratio": printed_ratio(yardstick, split, threads) if wants_printed else None,
+        "printed_ratio": printed_ratio(yardstick, split, options) if wants_printed else None,
     }
 
 
@@ -175,7 +176,8 @@ def main():
     parser.add_argument("cases", nargs="*", help="cases, tables, weeks, later or rows; or else all")
     parser.add_argument("--out", type=Path, required=True, help="gets a line for each case")
     parser.add_argument("--threads", type=int, default=1, help="for each side")
-    parser.add_argument("--recorded", action="store_true", help="take LightGBM from peers.csv")
+    parser.add_argument("--recorded", action="store_true", help="take the times from peers.csv")
+    parser.add_argument("--no-detail", action="store_true", help="fit with detail=False")
     parser.add_argument("--printed", action="store_true", help="also check the held-out RMSE")
     parser.add_argument("--stability", action="store_true", help="also fit without 2%% of the rows")
     parser.add_argument("--rows", type=int, help="our side trains on a sample of so many")

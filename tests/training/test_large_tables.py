@@ -184,3 +184,11 @@ def test_a_quantile_learns_no_noise_and_has_its_share_of_rows_below(level):
     model = PradaRegressor(loss="quantile", quantile=level, verbose=False).fit(X, y)
     assert set(model.term_importances_.index) == {"f(a)", "f(b)"}
     assert np.mean(fresh < model.predict(X)) == pytest.approx(level, abs=0.012)
+
+
+def test_a_staircase_keeps_its_sharp_steps():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"a": rng.random(100_000), "b": rng.random(100_000)})
+    stairs = rng.normal(0, 2, 12)[(12 * X.a).astype(int)]
+    model = PradaRegressor(verbose=False).fit(X, stairs + rng.normal(size=len(X)))
+    assert np.mean((model.predict(X) - stairs) ** 2) < 0.02 * stairs.var()

@@ -69,7 +69,7 @@ def _new_interactions(
     is_pair = all(len(term) == 2 for term in islice(scores, 1))
     new = (Key(term, SEVERAL, 1) for term in scores if term not in live)
     due = list(islice(candidates.due(new), budgets.NEW_PAIRS if is_pair else budgets.NEW_LARGER))
-    # On a large table these are the dearest trials, and growth finds sharp terms for less.
+    # Sharp blocks are the dearest trials.
     is_cheap = len(fit.places) < budgets.CHEAP_COLUMNS
     sharp = budgets.LIKELIEST * (is_last_look or is_cheap)
     if candidates.round > choices.MAIN_ROUNDS and all(len(term) == 1 for term in live):

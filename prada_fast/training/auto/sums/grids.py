@@ -110,6 +110,7 @@ class Grids:
     most_alone: Mapping[int, int] = field(default_factory=dict)  # intervals in its main effect
     most_joint: Mapping[int, int] = field(default_factory=dict)  # and in an interaction
     trends: Sequence[Trend] = ()
+    shares_noise: bool = False
     stretches: tuple[int, Array] | None = None  # as in `Grid`, for every term with that trend
 
     @cached_property
@@ -119,8 +120,9 @@ class Grids:
     def of(self, features: FeatureSet, resolution: int) -> Grid:
         order = sorted(features, key=lambda f: (not self.finest[f].ordered, self.finest[f].size))
         if len(order) == 1:
-            # Units cannot draw a rougher curve, but a cycle has its holidays.
-            usual = UNLIMITED if self.finest[order[0]].axis.sine >= 0 else choices.CURVE_INTERVALS
+            # A rough curve could single out folds by their values. A cycle has its holidays.
+            is_smooth = self.shares_noise and self.finest[order[0]].axis.sine < 0
+            usual = choices.CURVE_INTERVALS if is_smooth else UNLIMITED
             most = [self.most_alone.get(order[0], usual)]
             return Grid(
                 (self._bins(order[0], resolution),), (max(most[0], 1),), resolution, (False,)

@@ -9,6 +9,7 @@ import numpy as np
 
 from prada_fast.engine.store import PARTS, Columns, Store
 from prada_fast.losses import SquaredError
+from prada_fast.training import choices
 from prada_fast.training.auto.sums.backfitting import Backfitting, Tables
 from prada_fast.training.auto.sums.finding import Finder, Wanted
 from prada_fast.training.auto.sums.grids import Grids
@@ -33,7 +34,8 @@ def split_off_traits(
         weight=(reliability / (reliability.mean() + 1e-30)).astype(np.float32),
         codes={trait: rows.codes[trait][firsts] for trait in traits},
     )
-    grids = Grids(fit.grids.layout, {trait: fit.grids.finest[trait] for trait in traits})
+    finest = {trait: fit.grids.finest[trait] for trait in traits}
+    grids = Grids(fit.grids.layout, finest, dict.fromkeys(traits, choices.CURVE_INTERVALS))
     by_site = Backfitting(Store.of(sites, 1), grids, SquaredError(), shares_noise=False)
     finder = Finder(by_site, Wanted(min(wanted.order, 2), len(traits) + 1, wanted.sparsity), 1)
     finder.run()

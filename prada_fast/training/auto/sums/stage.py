@@ -53,7 +53,13 @@ class _Stage:
         self._traits = traits_of(finest, x)
         of_traits = {trait: choices.TRAIT_STEPS for own in self._traits.values() for trait in own}
         limits = problem.most_steps, of_traits | problem.most_steps
-        self._grids = Grids(layout, {own.feature: own for own in finest}, *limits, problem.trends)
+        self._grids = Grids(
+            layout,
+            {own.feature: own for own in finest},
+            *limits,
+            problem.trends,
+            problem.shares_noise,
+        )
         # The trend along which rows share noise.
         shared = (
             own for own in problem.trends if own.fold_days and own.feature in self._grids.finest
