@@ -192,3 +192,11 @@ def test_a_staircase_keeps_its_sharp_steps():
     stairs = rng.normal(0, 2, 12)[(12 * X.a).astype(int)]
     model = PradaRegressor(verbose=False).fit(X, stairs + rng.normal(size=len(X)))
     assert np.mean((model.predict(X) - stairs) ** 2) < 0.02 * stairs.var()
+
+
+def test_a_condensed_model_is_centred_on_all_the_rows():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"a": rng.uniform(-1, 1, 200_000)})
+    model = PradaRegressor(verbose=False).fit(X, X.a + rng.normal(0, 0.1, len(X)))
+    assert "condensing" in model.stages_.stage.tolist()
+    assert abs(model.contributions(X)["f(a)"].mean()) < 1e-5

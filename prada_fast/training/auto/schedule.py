@@ -15,7 +15,7 @@ from prada_fast.training.auto.basis.sampling import Sample
 from prada_fast.training.auto.basis.search import BasisFit, search_basis
 from prada_fast.training.auto.condensing.stage import Proposal, condense
 from prada_fast.training.auto.sums.finishing import finished
-from prada_fast.training.auto.sums.stage import fit_on_sums
+from prada_fast.training.auto.sums.stage import Summed, fit_on_sums
 from prada_fast.training.checks import POSITIVE
 from prada_fast.training.endings import Ending
 from prada_fast.training.problem import ChosenBlock, FitResult, Problem, WarmStart
@@ -72,7 +72,8 @@ def _of_large_table(problem: Problem, sparsity: float) -> FitResult:
         if not network.level_links() and (condensed := condense(problem, proposal, sparsity)):
             # Its few weights learn next to nothing of any row.
             lessons = [Network.constant(network.n_columns, 0.0)]
-            return replace(condensed, endings=[summed.ending, CONDENSED], held_lessons=lessons)
+            fit = finished(problem, condensed, Summed([], summed.ending))
+            return replace(fit, endings=[*fit.endings, CONDENSED], held_lessons=lessons)
     return finished(problem.as_predicted(), fit, summed)
 
 

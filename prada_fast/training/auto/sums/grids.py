@@ -17,7 +17,7 @@ from prada_fast.training import budgets, choices
 from prada_fast.training.binning import Bins
 from prada_fast.training.problem import Trend
 
-UNLIMITED, WEEK = 1 << 20, 7.0
+UNLIMITED, WEEK, YEAR = 1 << 20, 7.0, 366.0
 BINS_FOR_AN_INTERVAL = 4  # where a side's intervals are limited: more bins would add nothing
 
 
@@ -128,11 +128,16 @@ class Grids:
                 (self._bins(order[0], resolution),), (max(most[0], 1),), resolution, (False,)
             )
         most = [max(self.most_joint.get(feature, UNLIMITED), 1) for feature in order]
+        years = [{trend.feature, trend.season} for trend in self.trends]
+        if self.shares_noise and set(features) in years:
+            # A finer season would let the two draw the weather that all of a day's rows share.
+            steps = int(YEAR / choices.SPELL_DAYS)
+            is_cycle = (self.finest[feature].axis.sine >= 0 for feature in order)
+            most = [min(n, steps) if cycle else n for n, cycle in zip(most, is_cycle, strict=True)]
         # Powers of two nest.
         useful = (1 << (BINS_FOR_AN_INTERVAL * count - 1).bit_length() for count in most)
         sides = (self._bins(f, min(resolution, n)) for f, n in zip(order, useful, strict=True))
         # Given the trend, a season has few values left, so a mean along either is the effect.
-        years = ({trend.feature, trend.season} for trend in self.trends)
         tied = set().union(*(pair for pair in years if pair <= set(features)))
         averaged = tuple(feature not in tied for feature in order)
         stretches = self.stretches if self.stretches and self.stretches[0] in features else None
