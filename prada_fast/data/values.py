@@ -113,6 +113,14 @@ def as_labels(column: Column, name: str) -> tuple[Array, list[str | None]]:
     return np.array([distinct[label] for label in labels])[codes], list(distinct)
 
 
+def first_rows(codes: Array) -> tuple[Array, Array]:
+    """Return the codes that occur, in order, and the first row of each. Nothing is sorted."""
+    firsts = np.full(codes.max(initial=0) + 1, len(codes))
+    np.minimum.at(firsts, codes, np.arange(len(codes)))
+    present = np.flatnonzero(firsts < len(codes))
+    return present, firsts[present]
+
+
 def label_of(value: object) -> str:
     """1, 1.0 and "1" are one level."""
     if isinstance(value, bool | np.bool_ | numbers.Integral):

@@ -29,7 +29,9 @@ from prada_fast.training.shapes.atoms import merged, of_keys, outputs_of
 
 BINS, MOST_CELLS = 256, 1 << 21  # of a number, and of a pair of features
 UNIT_LEVEL = 2  # of the dictionary's units that are offered besides the main effect's own
-RIDGE = 1e-7  # of the rows' weight: shares a function evenly between near-copies of a feature
+# Of the rows' weight. Along a coast, a longitude nearly fixes the latitude, and without a ridge
+# their main effects would get large parts that cancel.
+UNIT_RIDGE, LEVEL_RIDGE = 3e-5, 1e-7
 
 
 class Margins(NamedTuple):
@@ -103,8 +105,7 @@ class Purification:
         self._moves = [self._first_moves(size, len(sizes) == 1) for size in sizes]
         pairs = zip(sizes, self._moves, strict=True)
         self._wholes = [TermSum.of(size.network, layout, moves) for size, moves in pairs]
-        self._x = np.ascontiguousarray(rows.x.T)
-        self._dictionary = Dictionary(self._x, layout, problem.most_steps)
+        self._dictionary = Dictionary(np.ascontiguousarray(rows.x.T), layout, problem.most_steps)
         self._finest = cache(lambda f: cast(Bins, bins_of(layout, f, problem.rows.x)))
         self._number = cache(lambda f, most: self._finest(f).coarser(most).axis)
         self._functions = cache(self._make_functions)
@@ -193,12 +194,17 @@ class Purification:
         units = units.take_units(np.flatnonzero(layout.is_level @ units.mask == 0)).without_slopes(
             ~layout.for_units
         )
-        outputs, bins = outputs_of(units, self._x), axis.bins_of(self._rows.x)
-        shares = 1 / np.bincount(bins)[bins]
-        averaging = sparse.csr_array((shares, (bins, np.arange(len(bins)))), (axis.size, len(bins)))
-        means = averaging @ outputs.T
-        outputs -= means.T[:, bins].astype("f")
-        return Functions(units, means, (outputs @ outputs.T).astype(float) / len(bins))
+        finest = self._finest(feature)
+        x = np.zeros((layout.n_columns, finest.size), np.float32)
+        x[finest.columns] = finest.points.T
+        outputs, counts = outputs_of(units, x).T.astype(float), finest.counts
+        bins = finest.coarser(len(axis.edges) + 1).of_code
+        averaging = sparse.csr_array(
+            (counts / np.bincount(bins, counts)[bins], (bins, np.arange(len(bins))))
+        )
+        means = averaging @ outputs
+        outputs -= means[bins]
+        return Functions(units, means, outputs.T * (counts / counts.sum()) @ outputs)
 
 
 def _regressed(bases: list[Functions | None], margins: Margins) -> list[Array]:
@@ -219,7 +225,8 @@ def _regressed(bases: list[Functions | None], margins: Margins) -> list[Array]:
     blocks = [[lifted(a, lifted(b, crossed(b, a)).T) for b in rest] for a in rest]
     for place, a in enumerate(rest):
         if basis := bases[a]:
-            blocks[place][place] = blocks[place][place] + total * basis.within
+            ridge = UNIT_RIDGE * np.eye(len(basis.within))
+            blocks[place][place] = blocks[place][place] + total * (basis.within + ridge)
     gram: Array = np.block(blocks)
     cross = np.concatenate([lifted(a, sums[a]) for a in rest])
     if widest is None:
@@ -228,7 +235,7 @@ def _regressed(bases: list[Functions | None], margins: Margins) -> list[Array]:
     else:
         across = np.vstack([lifted(a, crossed(a, widest)) for a in rest])
         own_sums, own_counts = sums[widest], counts[widest] + 1e-30
-    gram += RIDGE * total * np.eye(len(gram)) - across / own_counts @ across.T
+    gram += LEVEL_RIDGE * total * np.eye(len(gram)) - across / own_counts @ across.T
     weights = np.linalg.solve(gram, cross - across @ (own_sums / own_counts))
     found = np.split(weights, np.cumsum([len(block[0]) for block in blocks])[:-1])
     if widest is not None:

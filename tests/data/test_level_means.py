@@ -25,5 +25,5 @@ def test_streamed_rows_do_not_see_their_own_targets(monkeypatch):
 def test_a_levels_effect_is_its_weighted_mean():
     codes, weight = np.arange(3000) % 3, np.where(np.arange(3000) % 2, 3.0, 1.0)
     values = 10 * codes + (weight == 3)
-    means = LevelMeans(codes, values, weight)
+    means = LevelMeans.of(codes, values, weight)
     np.testing.assert_allclose(means.mean + means.effects, [0.75, 10.75, 20.75], atol=1e-3)

@@ -67,7 +67,7 @@ def folder(tmp_path_factory):
 
 
 def test_a_job_survives_sigkill_and_sigterm(folder):
-    for steps, how, code in [(2, signal.SIGKILL, -signal.SIGKILL), (12, signal.SIGTERM, 143)]:
+    for steps, how, code in [(2, signal.SIGKILL, -signal.SIGKILL), (4, signal.SIGTERM, 143)]:
         process = start(folder, "stopped")
         wait_for_step(folder, "stopped", steps, process)
         process.send_signal(how)

@@ -178,8 +178,8 @@ def test_neither_the_seed_nor_the_threads_change_a_condensed_fit():
 
 
 def test_n_hidden_bounds_the_units_that_it_starts_from():
-    model = fit(*make_legendre(1000, random_state=0), n_hidden=6)
-    assert model.history_.n_units.iloc[0] <= 6 < model.network_.n_units
+    model = fit(*make_legendre(1000, random_state=0), n_hidden=4)
+    assert model.history_.n_units.iloc[0] <= 4 < model.network_.n_units
 
 
 def test_a_noisy_table_is_not_tried(monkeypatch):

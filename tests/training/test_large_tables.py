@@ -103,6 +103,7 @@ def stations():
     mean = (2 * north + 0.3 * level)[site] + (1 + 0.5 * reach[site]) * season
     mean += 2.0 * (site == 7) * (day > 900)
     weather = np.convolve(rng.normal(0, 0.15, DAYS + 9), np.ones(10), "valid")[day]
+    weather += rng.normal(0, 0.3, (SITES, DAYS // 30))[site, day // 30]  # each site's own spells
     X = pd.DataFrame({"site": pd.Categorical(site).rename_categories(str), "east": east[site]})
     X["north"], X["date"] = north[site], pd.Timestamp("2015-01-01") + pd.to_timedelta(day, "D")
     y, is_past = mean + weather + rng.normal(0, 0.3, len(X)), day < DAYS - 365

@@ -41,7 +41,7 @@ def level_codes(column: Column, name: str, levels: list[str | None], warn: bool 
 def sorted_levels(column: Column, name: str) -> list[str | None]:
     codes, labels = as_labels(column, name)
     check_limit(f"levels in {name!r}", len(labels) - 1, MAX_LEVELS)
-    levels = [labels[code] for code in np.unique(codes)]
+    levels = [labels[code] for code in np.flatnonzero(np.bincount(codes))]
     if _declares_order(column):
         order = {label: i for i, label in enumerate(as_labels(column.dtype.categories, name)[1])}
         return sorted(levels, key=order.__getitem__)

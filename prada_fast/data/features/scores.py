@@ -56,7 +56,7 @@ def leading_contrast(codes: Array, partials: Array, weight: Array) -> Array:
     """One number must serve every class, so mix them in the way that the levels differ most."""
     if len(partials) == 1:
         return partials[0]
-    effects = np.array([LevelMeans(codes, partial, weight).effects for partial in partials])
+    effects = np.array([LevelMeans.of(codes, partial, weight).effects for partial in partials])
     axis = np.linalg.eigh(effects * np.bincount(codes, weight) @ effects.T)[1][:, -1]
     return axis * np.sign(axis[np.abs(axis).argmax()]) @ partials
 
@@ -74,7 +74,7 @@ def fit_scores(
 
     A score that has seen a row's target would look far better in training than it is.
     """
-    means = LevelMeans(codes, partial, weight)
+    means = LevelMeans.of(codes, partial, weight)
     parts = rng.integers(count, size=len(codes))
     cells = codes * count + (parts if folds is None else parts[folds])
     sums = means.sums[codes] - np.bincount(cells, weight * partial)[cells]

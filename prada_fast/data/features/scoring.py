@@ -12,6 +12,7 @@ from prada_fast.data.features.levels import has_order, sorted_levels
 from prada_fast.data.features.scores import FOLDS, ScoredFeature, fit_scores, leading_contrast
 from prada_fast.data.features.shrinkage import LevelMeans, partial_residuals
 from prada_fast.data.labeled import LabeledTable
+from prada_fast.data.values import first_rows
 from prada_fast.network import Array
 
 ROWS_FOR_A_SITE = 5  # on average: with fewer, nearly anything looks fixed
@@ -44,7 +45,8 @@ def score_large_categories(
     out_of_fold = {}
     for position in large:
         name, column, own = encoder.names[position], columns[position], codes[position]
-        _, firsts, sites = np.unique(own, return_index=True, return_inverse=True)
+        present, firsts = first_rows(own)
+        sites = (np.cumsum(np.bincount(present)) - 1)[own]
         traits = [
             place
             for place, feature in enumerate(features)
@@ -60,12 +62,15 @@ def score_large_categories(
         count = FOLDS
         if traits and fit_traits:
             x = np.column_stack([c[firsts] for i in traits for c in features[i].encode(columns[i])])
-            means, layout = LevelMeans(sites, partial, weight), encoder.layout.of_features(traits)
+            means, layout = (
+                LevelMeans.of(sites, partial, weight),
+                encoder.layout.of_features(traits),
+            )
             precision = 1 / (means.variance + means.noise / means.totals + 1e-30)
             partial = partial - fit_traits(x, layout, means.sums / means.totals, precision)[sites]
             # Traits tell which site a row has, so a score that lacks a part of its rows would
             # betray that part's targets, and leave its own error for the traits to draw.
-            left = LevelMeans(sites, partial, weight)
+            left = LevelMeans.of(sites, partial, weight)
             signal = left.variance * np.average(left.totals, weights=left.totals)
             count = 1 if signal > RELIABLE * (signal + left.noise) else 2
         scores, out_of_fold[position] = fit_scores(own, partial, weight, rng, folds, count)

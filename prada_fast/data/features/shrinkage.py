@@ -1,5 +1,8 @@
 """Shrunken means by level, and rough additive fits made of them."""
 
+from dataclasses import dataclass
+from typing import Self
+
 import numpy as np
 
 from prada_fast.network import Array
@@ -7,21 +10,34 @@ from prada_fast.network import Array
 BINS, SWEEPS = 32, 6
 
 
+@dataclass(frozen=True)
 class LevelMeans:
     """The one-way random-effects model: level means, shrunk by their estimated reliability."""
 
-    def __init__(self, codes: Array, values: Array, weight: Array, n_levels: int = 0) -> None:
-        self.totals = np.bincount(codes, weight, n_levels)
-        self.sums = np.bincount(codes, weight * values, n_levels)
-        seen, total = self.totals > 0, self.totals.sum()
-        self.mean = float(self.sums.sum() / total)
-        explained = float(np.sum(self.sums[seen] ** 2 / self.totals[seen]))
-        levels, spare_rows = int(seen.sum()), len(codes) - int(seen.sum())
+    totals: Array  # of the weights, by level
+    sums: Array  # of the weighted values
+    mean: float
+    noise: float
+    variance: float  # between the levels
+
+    @classmethod
+    def of(cls, codes: Array, values: Array, weight: Array, n_levels: int = 0) -> Self:
+        weighted = weight * values
+        totals, sums = np.bincount(codes, weight, n_levels), np.bincount(codes, weighted, n_levels)
+        return cls.of_sums(totals, sums, weighted @ values, len(codes))
+
+    @classmethod
+    def of_sums(cls, totals: Array, sums: Array, squares: float, n_rows: int) -> Self:
+        """`squares` is the weighted sum of all the squared values."""
+        seen, total = totals > 0, totals.sum()
+        mean, explained = float(sums.sum() / total), float(np.sum(sums[seen] ** 2 / totals[seen]))
+        levels, spare_rows = int(seen.sum()), n_rows - int(seen.sum())
         # The analysis-of-variance estimates. Without repeated levels there is nothing to learn.
-        self.noise = max(float(weight @ values**2) - explained, 0.0) / max(spare_rows, 1)
-        between = explained - total * self.mean**2 - (levels - 1) * self.noise
-        spread = total - float(self.totals @ self.totals) / total
-        self.variance = max(between, 0.0) / spread if spare_rows and levels > 1 else 0.0
+        noise = max(float(squares) - explained, 0.0) / max(spare_rows, 1)
+        between = explained - total * mean**2 - (levels - 1) * noise
+        spread = total - float(totals @ totals) / total
+        variance = max(between, 0.0) / spread if spare_rows and levels > 1 else 0.0
+        return cls(totals, sums, mean, noise, variance)
 
     def shrunk(self, sums: Array, totals: Array) -> Array:
         reliability = self.variance / (totals * self.variance + self.noise + 1e-300)
@@ -53,6 +69,6 @@ def partial_residuals(all_codes: list[Array], y: Array, weight: Array) -> tuple[
     for i in np.tile(fewest_levels_first, SWEEPS):
         codes = all_codes[i]
         residuals += effects[i][codes]
-        effects[i] = LevelMeans(codes, residuals, weight).effects
+        effects[i] = LevelMeans.of(codes, residuals, weight).effects
         residuals -= effects[i][codes]
     return residuals, effects

@@ -31,7 +31,7 @@ def read_sheet(path: Path, reading: Reading) -> Cells:
     try:
         book = CalamineWorkbook.from_path(str(path))
         for name in _candidates(book, path, reading):
-            sheet = book.get_sheet_by_name(name)
+            sheet = book.get_sheet_by_name(name, load_merged_cells=path.suffix.lower() != ".ods")
             typed = sheet.to_python(skip_empty_area=False)
             rows = [[_cell_text(cell, options.decimal) for cell in row] for row in typed]
             numbered = list(enumerate(rows, start=1))[options.skip_lines :]

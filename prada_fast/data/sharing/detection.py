@@ -4,6 +4,7 @@ The tests use medians, so that a holiday or one step, which a pilot misses, does
 """
 
 import numpy as np
+import pandas as pd
 
 from prada_fast.data.sharing.folds import STRETCHES, stretches_of
 from prada_fast.network import Array
@@ -79,13 +80,13 @@ def fold_length(times: Array, residuals: Array, lengths: dict[str, float]) -> st
 
 def _on_repeated(values: Array) -> Array:
     """Return which rows have a value that repeats, but not one that very many rows have."""
-    _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+    counts = np.bincount(codes := pd.factorize(values, use_na_sentinel=False)[0])
     return ((counts > 1) & (counts < len(values) / 4))[codes] & ~np.isnan(values)
 
 
 def repeats_like_a_key(values: Array) -> bool:
     repeated = values[_on_repeated(values)]
-    count = len(np.unique(repeated))
+    count = len(pd.unique(repeated))
     return count >= MIN_KEYS and len(repeated) >= max(ROWS_FOR_A_KEY * count, len(values) / 2)
 
 
@@ -93,7 +94,8 @@ def is_key(values: Array, partial_residuals: Array) -> bool:
     """Whether most values' means stray from their two neighbours' by more than their rows' noise
     explains. A smooth effect, however steep, does not."""
     known = _on_repeated(values)
-    at, codes, counts = np.unique(values[known], return_inverse=True, return_counts=True)
+    codes, at = pd.factorize(values[known], sort=True)
+    counts = np.bincount(codes)
     means = np.bincount(codes, partial_residuals[known]) / counts
     squares = np.bincount(codes, (partial_residuals[known] - means[codes]) ** 2)
     noise = np.mean(squares / (counts - 1))

@@ -8,7 +8,7 @@ import pandas as pd
 
 from prada_fast.data.features.calendar import date_part
 from prada_fast.data.features.dates import zone_of
-from prada_fast.data.features.shrinkage import LevelMeans, bin_codes
+from prada_fast.data.features.shrinkage import LevelMeans
 from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.table import Column
 from prada_fast.data.values import as_dates, as_labels, as_numbers, kind_of
@@ -18,6 +18,24 @@ PIECES = 8  # of a line: so few cannot follow shared noise
 ROWS_FOR_A_PIECE = 50
 SWEEPS = 3
 CYCLES = {"day of leap year": 365, "day of week": 7, "hour of day": 1}  # with their days
+
+
+class _BrokenLine:
+    """A level for each piece, and with `ranks` a slope within it."""
+
+    def __init__(self, pieces: Array, ranks: Array | None = None) -> None:
+        self._pieces, self._counts, self._offsets = pieces, np.bincount(pieces), ranks
+        if ranks is not None:
+            self._offsets = ranks - (np.bincount(pieces, ranks) / self._counts.clip(1))[pieces]
+            self._squares = np.bincount(pieces, self._offsets**2) + 1e-12
+
+    def fitted(self, values: Array) -> Array:
+        sums = np.bincount(self._pieces, values)
+        levels = LevelMeans.of_sums(self._counts, sums, values @ values, len(values)).effects
+        if self._offsets is None:
+            return levels[self._pieces]
+        slopes = np.bincount(self._pieces, self._offsets * values) / self._squares
+        return levels[self._pieces] + slopes[self._pieces] * self._offsets
 
 
 class Pilot:
@@ -36,12 +54,12 @@ class Pilot:
             for name, column in columns.items()
             for own in self._inputs(name, column, name in categories)
         ]
-        effects = np.zeros((len(inputs), len(rows)), np.float32)
+        effects: list[Array] = [np.zeros(1)] * len(inputs)
         for _ in range(SWEEPS):
-            for effect, (_, (codes, offsets)) in zip(effects, inputs, strict=True):
-                self.residuals += effect
-                effect[:] = _broken_line(codes, offsets, self.residuals)
-                self.residuals -= effect
+            for place, (_, line) in enumerate(inputs):
+                self.residuals += effects[place]
+                effects[place] = line.fitted(self.residuals)
+                self.residuals -= effects[place]
         self._effects = {name: effect for (name, _), effect in zip(inputs, effects, strict=True)}
 
     @classmethod
@@ -58,23 +76,22 @@ class Pilot:
         """With a number's own effect put back."""
         return self.residuals + self._effects[name]
 
-    def _inputs(self, name: str, column: Column, is_category: bool) -> list[tuple[Array, Array]]:
-        """Return each row's piece, and how far it is from the piece's middle."""
+    def _inputs(self, name: str, column: Column, is_category: bool) -> list[_BrokenLine]:
         if is_category or (kind := kind_of(column)) == "category":
-            codes = as_labels(column, name)[0]
-            return [(codes, np.zeros(len(codes)))]
+            return [_BrokenLine(as_labels(column, name)[0])]
         if kind == "number":
             return [self._cut(as_numbers(column, name))]
-        dates = as_dates(column, name, zone_of(column))
+        rows, distinct = pd.factorize(as_dates(column, name, zone_of(column)), False, False)
+        dates = pd.DatetimeIndex(distinct)
         days = date_part(dates, "day")
         span = np.ptp(days[~np.isnan(days)]) if dates.notna().any() else 0.0
         cycles = [date_part(dates, part) for part, own in CYCLES.items() if span > 1.5 * own]
-        return [self._cut(values) for values in (*cycles, days)]
+        return [self._cut(values[rows]) for values in (*cycles, days)]
 
-    def _cut(self, values: Array) -> tuple[Array, Array]:
-        codes = bin_codes(values / 4, self._pieces)  # no difference of quarters overflows
+    def _cut(self, values: Array) -> _BrokenLine:
+        """Equal values lie in one piece, and missing ones in a piece of their own."""
         ranks = _ranks(values)
-        return codes, ranks - (np.bincount(codes, ranks) / np.bincount(codes).clip(1))[codes]
+        return _BrokenLine(np.ceil(ranks * self._pieces).astype(int), ranks)
 
 
 def _ranks(values: Array) -> Array:
@@ -82,9 +99,4 @@ def _ranks(values: Array) -> Array:
     the many values that repeat."""
     codes, distinct = pd.factorize(values, sort=True)
     counts = np.bincount(codes + 1, minlength=len(distinct) + 1)[1:]
-    return np.append((np.cumsum(counts) - (counts - 1) / 2) / max(counts.sum(), 1), 0.0)[codes]
-
-
-def _broken_line(codes: Array, offsets: Array, values: Array) -> Array:
-    slopes = np.bincount(codes, offsets * values) / (np.bincount(codes, offsets**2) + 1e-12)
-    return LevelMeans(codes, values, np.ones(len(codes))).effects[codes] + slopes[codes] * offsets
+    return np.append((np.cumsum(counts) - counts / 2) / max(counts.sum(), 1), 0.0)[codes]

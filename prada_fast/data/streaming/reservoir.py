@@ -20,7 +20,7 @@ from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.limits import MAX_LEVELS, check_limit
 from prada_fast.data.streaming.strata import Strata
 from prada_fast.data.table import Column, plain_name
-from prada_fast.data.values import Kind, as_dates, as_labels, as_numbers, kind_of
+from prada_fast.data.values import Kind, as_dates, as_labels, as_numbers, first_rows, kind_of
 from prada_fast.errors import InputError
 from prada_fast.losses import Loss
 from prada_fast.network import Array
@@ -65,7 +65,7 @@ class _Seen:
 
     def _new_levels(self, name: str, column: Column) -> list[int]:
         codes, labels = as_labels(column, name)
-        present, firsts = np.unique(codes, return_index=True)
+        present, firsts = first_rows(codes)
         rows: list[int] = []
         for code, first in zip(present.tolist(), firsts.tolist(), strict=True):
             # Levels beyond those that get flags are shrunk in their scores, however rare.

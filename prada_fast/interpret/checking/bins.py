@@ -46,7 +46,7 @@ def tops_of(points: Array, weight: Array) -> Array:
     """Return the largest value in each bin. The bins weigh about the same, and a value that would
     fill one has it to itself."""
     known = ~np.isnan(points)
-    distinct, places = np.unique(points[known], return_inverse=True)
+    places, distinct = pd.factorize(points[known], sort=True)
     if len(distinct) <= FEW_VALUES:
         return distinct
     shares = np.bincount(places, weight[known]) / weight[known].sum()

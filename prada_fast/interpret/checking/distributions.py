@@ -36,10 +36,10 @@ class Distribution:
     @classmethod
     def of(cls, feature: Feature, values: Column, evidence: Evidence) -> Self:
         if bins.has_levels(feature):
-            codes, count = _level_codes(feature, values), len(feature.grid(0))
-            shares = np.bincount(codes, evidence.shares, count + 1)
+            cells, count = _level_codes(feature, values), len(feature.grid(0))
+            shares = np.bincount(cells, evidence.shares, count + 1)
             # Good and Turing: new levels are as likely as those that came only once.
-            new = min(shares[np.bincount(codes, minlength=count + 1) == 1].sum(), 0.999)
+            new = min(shares[np.bincount(cells, minlength=count + 1) == 1].sum(), 0.999)
             found = cls(np.zeros(0), np.append(shares[:-1] * (1 - new), new))
         else:
             tops = bins.tops_of(values, evidence.shares)
@@ -48,7 +48,7 @@ class Distribution:
             cells = found.cells_of(feature, values)
             found = cls(edges, np.bincount(cells, evidence.shares, len(found.shares)))
         found = replace(found, shares=found.shares.astype(np.float32).astype(float))  # as saved
-        pools = found.pools(feature)[found.cells_of(feature, values)]
+        pools = found.pools(feature)[cells]
         noise, freedom = chance_distance(pools, evidence)
         return replace(found, noise=noise, freedom=freedom)
 
@@ -127,7 +127,7 @@ def _level_codes(feature: Feature, column: Column) -> Array:
 def chance_distance(pools: Array, evidence: Evidence) -> tuple[float, float]:
     """Return the mean and the degrees of freedom of a histogram's chi-square distance from the
     truth, by Rao and Scott's correction for weights and folds."""
-    pools = np.unique(pools, return_inverse=True)[1]
+    pools = (np.cumsum(np.bincount(pools) > 0) - 1)[pools]  # without the empty ones
     shares = np.bincount(pools, evidence.shares)
     squares = np.bincount(pools, evidence.squares)
     # The covariance of the shares is Σ (s - t p)(s - t p)ᵀ over folds with sums s and total t.

@@ -115,7 +115,7 @@ def _factors(
     codes = {column: _bins(values, bins) for column, values in columns.items()}
     factors = []
     for _ in range(MAX_FACTORS):
-        means = {column: LevelMeans(own, sizes, weight) for column, own in codes.items()}
+        means = {column: LevelMeans.of(own, sizes, weight) for column, own in codes.items()}
         best = max(means, key=lambda column: _evidence(means[column]))
         if _evidence(own := means[best]) < SIGNIFICANT:
             break

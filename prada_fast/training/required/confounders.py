@@ -63,7 +63,7 @@ def _predictors(problem: Problem, feature: int, values: Array, weight: Array) ->
     scored = layout.feature_of[layout.is_level].tolist()
     for bins in filter(None, (bins_of(layout, category, rows.x) for category in scored)):
         codes = bins.axis.bins_of(rows.x)
-        effects = LevelMeans(codes, left, weight / weight.mean(), bins.size).effects
+        effects = LevelMeans.of(codes, left, weight / weight.mean(), bins.size).effects
         functions.setdefault((bins.feature,), []).append(level_effects(layout, bins, effects))
         left = left - effects[codes]
     for term, parts in functions.items():

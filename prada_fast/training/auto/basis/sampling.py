@@ -60,11 +60,13 @@ def in_fixed_order(rows: DeviceRows) -> Array:
     hashes = np.zeros(len(rows), np.uint64)
     for column in (*rows.x.T, rows.target, *([] if rows.weight is None else [rows.weight])):
         hashes = _scrambled(hashes + column.view(np.uint32))
-    order = np.argsort(hashes, kind="stable")
+    order, places = np.argsort(hashes), np.arange(len(rows))
     hashes = hashes[order]
+    is_first = np.diff(hashes, prepend=~hashes[:1]) != 0
+    order = np.sort(np.cumsum(is_first) << 32 | order) & 0xFFFFFFFF  # ties alike on every CPU
     # Equal rows must not stay together, or the first so many would be no fair sample.
-    repeats = np.arange(len(order)) - np.searchsorted(hashes, hashes)
-    return order[np.argsort(_scrambled(hashes + repeats.astype(np.uint64)), kind="stable")]
+    repeats = places - np.maximum.accumulate(places * is_first)
+    return order[np.argsort(_scrambled(hashes + repeats.astype(np.uint64)))]
 
 
 def _scrambled(values: Array) -> Array:
