@@ -75,6 +75,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--loss", choices=_LOSSES, metavar="NAME", help=_LOSS_HELP)
     add("--exposure", metavar="COL", help="multiplies the mean, for poisson, gamma and tweedie")
     add("--offset", metavar="COL", help="is added to the terms as it is, on the link's scale")
+    add("--holidays", metavar="COUNTRY", help="give its holidays effects, such as US or DE-BY")
     add("--no-detail", action="store_true", help="only units and lines: no offsets by cell")
     add("--no-robust", action="store_true", help="draw in no odd value, and weigh down no row")
     add("--power", type=float, metavar="P", help="of the tweedie loss, from 1 to 2 (default: 1.5)")
@@ -165,6 +166,7 @@ def _add_export(export: argparse.ArgumentParser) -> None:
     add("--points", type=float, metavar="N", help="of a scorecard, at those odds (default: 600)")
     add("--odds", type=float, metavar="N", help="of the first class to the second (default: 50)")
     add("--pdo", type=float, metavar="N", help="the points that double the odds (default: 20)")
+    add("--good", metavar="CLASS", help="the class that gets more points (default: the first)")
     _add_reading(export)
 
 

@@ -11,7 +11,7 @@ from prada_fast.cli.common import check_outputs, say, source_of
 from prada_fast.files import replacing
 
 _ENDINGS = {"onnx": ".onnx", "tables": ".xlsx"}
-_SCALE = "points", "odds", "pdo"
+_SCALE = "points", "odds", "pdo", "good"
 
 
 def run(arguments: Namespace) -> None:

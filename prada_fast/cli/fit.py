@@ -115,6 +115,7 @@ def _model(arguments: Namespace, source: Source) -> PradaRegressor | PradaClassi
         interaction_cst=arguments.interactions,
         terms=_terms(arguments) or None,
         offset=arguments.offset,
+        holidays=arguments.holidays,
         detail=not arguments.no_detail,
         robust=not arguments.no_robust,
         categorical=arguments.categorical or None,

@@ -11,6 +11,7 @@ from sklearn.base import clone
 from sklearn.utils._param_validation import StrOptions
 
 from prada_fast.data.features.constraints import ORDERS, Cyclic, Interactions, Monotonic
+from prada_fast.data.features.holidays import Holidays
 from prada_fast.data.features.learning import EncodingOptions
 from prada_fast.data.features.required import RequiredTerms
 from prada_fast.data.limits import MAX_UNITS, check_limit
@@ -55,6 +56,7 @@ class BasePrada(ReviewedPrada):
         "cyclic": [Mapping, None],
         "terms": [Mapping, None],
         "interaction_cst": [list, tuple, np.ndarray, StrOptions(set(ORDERS)), None],
+        "holidays": [str, Mapping, None],
         "detail": ["boolean"],
         "robust": ["boolean"],
         "standardize": ["boolean"],
@@ -74,6 +76,7 @@ class BasePrada(ReviewedPrada):
         interaction_cst: Interactions = None,
         terms: RequiredTerms = None,
         offset: str | int | None = None,
+        holidays: Holidays = None,
         detail: bool = True,
         robust: bool = True,
         standardize: bool = True,
@@ -98,6 +101,7 @@ class BasePrada(ReviewedPrada):
         self.interaction_cst = interaction_cst
         self.terms = terms
         self.offset = offset
+        self.holidays = holidays
         self.detail = detail
         self.robust = robust
         self.standardize = standardize
@@ -304,6 +308,7 @@ class BasePrada(ReviewedPrada):
             cyclic=self.cyclic,
             interactions=self.interaction_cst,
             terms=self.terms,
+            holidays=self.holidays,
             **target_options,
         )
         return FitSettings(

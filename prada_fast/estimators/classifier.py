@@ -12,6 +12,7 @@ from sklearn.utils._param_validation import StrOptions
 
 from prada_fast.data.features.classes import Classes, ClassWeight
 from prada_fast.data.features.constraints import Cyclic, Interactions, Monotonic
+from prada_fast.data.features.holidays import Holidays
 from prada_fast.data.features.required import RequiredTerms
 from prada_fast.data.table import Table
 from prada_fast.engine import Engine
@@ -35,7 +36,7 @@ class PradaClassifier(ClassifierMixin, BasePrada):
         A column of X that is added to the log odds, and is never a feature. It needs two classes.
     n_hidden, schedule, max_order, max_components, standardize, categorical, random_effect
         As in `PradaRegressor`.
-    groups, time, weight_type, terms, detail, robust
+    groups, time, weight_type, terms, holidays, detail, robust
         Likewise.
     monotonic_cst, cyclic, interaction_cst, checkpoint, device, n_jobs, random_state, verbose
         Likewise. `monotonic_cst` needs two classes, and is about the probability of
@@ -68,6 +69,7 @@ class PradaClassifier(ClassifierMixin, BasePrada):
         interaction_cst: Interactions = None,
         terms: RequiredTerms = None,
         offset: str | int | None = None,
+        holidays: Holidays = None,
         detail: bool = True,
         robust: bool = True,
         standardize: bool = True,
@@ -93,6 +95,7 @@ class PradaClassifier(ClassifierMixin, BasePrada):
             interaction_cst=interaction_cst,
             terms=terms,
             offset=offset,
+            holidays=holidays,
             detail=detail,
             robust=robust,
             standardize=standardize,

@@ -26,7 +26,7 @@ class DGRRegressor(PradaRegressor):
 
     terms, offset, detail, robust = None, None, False, False
     max_order = max_components = categorical = random_effect = ar_start = checkpoint = None
-    monotonic_cst = cyclic = interaction_cst = groups = time = None
+    monotonic_cst = cyclic = interaction_cst = groups = time = holidays = None
     weight_type = "relative"
     loss, power, quantile, exposure = "squared_error", 1.5, 0.5, None
 

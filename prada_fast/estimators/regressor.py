@@ -13,6 +13,7 @@ from sklearn.metrics import r2_score
 from sklearn.utils._param_validation import Interval, StrOptions
 
 from prada_fast.data.features.constraints import Cyclic, Interactions, Monotonic
+from prada_fast.data.features.holidays import Holidays
 from prada_fast.data.features.required import RequiredTerms
 from prada_fast.errors import InputError
 from prada_fast.estimators.base import BasePrada, Schedule
@@ -64,6 +65,9 @@ class PradaRegressor(RegressorMixin, BasePrada):
     offset : name, position or None
         A column of X that is added to the terms as it is, on the link's scale. It is never a
         feature.
+    holidays : str, dict of {name: dates}, or None
+        Each column of dates gets the part ``date.holiday``, with an effect for each named day. A
+        country, such as "US" or "DE-BY", needs the extra `holidays`.
     detail : bool
         An interaction may have offsets by cell for what its units cannot draw, such as a street on
         a map, where held-apart folds confirm them. False gives a pure network of units and lines.
@@ -159,6 +163,7 @@ class PradaRegressor(RegressorMixin, BasePrada):
         interaction_cst: Interactions = None,
         terms: RequiredTerms = None,
         offset: str | int | None = None,
+        holidays: Holidays = None,
         detail: bool = True,
         robust: bool = True,
         standardize: bool = True,
@@ -184,6 +189,7 @@ class PradaRegressor(RegressorMixin, BasePrada):
             interaction_cst=interaction_cst,
             terms=terms,
             offset=offset,
+            holidays=holidays,
             detail=detail,
             robust=robust,
             standardize=standardize,

@@ -102,6 +102,10 @@ class CalendarLanguage(ModelLanguage):
             return self.linear([(1 / 3600, self.linear([(1.0, dates), (-float(DAY), day)]))])
         if part == "day of week":  # 1970 began on a Thursday
             return self._remainder(self.linear([(1.0, day)], 3.0), 7)
+        if part == "week of year":  # a week belongs to the year of its Thursday
+            weeks = self.named(self.quotient(self.linear([(1.0, day)], 3.0), 7))
+            thursday = self._day_in_year(self.linear([(7.0, weeks)]), DAYS_BEFORE_1970)
+            return self.linear([(1.0, self.quotient(thursday, 7))], 1.0)
         if part == "day of year":
             return self.linear([(1.0, self._day_in_year(day, DAYS_BEFORE_1970))], 1.0)
         # Counted from 1 March, a day has the same number in every year.

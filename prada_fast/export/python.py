@@ -124,6 +124,7 @@ _DATE_PARTS = {
     "day": '({0} - pd.Timestamp(0).as_unit("s")) / pd.Timedelta(days=1)',
     "day of year": "{0}.dt.day_of_year",
     "day of leap year": "{0}.dt.day_of_year + (({0}.dt.month > 2) & ~{0}.dt.is_leap_year)",
+    "week of year": "{0}.dt.isocalendar().week",
     "day of week": "{0}.dt.day_of_week",
     "hour of day": "({0} - {0}.dt.normalize()) / pd.Timedelta(hours=1)",
 }

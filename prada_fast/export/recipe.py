@@ -56,10 +56,6 @@ class ModelLanguage(Language):
     def indexed(self, table: Array, codes: Any, is_shared: bool) -> Any:
         """The table's entry at each code, from 0. If `is_shared`, several units will read it."""
 
-    @abstractmethod
-    def stepped(self, values: Any, edges: Sequence[float], steps: Sequence[float]) -> Any:
-        """The step for the number of edges that each value has reached."""
-
     def bins(self, axis: Axis, x: Mapping[int, Any]) -> Any:
         """As `Axis.bins_of`. `x` holds the encoded columns."""
         if axis.levels:

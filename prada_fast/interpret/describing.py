@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from prada_fast.data.streaming.store import EncodedRows
 from prada_fast.data.table import Table
 from prada_fast.engine import Engine
 from prada_fast.interpret.additive import AdditiveModel, Size
+from prada_fast.interpret.advice import give_advice
 from prada_fast.interpret.backgrounds import Backgrounds
 from prada_fast.interpret.baseline import Baseline
 from prada_fast.interpret.cancelling import JointEffect
@@ -22,6 +24,7 @@ from prada_fast.interpret.outliers import with_far_targets
 from prada_fast.interpret.products import MIN_INTERACTIONS, interactions_share, product_share
 from prada_fast.interpret.profile import Profile, profiled_rows
 from prada_fast.interpret.purification import Purifier
+from prada_fast.interpret.timelines import Timeline
 from prada_fast.interpret.uncertainty.estimating import with_uncertainty
 from prada_fast.network import Array
 from prada_fast.training.blas import one_blas_thread
@@ -53,6 +56,14 @@ def describe_fit(
     described = sample.take(slice(DESCRIBED_ROWS))
     as_predicted = engine.load(layout.as_predicted(described.x), weight=described.weight)
     purifier = Purifier(engine, as_predicted, layout)  # so that terms are sized as they are drawn
+    ours = engine.scores([output.network for output in fit.outputs], rows)
+    if encoder.site:
+        ours += np.array(encoder.site.offsets)[:, sample.site] / encoder.target.scale.spread
+    timelines = []
+    if len(ours) == 1:
+        timelines = Timeline.of_each_date(engine, encoder, fit.network, rows, ours)
+    for timeline in (own for own in timelines if _is_free(encoder, own)):
+        fit.change(partial(timeline.carried_on, timeline.carried_slope()))
     networks = [output.network for output in fit.outputs]
     by_output = [
         own.submodels or [Submodel(own.network, engine.deviance(networks, rows))]
@@ -63,9 +74,7 @@ def describe_fit(
         for size in zip(*by_output, strict=True)
     ]
     components = {features for size in sizes for features in size.terms[0].feature_sets(layout)}
-    baseline, ours = Baseline.fitted(engine, sample, encoder), engine.scores(networks, rows)
-    if encoder.site:
-        ours += np.array(encoder.site.offsets)[:, sample.site] / encoder.target.scale.spread
+    baseline = Baseline.fitted(engine, sample, encoder)
     taken_off: Array | float = 0.0
     if encoder.offset and sample.position is not None:
         taken_off = encoder.taken_off_targets(data.examples.at(sample.position).table)
@@ -96,6 +105,12 @@ def describe_fit(
     )
     if not in_full:
         return model
+    if described.position is not None:
+        residuals = loss.gradient(rows.target, ours)[0] * (
+            1 if rows.weight is None else rows.weight
+        )
+        examples = data.examples.at(described.position)
+        give_advice(model, examples, residuals[: len(examples)], timelines)
     backgrounds = Backgrounds.of(layout, described.x, described.weight, components)
     distributions = Distributions.of(encoder, model.folds, data.sample)
     model = replace(model, backgrounds=backgrounds, distributions=distributions)
@@ -106,6 +121,12 @@ def describe_fit(
         model = _with_validation_errors(model, engine, encoder.target.reweighed(validation))
     model = with_uncertainty(model, engine, whole, fit.has_fixed_units, validation, fit.optimism)
     return _with_joint_effects(model, engine, profiled_rows(data.examples, JOINT_ROWS).table)
+
+
+def _is_free(encoder: Encoder, timeline: Timeline) -> bool:
+    """Whether the user has neither required the trend nor constrained it."""
+    place, constraints = encoder.names.index(timeline.trend.name), encoder.constraints
+    return not constraints.sign(place) and all(t.features != [place] for t in constraints.required)
 
 
 def _knowing_curves(encoder: Encoder, fit: FitResult) -> Encoder:

@@ -1,48 +1,20 @@
-"""Which columns are coordinates, and the sites that the rows were measured at."""
+"""The sites that the rows were measured at."""
 
-import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from prada_fast.data.features.base import Feature
+from prada_fast.data.features.coordinates import coordinates
 from prada_fast.data.table import Column
 from prada_fast.network import Array
 
 MIN_SITES, MAX_SITES = 5, 10_000
 SHARED_SPOTS = 1.05  # sites for each spot: a few stations may stand at the same one
 SITE_ROWS, MAX_CORRELATION = 10, 0.9  # of sites whose coordinates are only called x and y
-_DEGREES = {"lon", "long", "lng", "longitude"}, {"lat", "latitude"}
-_LENGTHS = {"east", "easting", "eastings"}, {"north", "northing", "northings"}
-_LETTERS = {"x"}, {"y"}
-
-
-class Coordinates(NamedTuple):
-    east: int
-    north: int
-    in_degrees: bool
-    needs_sites: bool  # x and y may be anything, unless the rows repeat at few spots
-
-
-def coordinates(features: Sequence[Feature]) -> list[Coordinates]:
-    """Return the pairs of numbers whose names differ only as "start_lon" and "start_lat" do."""
-    words = {
-        place: set(re.findall(r"[a-z]+|\d+", re.sub("([a-z])([A-Z])", r"\1 \2", own.name).lower()))
-        for place, own in enumerate(features)
-        if own.number and own.value_kind != "date" and not own.ticks()
-    }
-    return [
-        Coordinates(east, north, kind is _DEGREES, kind is _LETTERS)
-        for kind in (_DEGREES, _LENGTHS, _LETTERS)
-        for east in words
-        if words[east] & kind[0]
-        for north in words
-        if words[north] & kind[1] and north != east
-        if words[east] - kind[0] == words[north] - kind[1]
-    ]
 
 
 @dataclass(frozen=True, eq=False)

@@ -269,6 +269,7 @@ def describe_features(encoder: Encoder) -> list[str]:
         kind = "Constant" if feature.number and not feature.roles else feature.heading
         places = encoder.places[column] if encoder.is_split(column) and feature.roles else []
         parts = ", ".join(encoder.names[place].removeprefix(f"{column}.") for place in places)
-        detail = "; ".join(filter(None, [parts, feature.detail()]))
+        grains = (encoder.features[p].detail() for p in places if encoder.features[p].is_yearly)
+        detail = "; ".join(filter(None, [parts, *grains, feature.detail()]))
         groups.setdefault(kind, []).append(column + (f" ({detail})" if detail else ""))
     return [f"{kind}: {listed(names)}" for kind, names in groups.items()]

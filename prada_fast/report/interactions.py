@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 from scipy.ndimage import binary_dilation, binary_erosion
 from scipy.spatial import KDTree
 
+from prada_fast.data.features.coordinates import coordinates
 from prada_fast.data.features.sites import by_row
 from prada_fast.interpret import grids, pointwise, tables
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.axis import CURVE_POINTS
-from prada_fast.interpret.places import coordinates
 from prada_fast.network import Array
 from prada_fast.report import facets, lines, style, surfaces
 from prada_fast.report.curves import MAX_NAMED

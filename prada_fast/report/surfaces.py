@@ -6,9 +6,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
+from prada_fast.data.features.coordinates import Coordinates, coordinates
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.cancelling import JointEffect
-from prada_fast.interpret.places import Coordinates, coordinates
 from prada_fast.network import Array
 from prada_fast.report import facets, style, ticks
 from prada_fast.report.effect_scale import EffectScale

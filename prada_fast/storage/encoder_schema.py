@@ -85,6 +85,7 @@ class Trend(Struct, tag_field="kind", tag="trend"):
     time: Coding
     daily: bool
     ends_level: bool
+    reach: Variance
 
     def __post_init__(self) -> None:
         require(self.time.name == "day", "a date has an unknown part")
@@ -100,7 +101,7 @@ class _Calendar(Coding, tag_field="kind"):
 
 
 class Season(_Calendar, tag="season"):
-    pass
+    grain: Literal["day", "week", "month", "quarter"]
 
 
 class Weekday(_Calendar, tag="weekday"):
@@ -109,9 +110,6 @@ class Weekday(_Calendar, tag="weekday"):
 
 class Hour(_Calendar, tag="hour"):
     pass
-
-
-DatePart = Trend | Season | Weekday | Hour
 
 
 class WholeDate(Struct, tag_field="kind", tag="whole date"):
@@ -139,6 +137,28 @@ class _Levels(Struct, tag_field="kind"):
 class Category(_Levels, tag="category"):
     shares: Annotated[list[Finite], Meta(max_length=MAX_FLAGS)]
     ordered: bool
+    is_ranked: bool
+
+
+class Holiday(Category, tag="holiday"):
+    source: str
+    zone: str | None
+    days: Annotated[list[Annotated[int, Meta(ge=-(10**7), le=10**7)]], Meta(min_length=1)]
+    day_levels: list[Index]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(
+            None not in self.levels and len(set(self.levels)) == len(self.levels),
+            "a holiday has no name",
+        )
+        is_whole = len(self.days) == len(self.day_levels) and max(self.day_levels) < len(
+            self.levels
+        )
+        require(is_whole, "holidays do not match their days")
+
+
+DatePart = Trend | Season | Weekday | Hour | Holiday
 
 
 class Scored(_Levels, tag="scored"):

@@ -11,6 +11,7 @@ from prada_fast.data.features.cycles import CyclicFeature
 from prada_fast.data.features.dates import TrendFeature, WholeDateFeature
 from prada_fast.data.features.exposure import ExposureFeature, OffsetFeature
 from prada_fast.data.features.groups import GroupFeature
+from prada_fast.data.features.holidays import HolidayFeature
 from prada_fast.data.features.numbers import NumberFeature
 from prada_fast.data.features.runs import RunFeature
 from prada_fast.data.features.scores import ScoredFeature
@@ -25,6 +26,7 @@ SCHEDULES: dict[str, Any] = {"auto": AutoSchedule, "paper": PaperSchedule, "dgr"
 FEATURES: dict[Any, Any] = {
     encoder_schema.Number: NumberFeature,
     encoder_schema.Cyclic: CyclicFeature,
+    encoder_schema.Holiday: HolidayFeature,
     encoder_schema.Category: CategoryFeature,
     encoder_schema.Scored: ScoredFeature,
     encoder_schema.Trend: TrendFeature,

@@ -170,6 +170,19 @@ def _to_format_8(body: Json) -> Json:
     }
 
 
+def _to_format_9(body: Json) -> Json:
+    """No trend is carried on, every season is by day, and no category's order is read."""
+    new: Json = {
+        "trend": {"reach": 0.0},
+        "season": {"grain": "day"},
+        "category": {"is_ranked": False},
+    }
+    return body | {
+        "settings": body["settings"] | {"holidays": None},
+        "features": [old | new.get(old["kind"], {}) for old in body["features"]],
+    }
+
+
 # Step i turns format i + 1 into format i + 2. A step sees plain JSON and no class of ours, so it
 # never needs to change once it is released.
 STEPS: list[Callable[[Json], Json]] = [
@@ -180,6 +193,7 @@ STEPS: list[Callable[[Json], Json]] = [
     _to_format_6,
     _to_format_7,
     _to_format_8,
+    _to_format_9,
 ]
 
 

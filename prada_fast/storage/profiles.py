@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
+from prada_fast.data.features.coordinates import coordinates
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.interpret.axis import Axis
-from prada_fast.interpret.places import Places, coordinates
+from prada_fast.interpret.places import Places
 from prada_fast.interpret.profile import Profile
 from prada_fast.network import Array
 from prada_fast.storage import schema

@@ -45,7 +45,7 @@ from prada_fast.training.problem import HistoryRow
 
 
 def from_schema(file: schema.Model) -> tuple[AdditiveModel, dict[str, Any]]:
-    check_limit("features", len(file.features), 4 * MAX_FEATURES)  # a date has up to four
+    check_limit("features", len(file.features), 5 * MAX_FEATURES)  # a date has up to five
     features = [alike(feature, FEATURES[type(feature)]) for feature in file.features]
     mean_offset = sum(own.center for own in features if isinstance(own, KnownEffect))
     encoder = Encoder(

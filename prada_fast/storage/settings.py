@@ -7,6 +7,7 @@ import msgspec
 import pandas as pd
 
 from prada_fast.data.features.classes import plain_label
+from prada_fast.data.features.holidays import listed_dates
 from prada_fast.storage.kinds import SCHEDULES, kind_in
 
 _MAPPINGS = "class_weight", "monotonic_cst", "cyclic", "terms"
@@ -21,6 +22,9 @@ def plain_settings(settings: dict[str, Any]) -> dict[str, Any]:
         is_labelled = isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex)
         if isinstance(given, Mapping) or is_labelled:
             plain[name] = [(_plain_key(key), value) for key, value in given.items()]
+    if isinstance(holidays := plain.get("holidays"), Mapping):
+        by_name = ((str(name), listed_dates(name, dates)) for name, dates in holidays.items())
+        plain["holidays"] = {name: sorted(dates.strftime("%Y-%m-%d")) for name, dates in by_name}
     if isinstance(groups := plain.get("interaction_cst"), list | tuple):
         plain["interaction_cst"] = [
             sorted(group, key=str) if isinstance(group, set | frozenset) else group

@@ -1,6 +1,6 @@
 """Cuts each feature into at most 1,024 bins, or its levels, and merges those for coarser grids."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -9,6 +9,7 @@ import numpy as np
 from prada_fast.cells import LEAST_UPPER_SINE, UPPER_HALF, Axis, Limit, rounding_edges
 from prada_fast.data.features.layout import FLAG_SCALE, Layout
 from prada_fast.data.features.scoring import MOVED_SHARE, ROWS_FOR_A_SITE
+from prada_fast.data.values import first_rows
 from prada_fast.network import Array, Network
 from prada_fast.training import budgets, choices
 
@@ -52,7 +53,7 @@ class Bins:
 def bins_of(layout: Layout, feature: int, x: Array) -> Bins | None:
     """Learn a feature's finest bins from encoded rows. Return None if nothing may read it."""
     columns = np.flatnonzero(layout.feature_of == feature)
-    read = columns[(layout.for_units | layout.for_lines)[columns]]
+    read = columns[((layout.for_units | layout.for_lines) & ~layout.is_rank)[columns]]
     if len(columns) and layout.is_level[columns[-1]]:
         levels = layout.levels[columns[-1]]
         points = np.column_stack([np.zeros(levels), np.arange(levels)])
@@ -155,19 +156,43 @@ def on_flags(bins: Bins, by_bin: Array) -> tuple[Array, Array]:
     return weights, by_bin[0] - bins.points[0, bins.axis.flags - bins.columns[0]] @ weights
 
 
-def traits_of(features: Sequence[Bins], x: Array) -> dict[int, list[int]]:
+def smooth_functions(layout: Layout, bins: Bins, count: int) -> Network:
+    """Return a line in a number, and so many gentle steps that are spread evenly across it."""
+    column, width = bins.axis.column, layout.n_columns
+    points = bins.points[: bins.ordered, column - bins.columns[0]]
+    spacing, w1 = np.ptp(points) / max(count, 1), np.zeros((width, count))
+    w1[column] = slope = 1.6 / spacing  # neighbours then join smoothly
+    centres = points.min() + spacing * (np.arange(count) + 0.5)
+    lines = (np.arange(width) == column) & layout.for_lines
+    return Network.of(w1, -slope * centres, np.ones(count), 0.0, lines)
+
+
+def values_at_bins(functions: Network, bins: Bins) -> Array:
+    """Return shape (bins, units and then lines), of a network that reads only their feature."""
+    units = np.tanh(bins.points @ functions.w1[bins.columns] + functions.b1)
+    return np.hstack([units, bins.points[:, functions.slope_mask[bins.columns]]])
+
+
+def traits_of(features: Sequence[Bins], x: Array, on_maps: Collection[int]) -> dict[int, list[int]]:
     """Return, by category of many levels, the smaller features that it fixes, as a site does its
-    coordinates. `x` holds encoded rows."""
+    coordinates. A category of a few can have only those `on_maps`. `x` holds encoded rows."""
     x, found = x[: budgets.TRAIT_ROWS], dict[int, list[int]]()
-    sites = sorted((own for own in features if own.axis.levels), key=lambda own: -own.size)
+    sites = (own for own in features if own.is_category and own.size > choices.LEAST_SITES)
     others = [own for own in features if not own.axis.levels]
-    for site in sites:
-        _, firsts, places = np.unique(site.axis.bins_of(x), True, True)
+    for site in sorted(sites, key=lambda own: -own.size):
+        offers = [own for own in others if site.axis.levels or own.feature in on_maps]
+        if not offers:
+            continue
+        levels, firsts = first_rows(codes := site.axis.bins_of(x))
         if len(x) < ROWS_FOR_A_SITE * len(firsts):
             continue
-        moves = (x[:, own.columns] != x[:, own.columns][firsts[places]] for own in others)
-        is_fixed = [moved.any(axis=1).mean() <= MOVED_SHARE for moved in moves]
-        if any(is_fixed):
-            found[site.feature] = [b.feature for b, f in zip(others, is_fixed, strict=True) if f]
-            others = [own for own, fixed in zip(others, is_fixed, strict=True) if not fixed]
+        like = firsts[np.searchsorted(levels, codes)]
+        fixed = [
+            own
+            for own in offers
+            if ((values := x[:, own.columns]) != values[like]).any(axis=1).mean() <= MOVED_SHARE
+        ]
+        if fixed:
+            found[site.feature] = [own.feature for own in fixed]
+            others = [own for own in others if own not in fixed]
     return found

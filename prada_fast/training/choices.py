@@ -90,6 +90,9 @@ SURE_REMOVAL = 0.7  # removals that cost under this share of their saving are ch
 DAYS_FOR_A_STEP = 200.0  # between a trend's steps: a yearly cycle needs two steps a year
 SPELL_DAYS = 14.0  # likewise, in the spells that are fitted last, to what the season has left
 FOLDS_FOR_A_STEP = 2.0  # likewise, without a season: a step for each fold would draw its noise
+LASTING_DAYS = 365.0  # likewise, in the terms that are fitted together with the season
+STEPS_BESIDE_HOLIDAYS = 52  # of a season, until the holidays have their effects
+JUMP_Z = 5.5  # robust deviations of a shift: it is the best of many places, and weather has tails
 MIN_GROUPS = 5  # fewer say nothing of how groups differ
 SHARP_SLOPE = 4.0  # of a unit that turns within a seventh of a feature's range
 SHARP_UNITS = 5  # so many can draw the noise of a key's clusters
@@ -118,6 +121,9 @@ UNIT_EVIDENCE = 2.0  # that a term of noise gains for each unit, as in AIC
 
 # Sites.
 ROWS_FOR_A_SCORE = 30  # of a level, from which one row hardly moves its score
+LEAST_SITES = 10  # levels: fewer say nothing of how sites differ
+WITHIN_SHARES = 0.02, 0.8  # of a number's variance lie within sites, if they can confound it
+WITHIN_RATIO = 4.0  # of what a correction within sites gains, over what noise would
 TRAIT_STEPS = 16  # across a site's coordinate in an interaction: finer detail is the site's own
 
 # Drawing a table. The units may miss a share of the deviance, and of the table's own error.

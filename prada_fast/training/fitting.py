@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from prada_fast.data.features.coordinates import coordinates
 from prada_fast.data.features.encoder import Encoder
+from prada_fast.data.features.holidays import HolidayFeature
 from prada_fast.data.features.learning import EncodingOptions
 from prada_fast.data.labeled import LabeledReader, LabeledTable
 from prada_fast.data.limits import MAX_WEIGHTS, check_limit
@@ -170,17 +172,20 @@ def _check_like_training(x: Array, held: Array, is_level: Array) -> None:
         warnings.warn(DataWarning(message), stacklevel=2)
 
 
-def _most_steps(encoder: Encoder, folds: Folds) -> dict[int, int]:
-    """Along the time of the folds, a trend may turn neither with its season nor within folds."""
-    if folds.time is None:
-        return {}
-    trend, *cycles = encoder.places[folds.time]
-    if (number := encoder.features[trend].number) is None:
-        return {}
-    spacing = choices.FOLDS_FOR_A_STEP * folds.length
-    if any(encoder.features[place].is_yearly for place in cycles):
-        spacing = max(spacing, choices.DAYS_FOR_A_STEP)
-    return {trend: int((number.high - number.low) / spacing) + 1}
+def _most_steps(encoder: Encoder, folds: Folds, trends: list[Trend]) -> dict[int, int]:
+    """A trend is limited, and so is a number named as the time. A season must leave named
+    holidays their days."""
+    steps = {trend.feature: trend.most_steps for trend in trends if trend.most_steps}
+    for trend in trends:
+        parts = (encoder.features[place] for place in encoder.layout.trends[trend.feature])
+        if trend.season is not None and any(isinstance(own, HolidayFeature) for own in parts):
+            steps[trend.season] = choices.STEPS_BESIDE_HOLIDAYS
+    if folds.time in encoder.names:
+        place = encoder.names.index(folds.time)
+        if number := encoder.features[place].number:
+            spacing = choices.FOLDS_FOR_A_STEP * folds.length
+            steps[place] = int((number.high - number.low) / spacing) + 1
+    return steps
 
 
 def _trends(encoder: Encoder, folds: Folds) -> list[Trend]:
@@ -189,7 +194,7 @@ def _trends(encoder: Encoder, folds: Folds) -> list[Trend]:
         trend = encoder.features[place]
         if trend.number and (days := trend.number.high - trend.number.low):
             season = next((cycle for cycle in cycles if encoder.features[cycle].is_yearly), None)
-            is_shared = folds.time == trend.column and not folds.groups
+            is_shared = folds.time == trend.column
             found.append(Trend(place, days, season, folds.length if is_shared else None))
     return found
 
@@ -225,6 +230,7 @@ def prepare(
         if resumption := checkpoint.resumption():
             settings.progress.say(resumption)
     folds = dataset.folds or Folds()
+    trends = _trends(encoder, folds)
     problem = Problem(
         engine,
         stream.view.load(engine, sample),
@@ -239,9 +245,10 @@ def prepare(
         stream=replace(stream, remember=checkpoint.step),
         folds=sample.folds,
         shares_noise=folds.are_shared,
-        has_seasons=any(feature.is_yearly for feature in encoder.features),
-        most_steps=_most_steps(encoder, folds),
-        trends=_trends(encoder, folds),
+        has_groups=bool(folds.groups),
+        most_steps=_most_steps(encoder, folds, trends),
+        trends=trends,
+        maps=[tuple(sorted(pair[:2])) for pair in coordinates(encoder.features)],
         detail=settings.detail,
         wants_score=settings.wants_score,
         rho=0.0 if encoder.runs else None,

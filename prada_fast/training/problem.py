@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from prada_fast.engine.stream import Helpers, RowStream
 from prada_fast.losses import Loss
 from prada_fast.network import Array, Network
 from prada_fast.training import budgets, choices
+from prada_fast.training.binning import Bins, bins_of, traits_of
 from prada_fast.training.checkpoint import Checkpoint
 from prada_fast.training.endings import Ending
 from prada_fast.training.progress import Progress
@@ -48,7 +49,14 @@ class Trend(NamedTuple):
     feature: int
     days: float  # that it spans
     season: int | None  # the feature, if the date has one
-    fold_days: float | None  # the length of a fold, if rows share noise only along this date
+    fold_days: float | None  # the length of a fold, if rows share noise along this date
+
+    @property
+    def most_steps(self) -> int:
+        """Across it, so that it turns neither with its season nor within folds."""
+        spacing = choices.FOLDS_FOR_A_STEP * (self.fold_days or 0)
+        spacing = max(spacing, choices.DAYS_FOR_A_STEP * (self.season is not None))
+        return int(self.days / spacing) + 1 if spacing else 0
 
 
 @dataclass(frozen=True)
@@ -66,9 +74,10 @@ class Problem:
     stream: RowStream | None = None  # all the rows, of which `rows` may be only a sample
     folds: Array | None = None  # of `rows`, with shape (rows, ways), unless each is its own
     shares_noise: bool = False  # within folds, and otherwise than `rho` says
-    has_seasons: bool = False  # which a date's trend must not draw
-    most_steps: dict[int, int] = field(default_factory=dict)  # across a trend, by its feature
+    has_groups: bool = False  # and the folds follow those first
+    most_steps: dict[int, int] = field(default_factory=dict)  # across a date's part, by feature
     trends: Sequence[Trend] = ()
+    maps: Sequence[FeatureSet] = ()  # pairs of coordinates
     rho: float | None = None  # the AR(1) correlation of neighbouring rows' errors
     n_total: int | None = None  # the rows that `rows` were drawn from, if there is no stream
     is_pilot: bool = False  # the network only serves another fit, and must be small
@@ -103,6 +112,25 @@ class Problem:
     def search_rows(self) -> int:
         """How many the basis search sees. Of a large table, it only finds confounders."""
         return budgets.CONFOUNDING_ROWS if self.is_large else budgets.SEARCH_ROWS
+
+    @property
+    def has_seasons(self) -> bool:
+        return any(trend.season is not None for trend in self.trends)
+
+    @cached_property
+    def bins(self) -> Callable[[int], Bins | None]:
+        """From a feature to its finest bins, as `bins_of` gives them."""
+        return cache(partial(bins_of, self.layout, x=self.rows.x))
+
+    @cached_property
+    def traits(self) -> dict[int, list[int]]:
+        """As `traits_of` gives them."""
+        layout = self.layout
+        flags = np.bincount(layout.feature_of[layout.is_flag], minlength=1)
+        if not (layout.levels or (self.maps and flags.max() >= choices.LEAST_SITES)):
+            return {}
+        features = list(filter(None, map(self.bins, range(layout.n_features))))
+        return traits_of(features, self.rows.x, set().union(*self.maps))
 
     def constants(self) -> list[Network]:
         """Return the best network without a feature, for each output."""
@@ -235,13 +263,17 @@ class FitResult:
     def outputs(self) -> list["FitResult"]:
         return [self, *self.later_classes]
 
+    def change(self, work: Callable[[Network], Network]) -> None:
+        """Replace the network of every size by what the work makes of it."""
+        networks = {self.network, *(size.network for size in self.submodels)}
+        changed = {own: work(own) for own in networks}
+        self.network = changed[self.network]
+        self.submodels = [size._replace(network=changed[size.network]) for size in self.submodels]
+
     def shift(self, amount: float | Callable[[Network], float]) -> None:
         """Move the intercept of every size, by one amount or by its own."""
         step = amount if callable(amount) else lambda _: amount
-        networks = {self.network, *(size.network for size in self.submodels)}
-        moved = {own: replace(own, b2=float(np.float32(own.b2 + step(own)))) for own in networks}
-        self.network = moved[self.network]
-        self.submodels = [size._replace(network=moved[size.network]) for size in self.submodels]
+        self.change(lambda own: replace(own, b2=float(np.float32(own.b2 + step(own)))))
 
     def record(self, stage: str, steps: int, deviance: float) -> None:
         step = steps + (self.history[-1].step if self.history else 0)

@@ -23,9 +23,9 @@ from prada_fast.terms.shared_pairs import shared_pair_moves
 from prada_fast.terms.term import Term, UnitPart, centred
 from prada_fast.terms.term_sum import Move, TermSum, unit_moves
 from prada_fast.training.auto.basis.dictionary import Dictionary
-from prada_fast.training.binning import Bins, bins_of, level_effects
+from prada_fast.training.binning import Bins, level_effects, values_at_bins
 from prada_fast.training.problem import Problem, Submodel
-from prada_fast.training.shapes.atoms import merged, of_keys, outputs_of
+from prada_fast.training.shapes.atoms import merged, of_keys
 
 BINS, MOST_CELLS = 256, 1 << 21  # of a number, and of a pair of features
 UNIT_LEVEL = 2  # of the dictionary's units that are offered besides the main effect's own
@@ -106,9 +106,11 @@ class Purification:
         pairs = zip(sizes, self._moves, strict=True)
         self._wholes = [TermSum.of(size.network, layout, moves) for size, moves in pairs]
         self._dictionary = Dictionary(np.ascontiguousarray(rows.x.T), layout, problem.most_steps)
-        self._finest = cache(lambda f: cast(Bins, bins_of(layout, f, problem.rows.x)))
         self._number = cache(lambda f, most: self._finest(f).coarser(most).axis)
         self._functions = cache(self._make_functions)
+
+    def _finest(self, feature: int) -> Bins:
+        return cast(Bins, self._problem.bins(feature))
 
     def _first_moves(self, size: Submodel, move_pairs: bool) -> list[Move]:
         engine, rows, layout = self._problem.engine, self._rows, self._problem.layout
@@ -195,9 +197,7 @@ class Purification:
             ~layout.for_units
         )
         finest = self._finest(feature)
-        x = np.zeros((layout.n_columns, finest.size), np.float32)
-        x[finest.columns] = finest.points.T
-        outputs, counts = outputs_of(units, x).T.astype(float), finest.counts
+        outputs, counts = values_at_bins(units, finest), finest.counts
         bins = finest.coarser(len(axis.edges) + 1).of_code
         averaging = sparse.csr_array(
             (counts / np.bincount(bins, counts)[bins], (bins, np.arange(len(bins))))

@@ -20,6 +20,11 @@ MONTHS = "Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "
 WEEKDAYS = "Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"
 MIN_CYCLES = 1.5  # that the dates must span, or a cycle cannot be told from the trend
 LEAP_YEAR = 2000
+FIRST_MONDAY = 4  # in days since 1970
+MONTH_STARTS = np.cumsum([1, 31, 29, 31, 30, 31, 30, 31, 31, 30, 31, 30], dtype=float)
+# By grain: the days of a leap year on which its periods start.
+STARTS = {"week": np.arange(1.0, 367, 7), "month": MONTH_STARTS, "quarter": MONTH_STARTS[::3]}
+LEAST_PERIODS = 8  # from which even gaps between dates are no accident
 
 
 def date_part(dates: pd.DatetimeIndex, part: str) -> Array:
@@ -31,9 +36,24 @@ def date_part(dates: pd.DatetimeIndex, part: str) -> Array:
     elif part == "day of leap year":  # 1 March is 61 in every year
         days = np.asarray(dates.day_of_year)
         values = days + ((days >= 60) & ~dates.is_leap_year)
+    elif part == "week of year":  # as ISO 8601 counts them
+        values = dates.isocalendar().week.to_numpy(float, na_value=np.nan)
     else:
         values = dates.day_of_year if part == "day of year" else dates.day_of_week
     return np.asarray(values, float)
+
+
+def grain_of(dates: pd.DatetimeIndex) -> str:
+    """Return the period that each of these dates stands for: "day", or a key of `STARTS`."""
+    days = dates.normalize().unique().sort_values()
+    if len(days) < LEAST_PERIODS:
+        return "day"
+    gap, months = np.median(np.diff(date_part(days, "day"))), 12 * days.year + days.month - 1
+    if 28 <= gap <= 31 and months.is_unique and (gap > 28 or days.day_of_week.nunique() > 1):
+        return "month"
+    if 89 <= gap <= 92 and (months // 3).is_unique:
+        return "quarter"
+    return "week" if gap == 7 and days.day_of_week.nunique() == 1 else "day"
 
 
 def zone_at(minutes: int) -> str:
@@ -79,16 +99,51 @@ class CalendarFeature(NumberFeature):
         return self.encode_values(as_numbers(column, self.name))
 
 
+@dataclass(frozen=True)
 class SeasonFeature(CalendarFeature, CyclicFeature):
-    """The day from 1 to 366 as a leap year counts it, so that holidays line up."""
+    """The day from 1 to 366 as a leap year counts it, so that holidays line up. Under a coarser
+    grain, every day of a period counts as its first, and week n starts on day 7n - 6."""
 
     suffix, part, days = "season", "day of leap year", 365
     is_yearly = True
 
+    grain: str = "day"
+
     @classmethod
     def learn(cls, name: str, dates: pd.DatetimeIndex, weight: Array | None) -> Self | None:
         found = super().learn(name, dates, weight)
-        return found and found._on_circle(1.0, 367.0)
+        if found is None:
+            return None
+        found = replace(found._on_circle(1.0, 367.0), grain=grain_of(dates))
+        return replace(found, fill=float(found._at_start(np.array([found.fill]))[0]))
+
+    def _at_start(self, days: Array) -> Array:
+        if (starts := STARTS.get(self.grain)) is None:
+            return days
+        days = self._wrapped(days)
+        return np.where(np.isnan(days), days, starts[np.searchsorted(starts, days, "right") - 1])
+
+    def read(self, column: Column) -> Array:
+        if self.grain != "week":
+            return self._at_start(super().read(column))
+        return 7 * date_part(as_dates(column, self.source, self.zone), "week of year") - 6
+
+    def read_in(self, language: Language) -> Any:
+        if self.grain == "day":
+            return super().read_in(language)
+        if self.grain == "week":
+            weeks = language.date_part(language.dates(self.source, self.zone), "week of year")
+            return language.linear([(7.0, weeks)], -6.0)
+        days, starts = language.named(super().read_in(language)), STARTS[self.grain].tolist()
+        known = language.named(language.filled(days, 0.0))
+        found = language.stepped(known, [start - 0.5 for start in starts[1:]], starts)
+        return language.linear([(1.0, found), (1.0, days), (-1.0, known)])  # missing stays so
+
+    def encode_values(self, values: Array) -> list[Array]:
+        return super().encode_values(self._at_start(values))
+
+    def detail(self) -> str:
+        return "" if self.grain == "day" else f"by {self.grain}"
 
     def centers(self, is_whole: bool) -> Array:
         """With 28 steps, nearly all have equally many days, and so draw no stripes."""

@@ -26,15 +26,28 @@ class CategoryFeature(LevelFeature):
 
     shares: list[float]
     ordered: bool = False
+    is_ranked: bool = False  # a last column holds the level's place, so that a curve can follow it
 
     @classmethod
     def fit(cls, name: str, column: Column, weight: Array | None, robust: bool) -> Self:
         levels = sorted_levels(column, name)
-        codes = level_codes(column, name, levels)
+        shares = cls.shares_of(level_codes(column, name, levels), weight, robust)
+        return cls(name, levels, shares, has_order(column, levels))
+
+    @staticmethod
+    def shares_of(codes: Array, weight: Array | None, robust: bool) -> list[float]:
         totals = np.bincount(codes, weight)
         common = np.bincount(codes, row_counts(weight, len(codes))).round() > stray(len(codes))
         totals = totals * common if robust and common.any() else totals
-        return cls(name, levels, (totals / totals.sum()).tolist(), has_order(column, levels))
+        return (totals / totals.sum()).tolist()
+
+    @property
+    def _ranks(self) -> Array:
+        """Standardised. The level of missing values has no place, and lies at the mean."""
+        is_known = np.array([level is not None for level in self.levels])
+        places, shares = np.arange(len(self.levels)), (np.array(self.shares) + 1e-9) * is_known
+        centred = is_known * (places - np.average(places, weights=shares))
+        return centred / max(np.sqrt(np.average(centred**2, weights=shares)), 1.0)
 
     @property
     def flagged(self) -> range:
@@ -47,7 +60,7 @@ class CategoryFeature(LevelFeature):
 
     @property
     def roles(self) -> list[Role]:
-        return [Role.FLAG] * len(self.flagged)
+        return [Role.FLAG] * len(self.flagged) + [Role.RANK] * self.is_ranked
 
     @property
     def n_rising(self) -> int | None:
@@ -57,7 +70,8 @@ class CategoryFeature(LevelFeature):
     def encode(self, column: Column) -> list[Array]:
         codes = self.codes(column)
         seen = np.float32(FLAG_SCALE) * (np.append(self.shares, 0) > 0)[codes]
-        return [seen * ((codes == i) - np.float32(self.shares[i])) for i in self.flagged]
+        flags = [seen * ((codes == i) - np.float32(self.shares[i])) for i in self.flagged]
+        return [*flags, np.append(self._ranks, 0)[codes]] if self.is_ranked else flags
 
     @property
     def has_rare_levels(self) -> bool:
@@ -76,6 +90,8 @@ class CategoryFeature(LevelFeature):
             own = (FLAG_SCALE * (i == level and s > 0) for i, s in enumerate(self.shares))
             terms = (1.0, self.lookup_expression(language, own)), (-self.shares[level], seen)
             flags.append(language.linear(terms))
+        if self.is_ranked:
+            flags.append(self.lookup_expression(language, self._ranks.tolist()))
         return flags
 
     def detail(self) -> str:

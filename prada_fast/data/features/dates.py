@@ -11,16 +11,20 @@ import pandas as pd
 
 from prada_fast.data.features.base import CELLS, Feature
 from prada_fast.data.features.calendar import CALENDAR, MIN_CYCLES, date_part, zone_at
+from prada_fast.data.features.holidays import HolidayFeature, Holidays
 from prada_fast.data.features.language import Language
 from prada_fast.data.features.layout import Role
 from prada_fast.data.features.number_coding import NumberCoding
 from prada_fast.data.features.outliers import tamed
+from prada_fast.data.features.scale import Scale
 from prada_fast.data.features.shrinkage import bin_codes
 from prada_fast.data.table import Column, plain_name
 from prada_fast.data.values import as_dates
 from prada_fast.network import Array
 
 CYCLE_POINTS = 2000  # of a curve that shows every cycle
+REACH = 0.5  # of a trend's span: carried on, it never moves further than it did in so long
+SATURATED = 20.0  # tanh is 1 from here on
 
 
 @dataclass(frozen=True)
@@ -113,6 +117,8 @@ class TrendFeature(DateFeature):
     time: NumberCoding
     daily: bool
     ends_level: bool = False  # it is not followed beyond the training dates
+    # Unless 0, a last column goes on from where the first stops, and levels off over so many days.
+    reach: float = 0.0
 
     @property
     def column(self) -> str:
@@ -129,6 +135,25 @@ class TrendFeature(DateFeature):
     @property
     def is_daily(self) -> bool:
         return self.daily
+
+    @property
+    def roles(self) -> list[Role]:
+        return super().roles + [Role.STRAY] * bool(self.reach)
+
+    def encode(self, column: Column) -> list[Array]:
+        columns = super().encode(dates := self.read(column))
+        if self.reach:
+            beyond = np.fmax(date_part(dates, "day") - self.number.bounds[1], 0)
+            columns.append(np.tanh(beyond / self.reach))
+        return columns
+
+    def expressions(self, language: Language) -> list[Any]:
+        columns, end = super().expressions(language), self.number.bounds[1]
+        if self.reach:
+            days = language.date_part(language.dates(self.column, self.zone), "day")
+            beyond = language.scaled(language.filled(days, end), Scale(end, self.reach))
+            columns.append(language.apply("tanh", language.clipped(beyond, 0.0, SATURATED)))
+        return columns
 
 
 @dataclass(frozen=True)
@@ -147,9 +172,15 @@ class WholeDateFeature(DateFeature):
 
 
 def date_features(
-    name: str, column: Column, weight: Array | None, robust: bool, columns: Collection[str]
+    name: str,
+    column: Column,
+    weight: Array | None,
+    robust: bool,
+    columns: Collection[str],
+    holidays: Holidays = None,
+    may_go_on: bool = False,
 ) -> list[Feature]:
-    """Return the trend, and then the cycles. None takes the name of one of the `columns`."""
+    """Return the trend, the cycles and any holiday. None takes the name of one of the `columns`."""
     taken = set(map(plain_name, columns))
 
     def named(suffix: str) -> str:
@@ -166,12 +197,16 @@ def date_features(
     time = NumberCoding.fit("day", days, weight)
     dates, weight = dates[known], None if weight is None else weight[known]
     daily = (dates - dates.normalize()).nunique() <= 1
-    features: list[Feature] = [TrendFeature(named("trend"), zone, name, time, daily)]
+    reach = REACH * (time.high - time.low) * may_go_on
+    features: list[Feature] = [TrendFeature(named("trend"), zone, name, time, daily, False, reach)]
     for kind in CALENDAR:
         is_covered = time.high - time.low >= MIN_CYCLES * kind.days
         if is_covered and (cycle := kind.learn(named(kind.suffix), dates, weight)):
             features.append(replace(cycle, source=name, zone=zone))
-    return features
+    holiday = (
+        holidays and len(dates) and HolidayFeature.learn(named("holiday"), dates, weight, holidays)
+    )
+    return [*features, replace(holiday, source=name, zone=zone)] if holiday else features
 
 
 def _day_as_text(day: float) -> str:

@@ -46,6 +46,10 @@ class Language(ABC):
     @abstractmethod
     def apply(self, function: Function, values: Any) -> Any: ...
 
+    @abstractmethod
+    def stepped(self, values: Any, edges: Sequence[float], steps: Sequence[float]) -> Any:
+        """The step for the number of edges that each value has reached."""
+
     def named(self, values: Any) -> Any:
         """The same values, to be computed once however often they are used."""
         return values

@@ -43,6 +43,7 @@ class Role(Enum):
     COSINE = "cosine"  # of an angle, whose sine is the next column
     SINE = "sine"
     FLAG = "flag"  # two values: a level of a category, or "missing"
+    RANK = "rank"  # an ordered level's place, after its flags
     RARE = "rare"  # a flag that a handful of rows have: only a linear term may read it
     LEVEL = "level"  # 1 + a level's place, or 0 if unseen: only a link by level may read it
     STRAY = "stray"  # nothing may read it, as when it is constant but for too few rows
@@ -72,6 +73,7 @@ class Layout:
         self.feature_of = np.repeat(np.arange(len(widths)), widths)
         roles = np.array([role for roles in roles_by_feature for role in roles], dtype=object)
         self.is_flag: Array = (roles == Role.FLAG) | (roles == Role.RARE)
+        self.is_rank: Array = roles == Role.RANK
         self.is_level: Array = roles == Role.LEVEL
         is_read = (roles != Role.STRAY) & ~self.is_level
         self.for_units: Array = is_read & (roles != Role.LINE) & (roles != Role.RARE)
@@ -143,6 +145,13 @@ class Layout:
         groups = [sorted(set(own) - lines) for own in self._groups or [range(self.n_features)]]
         others = self.signs.tolist(), groups, self.trends, self._scores, self.required
         return type(self)(roles, *others)
+
+    def with_apart(self, first: Collection[int], second: Collection[int]) -> Self:
+        """No term may read one of the first features together with one of the second."""
+        groups = self._groups or [range(self.n_features)]
+        parted = [sorted(set(own).difference(gone)) for own in groups for gone in (first, second)]
+        others = self.signs.tolist(), parted, self.trends, self._scores, self.required
+        return type(self)(self._roles_by_feature, *others)
 
     def without(self, feature: int) -> Self:
         """Nothing may read it."""

@@ -1,5 +1,6 @@
 """Learns an encoder from the training table."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -23,7 +24,8 @@ from prada_fast.data.features.dates import date_features
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.exposure import ExposureFeature, OffsetFeature
 from prada_fast.data.features.groups import GroupFeature
-from prada_fast.data.features.levels import sorted_levels
+from prada_fast.data.features.holidays import HolidayFeature, Holidays
+from prada_fast.data.features.levels import declares_order, sorted_levels
 from prada_fast.data.features.numbers import NumberFeature
 from prada_fast.data.features.plain_curves import with_plain_curves
 from prada_fast.data.features.required import RequiredTerms, required_terms
@@ -35,12 +37,14 @@ from prada_fast.data.features.suspects import check_column, check_for_target
 from prada_fast.data.features.target_coding import TargetCoding
 from prada_fast.data.features.wild_values import drawn_in, target_bounds
 from prada_fast.data.labeled import LabeledTable
+from prada_fast.data.notices import DataWarning
 from prada_fast.data.table import Column, Table
 from prada_fast.data.values import Kind, as_numbers, kind_of
 from prada_fast.errors import InputError
 from prada_fast.network import Array
 
 KNOWN_EFFECTS = "exposure", "offset"
+LEAST_RANKS = 3  # levels: so few are as well learnt one by one
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,7 @@ class EncodingOptions:
     cyclic: Cyclic = None
     interactions: Interactions = None
     terms: RequiredTerms = None
+    holidays: Holidays = None
 
     def special_columns(self) -> list[tuple[str, str | int]]:
         """Return pairs of a setting's name and a column in it."""
@@ -108,6 +113,7 @@ def learn_encoder(
             features.append(OffsetFeature.fit(name, column, weight, examples.position, target.loss))
         else:
             features += _learn_column(name, column, weight, options, roles.get(name), table.names)
+    _check_holidays(options.holidays, features)
     features, signs = _with_signs(features, options.monotonic)
     constraints = _constraints(features, signs, options.interactions, target)
     encoder = Encoder(features, table.named, target)
@@ -124,6 +130,7 @@ def learn_encoder(
     features = with_plain_curves(
         features, constraints, table, weight, options.standardize, options.robust
     )
+    features = _with_ranks(features, table, constraints) if options.is_auto else features
     encoder = Encoder(features, table.named, target, constraints)
     x = encoder.encode(table)
     for position, scores in out_of_fold.items():
@@ -134,6 +141,28 @@ def learn_encoder(
             column = table.columns[table.names.index(feature.column)]
             x[:, own] = feature.disguised(column, x[:, own])
     return replace(encoder, outliers=drawn_in(encoder, examples, x) if options.robust else []), x
+
+
+def _check_holidays(holidays: Holidays, features: list[Feature]) -> None:
+    if not holidays or any(isinstance(feature, HolidayFeature) for feature in features):
+        return
+    if not any(feature.value_kind == "date" for feature in features):
+        raise InputError("holidays needs a column of dates among the features, but there is none")
+    message = "holidays has no effect, since no training date is one of them, or all are"
+    warnings.warn(DataWarning(message), stacklevel=2)
+
+
+def _with_ranks(features: list[Feature], table: Table, constraints: Constraints) -> list[Feature]:
+    """Let the search follow the order that a category's type declares, unless it is required."""
+    pairs = zip(table.names, table.columns, strict=True)
+    ordered = {name for name, column in pairs if declares_order(column)}
+    required = {place for term in constraints.required for place in term.features}
+    return [
+        replace(own, is_ranked=len(own.levels) > LEAST_RANKS)
+        if isinstance(own, CategoryFeature) and own.name in ordered and place not in required
+        else own
+        for place, own in enumerate(features)
+    ]
 
 
 def _learn_target(
@@ -214,7 +243,8 @@ def _learn_column(
     if kind == "category":
         return [CategoryFeature.fit(name, column, weight, options.is_auto)]
     if kind == "date":
-        return date_features(name, column, weight, options.robust, columns)
+        how = options.robust, columns, options.holidays, options.is_auto
+        return date_features(name, column, weight, *how)
     values = as_numbers(column, name)
     return [
         NumberFeature.fit(

@@ -42,7 +42,7 @@ def sorted_levels(column: Column, name: str) -> list[str | None]:
     codes, labels = as_labels(column, name)
     check_limit(f"levels in {name!r}", len(labels) - 1, MAX_LEVELS)
     levels = [labels[code] for code in np.flatnonzero(np.bincount(codes))]
-    if _declares_order(column):
+    if declares_order(column):
         order = {label: i for i, label in enumerate(as_labels(column.dtype.categories, name)[1])}
         return sorted(levels, key=order.__getitem__)
     levels.sort(key=lambda s: (s is None, s))
@@ -54,10 +54,10 @@ def sorted_levels(column: Column, name: str) -> list[str | None]:
 
 
 def has_order(column: Column, levels: list[str | None]) -> bool:
-    return _declares_order(column) or bool(_calendar(levels))
+    return declares_order(column) or bool(_calendar(levels))
 
 
-def _declares_order(column: Column) -> bool:
+def declares_order(column: Column) -> bool:
     return bool(getattr(column.dtype, "ordered", False))
 
 

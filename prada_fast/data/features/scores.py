@@ -65,21 +65,24 @@ def fit_scores(
     codes: Array,
     partial: Array,
     weight: Array,
+    usual: Array,
     rng: np.random.Generator,
     folds: Array | None = None,
     count: int = FOLDS,
 ) -> tuple[Array, Array]:
     """Return the levels' scores, and for each training row a score made without its part of
-    the rows. There are `count` parts, each of whole `folds`; with one, no row is left out.
+    the rows. There are `count` parts, each of whole `folds`; with one, no row is left out. Each
+    level is shrunk toward its `usual` value.
 
     A score that has seen a row's target would look far better in training than it is.
     """
+    partial = partial - usual[codes]
     means = LevelMeans.of(codes, partial, weight)
     parts = rng.integers(count, size=len(codes))
     cells = codes * count + (parts if folds is None else parts[folds])
     sums = means.sums[codes] - np.bincount(cells, weight * partial)[cells]
     totals = np.maximum(means.totals[codes] - np.bincount(cells, weight)[cells], 0)
     out_of_fold = means.shrunk(sums, totals) * (totals > 1e-9)
-    out_of_fold = out_of_fold if count > 1 else means.effects[codes]
+    out_of_fold = usual[codes] + (out_of_fold if count > 1 else means.effects[codes])
     spread = float(np.sqrt(np.average(out_of_fold**2, weights=weight))) or np.inf
-    return means.effects / spread, out_of_fold / spread
+    return (usual + means.effects) / spread, out_of_fold / spread

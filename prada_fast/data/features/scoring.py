@@ -8,7 +8,7 @@ from prada_fast.data.features.base import Feature
 from prada_fast.data.features.categories import MAX_FLAGS
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.layout import Layout
-from prada_fast.data.features.levels import has_order, sorted_levels
+from prada_fast.data.features.levels import declares_order, has_order, sorted_levels
 from prada_fast.data.features.scores import FOLDS, ScoredFeature, fit_scores, leading_contrast
 from prada_fast.data.features.shrinkage import LevelMeans, partial_residuals
 from prada_fast.data.labeled import LabeledTable
@@ -17,6 +17,7 @@ from prada_fast.network import Array
 
 ROWS_FOR_A_SITE = 5  # on average: with fewer, nearly anything looks fixed
 RELIABLE = 0.7  # the share of a site's mean that is signal, from which its rows may all be used
+ORDER_DEGREE = 3  # of the curve toward which ordered levels are shrunk
 MOVED_SHARE = 0.01  # of the rows, in which a trait may differ from its site's
 
 # From the sites' encoded traits, their layout, and the sites' means and weights, to an effect.
@@ -73,11 +74,29 @@ def score_large_categories(
             left = LevelMeans.of(sites, partial, weight)
             signal = left.variance * np.average(left.totals, weights=left.totals)
             count = 1 if signal > RELIABLE * (signal + left.noise) else 2
-        scores, out_of_fold[position] = fit_scores(own, partial, weight, rng, folds, count)
         levels = sorted_levels(column, name)
+        usual = np.zeros(len(levels))
+        if declares_order(column):
+            usual = _along_order(own, partial, weight, levels)
+        how = rng, folds, count
+        scores, out_of_fold[position] = fit_scores(own, partial, weight, usual, *how)
         ordered = has_order(column, levels)
         features[position] = ScoredFeature(name, levels, scores.tolist(), ordered, is_coded)
     return features, out_of_fold
+
+
+def _along_order(codes: Array, partial: Array, weight: Array, levels: list[str | None]) -> Array:
+    """Return each level's value on a smooth curve along their order. Each of its polynomials is
+    shrunk by its own evidence."""
+    places = np.linspace(-1, 1, count := len(levels) - (None in levels))
+    curves = np.zeros((len(levels), ORDER_DEGREE + 1))
+    curves[:count] = np.polynomial.legendre.legvander(places, ORDER_DEGREE)
+    curves[:, 0] = 1
+    means = LevelMeans.of(codes, partial, weight, len(levels))
+    roots = np.sqrt(means.totals + 1e-12)
+    basis = np.linalg.qr(curves * roots[:, None])[0][:, 1:]
+    found = basis.T @ (means.sums / roots)
+    return basis @ (found * (1 - 2 * means.noise / (found**2 + 1e-300)).clip(0)) / roots
 
 
 def _responses(

@@ -130,6 +130,14 @@ class DateCells:
         return by_distinct(cells, self._converted, f"is not a date; {advice}")
 
 
+def is_summer_time_apart(zone: str, offsets: set[int | None]) -> bool:
+    """Whether the zone is a fixed offset, and one of these, in minutes, is an hour from it."""
+    fixed = pd.Timestamp(0, tz=zone).tzinfo.utcoffset(None)
+    if fixed is None:
+        return False
+    return any(abs(own - fixed.total_seconds() / 60) == 60 for own in offsets if own is not None)
+
+
 def by_distinct(
     cells: pa.Array, convert: Callable[[pd.Series], pd.Series], problem: str
 ) -> pd.Series:

@@ -205,6 +205,12 @@ class ColumnParser:
                 f"{name!r} has times in several zones, and each counts as it is written; to "
                 "compare them as instants, write them in one zone"
             )
+        if (zone := hints.zones.get(own)) and dates.is_summer_time_apart(zone, reader.offsets):
+            self._notes.warn(
+                f"{name!r} was trained on times at {zone}, and these are written an hour from "
+                "that, so they are moved by an hour; if that is summer time and the local clock "
+                "matters, fit on times with a named zone or without offsets"
+            )
         if reader.in_future:
             self._notes.warn(
                 f"{name!r} has two-digit years, and those up to {dates.PIVOT_YEAR - 1} are read as "

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from prada_fast.data.features.calendar import date_part
+from prada_fast.data.features.calendar import FIRST_MONDAY, date_part
 from prada_fast.data.features.dates import zone_of
 from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.table import Column
@@ -19,7 +19,6 @@ RUN_BLOCK = 64  # rows of an AR(1) run in one fold: at a correlation of 0.9, two
 BUCKETS, HELD_BUCKETS = 256, 40  # into which folds are dealt; the first so many are held out
 FEW_GROUPS = 240  # so many get a bucket each, and every sixth a held-out one
 GOLDEN_STEP = np.uint64(0x9E3779B97F4A7C15)  # of 2 ** 64
-FIRST_MONDAY = 4  # in days since 1970
 # The lengths of a fold of dates, in days.
 STRETCHES = {
     "second": 1 / 86_400,

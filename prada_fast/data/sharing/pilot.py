@@ -31,7 +31,7 @@ class _BrokenLine:
 
     def fitted(self, values: Array) -> Array:
         sums = np.bincount(self._pieces, values)
-        levels = LevelMeans.of_sums(self._counts, sums, values @ values, len(values)).effects
+        levels = LevelMeans.of_sums(self._counts, sums, float(values @ values), len(values)).effects
         if self._offsets is None:
             return levels[self._pieces]
         slopes = np.bincount(self._pieces, self._offsets * values) / self._squares

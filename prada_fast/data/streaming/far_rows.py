@@ -61,14 +61,22 @@ class FarRows:
         if not (names := [name for name, count in self._counts.items() if count >= least]):
             return
         columns = listed([self._text(name) for name in names])
-        message = (
-            f"many rows lie far outside the training range: {columns}. "
-            f"The model follows an effect for at most {MARGIN:.0%} of the range beyond each end, "
-            "and from there holds it level"
-        )
-        if any(len(self._encoder.places[name]) > 1 for name in names):
-            message += "; a date's cycles go on"
+        message = f"many rows lie far outside the training range: {columns}"
+        dates = [name for name in names if self._encoder.is_split(name)]
+        if len(dates) < len(names):
+            message += (
+                f". The model follows a number's effect for at most {MARGIN:.0%} of the range "
+                "beyond each end, and from there holds it level"
+            )
+        message += "".join(map(self._forecast_text, dates[:1]))
         warnings.warn(DataWarning(message, names[0]), stacklevel=2)
+
+    def _forecast_text(self, name: str) -> str:
+        _, *cycles = (self._encoder.features[place] for place in self._encoder.places[name])
+        text = ". A date's trend levels off" + ", and its cycles go on" * bool(cycles)
+        if not any(cycle.is_yearly for cycle in cycles):
+            text += ". It has no yearly season, which takes dates over a year and a half"
+        return text
 
     def _text(self, name: str) -> str:
         feature, share = self._encoder.leaders[name], self._counts[name] / self._n_rows

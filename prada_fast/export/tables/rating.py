@@ -120,17 +120,21 @@ class RatingTables:
         shown = "effect" if self._model.loss.link_name == "identity" else "ratio"
         write_workbook(path, title, facts, self._total, self.frames, shown)
 
-    def scorecard(self, points: float = 600, odds: float = 50, pdo: float = 20) -> Scorecard:
-        """Return the tables of two classes in whole points, which rise with the first class's odds.
+    def scorecard(
+        self, points: float = 600, odds: float = 50, pdo: float = 20, good: Any = None
+    ) -> Scorecard:
+        """Return the tables of two classes in whole points, which rise with the good class's odds.
 
         Parameters
         ----------
         points, odds : float
-            A row gets so many points where the first class is `odds` times as likely as the second.
+            A row gets so many points where the good class is `odds` times as likely as the other.
         pdo : float
             The points that double the odds.
+        good : a class, or None
+            The one that gets more points. None takes the first.
         """
-        return Scorecard(self._model, self._total, points, odds, pdo)
+        return Scorecard(self._model, self._total, points, odds, pdo, good)
 
     def summary(self) -> str:
         """Return how the tables make a prediction, and what the binning cost."""

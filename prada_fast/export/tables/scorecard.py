@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
@@ -9,8 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from prada_fast.data.notices import DataWarning
 from prada_fast.data.streaming.batches import map_tables
 from prada_fast.data.table import Table, as_names
+from prada_fast.data.values import label_of
 from prada_fast.errors import InputError
 from prada_fast.export.calendar import CalendarLanguage
 from prada_fast.export.sql import query_of
@@ -21,6 +24,25 @@ from prada_fast.network import Array
 from prada_fast.text import Text
 
 MAX_POINTS = 100_000  # for a setting; a table's points must stay exact as float32
+BAD_WORDS = {"bad", "default", "defaulted", "fraud", "declined", "rejected"}
+GOOD_WORDS = {"good", "paid", "repaid", "approved"}
+
+
+def _good_first(classes: Sequence[Any], good: Any) -> list[Any]:
+    """Return the two classes, first the one that gets more points. A flag names it as text."""
+    first, second = classes
+    if good is None:
+        if str(first).casefold() in BAD_WORDS or str(second).casefold() in GOOD_WORDS:
+            message = (
+                f"more points mean {first!r} rather than {second!r}, since it is the first class; "
+                "name the class that should get more in good (--good)"
+            )
+            warnings.warn(DataWarning(message), stacklevel=2)
+        return [first, second]
+    for order in ([first, second], [second, first]):
+        if good == order[0] or label_of(good) == label_of(order[0]):
+            return order
+    raise InputError(f"good must be one of the classes {first!r} and {second!r}, not {good!r}")
 
 
 class Scorecard:
@@ -36,7 +58,13 @@ class Scorecard:
     """
 
     def __init__(
-        self, model: AdditiveModel, total: LookupSum, points: float, odds: float, pdo: float
+        self,
+        model: AdditiveModel,
+        total: LookupSum,
+        points: float,
+        odds: float,
+        pdo: float,
+        good: Any = None,
     ) -> None:
         if not model.encoder.target.classes or model.has_many_classes:
             raise InputError("a scorecard needs a classifier of two classes")
@@ -47,15 +75,20 @@ class Scorecard:
                     f"{name} must be a number above {low:,}, up to {MAX_POINTS:,}, not {value!r}"
                 )
         self._model, self.points, self.odds, self.pdo = model, points, odds, pdo
-        self._factor = factor = -pdo / math.log(2)  # the score is the second class's log odds
+        self._classes = _good_first(model.class_values, good)
+        # The score is the second class's log odds.
+        sign = -1 if self._classes[0] == model.class_values[0] else 1
+        self._factor = factor = sign * pdo / math.log(2)
         lookups = [replace(t, values=np.round(factor * t.values) + 0.0) for t in total.lookups]
         # The base takes up the rounding's mean, which would shift every row's odds.
         slips = sum(
             np.average(factor * exact.values[0] - whole.values[0], weights=exact.counts["rows"])
             for exact, whole in zip(total.lookups, lookups, strict=True)
         )
-        base = np.round(points + factor * (math.log(odds) + total.base) + slips)
-        self._total = replace(total, base=base, lookups=lookups).kept_monotone(-1, 1, len(lookups))
+        base = np.round(points + factor * (total.base - sign * math.log(odds)) + slips)
+        self._total = replace(total, base=base, lookups=lookups).kept_monotone(
+            sign, 1, len(lookups)
+        )
         self.base_points, self.groups = int(self._total.base[0]), total.groups()
         self.frames = {
             own.name: own.frame({"points": own.values[0].astype(int)})
@@ -94,9 +127,13 @@ class Scorecard:
         write_workbook(path, title, facts, self._total, self.frames, "points")
 
     def _facts(self) -> list[Fact]:
-        (first, second), offset = self._model.class_values, self._model.encoder.offset
+        (first, second), offset = self._classes, self._model.encoder.offset
         rule = "points = base points + the points of one line from each table"
-        rule += f" − {-self._factor:.6g} × {offset.name}, rounded" if offset else ""
+        rule += (
+            f" {'−+'[self._factor > 0]} {abs(self._factor):.6g} × {offset.name}, rounded"
+            if offset
+            else ""
+        )
         scale = (
             f"at {self.points:g} points, {first} is {self.odds:g} times as likely as {second}; "
             f"each {self.pdo:g} more double the odds"

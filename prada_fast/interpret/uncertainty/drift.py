@@ -24,7 +24,8 @@ def drifts(model: AdditiveModel, engine: Engine, x: Array) -> list[Drift]:
             continue
         starts, scores = rng.uniform(number.low, number.high - horizon, len(moved)), []
         for times in (starts, starts + horizon):
-            moved[:, encoder.layout.feature_of == place] = np.transpose(number.encode_values(times))
+            columns = np.flatnonzero(encoder.layout.feature_of == place)[: len(number.roles)]
+            moved[:, columns] = np.transpose(number.encode_values(times))
             scores.append(engine.predict(model.terms.network, engine.load(moved)))
         found.append(Drift(place, horizon, float(np.mean((scores[1] - scores[0]) ** 2))))
     return [drift for drift in found if drift.variance]

@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from prada_fast.data.features.layout import Layout
 from prada_fast.network import Network
 from prada_fast.training import budgets, choices
 from prada_fast.training.auto.basis.readout import Readout
@@ -48,7 +49,8 @@ class AutoSchedule(BaseEstimator):
             if problem.is_large and not problem.is_pilot:
                 return _of_large_table(problem, self.sparsity)
             fit = _of_small_table(problem, self.sparsity)
-            if problem.is_pilot or problem.all_rows.n_rows < budgets.LEAST_SUMMED_ROWS:
+            is_tiny = problem.all_rows.n_rows < budgets.LEAST_SUMMED_ROWS
+            if problem.is_pilot or (is_tiny and not (problem.trends or problem.layout.levels)):
                 return fit
             # From the largest size, or the sums would find what `max_components` had cut.
             start = [
@@ -77,8 +79,20 @@ def _of_large_table(problem: Problem, sparsity: float) -> FitResult:
     return finished(problem.as_predicted(), fit, summed)
 
 
+def _for_fixed_units(problem: Problem) -> Layout:
+    """Leave some interactions to the fit on sums. Fixed units would draw each site's own slope as
+    a map, and run wild at the pairs of a time and a season, or a site, that no row has."""
+    layout = problem.layout
+    if traits := {trait for own in problem.traits.values() for trait in own}:
+        layout = layout.with_apart(traits, set(range(layout.n_features)) - traits)
+    others = {trend.season for trend in problem.trends if trend.season is not None}
+    others.update(layout.feature_of[layout.is_level].tolist())
+    return layout.with_apart(layout.trends, others) if problem.trends and others else layout
+
+
 def _of_small_table(problem: Problem, sparsity: float) -> FitResult:
     """Search a basis of fixed units, and try condensing them."""
+    problem = replace(problem, layout=_for_fixed_units(problem))
     propose = partial(search_basis, problem, problem.order, sparsity)
     records = BasisFit, ChosenBlock, Ending, Readout, Sample
     with problem.progress.stage("grow and prune", None):

@@ -23,6 +23,8 @@ from prada_fast.training.blas import one_blas_thread
 from prada_fast.training.mixed.effects import SiteEffects, effects_by_output, estimate_effects
 from prada_fast.training.mixed.gls import prune_under_sites
 from prada_fast.training.problem import FitResult, Problem
+from prada_fast.training.required.bases import bases_of
+from prada_fast.training.required.glm import Glm
 
 PILOT_RHO = 0.5  # a guess; the first fit only has to leave residuals that are mostly noise
 PILOT_ROWS = 40_000
@@ -111,7 +113,39 @@ class _Sites:
         ]
 
     def first_effects(self) -> SiteEffects:
-        return estimate_effects(self.problem.all_rows, self._pilot(), self.count)
+        return estimate_effects(
+            self.problem.all_rows, self._with_required(self._pilot()), self.count
+        )
+
+    def _with_required(self, pilot: Network) -> Network:
+        """Add the required terms, by generalised least squares. The pilot may have dropped or
+        shrunk one, and the offsets would then absorb a treatment that whole sites were given."""
+        problem, rows, loss = (
+            self.problem,
+            self.sample.take(slice(PILOT_ROWS)),
+            self.problem.engine.loss,
+        )
+        if not problem.layout.required or self.count == 1:
+            return pilot
+        x, site = np.ascontiguousarray(rows.x.T), self.site[:PILOT_ROWS]
+        bases = [
+            basis for term in problem.layout.required for basis in bases_of(term, problem.layout, x)
+        ]
+        columns = np.vstack([np.ones(len(site)), *(basis.values(x) for basis in bases)])
+        for _ in range(ALTERNATIONS):
+            effects = estimate_effects(RowStream.over(problem.engine, rows), pilot, self.count, 0.0)
+            offsets = effects.offsets + effects.center
+            scores = problem.engine.scores([pilot], self.less(offsets, 0.0, rows).rows)
+            weight = loss.working_weights(rows.y, scores, rows.weight)[0]
+            values = np.vstack([loss.working_residuals(rows.y, scores) + offsets[site], columns])
+            # Fuller and Battese: without this share of its site's mean, each row is independent.
+            totals = np.bincount(site, weight) + 1e-30
+            shares = 1 - (1 + effects.variance * totals / effects.noise) ** -0.5
+            means = np.array([np.bincount(site, weight * own) for own in values]) / totals
+            residuals, *inputs = (values - (shares * means)[:, site]) * np.sqrt(weight)
+            step = np.linalg.lstsq(np.transpose(inputs), residuals, rcond=1e-6)[0]
+            (pilot,) = Glm([pilot], bases).networks_at(step[None])
+        return pilot
 
     def _pilot(self) -> Network:
         layout, stream = self.problem.layout, self.problem.all_rows
@@ -193,7 +227,7 @@ class _Sites:
         spread = float(np.sqrt(np.average(y**2, weights=weight))) or 1.0
         rows = engine.load(means[sites][:, columns], y / spread, weight / weight.mean())
         alone = replace(problem, stream=None, validation=None, rho=None)
-        alone = replace(alone, folds=None, shares_noise=False, most_steps={}, trends=())
+        alone = replace(alone, folds=None, shares_noise=False, most_steps={}, trends=(), maps=())
         layout = problem.layout.of_features(features)
         found = self._small_fit(replace(alone, engine=engine, rows=rows, layout=layout))
         w1, slopes = np.zeros((len(columns), found.n_units)), np.zeros(len(columns))

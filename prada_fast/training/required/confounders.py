@@ -46,7 +46,8 @@ def _predictors(problem: Problem, feature: int, values: Array, weight: Array) ->
     left = (values - np.average(values, weights=weight)) / spread
     rows = engine.load(problem.rows.x, left, weight / weight.mean())
     # A trend that could turn anywhere would leave nothing of a feature that changes with time.
-    steps = dict.fromkeys(layout.trends, choices.CONFOUNDING_STEPS) | problem.most_steps
+    steps = dict.fromkeys(layout.trends, choices.CONFOUNDING_STEPS)
+    steps |= {own.feature: own.most_steps for own in problem.trends if own.fold_days}
     task = Problem(engine, rows, layout, problem.rng, 0, folds=problem.folds, most_steps=steps)
     functions, basis = {}, search_basis(task, min(problem.order, 2), 1.0)
     if basis is not None and layout.trends:

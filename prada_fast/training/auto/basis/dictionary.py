@@ -22,6 +22,7 @@ STEP_SLOPE = 1.6  # times the steps' spacing: neighbours then join smoothly
 JUMP_SLOPE = 4.0  # times the gap: the values on either side get all but 4% of a jump
 JUMP_MARGIN = 0.02  # of the rows, on each side
 MIN_DAYS = 100  # values of a cycle that may have spikes: with fewer, a block has a bump for each
+ROWS_FOR_A_BUMP = 4
 MAX_DAYS = 366  # with more, float32 cannot tell one from the next
 RANGE = 3.5  # of evenly spread values, in standard deviations
 ANCHOR_LEVEL = 2  # an interaction is purified of its features' blocks up to this
@@ -145,7 +146,9 @@ class Dictionary:
             return []
         is_angle = self._layout.is_angle[column := numbers[0]]
         values, counts = self._distinct(column)
-        if not (MIN_DAYS <= len(values) <= MAX_DAYS if is_angle else feature in self.most_steps):
+        # With only a few rows for each value, a block of bumps cannot earn its place at once.
+        least = min(MIN_DAYS, self._x.shape[1] / ROWS_FOR_A_BUMP)
+        if not (least <= len(values) <= MAX_DAYS if is_angle else feature in self.most_steps):
             return []
         if not is_angle and self._has_required_switch():
             return []

@@ -106,6 +106,7 @@ class Backfitting:
     def refine(self, term: CellTerm, most_cells: float) -> bool:
         """Double the term's bins, if that is possible, and return whether it was."""
         finer = self.grids.of(term.grid.features, 2 * term.grid.resolution)
+        finer = replace(finer, parting=term.grid.parting)
         if is_possible := term.grid.cells < finer.cells <= most_cells:
             term.grid, term.table = finer, finer.table_from(term.grid, term.table)
         return is_possible

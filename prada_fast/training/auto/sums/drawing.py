@@ -1,8 +1,8 @@
 """The last sweep: each table in turn is fitted once more, and replaced by units and detail."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -14,7 +14,8 @@ from prada_fast.network import Array, Network, ScaledDetail
 from prada_fast.training import budgets, choices
 from prada_fast.training.auto.sums.backfitting import Backfitting, CellTerm, Tables
 from prada_fast.training.auto.sums.forecasts import with_level_end
-from prada_fast.training.auto.sums.grids import Smoothed, line_through
+from prada_fast.training.auto.sums.gaps import with_gaps_filled
+from prada_fast.training.auto.sums.grids import Grid, Smoothed, line_through
 from prada_fast.training.auto.sums.units import Demand, Drawing
 from prada_fast.training.binning import level_effects
 
@@ -26,6 +27,24 @@ class Drawn(NamedTuple):
     detail_gain: float  # as a share of the deviance
 
 
+class Piece(NamedTuple):
+    """Some of one output's terms, and their tables as the store's scores hold them."""
+
+    drawn: Drawn
+    terms: list[CellTerm]
+
+    @classmethod
+    def of(cls, network: Network, grid: Grid, values: Array) -> Self:
+        """Of one main effect, whose `values` in the cells include the network's constant."""
+        return cls(Drawn(network, 0.0), [CellTerm(grid, values - network.b2)])
+
+    @classmethod
+    def joined(cls, pieces: Sequence[Self]) -> Self:
+        networks, gains = zip(*(piece.drawn for piece in pieces), strict=True)
+        drawn = Drawn(Network.summed(networks, [1.0] * len(networks)), sum(gains))
+        return cls(drawn, [term for piece in pieces for term in piece.terms])
+
+
 @dataclass(frozen=True)
 class LastSweep:
     fit: Backfitting
@@ -34,7 +53,7 @@ class LastSweep:
     has_detail: bool
     is_detailed: Callable[[FeatureSet], bool] = bool  # if `has_detail`
 
-    def run(self, output: int, tables: Tables) -> Drawn:
+    def run(self, output: int, tables: Tables) -> Piece:
         """Return the terms, and leave each table as its term was drawn."""
         self.fit.turn_to(output)
         networks, detail_gain = [], 0.0
@@ -58,7 +77,8 @@ class LastSweep:
             self.fit.move(tables, term, values - term.table, shift)
             networks.append(network)
         networks.append(Network.constant(self.fit.grids.layout.n_columns, tables.level))
-        return Drawn(Network.summed(networks, [1.0] * len(networks)), detail_gain)
+        drawn = Drawn(Network.summed(networks, [1.0] * len(networks)), detail_gain)
+        return Piece(drawn, list(tables.terms.values()))
 
     def _turn(self, term: CellTerm) -> tuple[bool, int]:
         """Terms that are drawn exactly make up for those before them. A curve never is, and a
@@ -127,6 +147,11 @@ class LastSweep:
         offsets = self.fit.bounded(left.table)
         size = float(np.sqrt(left.weight @ offsets.astype(float) ** 2 / left.weight.sum()))
         noise = np.sqrt(deviance / left.weight.sum())
+        if grid.features in self.fit.grids.maps:
+            inner = tuple(slice(side.ordered) for side in grid.sides)
+            whole, weight = ((drawn + offsets).reshape(grid.shape), left.weight.reshape(grid.shape))
+            whole[inner] = with_gaps_filled(whole[inner], weight[inner])
+            offsets = whole.ravel() - drawn
         step = max(choices.DETAIL_STEP * min(size, noise), float(np.abs(offsets).max()) / 30_000)
         # Rounding toward zero is a soft threshold of half a step, and then rounding.
         counts = np.trunc(offsets / (step + 1e-30)).astype(np.int16).reshape(grid.shape)

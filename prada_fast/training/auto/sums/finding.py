@@ -11,6 +11,7 @@ from prada_fast.engine.store import Store, Sums
 from prada_fast.network import Array
 from prada_fast.training import budgets, choices
 from prada_fast.training.auto.sums.backfitting import Backfitting, CellTerm, Tables
+from prada_fast.training.auto.sums.grids import Grid, Smoothed
 from prada_fast.training.endings import Ending
 from prada_fast.training.progress import Progress
 
@@ -60,7 +61,7 @@ class Finder:
             fit.sweep(self.outputs)
             screen = self._screen()
             added = [self._add_interactions(o, screen) for o in range(len(self.outputs))]
-            added += [self._add_main_effects(o, 1.0) for o in range(len(self.outputs))]
+            added += [self._add_main_effects(o, 1.0, True) for o in range(len(self.outputs))]
             self._wanted.progress.advance(1, f"{len(self._shown())} terms")
             if not any(added):
                 return NO_ROOM if len(self._shown()) >= self._wanted.most_terms else NO_SIGNAL
@@ -86,15 +87,28 @@ class Finder:
         explained = self._first_deviances[output] / self._fit.deviance - 1
         return 1.0 if self._wanted.known else min(choices.EXPLAINED_FACTOR * max(explained, 0), 1)
 
-    def _add_main_effects(self, output: int, share: float) -> bool:
+    def _add_main_effects(self, output: int, share: float, is_last: bool = False) -> bool:
+        """Until `is_last`, a map is left time to take all that it can from its coordinates."""
         tables, trends = self.outputs[output], self._grids.layout.trends
         offers = [(f,) for f in self._grids.finest if (f,) not in tables.terms]
         offers.sort(key=lambda features: features[0] in trends)  # a trend could draw its cycles
         if len(self._shown()) >= self._wanted.most_terms:
             offers = [features for features in offers if features in self._shown()]
         self._fit.turn_to(output)
-        tried = (self._tried(output, features, share, budgets.FINEST_BINS) for features in offers)
-        return sum(tried) > 0
+        maps = [pair for pair in self._grids.maps if set(pair) <= self._grids.finest.keys()]
+        on_maps = set().union(*maps)
+        added = sum(
+            self._tried(output, f, share, budgets.FINEST_BINS)
+            for f in offers
+            if f[0] not in on_maps
+        )
+        for pair in maps:
+            if not tables.terms.keys() & {pair, *zip(pair)}:
+                self._map_first(output, pair, share)
+            if pair not in tables.terms or is_last:
+                curves = (own for own in offers if own[0] in pair)
+                added += sum(self._tried(output, own, share, budgets.FINEST_BINS) for own in curves)
+        return added > 0
 
     def _tried(self, output: int, features: FeatureSet, share: float, resolution: int) -> bool:
         """Add the term if the folds confirm it and it is worth a picture."""
@@ -104,8 +118,7 @@ class Finder:
         grid = self._grids.within(features, resolution, fit.most_cells if features[1:] else np.inf)
         if grid is None:
             return False
-        term, is_new = CellTerm.empty(grid), features not in self._shown()
-        found = fit.smoothed(term, sums := fit.sums(grid))
+        (term, sums, found), is_new = self._least_confirmed(grid), features not in self._shown()
         # A main effect that the starting model has turned down is no cheaper here.
         is_cheap = not features[1:] and not (is_new and wanted.known)
         cost = choices.MAIN_COST if is_cheap else choices.JOINT_COST
@@ -113,7 +126,7 @@ class Finder:
         least_z = choices.NEW_TERM_Z if is_new else choices.KNOWN_TERM_Z
         is_needed = not features[1:] and (
             self._grids.is_line(features[0])
-            or (any(features[0] in other for other in tables.terms) and not wanted.known)
+            or (features[0] in self._in_interactions(tables) and not wanted.known)
         )
         # Among few rows, a share of the deviance is too little for `sparsity` to act on.
         least_gain = (
@@ -129,6 +142,31 @@ class Finder:
         fit.take(tables, term, found, share)
         tables.terms[features] = term
         return is_worth
+
+    def _least_confirmed(self, grid: Grid) -> tuple[CellTerm, Sums, Smoothed]:
+        """Smooth a new term under each way of parting the rows, and return the warier result."""
+        found = []
+        for term in map(CellTerm.empty, self._grids.partings_of(grid)):
+            found.append((term, sums := self._fit.sums(term.grid), self._fit.smoothed(term, sums)))
+        return min(found, key=lambda own: own[2].gain)
+
+    def _in_interactions(self, tables: Tables) -> set[int]:
+        """Return the features that need a main effect. A map holds those of its coordinates."""
+        on_maps = set().union(*(pair for pair in self._grids.maps if pair in tables.terms))
+        return set().union(*tables.terms) - on_maps
+
+    def _map_first(self, output: int, pair: FeatureSet, share: float) -> None:
+        """Add the map if it explains more than its two curves. Were those first, a hot spot would
+        be drawn as a cross."""
+        grid = self._grids.within(pair, budgets.FIRST_BINS[2], self._fit.most_cells)
+        if grid is None or self._wanted.order < 2 or self._wanted.known:
+            return
+        if not self._is_open(pair) or any(map(self._grids.is_line, pair)):
+            return
+        curves = (self._grids.of((feature,), grid.resolution) for feature in pair)
+        whole, *each = (self._least_confirmed(own)[2].gain for own in (grid, *curves))
+        if whole > sum(each):
+            self._tried(output, pair, share, grid.resolution)
 
     def _make_room(self, tables: Tables, features: FeatureSet, gain: float) -> bool:
         """If there are as many terms as can be read, drop some that are worth far less than the

@@ -1,7 +1,7 @@
 """A term's grid of cells, and the smoothing of its sums."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from typing import NamedTuple, Self
@@ -34,6 +34,23 @@ class Smoothed(NamedTuple):
     finest: int
 
 
+class Parting(NamedTuple):
+    """Deals the rows into parts by a feature's codes, in place of the store's folds."""
+
+    feature: int
+    of_code: Array  # each code's fold
+
+    @classmethod
+    def by_time(cls, trend: Trend, bins: Bins, days: float) -> Self:
+        times = bins.points[:, 0]
+        stretches = ((times - times.min()) / np.ptp(times) * trend.days / days).astype(int)
+        return cls(trend.feature, np.unique(stretches, return_inverse=True)[1])
+
+    @classmethod
+    def by_level(cls, bins: Bins) -> Self:
+        return cls(bins.feature, np.random.default_rng(0).permutation(bins.size))
+
+
 @dataclass(frozen=True, eq=False)
 class Grid:
     """Numbers come first, so that the smoothing runs along whole lines of a category's levels."""
@@ -42,7 +59,7 @@ class Grid:
     most: tuple[int, ...]  # intervals along each side
     resolution: int  # the most bins along a number
     averaged: tuple[bool, ...]  # by side: whether a pure table is rid of its means along it
-    stretches: tuple[int, Array] | None = None  # a trend, and the stretch of time of each code
+    parting: Parting | None = None
 
     @cached_property
     def features(self) -> FeatureSet:
@@ -68,12 +85,11 @@ class Grid:
         return [(side.feature, (side.of_code * stride).astype(np.int32)) for side, stride in pairs]
 
     def summed(self, store: Store, holds_out: bool) -> Sums:
-        """Sum by the parts of the store's folds, or else by parts of the grid's own stretches."""
-        if self.stretches is None:
+        if self.parting is None:
             return store.sums(self.steps, self.cells, self.parts, holds_out)
-        trend, of_code = self.stretches
+        by_feature, (feature, of_code) = dict(self.steps), self.parting
         planes = (of_code % self.parts * self.cells).astype(np.int32)
-        steps = [(f, by_code + planes if f == trend else by_code) for f, by_code in self.steps]
+        steps = list((by_feature | {feature: by_feature.get(feature, 0) + planes}).items())
         cells, scales = store.sums(steps, self.parts * self.cells, 1, holds_out)
         cells = cells.reshape(2 * self.parts, self.cells, 2)
         cells[self.parts] = cells[self.parts :].sum(axis=0)
@@ -111,7 +127,10 @@ class Grids:
     most_joint: Mapping[int, int] = field(default_factory=dict)  # and in an interaction
     trends: Sequence[Trend] = ()
     shares_noise: bool = False
-    stretches: tuple[int, Array] | None = None  # as in `Grid`, for every term with that trend
+    maps: Sequence[FeatureSet] = ()
+    weeks: Parting | None = None  # for every interaction with that trend
+    # More ways in which a term must hold: each for the terms that read one of some features.
+    checks: Sequence[tuple[Collection[int], Parting]] = ()
 
     @cached_property
     def _bins(self) -> Callable[[int, int], Bins]:
@@ -139,23 +158,39 @@ class Grids:
         sides = (self._bins(f, min(resolution, n)) for f, n in zip(order, useful, strict=True))
         # Given the trend, a season has few values left, so a mean along either is the effect.
         tied = set().union(*(pair for pair in years if pair <= set(features)))
-        averaged = tuple(feature not in tied for feature in order)
-        stretches = self.stretches if self.stretches and self.stretches[0] in features else None
-        return Grid(tuple(sides), tuple(most), resolution, averaged, stretches)
+        averaged = tuple(feature not in tied and features not in self.maps for feature in order)
+        parting = self.weeks if self.weeks and self.weeks.feature in features else None
+        return Grid(tuple(sides), tuple(most), resolution, averaged, parting)
 
-    def for_spells(self, trend: Trend, fold_days: float) -> Self:
-        """Return grids on which an interaction with the trend can follow spells of a few weeks.
-        Those are confirmed between weeks, since a longer fold would hold a whole spell."""
-        days = choices.FOLDS_FOR_A_STEP * min(fold_days, WEEK)
-        if trend.season is not None:
-            days = max(days, choices.SPELL_DAYS)
-        most_joint = {**self.most_joint, trend.feature: int(trend.days / days) + 1}
-        if fold_days <= WEEK:
-            return replace(self, most_joint=most_joint)
-        times = self.finest[trend.feature].points[:, 0]
-        weeks = ((times - times.min()) / np.ptp(times) * trend.days / WEEK).astype(int)
-        stretches = trend.feature, np.unique(weeks, return_inverse=True)[1]
-        return replace(self, most_joint=most_joint, stretches=stretches)
+    def partings_of(self, grid: Grid) -> list[Grid]:
+        """Return the grid under each way of parting the rows that must confirm its term."""
+        has_room = len(grid.sides) < budgets.MAX_ORDER
+        checks = (own for read, own in self.checks if not set(read).isdisjoint(grid.features))
+        # A site's own term cannot be confirmed by other sites.
+        checks = (
+            own
+            for own in checks
+            if own.feature not in grid.features or self.finest[own.feature].ordered
+        )
+        return [grid, *(replace(grid, parting=own) for own in checks if has_room)]
+
+    def for_spells(self) -> Self:
+        """Return grids on which a date's parts may turn quickly, as far as shared noise allows.
+        Spells are confirmed between weeks, since a longer fold would hold a whole one."""
+        most_alone, most_joint, weeks = dict(self.most_alone), dict(self.most_joint), None
+        for trend in self.trends:
+            most_alone = {
+                f: n for f, n in most_alone.items() if f not in (trend.feature, trend.season)
+            }
+            most_joint.pop(trend.feature, None)
+            if trend.fold_days:
+                days = choices.FOLDS_FOR_A_STEP * min(trend.fold_days, WEEK)
+                days = max(days, choices.SPELL_DAYS * (trend.season is not None))
+                most_alone[trend.feature] = trend.most_steps
+                most_joint[trend.feature] = int(trend.days / days) + 1
+                if trend.fold_days > WEEK:
+                    weeks = Parting.by_time(trend, self.finest[trend.feature], WEEK)
+        return replace(self, most_alone=most_alone, most_joint=most_joint, weeks=weeks)
 
     def within(self, features: FeatureSet, resolution: int, most_cells: float) -> Grid | None:
         """Return the finest grid up to that resolution that has at most so many cells."""

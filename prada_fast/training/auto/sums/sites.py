@@ -35,7 +35,8 @@ def split_off_traits(
         codes={trait: rows.codes[trait][firsts] for trait in traits},
     )
     finest = {trait: fit.grids.finest[trait] for trait in traits}
-    grids = Grids(fit.grids.layout, finest, dict.fromkeys(traits, choices.CURVE_INTERVALS))
+    most = dict.fromkeys(traits, choices.CURVE_INTERVALS)
+    grids = Grids(fit.grids.layout, finest, most, maps=fit.grids.maps)
     by_site = Backfitting(Store.of(sites, 1), grids, SquaredError(), shares_noise=False)
     finder = Finder(by_site, Wanted(min(wanted.order, 2), len(traits) + 1, wanted.sparsity), 1)
     finder.run()

@@ -1,8 +1,8 @@
 """Takes a starting model through the fit on sums: read, find, draw and finish."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, product
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +15,12 @@ from prada_fast.network import Array, Network
 from prada_fast.training import budgets, choices
 from prada_fast.training.auto.basis.regression import drawn_in
 from prada_fast.training.auto.sums.backfitting import Backfitting, CellTerm, Tables, copy_of
-from prada_fast.training.auto.sums.drawing import Drawn, LastSweep
+from prada_fast.training.auto.sums.drawing import Drawn, LastSweep, Piece
 from prada_fast.training.auto.sums.finding import NO_SIGNAL, Finder, Wanted
-from prada_fast.training.auto.sums.grids import Grids
+from prada_fast.training.auto.sums.grids import Grid, Grids, Parting
+from prada_fast.training.auto.sums.jumps import add_jumps
 from prada_fast.training.auto.sums.sites import split_off_traits
-from prada_fast.training.binning import bins_of, traits_of
+from prada_fast.training.auto.sums.within import confounded_pairs, correct_within
 from prada_fast.training.endings import Ending
 from prada_fast.training.problem import Problem
 from prada_fast.training.purifying import Margins
@@ -45,28 +46,35 @@ def fit_on_sums(problem: Problem, start: Sequence[Network], sparsity: float) -> 
         )
 
 
+def _lasting_grids(problem: Problem) -> Grids:
+    """On these, a trend that has a season turns at most once a year, and so cannot draw it."""
+    layout, checks = problem.layout, list[tuple[Collection[int], Parting]]()
+    finest = {own.feature: own for own in filter(None, map(problem.bins, range(layout.n_features)))}
+    trends = [trend for trend in problem.trends if trend.feature in finest]
+    most_alone = dict(problem.most_steps)
+    for trend in trends:
+        if trend.season is not None:
+            yearly = max(int(trend.days / choices.LASTING_DAYS), 1)
+            most_alone[trend.feature] = min(yearly, trend.most_steps)
+        if trend.fold_days and problem.has_groups:
+            parting = Parting.by_time(trend, finest[trend.feature], trend.fold_days)
+            checks.append(([trend.feature, *layout.trends[trend.feature]], parting))
+    checks += [(own, Parting.by_level(finest[site])) for site, own in problem.traits.items()]
+    most_joint = dict.fromkeys(chain(*problem.traits.values()), choices.TRAIT_STEPS) | most_alone
+    how = problem.shares_noise, problem.maps
+    return Grids(layout, finest, most_alone, most_joint, trends, *how, checks=checks)
+
+
 class _Stage:
     def __init__(self, problem: Problem, start: Sequence[Network], sparsity: float) -> None:
         self._problem, self._start, self._sparsity = problem, start, sparsity
-        layout, x = problem.layout, problem.rows.x
-        finest = [b for f in range(layout.n_features) if (b := bins_of(layout, f, x)) is not None]
-        self._traits = traits_of(finest, x)
-        of_traits = {trait: choices.TRAIT_STEPS for own in self._traits.values() for trait in own}
-        limits = problem.most_steps, of_traits | problem.most_steps
-        self._grids = Grids(
-            layout,
-            {own.feature: own for own in finest},
-            *limits,
-            problem.trends,
-            problem.shares_noise,
-        )
-        # The trend along which rows share noise.
-        shared = (
-            own for own in problem.trends if own.fold_days and own.feature in self._grids.finest
-        )
-        self._shared = next(shared, None)
-        self._has_spells = bool(self._shared and problem.detail and problem.order > 1)
-        self._known = list(dict.fromkeys(chain(*map(layout.components, start))))
+        self._grids, self._traits = _lasting_grids(problem), problem.traits
+        self._known = list(dict.fromkeys(chain(*map(problem.layout.components, start))))
+        # The parts of dates that are stiff at first, and the trends that may have spells.
+        parts = {part for trend in self._grids.trends for part in (trend.feature, trend.season)}
+        self._stiff = parts & problem.most_steps.keys()
+        has_spells = problem.detail and problem.order > 1 and not problem.has_groups
+        self._spelled = self._stiff & problem.layout.trends.keys() if has_spells else set()
 
     def run(self) -> Summed:
         problem = self._problem
@@ -84,6 +92,8 @@ class _Stage:
         fit.add(outputs)
         if whole.n_rows > search.store.n_rows:
             fit.sweep(outputs)
+        jumps = self._jumps(fit, outputs)
+        pairs = list(confounded_pairs(self._grids, rows))
         for output, tables in enumerate(outputs if problem.is_large else ()):
             fit.turn_to(output)
             for site, traits in self._traits.items():
@@ -93,14 +103,15 @@ class _Stage:
         unseeing, lessons = None, None
         if problem.wants_score:
             whole.keep_scores()
-            unseeing, _ = self._drawn(fit, copy_of(outputs))
+            unseeing = self._drawn(fit, copy_of(outputs), jumps, pairs)
             whole.restore_scores()
         fit.holds_out = False
         fit.sweep(outputs)
-        drawn, terms = self._drawn(fit, outputs)
+        pieces = self._drawn(fit, outputs, jumps, pairs)
+        drawn, terms = [own.drawn for own in pieces], [own.terms for own in pieces]
         if unseeing:
-            pairs = zip(drawn, unseeing, strict=True)
-            lessons = [Network.summed([a.network, b.network], [1, -1]) for a, b in pairs]
+            both = zip(drawn, unseeing, strict=True)
+            lessons = [Network.summed([a.network, b.drawn.network], [1, -1]) for a, b in both]
         if not any(terms):
             return Summed([], ending, held_lessons=lessons)
         margins = _margins(whole, terms) if problem.is_sample and not self._known else None
@@ -133,19 +144,35 @@ class _Stage:
         """Whether the term can say anything of new times and is not a site's main effect."""
         if any(set(features) <= set(traits) for traits in self._traits.values()):
             return False
-        return not (self._shared and {self._shared.feature, self._shared.season} <= set(features))
+        shared = (trend for trend in self._grids.trends if trend.fold_days)
+        return not any({trend.feature, trend.season} <= set(features) for trend in shared)
 
     def _is_spell(self, features: FeatureSet) -> bool:
-        return bool(
-            self._has_spells and self._shared and features[1:] and self._shared.feature in features
-        )
+        return not (self._spelled if features[1:] else self._stiff).isdisjoint(features)
+
+    def _jumps(self, fit: Backfitting, outputs: list[Tables]) -> list[list[Piece]]:
+        """Add the trends' shifts of level, and return them by output. A required line may be such
+        a shift, as when a law takes effect, and nothing may then copy it."""
+        found: list[list[Piece]] = [[] for _ in outputs]
+        if any(term.is_linear for term in self._problem.layout.required):
+            return found
+        trends = [trend for trend in self._grids.trends if trend.most_steps]
+        for _ in range(budgets.JUMP_ROUNDS):
+            before = sum(map(len, found))
+            for (output, own), trend in product(enumerate(found), trends):
+                fit.turn_to(output)
+                own += add_jumps(fit, trend)
+            if sum(map(len, found)) == before:
+                break
+            fit.sweep(outputs)
+        return found
 
     def _wanted(self) -> Wanted:
         problem = self._problem
         # Each trait may get a term of its own, and two of them a map.
         spare = sum(len(own) + 1 for own in self._traits.values()) * problem.is_large
         spare = min(
-            spare + choices.SPELL_TERMS * self._has_spells, choices.READABLE_INTERACTIONS // 2
+            spare + choices.SPELL_TERMS * bool(self._spelled), choices.READABLE_INTERACTIONS // 2
         )
         return Wanted(
             min(problem.order, budgets.MAX_ORDER),
@@ -158,18 +185,22 @@ class _Stage:
         )
 
     def _drawn(
-        self, fit: Backfitting, outputs: list[Tables]
-    ) -> tuple[list[Drawn], list[list[CellTerm]]]:
-        """Draw the terms. Then fit and draw any spells: what a site or a season did for some weeks.
-        Those come last, or they would take what the weather explains, and forecasts would lack it.
-        Also return every table as it was drawn, by output."""
+        self, fit: Backfitting, outputs: list[Tables], jumps: list[list[Piece]], pairs: list[Grid]
+    ) -> list[Piece]:
+        """Draw the terms, and correct them within sites. Then fit and draw what changes quickly in
+        time, such as a site's spells of some weeks. That comes last, or it would take what the
+        season or the weather explains, and forecasts would lack it. Return all, by output."""
         how = self._problem.engine, self._sparsity, self._problem.detail
         sweep = LastSweep(fit, *how, lambda features: not self._is_spell(features))
-        drawn = [sweep.run(output, tables) for output, tables in enumerate(outputs)]
-        terms = [list(tables.terms.values()) for tables in outputs]
-        if not (self._has_spells and self._shared and self._shared.fold_days):
-            return drawn, terms
-        grids = self._grids.for_spells(self._shared, self._shared.fold_days)
+        found = [[*own] for own in jumps]
+        for output, tables in enumerate(outputs):
+            found[output].append(sweep.run(output, tables))
+            for grid in pairs:
+                fit.turn_to(output)
+                found[output] += correct_within(fit, grid)
+        if not self._stiff:
+            return list(map(Piece.joined, found))
+        grids = self._grids.for_spells()
         spells = Backfitting(fit.store, grids, fit.loss, shares_noise=True, holds_out=fit.holds_out)
         known = list(dict.fromkeys([*self._known, *chain(*(tables.terms for tables in outputs))]))
         wanted = replace(
@@ -183,11 +214,8 @@ class _Stage:
             [own for own in known if set(own) <= grids.finest.keys()]
         )
         for output, tables in enumerate(finder.outputs):
-            lasting, passing = drawn[output], LastSweep(spells, *how).run(output, tables)
-            network = Network.summed([lasting.network, passing.network], [1, 1])
-            drawn[output] = Drawn(network, lasting.detail_gain + passing.detail_gain)
-            terms[output] += tables.terms.values()
-        return drawn, terms
+            found[output].append(LastSweep(spells, *how).run(output, tables))
+        return list(map(Piece.joined, found))
 
 
 def _margins(store: Store, terms: list[list[CellTerm]]) -> list[list[Margins]]:
