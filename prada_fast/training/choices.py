@@ -92,7 +92,8 @@ SPELL_DAYS = 14.0  # likewise, in the spells that are fitted last, to what the s
 FOLDS_FOR_A_STEP = 2.0  # likewise, without a season: a step for each fold would draw its noise
 LASTING_DAYS = 365.0  # likewise, in the terms that are fitted together with the season
 STEPS_BESIDE_HOLIDAYS = 52  # of a season, until the holidays have their effects
-JUMP_Z = 5.5  # robust deviations of a shift: it is the best of many places, and weather has tails
+SEASON_SHRINKAGE = 0.03  # of a season's range: the most that shrinkage may move a month
+JUMP_Z = 6.5  # robust deviations of a shift: it is the best of many places, and weather has tails
 MIN_GROUPS = 5  # fewer say nothing of how groups differ
 SHARP_SLOPE = 4.0  # of a unit that turns within a seventh of a feature's range
 SHARP_UNITS = 5  # so many can draw the noise of a key's clusters
@@ -124,6 +125,7 @@ ROWS_FOR_A_SCORE = 30  # of a level, from which one row hardly moves its score
 LEAST_SITES = 10  # levels: fewer say nothing of how sites differ
 WITHIN_SHARES = 0.02, 0.8  # of a number's variance lie within sites, if they can confound it
 WITHIN_RATIO = 4.0  # of what a correction within sites gains, over what noise would
+MAP_GAIN = 1.1  # times the better coordinate's own: a map that gains so much needs both
 TRAIT_STEPS = 16  # across a site's coordinate in an interaction: finer detail is the site's own
 
 # Drawing a table. The units may miss a share of the deviance, and of the table's own error.

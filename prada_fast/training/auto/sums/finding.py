@@ -156,7 +156,7 @@ class Finder:
         return set().union(*tables.terms) - on_maps
 
     def _map_first(self, output: int, pair: FeatureSet, share: float) -> None:
-        """Add the map if it explains more than its two curves. Were those first, a hot spot would
+        """Add the map if it explains more than either curve. Were those first, a hot spot would
         be drawn as a cross."""
         grid = self._grids.within(pair, budgets.FIRST_BINS[2], self._fit.most_cells)
         if grid is None or self._wanted.order < 2 or self._wanted.known:
@@ -165,7 +165,7 @@ class Finder:
             return
         curves = (self._grids.of((feature,), grid.resolution) for feature in pair)
         whole, *each = (self._least_confirmed(own)[2].gain for own in (grid, *curves))
-        if whole > sum(each):
+        if whole > choices.MAP_GAIN * max(each):
             self._tried(output, pair, share, grid.resolution)
 
     def _make_room(self, tables: Tables, features: FeatureSet, gain: float) -> bool:

@@ -13,7 +13,7 @@ from prada_fast.network import Array
 
 TENSION = 0.1  # a slope dies away within about three cells
 MOST_CELLS, LEAST_SIDE = 1 << 16, 8  # a finer map is solved on blocks of cells
-STEPS = 40  # of conjugate gradients on each grid, which starts from a coarser one's solution
+STEPS = 200  # of conjugate gradients on each grid, which starts from a coarser one's solution
 
 
 def with_gaps_filled(table: Array, weight: Array) -> Array:
@@ -32,7 +32,7 @@ def with_gaps_filled(table: Array, weight: Array) -> Array:
     laplacian = sparse.kronsum(along[1].T @ along[1], along[0].T @ along[0], "csr")
     gaps = np.flatnonzero(weight == 0)
     energy = laplacian[gaps] @ laplacian + TENSION * laplacian[gaps]
-    filled.flat[gaps] -= cg(energy[:, gaps], energy @ filled.ravel(), maxiter=STEPS)[0]
+    filled.flat[gaps] -= cg(energy[:, gaps], energy @ filled.ravel(), rtol=1e-4, maxiter=STEPS)[0]
     return filled
 
 

@@ -2,8 +2,11 @@
 
 A trend is stiff, so that it cannot draw the season. It would smear a shift over a year, and leave
 the rest of it to the season. So each shift gets one sharp unit, which is fitted together with a
-correction of the smooth part.
+correction of the smooth part. The season may already hold some of it, so each time of year is
+measured from its mean over the years.
 """
+
+from functools import partial
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -18,6 +21,7 @@ from prada_fast.training.binning import Bins, smooth_functions, values_at_bins
 from prada_fast.training.problem import Trend
 
 LEAST_WINDOW = 4  # bins on each side of a shift, of which half must be there at an end
+YEAR, LEAST_DAYS = 365.25, 3.0  # a time of year spans at least so many
 RIDGE = 1e-5  # of the weight: neighbouring smooth units are nearly copies
 
 
@@ -29,31 +33,53 @@ def add_jumps(fit: Backfitting, trend: Trend) -> list[Piece]:
     seen = np.flatnonzero(weight[: bins.ordered] > 0)
     days = max(choices.SPELL_DAYS, choices.FOLDS_FOR_A_STEP * (trend.fold_days or 0))
     window = max(int(len(seen) * days / trend.days), LEAST_WINDOW)
-    if len(seen) < 6 * window:
+    if not (windows := [n for n in (window, 3 * window) if 6 * n <= len(seen)]):
         return []
-    means, weight = fit.bounded(pull[seen] / weight[seen]), weight[seen]
+    weight, times = weight[seen], bins.points[seen, 0]
+    centred = partial(_less_means, _times_of_year(times, trend), weight)
+    means = centred(fit.bounded(pull[seen] / weight))
     count = int(trend.days / choices.DAYS_FOR_A_STEP) + 1
     found = smooth_functions(fit.grids.layout, bins, count)
     left, n_smooth = means, found.n_units
     for _ in range(budgets.MOST_JUMPS):
-        if (place := _clearest_shift(left, weight / fit.dispersion, window)) is None:
+        surprise, place = max(_clearest_shift(left, weight / fit.dispersion, n) for n in windows)
+        if surprise < choices.JUMP_Z:
             break
         units = found.joined(_step(found.n_columns, bins, seen[place - 1], seen[place], trend))
-        found = _fitted(units, values_at_bins(units, bins)[seen], means, weight)
-        left = means - _values(found, bins)[seen]
+        outputs = values_at_bins(units, bins)[seen]
+        inputs, shares = np.array(list(map(centred, outputs.T))), weight / weight.sum()
+        gram = inputs * shares @ inputs.T + RIDGE * np.eye(len(inputs))
+        weights = np.linalg.solve(gram, inputs @ (shares * means))
+        found = units.with_output_weights(weights, -shares @ outputs @ weights)
+        left = means - weights @ inputs
     if found.n_units == n_smooth:
         return []
     fit.store.add(grid.steps, _values(found, bins))
     return [Piece.of(found, grid, _values(found, bins))]
 
 
+def _times_of_year(times: Array, trend: Trend) -> Array:
+    """Return each bin's group. Without a season, or with under two years, there is one."""
+    if trend.season is None or trend.days < 2 * YEAR:
+        return np.zeros(len(times), int)
+    days = (times - times[0]) / np.ptp(times) * trend.days
+    count = max(int(YEAR / max(1.5 * trend.days / len(times), LEAST_DAYS)), 1)
+    return (days / YEAR % 1 * count).astype(int)
+
+
+def _less_means(groups: Array, weight: Array, values: Array) -> Array:
+    return (
+        values - np.bincount(groups, weight * values)[groups] / np.bincount(groups, weight)[groups]
+    )
+
+
 def _values(network: Network, bins: Bins) -> Array:
     return values_at_bins(network, bins) @ network.output_weights + network.b2
 
 
-def _clearest_shift(means: Array, precisions: Array, window: int) -> int | None:
-    """Return the first bin after the shift. The medians on its two sides must differ far more than
-    they usually do, whatever noise the rows share, and than their rows' own noise explains."""
+def _clearest_shift(means: Array, precisions: Array, window: int) -> tuple[float, int]:
+    """Return its size in standard errors, and the first bin after it. The error is how much the
+    medians on two sides usually differ, whatever noise the rows share, or else the rows' own."""
     gap = np.full(window // 2, np.nan)  # a window that hangs over an end is still half full
     medians = np.nanmedian(sliding_window_view(np.r_[gap, means, gap], window), axis=1)
     variances = sliding_window_view(np.r_[gap, 1 / precisions, gap], window)
@@ -63,8 +89,6 @@ def _clearest_shift(means: Array, precisions: Array, window: int) -> int | None:
     usual = np.median(shifts**2) / MEDIAN_SQUARE * window / 2
     usual *= 1 / counts[window:] + 1 / counts[:-window]
     surprises = shifts**2 / np.maximum(usual, variances[window:] + variances[:-window])
-    if surprises.max() < choices.JUMP_Z**2:
-        return None
     # Medians are alike over several places, so least squares chooses among those.
     middle = int(surprises.argmax()) + window - len(gap)
     near = slice(max(middle - window, 0), middle + window)
@@ -72,7 +96,7 @@ def _clearest_shift(means: Array, precisions: Array, window: int) -> int | None:
     sums = np.cumsum(weight * (values - np.average(values, weights=weight)))[:-1]
     before = np.cumsum(weight)[:-1]
     gains = -sums * np.sign(shifts[surprises.argmax()]) / np.sqrt(before * (weight.sum() - before))
-    return near.start + 1 + int(gains.argmax())
+    return float(surprises.max() ** 0.5), near.start + 1 + int(gains.argmax())
 
 
 def _step(n_columns: int, bins: Bins, before: int, after: int, trend: Trend) -> Network:
@@ -84,11 +108,3 @@ def _step(n_columns: int, bins: Bins, before: int, after: int, trend: Trend) -> 
     w1 = np.zeros((n_columns, 1))
     w1[bins.axis.column] = slope = min(JUMP_SLOPE / width, MAX_BUMP_SLOPE)
     return Network.of(w1, [-slope * centre], [1.0], 0.0)
-
-
-def _fitted(units: Network, outputs: Array, means: Array, weight: Array) -> Network:
-    shares = weight / weight.sum()
-    centred = outputs - (usual := shares @ outputs)
-    gram = centred.T * shares @ centred + RIDGE * np.eye(len(usual))
-    weights = np.linalg.solve(gram, shares * means @ centred)
-    return units.with_output_weights(weights, float(shares @ means - usual @ weights))

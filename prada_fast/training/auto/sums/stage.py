@@ -19,6 +19,7 @@ from prada_fast.training.auto.sums.drawing import Drawn, LastSweep, Piece
 from prada_fast.training.auto.sums.finding import NO_SIGNAL, Finder, Wanted
 from prada_fast.training.auto.sums.grids import Grid, Grids, Parting
 from prada_fast.training.auto.sums.jumps import add_jumps
+from prada_fast.training.auto.sums.seasons import limit_shrinkage
 from prada_fast.training.auto.sums.sites import split_off_traits
 from prada_fast.training.auto.sums.within import confounded_pairs, correct_within
 from prada_fast.training.endings import Ending
@@ -164,7 +165,21 @@ class _Stage:
                 own += add_jumps(fit, trend)
             if sum(map(len, found)) == before:
                 break
+            # The starting model's season may hold a part of the shift, and must give it back.
+            for tables, trend in product(outputs, trends):
+                if trend.season is not None and (trend.season,) in self._known:
+                    grid = self._grids.of((trend.season,), budgets.FINEST_BINS)
+                    tables.terms.setdefault(grid.features, CellTerm.empty(grid))
             fit.sweep(outputs)
+        return found
+
+    def _seasons(self, fit: Backfitting, output: int, drawn: Network) -> list[Piece]:
+        layout, found = self._problem.layout, list[Piece]()
+        whole = Network.summed([self._start[output], drawn], [1, 1])
+        for trend in self._grids.trends:
+            if trend.fold_days and trend.season is not None and trend.season in self._grids.finest:
+                fit.turn_to(output)
+                found += limit_shrinkage(fit, trend.season, layout.part(whole, [(trend.season,)]))
         return found
 
     def _wanted(self) -> Wanted:
@@ -215,6 +230,7 @@ class _Stage:
         )
         for output, tables in enumerate(finder.outputs):
             found[output].append(LastSweep(spells, *how).run(output, tables))
+            found[output] += self._seasons(fit, output, Piece.joined(found[output]).drawn.network)
         return list(map(Piece.joined, found))
 
 
