@@ -7,6 +7,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from sklearn.base import clone
 from sklearn.metrics import roc_auc_score
 
 from prada_fast import InputError, PradaClassifier, PradaRegressor, load
@@ -233,6 +234,16 @@ def test_a_scorecard_has_its_scale(database):
     assert np.abs(misses).mean() < 1.5
     assert roc_auc_score(y, -points) > roc_auc_score(y, model.decision_function(X)) - 0.003
     assert database(card, X)["points"].tolist() == points.tolist()
+
+
+def test_the_good_class_gets_more_points():
+    model, X, y = monotone()
+    tables = clone(model).fit(X, np.where(y, "good", "bad")).to_tables(X)
+    assert roc_auc_score(y, tables.scorecard(good="good").predict(X)) > 0.6
+    with pytest.warns(DataWarning, match="more points mean 'bad'"):
+        assert roc_auc_score(y, tables.scorecard().predict(X)) < 0.4
+    with pytest.raises(InputError, match="one of the classes"):
+        tables.scorecard(good="fine")
 
 
 def test_wrong_scorecards_are_refused():
