@@ -39,8 +39,8 @@ FAULTS = [
     Fault("data/features/cycles.py", "[-speed * np.sin", "[speed * np.sin", "constraints"),
     Fault(
         "data/features/shrinkage.py",
-        "codes, weight * values,",
-        "codes, values,",
+        "weighted = weight * values",
+        "weighted = values",
         "level_means estimator",
     ),
     Fault("data/reading/cells.py", r'r"-\1\2"', r'r"\1\2"', "reading"),

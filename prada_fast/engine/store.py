@@ -31,7 +31,7 @@ PARTS = 8  # into which the folds are dealt. A held-out row has its part plus th
 FIXED_POINT = 2.0**18  # counts in a typical row: one 4,096 times as large still fits
 
 Steps = Sequence[tuple[int, Array]]  # by side: a feature, and what each of its codes adds to a cell
-# A module-level function from a loss, some rows and their scores to the targets to fit.
+# A function that can be pickled, from a loss, some rows and their scores to the targets to fit.
 Targets = Callable[[Loss, DeviceRows, Array], Array]
 
 

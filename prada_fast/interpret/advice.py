@@ -12,7 +12,6 @@ from scipy import special
 
 from prada_fast.data.features.calendar import date_part
 from prada_fast.data.features.coordinates import coordinates
-from prada_fast.data.features.holidays import HolidayFeature
 from prada_fast.data.features.shrinkage import bin_codes
 from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.notices import DataWarning
@@ -53,7 +52,7 @@ def give_advice(
     found += _of_unused_seasons(model, points, residuals)
     for timeline in timelines:
         found += _of_latest_dates(timeline)
-        if not any(isinstance(feature, HolidayFeature) for feature in features):
+        if not any(feature.is_holiday for feature in features):
             found += _of_easter(timeline)
     for column, message in found:
         warnings.warn(DataWarning(message, column), stacklevel=2)

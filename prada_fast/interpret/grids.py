@@ -44,7 +44,11 @@ def real_dates(model: AdditiveModel, column: str, most: int, with_missing: bool)
     dates = trend.values_at(points)
     # Monthly rows say nothing of the days between, nor do working days of the weekend.
     for cycle in (cycle for cycle in cycles if cycle in axes and axes[cycle].discrete):
-        seen = np.isin(model.encoder.features[cycle].read(dates), axes[cycle].centers)
+        feature = model.encoder.features[cycle]
+        values = feature.points_of(feature.read(dates))
+        seen = np.isin(values, axes[cycle].centers)
+        if feature.is_yearly:  # every day of a month or a week may count as its first
+            seen &= (np.diff(values, prepend=np.nan) != 0) | (not trend.is_daily)
         dates = dates[seen] if seen.sum() > 1 else dates
     points = trend.points_of(dates)[:: _stride(len(dates), most)]
     is_missed = with_missing and bool(trend.number.missing_share)

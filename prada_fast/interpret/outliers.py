@@ -61,7 +61,10 @@ def _kept(
     (scores,) = engine.scores([network], engine.load(sample.x, offset=sample.offset))
     if encoder.site:
         scores += np.array(encoder.site.offsets)[0, sample.site] / encoder.target.scale.spread
-    shares = kept_shares(engine.loss, sample.y, scores, sample.weight)
+    layout = encoder.layout
+    if encoder.named_features:
+        layout = layout.supported_by(sample.x, sample.weight, encoder.named_features)
+    shares = kept_shares(engine.loss, sample.y, scores, sample.weight, layout.are_named(sample.x))
     # What an exact fit leaves is rounding.
     far = (shares < 1) & (engine.loss.deviance(sample.y, scores) > NOISE_FLOOR)
     return dict(zip(sample.position[far].tolist(), shares[far].tolist(), strict=True))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
@@ -39,8 +39,9 @@ class Timeline:
         residuals = -loss.gradient(rows.target, scores)[0] / weight
         weight *= 1 if rows.weight is None else rows.weight
         for place in layout.trends:
-            trend, columns = encoder.features[place], np.flatnonzero(layout.feature_of == place)
-            if not isinstance(trend, TrendFeature) or not trend.reach:
+            trend = cast(TrendFeature, encoder.features[place])
+            columns = np.flatnonzero(layout.feature_of == place)
+            if not trend.reach:
                 continue
             part = layout.part(network, [t for t in layout.components(network) if place in t])
             (x := rows.x.copy(order="F"))[:, columns[0]] = 0

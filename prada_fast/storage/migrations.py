@@ -171,7 +171,8 @@ def _to_format_8(body: Json) -> Json:
 
 
 def _to_format_9(body: Json) -> Json:
-    """No trend is carried on, every season is by day, and no category's order is read."""
+    """No trend is carried on, every season is by day, no category's order is read, and no interval
+    widens at a new level."""
     new: Json = {
         "trend": {"reach": 0.0},
         "season": {"grain": "day"},
@@ -179,6 +180,7 @@ def _to_format_9(body: Json) -> Json:
     }
     return body | {
         "settings": body["settings"] | {"holidays": None},
+        "noise": body["noise"] and body["noise"] | {"widens_at_new_levels": False},
         "features": [old | new.get(old["kind"], {}) for old in body["features"]],
     }
 

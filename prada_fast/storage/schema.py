@@ -245,6 +245,7 @@ class Noise(Struct):
     n_rows: Index
     has_new_sites: bool
     drifts: list[Drift]
+    widens_at_new_levels: bool
 
     def __post_init__(self) -> None:
         groups = {len(self.edges) + 1, len(self.quantiles), len(self.zeros or self.quantiles)}

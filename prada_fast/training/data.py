@@ -194,7 +194,9 @@ class TrainingData:
         order = rng.permutation(
             np.flatnonzero(self.sampled if self.shares is None else self.shares)
         )
-        layout = encoder.layout.supported_by(x, chunk.weight) if options.is_auto else encoder.layout
+        layout = encoder.layout
+        if options.is_auto:
+            layout = layout.supported_by(x, chunk.weight, encoder.named_features)
         layout = layout.with_required_lines()
         if options.is_auto and loss.link_name != "identity":
             layout = layout.without_long_lines()

@@ -11,7 +11,6 @@ import numpy as np
 
 from prada_fast.data.features.coordinates import coordinates
 from prada_fast.data.features.encoder import Encoder
-from prada_fast.data.features.holidays import HolidayFeature
 from prada_fast.data.features.learning import EncodingOptions
 from prada_fast.data.labeled import LabeledReader, LabeledTable
 from prada_fast.data.limits import MAX_WEIGHTS, check_limit
@@ -178,7 +177,7 @@ def _most_steps(encoder: Encoder, folds: Folds, trends: list[Trend]) -> dict[int
     steps = {trend.feature: trend.most_steps for trend in trends if trend.most_steps}
     for trend in trends:
         parts = (encoder.features[place] for place in encoder.layout.trends[trend.feature])
-        if trend.season is not None and any(isinstance(own, HolidayFeature) for own in parts):
+        if trend.season is not None and any(own.is_holiday for own in parts):
             steps[trend.season] = choices.STEPS_BESIDE_HOLIDAYS
     if folds.time in encoder.names:
         place = encoder.names.index(folds.time)

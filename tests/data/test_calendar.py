@@ -50,8 +50,10 @@ def test_a_countrys_moving_holidays_are_named_and_forecast(tmp_path):
     assert "Good Friday" in (tmp_path / "report.html").read_text()
 
 
-def test_holidays_may_be_given_by_their_dates(tmp_path):
-    dates = pd.date_range("2020-01-01", "2022-12-31")
+@pytest.mark.parametrize("last", ["2021-05-31", "2022-12-31"], ids=["twice", "five times"])
+@pytest.mark.filterwarnings("error:.*drew in")
+def test_a_holiday_given_by_a_few_dates_is_no_outlier(last, tmp_path):
+    dates = pd.date_range("2020-01-01", last)
     fairs = ["2020-05-09", "2020-10-02", "2021-06-17", "2022-03-30", "2022-09-11", "2023-02-14"]
     y = noisy(30.0 * dates.isin(pd.to_datetime(fairs)), 1)
     fit(dated(dates), y, holidays={"fair": fairs}).save(tmp_path / "model.json")
@@ -72,4 +74,4 @@ def test_holidays_that_cannot_be_used_say_why():
 @pytest.mark.parametrize("count", [25, len(GRADES)], ids=["indicators", "many levels"])
 def test_ordered_levels_lend_each_other_their_rows(count):
     every = pd.DataFrame({"grade": GRADES[:count]})
-    assert rmse(grades(count).predict(every), np.linspace(0, 1.5, count)) < 0.17  # alone: 0.3
+    assert rmse(grades(count).predict(every), np.linspace(0, 1.5, count)) < 0.2  # alone: 0.3

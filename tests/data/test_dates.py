@@ -69,7 +69,7 @@ def test_a_holiday_has_one_angle_in_every_year():
 def test_the_hour_has_its_minutes():
     dates = pd.date_range("2019-01-01", periods=200, freq="30min")
     encoder = learnt(X := pd.DataFrame({"date": dates}))
-    cosine, sine = encoder.encode(as_table(X))[:3, 1:].T
+    cosine, sine = encoder.encode(as_table(X))[:3, -2:].T
     np.testing.assert_allclose(np.arctan2(sine, cosine) * 12 / np.pi, [0, 0.5, 1], atol=1e-5)
 
 
@@ -109,12 +109,12 @@ def test_copies_of_a_layout_keep_the_trends():
 def test_a_monotone_date_has_no_cycles(given):
     encoder = learnt(between_numbers(DAYS), monotonic_cst=given)
     assert encoder.names == ["a", "date.trend", "b"]
-    assert encoder.layout.signs.tolist() == [0, -1, 0]
+    assert encoder.layout.signs.tolist() == [0, -1, 0, 0]
 
 
 def test_a_monotone_trend_keeps_the_cycles_and_positions_count_columns():
     encoder = learnt(between_numbers(DAYS), monotonic_cst={"date.trend": 1, 2: -1})
-    assert encoder.layout.signs.tolist() == [0, 1, 0, 0, 0, -1]
+    assert encoder.layout.signs.tolist() == [0, 1, 0, 0, 0, 0, -1]
 
 
 @pytest.mark.parametrize(

@@ -45,7 +45,7 @@ def test_one_warning_names_every_far_column_and_what_the_model_does(model):
         (message,) = said(work, X)
         assert "20% in 'x'" in message
         assert "100% in 'date' (trained on 2020-01-0" in message
-        assert "holds it level; a date's cycles go on" in message
+        assert "holds it level. A date's trend levels off, and its cycles go on" in message
 
 
 def test_a_classifier_warns_once():

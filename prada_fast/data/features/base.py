@@ -34,6 +34,7 @@ class Feature(ABC):
     parameter: ClassVar[str | None] = None  # the estimator's that names it, if it is no predictor
     knows_targets: ClassVar[bool] = False  # whether its encoding was learnt from them
     is_yearly: ClassVar[bool] = False  # whether it is a date's season
+    is_holiday: ClassVar[bool] = False  # whether it is a date's named day
     follows_rows: ClassVar[bool] = False  # whether its curve's points lie where the rows do
     is_ordered: ClassVar[bool] = True  # whether neighbouring cells are alike
 
@@ -73,6 +74,10 @@ class Feature(ABC):
 
     def as_curved(self) -> Self:
         """Return the feature, knowing that the fitted model's units read it."""
+        return self
+
+    def as_ranked(self) -> Self:
+        """Return the feature, knowing that a curve may follow the order of its levels."""
         return self
 
     def written_at(self, minutes: int) -> Self:

@@ -1,6 +1,6 @@
 """Encodes a column of labels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from prada_fast.data.table import Column
 from prada_fast.network import Array
 
 MAX_FLAGS = 32  # a category with more levels is encoded as a score
+LEAST_RANKS = 3  # levels: so few are as well learnt one by one
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,9 @@ class CategoryFeature(LevelFeature):
         common = np.bincount(codes, row_counts(weight, len(codes))).round() > stray(len(codes))
         totals = totals * common if robust and common.any() else totals
         return (totals / totals.sum()).tolist()
+
+    def as_ranked(self) -> Self:
+        return replace(self, is_ranked=len(self.levels) > LEAST_RANKS)
 
     @property
     def _ranks(self) -> Array:

@@ -89,6 +89,12 @@ class Encoder:
             roles, signs, self.constraints.groups, trends, scores, self.constraints.required
         )
 
+    @property
+    def named_features(self) -> list[int]:
+        """Return those whose every level the user wants an effect for."""
+        lines = [term.features[0] for term in self.constraints.required if term.is_linear]
+        return [i for i, own in enumerate(self.features) if own.is_holiday or i in lines]
+
     def _named_by(self, parameter: str) -> Any:
         return next((f for f in self.features if f.parameter == parameter), None)
 

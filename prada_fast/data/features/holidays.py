@@ -29,6 +29,8 @@ KINDS = "public", "bank", "de_facto", "unofficial"  # of the library's; schools'
 class HolidayFeature(CategoryFeature):
     """The first level is that of all the days which are not listed, and of a missing date."""
 
+    is_holiday = True
+
     source: str = ""  # the column's name
     zone: str | None = None
     days: list[int] = field(default_factory=list)  # since 1970, in order
@@ -53,7 +55,7 @@ class HolidayFeature(CategoryFeature):
         in_calendar = dict.fromkeys(names[day] for day in days.tolist() if day in names)
         levels: list[str | None] = [ORDINARY, *in_calendar]
         labels = [names.get(day, ORDINARY) for day in days.tolist()]
-        shares = cls.shares_of(np.array(list(map(levels.index, labels)))[rows], weight, True)
+        shares = cls.shares_of(np.array(list(map(levels.index, labels)))[rows], weight, False)
         day_levels = list(map(levels.index, names.values()))
         return cls(name, levels, shares, days=list(names), day_levels=day_levels)
 

@@ -45,6 +45,7 @@ class Role(Enum):
     FLAG = "flag"  # two values: a level of a category, or "missing"
     RANK = "rank"  # an ordered level's place, after its flags
     RARE = "rare"  # a flag that a handful of rows have: only a linear term may read it
+    NAMED = "named"  # likewise, of a level that the user asked for: its rows are no outliers
     LEVEL = "level"  # 1 + a level's place, or 0 if unseen: only a link by level may read it
     STRAY = "stray"  # nothing may read it, as when it is constant but for too few rows
 
@@ -72,11 +73,13 @@ class Layout:
         self.n_columns = sum(widths)
         self.feature_of = np.repeat(np.arange(len(widths)), widths)
         roles = np.array([role for roles in roles_by_feature for role in roles], dtype=object)
-        self.is_flag: Array = (roles == Role.FLAG) | (roles == Role.RARE)
+        self._is_named: Array = roles == Role.NAMED
+        is_rare = (roles == Role.RARE) | self._is_named
+        self.is_flag: Array = (roles == Role.FLAG) | is_rare
         self.is_rank: Array = roles == Role.RANK
         self.is_level: Array = roles == Role.LEVEL
         is_read = (roles != Role.STRAY) & ~self.is_level
-        self.for_units: Array = is_read & (roles != Role.LINE) & (roles != Role.RARE)
+        self.for_units: Array = is_read & (roles != Role.LINE) & ~is_rare
         self.for_lines: Array = is_read & (roles != Role.CURVE)
         self.is_angle: Array = (roles == Role.COSINE) & np.roll(roles == Role.SINE, -1)
         self.is_sine: Array = np.roll(self.is_angle, 1)
@@ -109,20 +112,29 @@ class Layout:
         }
         return type(self)([self._roles_by_feature[feature] for feature in places], trends=trends)
 
-    def supported_by(self, x: Array, weight: Array | None = None) -> Self:
-        """Keep a fit away from the columns that only a few of these rows tell apart."""
-        columns, n = iter(x.T), len(x)
+    def are_named(self, x: Array) -> Array:
+        """Return which of the encoded rows have a rare level that the user asked for."""
+        return np.abs(x[:, self._is_named]).max(axis=1, initial=0) > FLAG_SCALE / 2
+
+    def supported_by(
+        self, x: Array, weight: Array | None = None, named: Collection[int] = ()
+    ) -> Self:
+        """Keep a fit away from the columns that only a few of these rows tell apart. Each level
+        of the `named` features may have an effect, however rare it is."""
+        columns, n = zip(x.T, self.feature_of.tolist(), strict=True), len(x)
         counts = None if weight is None else row_counts(weight, n)
 
         def rows(chosen: Array) -> int:
             return int(np.count_nonzero(chosen)) if counts is None else round(counts[chosen].sum())
 
         def supported(role: Role) -> Role:
-            column = next(columns)
+            column, feature = next(columns)
             if role is Role.LEVEL:
                 return role
             if role is Role.FLAG:  # its rows of no level are neither here nor there
                 others = min(rows(column > 0), rows(column < 0))
+                if feature in named and 0 < others <= handful(n):
+                    return Role.NAMED
                 if stray(n) < others <= handful(n):
                     return Role.RARE
             else:

@@ -24,7 +24,7 @@ from prada_fast.data.features.dates import date_features
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.exposure import ExposureFeature, OffsetFeature
 from prada_fast.data.features.groups import GroupFeature
-from prada_fast.data.features.holidays import HolidayFeature, Holidays
+from prada_fast.data.features.holidays import Holidays
 from prada_fast.data.features.levels import declares_order, sorted_levels
 from prada_fast.data.features.numbers import NumberFeature
 from prada_fast.data.features.plain_curves import with_plain_curves
@@ -44,7 +44,6 @@ from prada_fast.errors import InputError
 from prada_fast.network import Array
 
 KNOWN_EFFECTS = "exposure", "offset"
-LEAST_RANKS = 3  # levels: so few are as well learnt one by one
 
 
 @dataclass(frozen=True)
@@ -144,7 +143,7 @@ def learn_encoder(
 
 
 def _check_holidays(holidays: Holidays, features: list[Feature]) -> None:
-    if not holidays or any(isinstance(feature, HolidayFeature) for feature in features):
+    if not holidays or any(feature.is_holiday for feature in features):
         return
     if not any(feature.value_kind == "date" for feature in features):
         raise InputError("holidays needs a column of dates among the features, but there is none")
@@ -158,9 +157,7 @@ def _with_ranks(features: list[Feature], table: Table, constraints: Constraints)
     ordered = {name for name, column in pairs if declares_order(column)}
     required = {place for term in constraints.required for place in term.features}
     return [
-        replace(own, is_ranked=len(own.levels) > LEAST_RANKS)
-        if isinstance(own, CategoryFeature) and own.name in ordered and place not in required
-        else own
+        own.as_ranked() if own.name in ordered and place not in required else own
         for place, own in enumerate(features)
     ]
 

@@ -14,7 +14,6 @@ import pandas as pd
 
 from prada_fast.data.features.base import Feature
 from prada_fast.data.features.common_values import CommonValue
-from prada_fast.data.features.holidays import HolidayFeature
 from prada_fast.data.features.layout import Role
 from prada_fast.data.features.levels import LevelFeature
 from prada_fast.data.features.numbers import NumberFeature
@@ -133,8 +132,8 @@ class LevelBins(Bins):
         *known, unseen = by_cell[self.cell_of_line].tolist()
         beyond = (float(f"{value - unseen:.12g}") for value in known)  # a lookup gives others 0
         table = dict(zip(lines_of(self.feature), beyond, strict=True))
-        if isinstance(self.feature, HolidayFeature):  # every day has one of its levels
-            found = self.feature.lookup_expression(language, table.values())
+        if self.feature.is_holiday:  # every day has one of its levels
+            found = cast(LevelFeature, self.feature).lookup_expression(language, table.values())
         else:
             found = language.lookup(self.feature.name, table)
         return language.linear([(1.0, found)], unseen)

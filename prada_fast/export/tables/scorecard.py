@@ -55,6 +55,8 @@ class Scorecard:
     base_points : int
     points, odds, pdo : float
         As they were given.
+    good : a class
+        The one that gets more points.
     """
 
     def __init__(
@@ -76,6 +78,7 @@ class Scorecard:
                 )
         self._model, self.points, self.odds, self.pdo = model, points, odds, pdo
         self._classes = _good_first(model.class_values, good)
+        self.good = self._classes[0]
         # The score is the second class's log odds.
         sign = -1 if self._classes[0] == model.class_values[0] else 1
         self._factor = factor = sign * pdo / math.log(2)

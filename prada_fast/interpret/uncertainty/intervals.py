@@ -7,7 +7,6 @@ from statistics import NormalDist
 import numpy as np
 import pandas as pd
 
-from prada_fast.data.features.levels import LevelFeature
 from prada_fast.data.notices import DataWarning
 from prada_fast.data.table import Table
 from prada_fast.engine import Engine
@@ -44,9 +43,9 @@ def _unseen_level_variances(model: AdditiveModel, table: Table) -> Array:
     """Return each row's, on the network's scale: a new site may differ as the known ones do."""
     features, terms = model.encoder.features, model.terms
     is_unseen = {
-        place: feature.codes(values, warn=False) < 0
+        place: features[place].points_of(values) < 0
         for place, values in enumerate(model.encoder.inputs(table))
-        if isinstance(feature := features[place], LevelFeature) and feature.roles
+        if features[place].labels and features[place].roles
     }
     total = np.zeros(table.n_rows)
     for term, variance in zip(terms.terms, terms.variances, strict=True):
@@ -74,7 +73,8 @@ def prediction_intervals(
         unknown += (site.codes(columns[site.name], warn=False) < 0) * (
             site.sd / target.scale.spread
         ) ** 2
-    unknown += _unseen_level_variances(model, table)
+    if model.noise.widens_at_new_levels:
+        unknown += _unseen_level_variances(model, table)
     offsets = NormalDist().inv_cdf(0.5 + level / 2) * np.sqrt(unknown) * np.array([[-1], [1]])
     shifts = loss.inverse_link(scores + offsets) - means
     reach = np.where(unknown > 0, np.copysign(np.hypot(reach, shifts), shifts), reach)

@@ -56,6 +56,7 @@ class Noise:
     n_rows: int  # of a group
     has_new_sites: bool = False  # the residuals are of sites that the fit had not seen
     drifts: list[Drift] = field(default_factory=list)
+    widens_at_new_levels: bool = True  # an older file's intervals stay as they were
 
     @classmethod
     def fit(

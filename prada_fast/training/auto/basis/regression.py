@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from prada_fast.data.features.layout import Layout
 from prada_fast.data.features.outliers import FAR, handful
 from prada_fast.engine import DeviceRows
 from prada_fast.losses import NOISE_FLOOR, Loss
@@ -35,16 +36,18 @@ def drawing_in_bound(sizes: Array) -> float:
     return max(float(others[-1]), choices.OUTLIER_DEVIATIONS * typical, 1e-30)
 
 
-def kept_shares(loss: Loss, y: Array, scores: Array, weight: Array | None) -> Array:
+def kept_shares(
+    loss: Loss, y: Array, scores: Array, weight: Array | None, is_exempt: Array
+) -> Array:
     """Return how much of each row's residual is left once the outliers are drawn in."""
-    sizes = surprises(loss, y, scores, weight)
+    sizes = surprises(loss, y, scores, weight) * ~is_exempt
     bound = drawing_in_bound(sizes)
     return bound / np.maximum(sizes, bound)
 
 
-def drawn_in(loss: Loss, rows: DeviceRows, scores: Array) -> Array:
+def drawn_in(layout: Layout, loss: Loss, rows: DeviceRows, scores: Array) -> Array:
     """Return the targets, with a handful of gross errors moved toward their means."""
-    kept = kept_shares(loss, rows.target, scores[0], rows.weight)
+    kept = kept_shares(loss, rows.target, scores[0], rows.weight, layout.are_named(rows.x))
     return rows.target + (1 - kept) * (loss.inverse_link(scores[0]) - rows.target)
 
 
@@ -320,14 +323,15 @@ class Regression(Members):
         if self.loss.has_corner or self.loss.is_for_classes or not self._scores.robust:
             return
         means = self.loss.inverse_link(self._now)
+        is_named = self._plain.layout.are_named(self._plain.x.T[: self._plain.n])
         if leverages is None:
-            kept = kept_shares(self.loss, self._observed, self._now, self._weight)
+            kept = kept_shares(self.loss, self._observed, self._now, self._weight, is_named)
             self._y = self._observed + (means - self._observed) * (1 - kept)
             return
         # With little noise every row rightly has influence, so `FAR` is allowed in any case.
         most = max(choices.MAX_INFLUENCE * self.noise**0.5, FAR)
         for _ in range(2):
-            influence = np.abs(self.residuals) * leverages / (1 - leverages)
+            influence = np.abs(self.residuals) * leverages / (1 - leverages) * ~is_named
             if influence.max() <= most:
                 return
             # The fit follows a target by its leverage, so the target must move that much further.

@@ -43,7 +43,7 @@ def finish(problem: Problem, network: Network) -> list[Submodel]:
     def tamed(own: DeviceRows) -> DeviceRows:
         if not problem.draws_in_outliers:
             return own
-        targets = drawn_in(engine.loss, own, engine.scores([network], own))
+        targets = drawn_in(problem.layout, engine.loss, own, engine.scores([network], own))
         return engine.load(own.x, targets, own.weight, own.offset)
 
     # Weighing down more than a handful of rows would bias the fit.

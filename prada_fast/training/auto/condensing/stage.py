@@ -65,9 +65,10 @@ def _without_suspects(problem: Problem, network: Network) -> Problem:
     if not problem.draws_in_outliers:
         return problem
     engine, rows, layout = problem.engine, problem.rows, problem.layout
-    kept = kept_shares(engine.loss, rows.target, engine.scores([network], rows)[0], rows.weight)
     # A rare level's few rows are all that its effect can be learnt from.
-    kept[(rows.x[:, layout.is_flag & layout.for_lines & ~layout.for_units] > 0).any(axis=1)] = 1
+    is_rare = rows.x[:, layout.is_flag & layout.for_lines & ~layout.for_units].max(1, initial=0) > 0
+    (scores,) = engine.scores([network], rows)
+    kept = kept_shares(engine.loss, rows.target, scores, rows.weight, is_rare)
     if kept.min() == 1:
         return problem
     return replace(problem, rows=engine.reloaded(rows, np.where(kept < 1, 1e-9, 1.0)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import chain, product
 from typing import NamedTuple
 
@@ -123,7 +124,7 @@ class _Stage:
         among the latter, and are held out in place of our own folds."""
         problem, given = self._problem, self._problem.validation
         axes = {feature: bins.axis for feature, bins in self._grids.finest.items()}
-        targets = drawn_in if problem.draws_in_outliers else None
+        targets = partial(drawn_in, problem.layout) if problem.draws_in_outliers else None
         whole = Store.read(problem.all_rows, axes, self._start, given is None, targets)
         rows = whole.sample(budgets.FINDING_ROWS)
         if given is not None:
