@@ -81,7 +81,12 @@ FAULTS = [
         "interpret/uncertainty/intervals.py", "warn=False) < 0", "warn=False) <= 0", "uncertainty"
     ),
     Fault("report/curves.py", "effect[is_point], size", "-effect[is_point], size", "pictures"),
-    Fault("export/calendar.py", "[(1.0, day)], 3.0", "[(1.0, day)], 4.0", "exports"),
+    Fault(
+        "export/calendar.py",
+        "_remainder(self.linear([(1.0, day)], 3.0",
+        "_remainder(self.linear([(1.0, day)], 4.0",
+        "exports",
+    ),
     Fault(
         "studies/holdout.py", 'fit(data, "all-rows", start', 'fit(rest, "all-rows", start', "cli"
     ),

@@ -15,6 +15,7 @@ from prada_fast.report.curves import curves_of, effect_picture
 from prada_fast.report.effect_scale import EffectScale, Picture
 from prada_fast.report.interactions import interaction_picture, place_picture
 from prada_fast.report.names import Labels, Names
+from prada_fast.report.surfaces import map_among
 
 LEADING_SHARE = 0.25  # time and place come first if their own effects have this much importance
 MIN_NAMES = 0.5  # a category with so many levels for each site is the sites' name
@@ -27,7 +28,7 @@ class Panel:
     picture: Picture
     remark: str = ""  # after the name
     note: str = ""  # under it: which slices are shown
-    is_place: bool = False  # a map of the sites
+    is_place: bool = False  # a map that adds up several terms
 
     @property
     def importance(self) -> float:
@@ -109,6 +110,17 @@ def place_groups(model: AdditiveModel) -> dict[int | None, list[int]]:
     return found
 
 
+def _surfaces(model: AdditiveModel) -> list[list[int]]:
+    """Return each term of two coordinates, followed by their main effects. Drawn apart, those
+    would be a cross through each hot spot, and the term would undo its arms."""
+    read = [term.features for term in model.structure.terms]
+    return [
+        [term, *(other for other, own in enumerate(read) if set(own) < set(features))]
+        for term, features in enumerate(read)
+        if len(features) == 2 and map_among(model, features)
+    ]
+
+
 def place_panel(names: Names, by: int | None) -> Panel:
     model = names.model
     if (terms := place_groups(model).get(by)) is None:
@@ -148,21 +160,18 @@ def panels(
     check_bands(model, stability)
     names, groups, described = Names(model, labels), place_groups(model), model.described
     read = [term.features for term in model.structure.terms]
-    # One term of both coordinates is better seen as a surface, with the sites on it.
-    pair = set(model.profile.places.features[:2]) if model.profile.places else set()
-    for by, terms in list(groups.items()):
-        is_plain = all(set(read[term]) - {by} <= pair for term in terms) and not model.encoder.site
-        if is_plain and any(pair <= set(read[term]) for term in terms):
-            del groups[by]
     grouped = {term for terms in groups.values() for term in terms}
     entries: list[tuple[list[int], bool, int | None]] = [(t, True, by) for by, t in groups.items()]
+    surfaces = [own for own in _surfaces(model) if grouped.isdisjoint(own)]
+    grouped.update(*surfaces)
+    entries += [(terms, True, None) for terms in surfaces]
     entries += [([term], False, None) for term in range(len(described)) if term not in grouped]
 
     def importance(terms: list[int]) -> float:
         return sum(described[term].importance for term in terms)
 
     def lead(terms: list[int], is_place: bool, by: int | None) -> int | None:
-        if is_place or set(read[terms[0]]) == pair:
+        if is_place:
             return len(model.encoder.features) if by is None else None
         feature = model.encoder.features[read[terms[0]][0]]
         is_time = feature.value_kind == "date" or feature.column != feature.name
@@ -178,8 +187,11 @@ def panels(
         entries = sorted(entries, key=lambda own: [*leading, own].index(own))
     found = [
         place_panel(names, by)
-        if is_place
-        else term_panel(names, described[terms[0]], True, stability)
+        if terms in groups.values()
+        else replace(
+            term_panel(names, described[terms[0]], True, stability, with_main_effects=is_place),
+            is_place=is_place,
+        )
         for terms, is_place, by in entries[:most]
     ]
     # An interaction's far corners would flatten every main effect.

@@ -79,9 +79,10 @@ def _span(model: AdditiveModel, effect: float) -> str:
 def place(names: Names, terms: list[Component]) -> str:
     """Of a map, which adds up these terms."""
     model, sites = names.model, names.model.profile.places
-    assert sites
-    traits = [model.encoder.names[feature] for feature in sites.features]
+    traits = [model.encoder.names[feature] for feature in sites.features] if sites else []
     read = dict.fromkeys(part for term in terms for part in term.parts)
+    if not sites or (read and read.keys().isdisjoint(traits)):
+        return f"The effects of {joined(list(map(names, read)))} together, as one map."
     if other := next((part for part in read if part not in traits), None):
         return f"How the map changes with {names(other)}. Each is added to the effect of place."
     if model.encoder.site and model.encoder.site.name in traits:

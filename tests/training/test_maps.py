@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from prada_fast.data.notices import DataWarning
+from prada_fast.report.panels import panels
 from prada_fast.training.auto.sums.gaps import with_gaps_filled
 from tests.support.calendars import noisy, rmse
 from tests.support.fits import fit
@@ -55,3 +56,14 @@ def test_a_gap_in_a_map_follows_the_slope_around_it():
     filled = with_gaps_filled(plane * weight, weight)
     assert np.array_equal(filled[weight > 0], plane[weight > 0])
     assert rmse(filled[weight == 0], plane[weight == 0]) < 0.2
+
+
+@pytest.mark.parametrize("spots", [300, 3000], ids=["sites", "scattered"])
+def test_the_overview_draws_two_coordinates_as_one_map(spots, tmp_path):
+    places = np.random.default_rng(0).uniform([3, 50], [6, 52], (spots, 2))
+    X = pd.DataFrame(np.resize(places, (3000, 2)), columns=["lon", "lat"])
+    model = fit(X, noisy(hot_spot(X) + X.lon / 3, 0.2))
+    (panel,) = panels(model.model_)
+    assert len(panel.terms) == 3
+    model.report(tmp_path / "report.html")
+    assert "Place, 100%" in (tmp_path / "report.html").read_text()

@@ -73,3 +73,11 @@ def test_a_model_for_new_sites_does_not_learn_each_days_weather():
     model = fit(X, noisy(np.tile(usual + weather, 30), 0.2), groups="site")
     coming = pd.date_range("2023-01-01", "2023-12-31")
     assert rmse(model.predict(panel(1, coming)), 0.4 * season_of(coming)) < 0.12
+
+
+def test_a_few_wild_rows_at_the_end_are_no_shift():
+    dates = pd.date_range("2012-01-01", "2021-12-31", freq="2D")
+    X = panel(30, dates)
+    X = X[(X.date < "2021-12-01") | (X.site == "s0")]
+    y = noisy(season_of(pd.DatetimeIndex(X.date)) - 3 * (X.date >= "2021-12-01"), 0.5)
+    assert np.ptp(fit(X, y).term_table("date.trend").effect) < 0.1

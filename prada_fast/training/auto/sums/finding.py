@@ -156,16 +156,17 @@ class Finder:
         return set().union(*tables.terms) - on_maps
 
     def _map_first(self, output: int, pair: FeatureSet, share: float) -> None:
-        """Add the map if it explains more than either curve. Were those first, a hot spot would
-        be drawn as a cross."""
+        """Add the map, unless one coordinate alone explains as much. Were their curves first, a
+        hot spot would be drawn as a cross."""
         grid = self._grids.within(pair, budgets.FIRST_BINS[2], self._fit.most_cells)
         if grid is None or self._wanted.order < 2 or self._wanted.known:
             return
         if not self._is_open(pair) or any(map(self._grids.is_line, pair)):
             return
         curves = (self._grids.of((feature,), grid.resolution) for feature in pair)
-        whole, *each = (self._least_confirmed(own)[2].gain for own in (grid, *curves))
-        if whole > choices.MAP_GAIN * max(each):
+        whole, *each = (self._least_confirmed(own)[2] for own in (grid, *curves))
+        is_better = whole.gain > choices.MAP_GAIN * max(curve.gain for curve in each)
+        if is_better or min(curve.z for curve in each) > choices.NEW_TERM_Z:
             self._tried(output, pair, share, grid.resolution)
 
     def _make_room(self, tables: Tables, features: FeatureSet, gain: float) -> bool:

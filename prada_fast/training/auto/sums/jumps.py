@@ -22,15 +22,17 @@ from prada_fast.training.problem import Trend
 
 LEAST_WINDOW = 4  # bins on each side of a shift, of which half must be there at an end
 YEAR, LEAST_DAYS = 365.25, 3.0  # a time of year spans at least so many
+THIN_SHARE = 0.2  # of the usual weight: the few sites that report first must not shift the trend
 RIDGE = 1e-5  # of the weight: neighbouring smooth units are nearly copies
 
 
-def add_jumps(fit: Backfitting, trend: Trend) -> list[Piece]:
-    """Add any shifts to the scores, and return them."""
+def add_jumps(fit: Backfitting, trend: Trend, step_days: float) -> list[Piece]:
+    """Add any shifts to the scores, and return them. The trend so far turns once in `step_days`."""
     grid = fit.grids.of((trend.feature,), budgets.FINEST_BINS)
     (bins,), (cells, scales) = grid.sides, fit.sums(grid)
     pull, weight = cells[:-1].sum(axis=0).T / np.array(scales)[:, None]
-    seen = np.flatnonzero(weight[: bins.ordered] > 0)
+    usual = np.median(weight[weight > 0]) if weight.any() else 0
+    seen = np.flatnonzero(weight[: bins.ordered] > THIN_SHARE * usual)
     days = max(choices.SPELL_DAYS, choices.FOLDS_FOR_A_STEP * (trend.fold_days or 0))
     window = max(int(len(seen) * days / trend.days), LEAST_WINDOW)
     if not (windows := [n for n in (window, 3 * window) if 6 * n <= len(seen)]):
@@ -38,7 +40,7 @@ def add_jumps(fit: Backfitting, trend: Trend) -> list[Piece]:
     weight, times = weight[seen], bins.points[seen, 0]
     centred = partial(_less_means, _times_of_year(times, trend), weight)
     means = centred(fit.bounded(pull[seen] / weight))
-    count = int(trend.days / choices.DAYS_FOR_A_STEP) + 1
+    count = int(trend.days / step_days) + 1
     found = smooth_functions(fit.grids.layout, bins, count)
     left, n_smooth = means, found.n_units
     for _ in range(budgets.MOST_JUMPS):

@@ -163,7 +163,9 @@ class _Stage:
             before = sum(map(len, found))
             for (output, own), trend in product(enumerate(found), trends):
                 fit.turn_to(output)
-                own += add_jumps(fit, trend)
+                is_stiff = trend.season is not None and (trend.feature,) not in self._known
+                days = choices.LASTING_DAYS if is_stiff else choices.DAYS_FOR_A_STEP
+                own += add_jumps(fit, trend, days)
             if sum(map(len, found)) == before:
                 break
             # The starting model's season may hold a part of the shift, and must give it back.
