@@ -68,12 +68,13 @@ PRADA_INLINE int32_t plane_of(int32_t part, int32_t parts, bool holds_out) {
   return holds_out && part >= kParts ? parts : part & (parts - 1);
 }
 
-// Rounds to the nearest, within +-2^30. NaN gives the lower bound.
-PRADA_INLINE int32_t fixed_point(float value, float scale) {
-  constexpr float kMost = 0x1p30f;
-  const float scaled = value * scale, above = scaled > -kMost ? scaled : -kMost;
-  const float bounded = above < kMost ? above : kMost;
-  return int32_t(bounded + (bounded < 0 ? -0.5f : 0.5f));
+// Cutting off the result's fraction gives the nearest count, within +-2^30. NaN gives the lower
+// bound. T is float, or a vector of them.
+template <class T>
+PRADA_INLINE T before_rounding(T value, float scale) {
+  const T most = T{} + 0x1p30f, half = T{} + 0.5f, scaled = value * scale;
+  const T above = scaled > -most ? scaled : -most, bounded = above < most ? above : most;
+  return bounded + (scaled < 0 ? -half : half);
 }
 
 // What `reweigh` totals, apart for the training and the held-out rows.

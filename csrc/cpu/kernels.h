@@ -42,6 +42,7 @@ struct Strip {
 struct Hat {
   int32_t left, right;
   float share;
+  int32_t run = 1;  // bins from this one on that lie between the same nodes
 };
 
 struct Hats {
@@ -122,8 +123,8 @@ struct Kernels {
   void (*gather_hats)(const Hats&, int64_t outer, int64_t inner, const float* from, float* to);
   void (*spread_hats)(const Hats&, int64_t outer, int64_t inner, const float* from, float* to);
 
-  // `pulls` and `weights` are (parts, nodes), for 2, 4 or 8 parts.
-  void (*agreement)(const float* pulls, const float* weights, int parts, int64_t nodes, Agreement&);
+  // `sums` is (nodes, 2, parts): pulls and weights, for 2, 4 or 8 parts.
+  void (*agreement)(const float* sums, int parts, int64_t nodes, Agreement&);
 };
 
 extern const Kernels kAvx512, kAvx2, kNeon, kPortable;

@@ -21,6 +21,12 @@ struct SideHats {
   int32_t bins, nodes;
 };
 
+void count_runs(std::vector<Hat>& hats) {
+  for (size_t bin = hats.size() - 1; bin > 0; --bin) {
+    if (hats[bin - 1].left == hats[bin].left) hats[bin - 1].run = hats[bin].run + 1;
+  }
+}
+
 SideHats hats_along(const SmoothedSide& side, int32_t intervals) {
   // Two nodes on a circle could not place a peak.
   intervals = std::min(intervals * (side.is_cycle ? 2 : 1), side.most);
@@ -33,10 +39,11 @@ SideHats hats_along(const SmoothedSide& side, int32_t intervals) {
     hats.of_bin.push_back({left, (left + 1) % knots, float(place - left)});
   }
   for (int32_t node = knots; node < hats.nodes; ++node) hats.of_bin.push_back({node, node, 0});
+  count_runs(hats.of_bin);
   return hats;
 }
 
-// Moves arrays between the cells and the nodes of one grid.
+// Moves arrays between the cells and the nodes of one grid. Each cell may hold `width` values.
 class NodeGrid {
  public:
   NodeGrid(const Kernels& kernels, std::vector<SideHats> sides, float* scratch)
@@ -46,14 +53,14 @@ class NodeGrid {
     }
   }
 
-  void gather(const float* from, float* to) const {
-    int64_t outer = 1, inner = cells;
+  void gather(const float* from, float* to, int width = 1) const {
+    int64_t outer = 1, inner = cells * width;
     int left = smoothed;
-    if (!left) std::copy_n(from, cells, to);
+    if (!left) std::copy_n(from, inner, to);
     for (const SideHats& side : sides_) {
       inner /= side.bins;
       if (!side.of_bin.empty()) {
-        float* next = --left ? scratch_ + left % 2 * cells : to;
+        float* next = --left ? scratch_ + left % 2 * cells * width : to;
         kernels_.gather_hats({side.of_bin.data(), side.bins, side.nodes}, outer, inner, from, next);
         from = next;
       }
@@ -83,7 +90,7 @@ class NodeGrid {
  private:
   const Kernels& kernels_;
   std::vector<SideHats> sides_;
-  float* scratch_;  // (2, cells)
+  float* scratch_;  // (2, cells, width)
 };
 
 // What the agreement on one grid says.
@@ -137,20 +144,21 @@ double dot(const float* a, const float* b, int64_t count) {
   return total;
 }
 
+// A cell holds each part's pull and then each part's weight, so that one vector moves them all.
+template <int kCount>
 class Smoother {
+  static constexpr int kWidth = 2 * kCount;
+
  public:
   Smoother(const Kernels& kernels, const SmoothingJob& job, int64_t cells)
       : kernels_(kernels),
         job_(job),
         cells_(cells),
-        parts_(job.parts),
         ridges_(cells),
-        pulls_(parts_ * cells),
-        weights_(parts_ * cells),
-        node_pulls_(parts_ * cells),
-        node_weights_(parts_ * cells),
-        scratch_(2 * cells),
-        work_(4 * cells) {}
+        by_cell_(kWidth * cells),
+        by_node_(kWidth * cells),
+        scratch_(2 * kWidth * cells),
+        work_(5 * cells) {}
 
   Smoothed run() {
     Smoothed result{read_sums(), 0, -1e3, 0, 0};
@@ -174,63 +182,74 @@ class Smoother {
   // Returns the mean, which every part's pulls lose.
   double read_sums() {
     const float pull_unit = float(1 / job_.pull_scale), unit = float(1 / job_.curvature_scale);
-    std::fill_n(job_.pull, cells_, 0.0f);
-    std::fill_n(job_.weight, cells_, 0.0f);
-    double all_pulls = 0, all_weights = 1e-300;
-    for (int p = 0; p < parts_; ++p) {
-      const int64_t* sums = job_.sums + 2 * p * cells_;
-      float *pull = pulls_.data() + p * cells_, *weight = weights_.data() + p * cells_;
-      int64_t pulls = 0, weights = 0;
-      for (int64_t i = 0; i < cells_; ++i) {
-        pull[i] = float(sums[2 * i]) * pull_unit, weight[i] = float(sums[2 * i + 1]) * unit;
-        pulls += sums[2 * i], weights += sums[2 * i + 1];
+    double pulls[kCount] = {}, weights[kCount] = {}, all_pulls = 0, all_weights = 1e-300;
+    for (int64_t i = 0; i < cells_; ++i) {
+      float* cell = by_cell_.data() + i * kWidth;
+      const float present = job_.present ? job_.present[i] : 0;
+      float pull = 0, weight = 0;
+      for (int p = 0; p < kCount; ++p) {
+        const int64_t* sums = job_.sums + 2 * (p * cells_ + i);
+        cell[p] = float(sums[0]), cell[kCount + p] = float(sums[1]);
       }
-      double total = double(pulls) * pull_unit;
-      if (job_.present) {
-        total += dot(weight, job_.present, cells_);
-        for (int64_t i = 0; i < cells_; ++i) pull[i] += weight[i] * job_.present[i];
+      for (int p = 0; p < kCount; ++p) {
+        cell[kCount + p] *= unit;
+        cell[p] = cell[p] * pull_unit + cell[kCount + p] * present;
+        pulls[p] += cell[p], weights[p] += cell[kCount + p];
       }
-      for (int64_t i = 0; i < cells_; ++i) job_.pull[i] += pull[i];
-      for (int64_t i = 0; i < cells_; ++i) job_.weight[i] += weight[i];
-      const float mean = weights > 0 ? float(total / (double(weights) * unit)) : 0;
-      for (int64_t i = 0; i < cells_; ++i) pull[i] -= weight[i] * mean;
-      all_pulls += total, all_weights += double(weights) * unit;
+      for (int p = 0; p < kCount; ++p) pull += cell[p], weight += cell[kCount + p];
+      job_.pull[i] = pull, job_.weight[i] = weight;
     }
+    float means[kCount];
+    for (int p = 0; p < kCount; ++p) {
+      means[p] = weights[p] > 0 ? float(pulls[p] / weights[p]) : 0;
+      all_pulls += pulls[p], all_weights += weights[p];
+    }
+    for (int64_t i = 0; i < cells_; ++i) take_off(i, [&](int p) { return means[p]; });
     return all_pulls / all_weights;
   }
 
+  // Lowers a cell's pulls as if `effect(part)` had been added to its rows' scores.
+  template <class Effect>
+  void take_off(int64_t place, Effect effect) {
+    float *cell = by_cell_.data() + place * kWidth, changes[kCount];
+    for (int p = 0; p < kCount; ++p) changes[p] = cell[kCount + p] * effect(p);
+    for (int p = 0; p < kCount; ++p) cell[p] -= changes[p];
+  }
+
   void take_off_means(size_t averaged) {
-    std::vector<SideHats> sides;
-    for (const SmoothedSide& side : job_.sides) sides.push_back({{}, side.bins, side.bins});
-    sides[averaged].of_bin.assign(sides[averaged].bins, {0, 0, 0});
-    sides[averaged].nodes = 1;
-    const NodeGrid grid(kernels_, std::move(sides), scratch_.data());
-    float *means = node_pulls_.data(), *totals = node_weights_.data(), *by_cell = work_.data();
-    for (int p = 0; p < parts_; ++p) {
-      float* pull = pulls_.data() + p * cells_;
-      const float* weight = weights_.data() + p * cells_;
-      grid.gather(pull, means);
-      grid.gather(weight, totals);
-      for (int64_t i = 0; i < grid.nodes; ++i) means[i] /= totals[i] + 1e-12f;
-      grid.spread(means, by_cell);
-      for (int64_t i = 0; i < cells_; ++i) pull[i] -= weight[i] * by_cell[i];
+    const int32_t bins = job_.sides[averaged].bins;
+    int64_t inner = 1;
+    for (size_t side = averaged + 1; side < job_.sides.size(); ++side) {
+      inner *= job_.sides[side].bins;
+    }
+    std::vector<Hat> to_one(bins, {0, 0, 0});
+    count_runs(to_one);
+    float* means = by_node_.data();
+    for (int64_t first = 0; first < cells_; first += bins * inner) {
+      const float* from = by_cell_.data() + first * kWidth;
+      kernels_.gather_hats({to_one.data(), bins, 1}, 1, inner * kWidth, from, means);
+      for (float* mean = means; mean < means + inner * kWidth; mean += kWidth) {
+        for (int p = 0; p < kCount; ++p) mean[p] /= mean[kCount + p] + 1e-12f;
+      }
+      for (int64_t line = first; line < first + bins * inner; line += inner) {
+        for (int64_t i = 0; i < inner; ++i) {
+          take_off(line + i, [&](int p) { return means[i * kWidth + p]; });
+        }
+      }
     }
   }
 
   // Adds what one grid holds to the table, and returns its z.
   double fit(const NodeGrid& grid, Smoothed& result) {
     const int64_t nodes = grid.nodes;
-    float *pull = node_pulls_.data(), *weight = node_weights_.data();
-    for (int p = 0; p < parts_; ++p) {
-      grid.gather(pulls_.data() + p * cells_, pull + p * nodes);
-      grid.gather(weights_.data() + p * cells_, weight + p * nodes);
-    }
+    if (grid.smoothed) grid.gather(by_cell_.data(), by_node_.data(), kWidth);
+    const float* by_node = (grid.smoothed ? by_node_ : by_cell_).data();
     Agreement found{};
-    kernels_.agreement(pull, weight, parts_, nodes, found);
+    kernels_.agreement(by_node, kCount, nodes, found);
     if (!(found.count > 1e-3)) return 0;
     // The mean square of a hat is 2/3 of its mean, so a node's pull has that share of the noise.
     const double overlap = std::pow(1.5, grid.smoothed);
-    const Evidence evidence = evidence_of(found, parts_, job_.dispersion / overlap);
+    const Evidence evidence = evidence_of(found, kCount, job_.dispersion / overlap);
     // An effect that shows on several grids is surer than on any one of them.
     summed_z_ += evidence.z;
     result.z = std::max({result.z, evidence.z, summed_z_ / std::sqrt(++grids_)});
@@ -239,19 +258,20 @@ class Smoother {
     // A node's mean shows about half of its hat's variance, for each side that has hats.
     const double variance = std::ldexp(evidence.signal / found.mass, grid.smoothed);
     const float ridge = float(std::min(evidence.noise * overlap / variance, 1e30));
-    for (int p = 1; p < parts_; ++p) {
-      for (int64_t i = 0; i < nodes; ++i) pull[i] += pull[p * nodes + i];
-      for (int64_t i = 0; i < nodes; ++i) weight[i] += weight[p * nodes + i];
+    float *pull = work_.data() + 3 * cells_, *weight = pull + cells_;
+    for (int64_t i = 0; i < nodes; ++i) {
+      float pulls = 0, weights = 0;
+      for (int p = 0; p < kCount; ++p) {
+        pulls += by_node[i * kWidth + p], weights += by_node[i * kWidth + kCount + p];
+      }
+      pull[i] = pulls, weight[i] = weights;
     }
-    set_ridges(nodes, ridge, float(evidence.signal / found.mass), float(evidence.noise));
+    const float ratio = float(evidence.signal / found.mass / evidence.noise);
+    set_ridges(pull, weight, nodes, ridge, ratio, float(evidence.noise));
     const float* step = solved(grid, pull, weight);
     for (int64_t i = 0; i < cells_; ++i) job_.table[i] += step[i];
-    for (int p = 0; p < parts_; ++p) {
-      float* part = pulls_.data() + p * cells_;
-      const float* weights = weights_.data() + p * cells_;
-      for (int64_t i = 0; i < cells_; ++i) part[i] -= weights[i] * step[i];
-    }
-    const double noise = evidence.noise * found.count, pairs = 1 - 1.0 / parts_;
+    for (int64_t i = 0; i < cells_ && grid.smoothed; ++i) take_off(i, [&](int) { return step[i]; });
+    const double noise = evidence.noise * found.count, pairs = 1 - 1.0 / kCount;
     const double reliability = evidence.signal / (evidence.signal + noise);
     result.gain += evidence.signal / pairs * reliability;
     result.freedom += noise / pairs * reliability;
@@ -260,10 +280,10 @@ class Smoother {
 
   // The prior is Student's: a node whose mean lies far out, as at a step, is shrunk less. These are
   // steps of expectation-maximisation for each node's own variance, over the common one.
-  void set_ridges(int64_t nodes, float ridge, float variance, float noise) {
-    const float *pull = node_pulls_.data(), *weight = node_weights_.data();
+  // `ratio` is that of the common variance to the noise.
+  void set_ridges(const float* pull, const float* weight, int64_t nodes, float ridge, float ratio,
+                  float noise) {
     float* ridges = ridges_.data();
-    const float ratio = variance / noise;
     for (int64_t i = 0; i < nodes; ++i) {
       const float information = weight[i] * ratio, squared = pull[i] * pull[i] * (ratio / noise);
       float own = 1;
@@ -281,7 +301,7 @@ class Smoother {
     const float* ridge = ridges_.data();
     const int64_t nodes = grid.nodes;
     float *step = work_.data(), *by_cell = step + cells_, *direction = by_cell + cells_;
-    float* product = direction + cells_;
+    float *product = by_node_.data(), *weighted = product + cells_;  // those sums are spent
     for (int64_t i = 0; i < nodes; ++i) weight[i] = 1 / (weight[i] + ridge[i] + 1e-12f);
     for (int64_t i = 0; i < nodes; ++i) direction[i] = pull[i] * weight[i];
     if (!grid.smoothed) return direction;
@@ -290,7 +310,6 @@ class Smoother {
     const double enough = 1e-8 * size;
     for (int left = cells_ > kCheapCells ? kRoughSteps : kCloseSteps; left-- && size > enough;) {
       grid.spread(direction, by_cell);
-      float* weighted = node_pulls_.data() + cells_;  // the second part's, which is spent
       for (int64_t i = 0; i < cells_; ++i) weighted[i] = job_.weight[i] * by_cell[i];
       for (int64_t i = 0; i < nodes; ++i) product[i] = ridge[i] * direction[i];
       const double curvature = dot(weighted, by_cell, cells_) + dot(product, direction, nodes);
@@ -313,10 +332,9 @@ class Smoother {
   const Kernels& kernels_;
   const SmoothingJob& job_;
   const int64_t cells_;
-  const int parts_;
   double summed_z_ = 0;
   int grids_ = 0;
-  Buffer<float> ridges_, pulls_, weights_, node_pulls_, node_weights_, scratch_, work_;
+  Buffer<float> ridges_, by_cell_, by_node_, scratch_, work_;
 };
 
 }  // namespace
@@ -325,7 +343,9 @@ Smoothed smooth(const Kernels& kernels, const SmoothingJob& job) {
   const FlushDenormals flush;
   int64_t cells = 1;
   for (const SmoothedSide& side : job.sides) cells *= side.bins;
-  return Smoother(kernels, job, cells).run();
+  if (job.parts == 2) return Smoother<2>(kernels, job, cells).run();
+  if (job.parts == 4) return Smoother<4>(kernels, job, cells).run();
+  return Smoother<8>(kernels, job, cells).run();
 }
 
 }  // namespace prada::cpu

@@ -36,26 +36,32 @@ PRADA_INLINE void add_cells(const Grid& grid, int64_t first, int count, int32_t*
   }
 }
 
+// `counts` is aligned, and has room for a whole vector at its end.
+PRADA_INLINE void to_fixed_point(const float* values, int count, float scale, int32_t* counts) {
+  using Counts = int32_t __attribute__((vector_size(sizeof(Vec)), may_alias));
+  for (int i = 0; i < count; i += kLanes) {
+    const Vec halfway = before_rounding(load_some(values + i, count - i), scale);
+    *reinterpret_cast<Counts*>(counts + i) = __builtin_convertvector(halfway, Counts);
+  }
+}
+
 void add_to_cells(const Store& store, const SumJob& job, int64_t begin, int64_t end,
                   int64_t* sums) {
-  using Pair = int64_t __attribute__((vector_size(16), aligned(8), may_alias));
   const int32_t parts = job.parts, cells = job.grid.cells;
   const bool holds_out = job.holds_out;
-  const float pull_scale = job.pull_scale, curvature_scale = job.curvature_scale;
   for (int64_t first = begin; first < end; first += kSumRun) {
     const int count = run_length(first, end);
     const uint8_t* part = store.part + first;
-    const float *pull = store.pull + first, *curvature = store.curvature + first;
-    alignas(64) int32_t cell[kSumRun];
-    alignas(64) int64_t fixed[2 * kSumRun];
+    alignas(64) int32_t cell[kSumRun], pull[kSumRun], curvature[kSumRun];
     for (int i = 0; i < count; ++i) cell[i] = plane_of(part[i], parts, holds_out) * cells;
     add_cells(job.grid, first, count, cell);
-    for (int i = 0; i < count; ++i) {
-      fixed[2 * i] = fixed_point(pull[i], pull_scale);
-      fixed[2 * i + 1] = fixed_point(curvature[i], curvature_scale);
-    }
+    to_fixed_point(store.pull + first, count, job.pull_scale, pull);
+    to_fixed_point(store.curvature + first, count, job.curvature_scale, curvature);
+    // Sorted rows often hit one cell in turn, and a vector would wait twice as long for its store.
     _Pragma("GCC unroll 4") for (int i = 0; i < count; ++i) {
-      reinterpret_cast<Pair*>(sums)[cell[i]] += reinterpret_cast<const Pair*>(fixed)[i];
+      int64_t* pair = sums + 2 * int64_t{cell[i]};
+      pair[0] += pull[i];
+      *opaque(pair + 1) += curvature[i];
     }
   }
 }

@@ -23,6 +23,17 @@ PRADA_INLINE Vec load(const float* from) {
   return value;
 }
 
+// From any address. Lanes beyond `count` are zero.
+PRADA_INLINE Vec load_some(const float* from, int64_t count) {
+  Vec value{};
+  if (count >= kLanes) {
+    __builtin_memcpy(&value, from, sizeof(Vec));
+  } else {
+    for (int i = 0; i < count; ++i) value[i] = from[i];
+  }
+  return value;
+}
+
 PRADA_INLINE void store(float* to, Vec value) {
   // A store through Vec* may alias floats only, so loop bounds and pointers stay in registers.
   *reinterpret_cast<Vec*>(to) = value;
