@@ -93,9 +93,12 @@ def _stacked(parts: Sequence[Column]) -> pd.Series:
 
 def fair_sample(n_rows: int, most: int) -> Array:
     """Return rows in order. Every n-th row would fall in step with a pattern in the table."""
-    if n_rows <= most:
-        return np.arange(n_rows)
-    return np.sort(np.random.default_rng(0).choice(n_rows, most, replace=False))
+    return np.arange(n_rows) if n_rows <= most else _drawn_rows(n_rows, most).copy()
+
+
+@lru_cache(maxsize=2)  # each column of a table asks for the same
+def _drawn_rows(n_rows: int, count: int) -> Array:
+    return np.sort(np.random.default_rng(0).choice(n_rows, count, replace=False))
 
 
 def plain_name(name: str) -> str:

@@ -3,7 +3,7 @@
 import datetime
 import numbers
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from typing import Literal
 
@@ -102,7 +102,7 @@ def _convert_to_numbers(column: pd.Series, name: str, first_row: int) -> Array:
 def as_labels(column: Column, name: str) -> tuple[Array, list[str | None]]:
     """Return a code for each row and a label for each code. The label of missing is None."""
     try:
-        codes, uniques = pd.factorize(pd.Series(column))
+        codes, uniques = _factorized(column)
     except TypeError as error:
         raise InputTypeError(
             f"each value of {name!r} as an argument must be a string, a date or a number "
@@ -111,6 +111,20 @@ def as_labels(column: Column, name: str) -> tuple[Array, list[str | None]]:
     labels = [*map(label_of, uniques), None]
     distinct = {label: code for code, label in enumerate(dict.fromkeys(labels))}
     return np.array([distinct[label] for label in labels])[codes], list(distinct)
+
+
+def _factorized(column: Column) -> tuple[Array, Iterable[object]]:
+    """As `pandas.factorize`, but a category's own codes are not hashed again."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return pd.factorize(pd.Series(column))
+    values = pd.Categorical(column)
+    codes = values.codes.astype(np.intp)
+    is_present = np.zeros(len(values.categories) + 1, bool)  # the last is for missing
+    is_present[codes] = True
+    if not (is_present := is_present[:-1]).all():
+        codes = np.append(np.cumsum(is_present) - 1, -1)[codes]
+    present = values.categories[is_present]
+    return codes, present.tolist() if present.dtype.kind == "O" else present.array
 
 
 def first_rows(codes: Array) -> tuple[Array, Array]:
@@ -123,6 +137,8 @@ def first_rows(codes: Array) -> tuple[Array, Array]:
 
 def label_of(value: object) -> str:
     """1, 1.0 and "1" are one level."""
+    if type(value) is str:
+        return unicodedata.normalize("NFC", value)
     if isinstance(value, bool | np.bool_ | numbers.Integral):
         return str(value)
     if isinstance(value, Decimal) and value.is_finite() and value == int(value):

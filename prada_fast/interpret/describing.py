@@ -87,13 +87,14 @@ def describe_fit(
         taken_off,
         None if sample.folds is None else sample.folds[:, 0],
     )
+    profiled = data.examples if data.shares is None else data.sample
+    if data.is_large:
+        profiled = profiled_rows(profiled, len(whole.y))
     model = AdditiveModel(
         encoder=encoder,
         sizes=sizes,
         chosen=[submodel.network for submodel in by_output[0]].index(fit.network),
-        profile=Profile.of(
-            encoder, data.examples if data.shares is None else data.sample, components
-        ),
+        profile=Profile.of(encoder, profiled, components),
         baseline=baseline,
         evaluation=Evaluation.of("training", encoder.target, scored),
         n_rows=data.n_rows,
@@ -120,7 +121,7 @@ def describe_fit(
     if validation is not None and fit.submodels:
         model = _with_validation_errors(model, engine, encoder.target.reweighed(validation))
     model = with_uncertainty(model, engine, whole, fit.has_fixed_units, validation, fit.optimism)
-    return _with_joint_effects(model, engine, profiled_rows(data.examples, JOINT_ROWS).table)
+    return _with_joint_effects(model, engine, profiled_rows(profiled, JOINT_ROWS).table)
 
 
 def _is_free(encoder: Encoder, timeline: Timeline) -> bool:

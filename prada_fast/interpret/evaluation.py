@@ -4,7 +4,6 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 import numpy as np
-from sklearn.metrics import roc_auc_score
 
 from prada_fast.data.features.target_coding import TargetCoding
 from prada_fast.interpret.residuals import Arranged, Breakdown, Residuals
@@ -160,15 +159,21 @@ def _mean(values: Array, weight: Array) -> float:
 def _auc(actual: Array, chances: Array, weight: Array) -> float:
     """For many classes, the mean of each against the rest."""
     pairs = zip(actual, chances, strict=True)
-    return float(
-        np.mean(
-            [
-                roc_auc_score(a, c, sample_weight=weight) if np.ptp(c) else 0.5
-                for a, c in pairs
-                if np.ptp(a)
-            ]
-        )
+    areas = (
+        np.average(ranked_right(seen, chance, weight), weights=weight * seen)
+        for seen, chance in pairs
+        if np.ptp(seen)
     )
+    return float(np.mean(list(areas)))
+
+
+def ranked_right(seen: Array, chances: Array, weight: Array) -> Array:
+    """Return for each row the share of the other class that its chance ranks it right with."""
+    ranks = np.unique(chances, return_inverse=True)[1]
+    ones, zeros = (np.bincount(ranks, weight * own) for own in (seen, 1 - seen))
+    under = (np.cumsum(zeros) - zeros / 2) / zeros.sum()
+    over = 1 - (np.cumsum(ones) - ones / 2) / ones.sum()
+    return np.where(seen, under[ranks], over[ranks])
 
 
 def _histogram(ours: Array, residuals: Array) -> tuple[list[float], list[float], list[list[int]]]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import combinations
 from typing import Self
 
@@ -57,8 +58,9 @@ class Profile:
             profile.occupied[component] = grid[(slice(-1),) * grid.ndim]
         numbers = {place for place in used if features[place].follows_rows}
         pairs = {pair for own in components for pair in combinations(sorted(numbers & set(own)), 2)}
+        coded = cache(lambda place: pd.factorize(features[place].placed(columns[place])))
         for pair in sorted(pair for pair in pairs if not all(axes[f].discrete for f in pair)):
-            if (found := _sites(*(features[f].placed(columns[f]) for f in pair))) is not None:
+            if (found := _sites(*coded(pair[0]), *coded(pair[1]))) is not None:
                 profile.sites[pair] = found
         return profile
 
@@ -79,15 +81,16 @@ class Profile:
         return [len(side) for side in self.sides(features, encoder)[:3]]
 
 
-def _sites(first: Array, second: Array) -> Array | None:
-    """Return the distinct pairs, if rows repeat them. Traits of sites nearly fix each other."""
-    known = ~np.isnan(first) & ~np.isnan(second)
-    (a, firsts), (b, seconds) = pd.factorize(first[known]), pd.factorize(second[known])
+def _sites(a: Array, firsts: Array, b: Array, seconds: Array) -> Array | None:
+    """Return the distinct pairs, if rows repeat them. Traits of sites nearly fix each other. Each
+    number comes as codes and distinct values."""
     if not 0 < (longer := max(len(firsts), len(seconds))) <= MAX_TRAIT_SITES:
         return None
+    known = (a >= 0) & (b >= 0)
+    a, b = a[known], b[known]
     pairs = pd.unique(a * len(seconds) + b)
     most = min(max(MAX_SITES, 1.5 * longer), MAX_TRAIT_SITES, len(a) / 2)
-    if len(pairs) > min(most, FILLED_SHARE * len(firsts) * len(seconds)):
+    if not 0 < len(pairs) <= min(most, FILLED_SHARE * len(firsts) * len(seconds)):
         return None
     found = np.column_stack([firsts[pairs // len(seconds)], seconds[pairs % len(seconds)]])
     return np.unique(found, axis=0)

@@ -62,6 +62,7 @@ class Purifier:
         self._engine, self._rows, self._layout = engine, rows, layout
         weight = np.ones(len(rows)) if rows.weight is None else rows.weight.astype(float)
         self._shares = weight / weight.sum()
+        self._measured: tuple[dict[FeatureSet, int], Array] = {}, np.zeros((0, 0))
         self._knots: dict[int, Array] = {}
         self._hats, self._block = cache(self._make_hats), cache(self._make_block)
 
@@ -103,8 +104,7 @@ class Purifier:
             by_term = dict(size.means)
             means = np.array([by_term.get(term, 0.0) for term in layout.components(network)])
             terms = Terms.of(network, layout, unit_moves(main_parts, layout), means)
-            values = terms.values(engine, rows)
-            return terms, (values * self._shares) @ values.T
+            return terms, self._covariance(terms, dict(size.factors or ()))
         components = (plain := TermSum.of(network, layout)).components
         raw = plain.values(engine, rows, purify=False)
         means = raw @ self._shares
@@ -120,6 +120,21 @@ class Purifier:
             terms = Terms.of(network, layout, moves, means)
             values = terms.values(engine, rows)
         return terms, (values * self._shares) @ values.T
+
+    def _covariance(self, terms: Terms, factors: dict[FeatureSet, float]) -> Array:
+        """With `factors`, the terms are multiples of those that were measured first."""
+        sets = [term.features for term in terms.terms]
+        scales = np.array([factors.get(features, 0.0) for features in sets])
+        places, unscaled = self._measured
+        if factors and places.keys() >= set(sets):
+            own = np.array([places[features] for features in sets], int)
+            return unscaled[np.ix_(own, own)] * np.outer(scales, scales)
+        values = terms.values(self._engine, self._rows)
+        covariance = (values * self._shares) @ values.T
+        if scales.all() and not places:
+            places = {features: place for place, features in enumerate(sets)}
+            self._measured = places, covariance / np.outer(scales, scales)
+        return covariance
 
     def _curves(self, features: FeatureSet, values: Array) -> Iterator[Move]:
         layout = self._layout

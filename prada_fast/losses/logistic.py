@@ -1,15 +1,17 @@
 """Log loss, for two classes and for many. A target is its class's place, from 0."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from prada_fast.losses.base import MIN_CURVATURE, Kernel, Loss, Margin, Turns, mean_by_output
 from prada_fast.network import Array
 
 MAX_SHIFT = 30.0  # stands for a class that the rows lack
 SCALING_ROUNDS = 200
+MAX_EXPONENT = 500.0  # so that odds stay finite after as many steps
 LEAST_REST = 1e-3  # the other classes' chance, below which a difference would lose its digits
 
 
@@ -48,13 +50,21 @@ class Logistic(_LogLoss):
         return special.expit(score) - y
 
     def best_shift(self, y: Array, score: Array, weight: Array | None) -> Array:
-        def slope(shift: float) -> float:
-            return float(mean_by_output(self.gradient(y, score + shift), weight)[0])
-
-        low, high = -MAX_SHIFT - score.max(), MAX_SHIFT - score.min()
-        if slope(low) >= 0 or slope(high) <= 0:
-            return np.array([low if slope(low) >= 0 else high])
-        return np.array([optimize.brentq(slope, low, high)])
+        """By Newton's method. Within a step of 1 the curvature changes too little to overshoot."""
+        score, seen = score.ravel().astype(float), float(mean_by_output(y, weight)[0])
+        if not 0 < seen < 1:
+            return np.array([MAX_SHIFT - score.min() if seen else -MAX_SHIFT - score.max()])
+        shares = np.full(len(y), 1 / len(y)) if weight is None else weight / weight.sum(dtype=float)
+        against = np.exp(np.minimum(-score, MAX_EXPONENT))
+        shift = 0.0
+        for _ in range(SCALING_ROUNDS):
+            chances = 1 / (1 + math.exp(-shift) * against)
+            expected = shares @ chances
+            curvature = max(expected - shares * chances @ chances, 1e-300)
+            shift += (step := float(np.clip((seen - expected) / curvature, -1, 1)))
+            if abs(step) < 1e-6:  # the next would be under 1e-12
+                break
+        return np.array([shift])
 
 
 @dataclass(frozen=True)

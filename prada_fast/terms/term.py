@@ -21,7 +21,9 @@ class UnitPart:
         return engine.predict(self.network, rows)
 
     def scaled(self, factor: float) -> Self:
-        return replace(self, network=Network.summed([self.network], [factor]))
+        network = self.network
+        weights = factor * network.output_weights.astype(float)
+        return replace(self, network=network.with_output_weights(weights, factor * network.b2))
 
 
 @dataclass(frozen=True, eq=False)

@@ -93,7 +93,9 @@ def _of_number(
         is_upper = x[rows, column + 1] >= np.float64(LEAST_UPPER_SINE)
         edges = _edges_around(np.where(is_upper, UPPER_HALF - values, values))
     else:
-        edges = rounding_edges(_edges_between(values))
+        # A trend's steps are counted in days.
+        rank_share = 0.0 if feature in layout.trends else choices.RANK_SHARE
+        edges = rounding_edges(_edges_between(values, rank_share))
     axis = Axis(column, np.unique(edges), column + 1 if is_angle else -1, flags)
     codes, ordered = axis.bins_of(x), len(axis.edges) + 1
     counts = np.bincount(codes, minlength=axis.size) + 1e-9
@@ -113,14 +115,14 @@ def _of_number(
     return Bins(feature, axis, columns, points, counts, ordered, np.arange(axis.size), limit)
 
 
-def _edges_between(values: Array) -> Array:
+def _edges_between(values: Array, rank_share: float = choices.RANK_SHARE) -> Array:
     """Give each distinct value a bin. Of too many, spread bins partly by rank, partly by value."""
     distinct, counts = np.unique(values, return_counts=True)
     if len(distinct) <= budgets.FINEST_BINS // 2:
         return (distinct[1:] + distinct[:-1]) / 2
     ranks = np.cumsum(np.minimum(counts, len(values) / 64))  # a common value needs only one bin
     spans = (distinct - distinct[0]) / (distinct[-1] - distinct[0])
-    places = choices.RANK_SHARE * ranks / ranks[-1] + (1 - choices.RANK_SHARE) * spans
+    places = rank_share * ranks / ranks[-1] + (1 - rank_share) * spans
     ends = np.flatnonzero(np.diff((places * (budgets.FINEST_BINS - 1)).astype(int)))
     return (distinct[ends] + distinct[ends + 1]) / 2
 

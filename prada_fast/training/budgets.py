@@ -2,6 +2,7 @@
 
 # Rows.
 SEARCH_ROWS = 40_000  # at most, for the basis search: a larger table is fitted on sums alone
+SAMPLED_SHARE = 1 / 8  # of a large table, that teaches the encoder and describes the model
 VALIDATION_ROWS = 20_000  # of the user's, that judge its rounds
 SIZE_ROWS = 6000  # the smaller models imitate the whole one, and that takes few rows
 CENTRING_ROWS = 200_000  # that set a smaller model's intercept, or a quantile's

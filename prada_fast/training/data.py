@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -59,11 +59,9 @@ class TrainingData:
         for other_reservoir, other_notes in others:
             whole.absorb(other_reservoir)
             notes.absorb(other_notes)
-        examples, sampled, needed, shares = whole.result()
-        if sampled.sum() == whole.n_rows and cluster.size == 1:
-            return replace(cls.of(examples), notes=notes)
-        more = None if (shares == sampled).all() else shares
-        data = cls(examples, whole.n_rows, sampled, needed, shares=more)
+        data = cls(n_rows=whole.n_rows, **cls._sample_of(whole))
+        if data.sampled.sum() == whole.n_rows and cluster.size == 1:
+            return replace(cls.of(data.examples), notes=notes)
         return replace(data, shard=shard, cluster=cluster, notes=notes)
 
     def _streamed(self, engine: Engine, options: EncodingOptions) -> Self:
@@ -74,12 +72,35 @@ class TrainingData:
             for n, role in column_roles(options, self.examples.table).items()
             if role in ("categorical", "random_effect", "ar_start")
         ]
-        read = self.read(
-            LocalRows(engine, TableReader(self.examples)), Cluster(), categories, seed=0
-        )
-        kept = "examples", "sampled", "needed", "shard", "shares"
+        shard = LocalRows(engine, TableReader(self.examples))
+        sample = self._sample_of(shard.reservoir(categories, seed=0)[0])
+        return replace(self, n_rows=len(self.examples), shard=shard, **sample)
+
+    @staticmethod
+    def _sample_of(whole: reservoir.Reservoir) -> dict[str, Any]:
+        examples, sampled, needed, shares = whole.result()
+        more = None if (shares == sampled).all() else shares
+        return {"examples": examples, "sampled": sampled, "needed": needed, "shares": more}
+
+    def _thinned(self) -> Self:
+        """Return the data with a sample of about an eighth of the rows, if that is smaller. The fit
+        on sums sees all the rows, and work on the sample would otherwise be half of its time."""
+        wanted = max(reservoir.MIN_SAMPLE, self.n_rows * budgets.SAMPLED_SHARE)
+        if self.shard is None or (share := wanted / self.sampled.sum()) >= 1:
+            return self
+        # A rare class has more rows of less weight, and loses them last.
+        shares = 1.0 * self.sampled if self.shares is None else self.shares
+        rng = np.random.default_rng(np.random.SeedSequence(0, spawn_key=[2**31 + 1]))
+        draws = rng.random(len(shares))
+        is_drawn = (draws * shares < share) & (shares > 0)
+        shares = shares * np.maximum(shares, share) * is_drawn
+        kept = is_drawn | self.needed
         return replace(
-            self, n_rows=len(self.examples), **{name: getattr(read, name) for name in kept}
+            self,
+            examples=self.examples.take(kept),
+            sampled=(self.sampled & (draws < share))[kept],
+            needed=self.needed[kept],
+            shares=None if self.shares is None else shares[kept],
         )
 
     @property
@@ -156,8 +177,19 @@ class TrainingData:
     ) -> tuple[Encoder, Layout, EncodedRows, RowStream]:
         """Return the encoder, how a fit may use its columns, the sample in random order, and a
         stream of all the rows."""
-        if options.is_auto and self.shard is None and len(self.examples) > reservoir.MAX_SAMPLE:
-            return self._streamed(engine, options).encode(engine, options, rng, fit_traits)
+        if not options.is_auto:
+            return self._encoded(engine, options, rng, fit_traits)
+        is_long = self.shard is None and len(self.examples) > 1.5 * reservoir.MIN_SAMPLE
+        data = self._streamed(engine, options) if is_long else self
+        return data._thinned()._encoded(engine, options, rng, fit_traits)
+
+    def _encoded(
+        self,
+        engine: Engine,
+        options: EncodingOptions,
+        rng: np.random.Generator,
+        fit_traits: TraitFit | None,
+    ) -> tuple[Encoder, Layout, EncodedRows, RowStream]:
         # How many rows of the source each example stands for, in proportion.
         counts = (
             None

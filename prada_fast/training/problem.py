@@ -235,6 +235,7 @@ class Submodel(NamedTuple):
     held_deviance: float | None = None
     main_parts: list[MainPart] | None = None  # if the fit has purified the interactions itself
     means: list[tuple[FeatureSet, float]] | None = None  # if it has centred the terms too
+    factors: list[tuple[FeatureSet, float]] | None = None  # if its terms are the largest size's
 
 
 @dataclass

@@ -39,6 +39,7 @@ def with_shared_units(sizes: Sequence[Submodel], layout: Layout) -> list[Submode
     by_class -= by_class.mean(axis=0)
     return [
         size._replace(
+            factors=None,
             means=size.means and list(zip(terms, by_class[output].tolist(), strict=True)),
             network=networks[output],
             main_parts=[MainPart(term, own[output]) for (term, _), own in shared.items()],

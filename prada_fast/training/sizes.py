@@ -146,4 +146,4 @@ class Sizes:
         level = whole.intercept + shift - sum(means.values())
         pieces = [(Network.constant(width, level), 1.0), *(piece for piece in pieces if piece[1])]
         network = Network.summed(*zip(*pieces, strict=True))
-        return Submodel(network, deviance, None, parts, list(means.items()))
+        return Submodel(network, deviance, None, parts, list(means.items()), list(factors.items()))

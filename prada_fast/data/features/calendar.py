@@ -30,7 +30,7 @@ LEAST_PERIODS = 8  # from which even gaps between dates are no accident
 def date_part(dates: pd.DatetimeIndex, part: str) -> Array:
     """Missing dates give NaN."""
     if part == "day":
-        values = (dates - pd.Timestamp(0, unit="s").as_unit("s")) / pd.Timedelta(days=1)
+        values = (dates.to_numpy() - np.datetime64(0, "s")) / np.timedelta64(1, "D")
     elif part == "hour of day":
         values = (dates - dates.normalize()) / pd.Timedelta(hours=1)
     elif part == "day of leap year":  # 1 March is 61 in every year

@@ -8,6 +8,7 @@ import numpy as np
 from prada_fast.network import Array
 
 BINS, SWEEPS = 32, 6
+MANY_ROWS = 40_000  # from which no term reads a level's score, and a rough one serves
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,8 @@ class LevelMeans:
 def bin_codes(values: Array, bins: int = BINS) -> Array:
     """Quantile bins, with a bin of their own for missing values."""
     known = np.sort(values[~np.isnan(values)])  # far quicker than a partition at many places
-    edges = np.unique(np.quantile(known, np.arange(1, bins) / bins)) if len(known) else known
+    places = np.arange(1, bins) * (len(known) - 1) // bins
+    edges = np.unique(known[places]) if len(known) else known
     codes = np.zeros(len(values), np.min_scalar_type(bins))
     for edge in edges:  # these few comparisons beat a binary search's wrong guesses
         codes += values > edge
@@ -66,9 +68,14 @@ def partial_residuals(all_codes: list[Array], y: Array, weight: Array) -> tuple[
     residuals = y - np.average(y, weights=weight)
     effects = [np.zeros(codes.max() + 1) for codes in all_codes]
     fewest_levels_first = np.argsort([len(values) for values in effects], kind="stable")
-    for i in np.tile(fewest_levels_first, SWEEPS):
-        codes = all_codes[i]
-        residuals += effects[i][codes]
-        effects[i] = LevelMeans.of(codes, residuals, weight).effects
-        residuals -= effects[i][codes]
+    sweeps = SWEEPS if len(y) <= MANY_ROWS else 2
+    totals = [np.bincount(codes, weight) for codes in all_codes]
+    for i in np.tile(fewest_levels_first, sweeps):
+        weighted, before = weight * residuals, effects[i]
+        sums = np.bincount(all_codes[i], weighted)
+        # The sums and the squares that the residuals would have with this effect put back.
+        squares = weighted @ residuals + before @ (2 * sums + totals[i] * before)
+        sums += totals[i] * before
+        effects[i] = LevelMeans.of_sums(totals[i], sums, squares, len(y)).effects
+        residuals -= (effects[i] - before)[all_codes[i]]
     return residuals, effects

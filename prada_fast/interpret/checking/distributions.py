@@ -19,7 +19,7 @@ from prada_fast.interpret.checking.evidence import Evidence
 from prada_fast.interpret.profile import profiled_rows
 from prada_fast.network import Array
 
-LEAST_ROWS, MOST_ROWS, MOST_CELLS = 5000, 50_000, 1_000_000  # of the sample
+LEAST_ROWS, MOST_ROWS, MOST_CELLS = 5000, 50_000, 500_000  # of the sample
 ROUNDING = 1e-6  # a value that has been through float32 stays in its bin
 
 

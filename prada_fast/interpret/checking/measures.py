@@ -11,6 +11,7 @@ from scipy import optimize
 from prada_fast.interpret.checking.bins import Grouping
 from prada_fast.interpret.checking.evidence import Evidence, flagged
 from prada_fast.interpret.checking.outcomes import Outcomes
+from prada_fast.interpret.evaluation import ranked_right
 from prada_fast.interpret.scales import error_name
 from prada_fast.network import Array
 
@@ -78,12 +79,9 @@ def _accuracy(outcomes: Outcomes) -> Iterator[tuple[str, Measure]]:
 
 def _auc(seen: Array, chances: Array, evidence: Evidence) -> Measure:
     """DeLong's: a row's influence is the share of the other class that it is ranked right with."""
-    ranks, rate = np.unique(chances, return_inverse=True)[1], evidence.mean(seen)
-    ones, zeros = (np.bincount(ranks, evidence.shares * own) for own in (seen, 1 - seen))
-    under = ((np.cumsum(zeros) - zeros / 2) / zeros.sum())[ranks]
-    over = 1 - ((np.cumsum(ones) - ones / 2) / ones.sum())[ranks]
-    area = evidence.mean(seen * under) / rate
-    return Measure(area, np.where(seen, (under - area) / rate, (over - area) / (1 - rate)))
+    right, rate = ranked_right(seen, chances, evidence.shares), evidence.mean(seen)
+    area = evidence.mean(seen * right) / rate
+    return Measure(area, (right - area) / np.where(seen, rate, 1 - rate))
 
 
 def _levels(outcomes: Outcomes) -> Iterator[tuple[str, dict[str, float]]]:

@@ -62,7 +62,7 @@ class Projection:
         parts = [MainPart(own.features, part.network) for own in scaled for part in own.given]
         kept = set(layout.components(network))
         parts = [own for own in parts if own.interaction in kept and own.network.n_parameters > 1]
-        return given._replace(network=network, main_parts=parts)
+        return given._replace(network=network, main_parts=parts, factors=None)
 
     def _imitated(
         self, given: Network, free: list[Term], known: Network | None
