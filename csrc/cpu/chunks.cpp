@@ -2,7 +2,20 @@
 
 #include <algorithm>
 
+#if defined(__linux__)
+#include <sys/mman.h>
+#endif
+
 namespace prada::cpu {
+
+void prefer_huge_pages([[maybe_unused]] void* memory, [[maybe_unused]] size_t bytes) {
+#if defined(__linux__)
+  constexpr uintptr_t kHuge = 1 << 21;
+  const uintptr_t begin = (uintptr_t(memory) + kHuge - 1) / kHuge * kHuge;
+  const uintptr_t end = (uintptr_t(memory) + bytes) / kHuge * kHuge;
+  if (begin < end) madvise(reinterpret_cast<void*>(begin), end - begin, MADV_HUGEPAGE);
+#endif
+}
 
 Workspace::Workspace(const Plan& plan, int64_t scratch_columns, int row_multiple)
     : used_(plan.used_columns()),

@@ -10,12 +10,17 @@
 
 namespace prada::cpu {
 
+// Fresh memory in small pages costs more in faults than a pass over it does.
+void prefer_huge_pages(void* memory, size_t bytes);
+
 // Uninitialised memory that shares no cache line with anything else.
 template <class T>
 class Buffer {
  public:
   explicit Buffer(int64_t size)
-      : data_(static_cast<T*>(::operator new((size * sizeof(T) / 64 + 1) * 64, kAlignment))) {}
+      : data_(static_cast<T*>(::operator new((size * sizeof(T) / 64 + 1) * 64, kAlignment))) {
+    prefer_huge_pages(data_.get(), size * sizeof(T));
+  }
   T* data() const { return data_.get(); }
 
  private:

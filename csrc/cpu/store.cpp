@@ -3,13 +3,14 @@
 #include <algorithm>
 #include <vector>
 
+#include "cpu/chunks.h"
 #include "cpu/team.h"
 
 namespace prada::cpu {
 namespace {
 
 constexpr int64_t kShardRows = 1 << 15;
-constexpr int64_t kRowsForAThread = 1 << 17;  // fewer take less time than starting one
+constexpr int64_t kRowsForAThread = 1 << 16;  // fewer take less time than starting one
 
 int64_t shards_of(int64_t rows) { return (rows + kShardRows - 1) / kShardRows; }
 
@@ -49,18 +50,23 @@ void reweigh(const Crew& crew, const Store& store, const Loss& loss, double* mom
 }
 
 void sum_by_cell(const Crew& crew, const Store& store, const SumJob& job, int64_t* sums) {
-  // A helper clears and adds a copy of the cells, so it must have more rows than that.
+  // A helper clears and adds a copy of the cells, which must take less time than its rows.
   const int64_t size = 2 * int64_t(job.parts + 1) * job.grid.cells;
-  Team team(threads_for(crew, store.count, std::max(size, kRowsForAThread)), crew.watch);
-  std::vector<std::vector<int64_t>> copies(team.size());
-  std::fill_n(sums, size, 0);
+  Team team(threads_for(crew, store.count, std::max(size / 2, kRowsForAThread)), crew.watch);
+  const Buffer<int64_t> copies((team.size() - 1) * size);
+  const auto copy_of = [&](int64_t member) {
+    return member ? copies.data() + (member - 1) * size : sums;
+  };
+  team.run(team.size(), [&](int64_t member, int) { std::fill_n(copy_of(member), size, 0); });
   for_each_shard(team, store.count, [&](int64_t, int member, int64_t begin, int64_t end) {
-    if (member) copies[member].resize(size);
-    crew.kernels.add_to_cells(store, job, begin, end, member ? copies[member].data() : sums);
+    crew.kernels.add_to_cells(store, job, begin, end, copy_of(member));
   });
-  for (const std::vector<int64_t>& copy : copies) {
-    for (size_t i = 0; i < copy.size(); ++i) sums[i] += copy[i];
-  }
+  for_each_shard(team, size, [&](int64_t, int, int64_t begin, int64_t end) {
+    for (int member = 1; member < team.size(); ++member) {
+      const int64_t* copy = copy_of(member);
+      for (int64_t i = begin; i < end; ++i) sums[i] += copy[i];
+    }
+  });
 }
 
 void add_table(const Crew& crew, const Store& store, const Grid& grid, const float* table) {

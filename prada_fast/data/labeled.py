@@ -1,9 +1,8 @@
 """Rows with their targets, before they are encoded."""
 
 import pickle
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, Self
@@ -82,11 +81,10 @@ class TableReader:
     def __init__(self, rows: LabeledTable) -> None:
         self._rows, self.notes, self.first_position = rows, ReadingNotes(), 0
 
-    def batches(self) -> list[Callable[[], LabeledTable]]:
-        """Return a function for each, so that none is copied before it is needed."""
+    def again(self) -> Iterator[LabeledTable]:
         count = -(-len(self._rows) * len(self._rows.table.names) // self.BATCH_CELLS)
         ends = (len(self._rows) * place // count for place in range(count + 1))
-        return [partial(self._rows.take, slice(*span)) for span in pairwise(ends)]
+        return (self._rows.take(slice(*span)) for span in pairwise(ends))
 
     def first_pass(self) -> Iterator[LabeledTable]:
         return iter([self._rows])

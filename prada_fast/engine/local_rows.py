@@ -12,6 +12,7 @@ from prada_fast.data.labeled import LabeledReader, LabeledTable, TableReader
 from prada_fast.data.reading.options import ReadingNotes
 from prada_fast.data.sharing.folds import Folds
 from prada_fast.data.streaming.reservoir import Reservoir
+from prada_fast.data.streaming.spool import map_ahead
 from prada_fast.data.streaming.store import (
     ChunksOnDemand,
     EncodedRows,
@@ -25,7 +26,7 @@ from prada_fast.network import Array
 
 # A module-level function of (engine, rows, chunk, *arguments), so that it can be sent to others.
 Pass = Callable[..., Any]
-Chunks = RowStore | ChunksOnDemand | list[EncodedRows]
+Chunks = ChunksOnDemand | list[EncodedRows]
 
 
 class View(NamedTuple):
@@ -60,10 +61,12 @@ class KnownRows(NamedTuple):
         return cls(positions[order], np.flatnonzero(columns), x[:, columns][order])
 
     def restored(self, x: Array, positions: Array) -> Array:
+        """A batch's `positions` ascend too."""
         if len(self.positions):
-            places = np.searchsorted(self.positions, positions).clip(max=len(self.positions) - 1)
-            rows = np.flatnonzero(self.positions[places] == positions)
-            x[np.ix_(rows, self.columns)] = self.values[places[rows]]
+            ends = np.searchsorted(self.positions, [positions[0], positions[-1] + 1])
+            known, values = self.positions[slice(*ends)], self.values[slice(*ends)]
+            is_here = positions[rows := np.searchsorted(positions, known)] == known
+            x[np.ix_(rows[is_here], self.columns)] = values[is_here]
         return x
 
 
@@ -91,23 +94,24 @@ class LocalRows:
         # Not the seed's own stream: a table simulated from that would be sampled by its values.
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[2**31, self.rank]))
         batches = self._reader.first_pass()
-        reservoir = Reservoir.of(batches, categories, rng, self.engine.loss)
+        reservoir = Reservoir.of(batches, categories, rng, self.engine.loss, self.engine.threads)
         self.n_rows = reservoir.n_rows
         return reservoir, self._reader.notes
 
     def store(self, encoder: Encoder, mean_weight: float, folds: Folds, known: KnownRows) -> None:
-        """Encode every row of a file into a spool. Rows in memory are encoded for each pass."""
+        """Serve the reader's rows, encoded."""
 
         def encoded(batch: LabeledTable) -> EncodedRows:
             batch = encoder.target.reweighed(batch)
             x = known.restored(encoder.encode(batch.table), batch.position)
             return EncodedRows.of(batch, x, encoder, mean_weight, folds)
 
-        self._resident_view, self._mixed = b"", None
-        if isinstance(self._reader, TableReader):
-            self._chunks = ChunksOnDemand(self._reader.batches(), encoded)
-        elif self._reader is not None:
-            self._chunks = RowStore(encoded(batch) for batch in self._reader.again() if len(batch))
+        self._resident_view, self._mixed, threads = b"", None, self.engine.threads
+        if (reader := self._reader) is not None:
+            self._chunks = ChunksOnDemand(
+                lambda: map_ahead(encoded, filter(len, reader.again()), threads),
+                may_spool=not isinstance(reader, TableReader),
+            )
 
     def checksum(self) -> int:
         so_far = 0
@@ -123,7 +127,8 @@ class LocalRows:
         """A GPU keeps as many chunks as it has room for, until the view changes."""
         if (name := pickle.dumps(view)) != self._resident_view:
             self._resident, self._resident_view = [], name
-            self._room = engine.room() if len(self._chunks) > 1 else 0
+            is_one = isinstance(self._chunks, list) and len(self._chunks) < 2
+            self._room = 0 if is_one else engine.room()
         yield from self._resident
         done = len(self._resident)
         chunks = self._chunks

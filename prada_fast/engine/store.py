@@ -28,6 +28,7 @@ from prada_fast.losses.base import Turns
 from prada_fast.network import Array, Network
 
 PARTS = 8  # into which the folds are dealt. A held-out row has its part plus this.
+FIRST, TWIN = "store", "twin"  # under which the other ranks keep theirs
 FIXED_POINT = 2.0**18  # counts in a typical row: one 4,096 times as large still fits
 
 Steps = Sequence[tuple[int, Array]]  # by side: a feature, and what each of its codes adds to a cell
@@ -133,7 +134,6 @@ class _LocalStore:
         self._turn = _Turn(rows.part, rows.y, rows.weight, None, rows.scores[0], pull, curvature)
         self._output = 0
         self._turns: Turns | None = None  # of the classes
-        self._kept_scores = rows.scores
 
     def reweigh(self, loss: Loss, output: int) -> Array:
         turn, scores = self._turn, self.rows.scores
@@ -161,14 +161,10 @@ class _LocalStore:
         count = len(self.rows.y)
         return self.rows.take(slice(None) if share >= 1 else spread_over(count, share))
 
-    def keep_scores(self) -> None:
+    def twin(self) -> "_LocalStore":
         scores = self.rows.scores
-        self._kept_scores = _room(scores.shape, np.float32, isinstance(scores, np.memmap))
-        self._kept_scores[:] = scores
-
-    def restore_scores(self) -> None:
-        self.rows.scores[:], self._turns = self._kept_scores, None
-        self._kept_scores = self.rows.scores
+        (copy := _room(scores.shape, np.float32, isinstance(scores, np.memmap)))[:] = scores
+        return _LocalStore(self.rows._replace(scores=copy), self._how[1])
 
 
 def spread_over(count: int, share: float) -> Array:
@@ -181,8 +177,10 @@ def spread_over(count: int, share: float) -> Array:
 class Store:
     """All the ranks' rows. `reweigh` chooses the output that the other methods work on."""
 
-    def __init__(self, own: _LocalStore | None, n_rows: int, cluster: Cluster) -> None:
-        self._own, self.n_rows, self._cluster = own, n_rows, cluster
+    def __init__(
+        self, own: _LocalStore | None, n_rows: int, cluster: Cluster, name: str = FIRST
+    ) -> None:
+        self._own, self.n_rows, self._cluster, self._name = own, n_rows, cluster, name
         self._scales = 1.0, 1.0
 
     @classmethod
@@ -201,10 +199,15 @@ class Store:
         """Pass over the rows once. Their scores begin as those of the `start` networks."""
         stream.cluster.gather(stream.shard, _fill, stream.view, axes, start, hold_out, targets)
         # Not left with the stream, which outlives it.
-        return cls(stream.shard.kept.pop("store"), stream.n_rows, stream.cluster)
+        return cls(stream.shard.kept.pop(FIRST), stream.n_rows, stream.cluster)
+
+    @property
+    def has_ranks(self) -> bool:
+        """They answer one request at a time, so no two threads may ask."""
+        return self._cluster.size > 1
 
     def _each(self, method: Callable[..., Any], *arguments: Any) -> list[Any]:
-        answers = self._cluster.gather(self._own, _on_store, method, arguments)
+        answers = self._cluster.gather(self._own, _on_store, self._name, method, arguments)
         return [answer for answer in answers if answer is not None]
 
     def reweigh(self, loss: Loss, output: int) -> tuple[Moments, Moments]:
@@ -228,18 +231,29 @@ class Store:
         first, *others = self._each(_LocalStore.sample, most / self.n_rows)
         return Columns.joined([first, *others]) if others else first
 
-    def keep_scores(self) -> None:
-        """Remember the scores, until `restore_scores` brings them back."""
-        self._each(_LocalStore.keep_scores)
-
-    def restore_scores(self) -> None:
-        self._each(_LocalStore.restore_scores)
+    def twin(self) -> Self:
+        """Return a store of the same rows, with a copy of the scores."""
+        own = self._cluster.gather(self._own, _add_twin, self._name)[0]
+        return type(self)(own, self.n_rows, self._cluster, TWIN)
 
 
-def _on_store(cluster: Cluster, holder: Any, method: Callable[..., Any], arguments: Any) -> Any:
-    """A rank may have no rows."""
-    store = holder.kept["store"] if isinstance(holder, LocalRows) else holder
-    return None if store is None else method(store, *arguments)
+def _held(holder: Any, name: str) -> _LocalStore | None:
+    """Rank 0 gives its store itself, and the others their rows. A rank may have no rows."""
+    return holder.kept[name] if isinstance(holder, LocalRows) else holder
+
+
+def _on_store(
+    cluster: Cluster, holder: Any, name: str, method: Callable[..., Any], arguments: Any
+) -> Any:
+    return None if (store := _held(holder, name)) is None else method(store, *arguments)
+
+
+def _add_twin(cluster: Cluster, holder: Any, name: str) -> _LocalStore | None:
+    twin = (store := _held(holder, name)) and store.twin()
+    if not isinstance(holder, LocalRows):
+        return twin
+    holder.kept[TWIN] = twin
+    return None
 
 
 def _chunk_columns(
@@ -273,4 +287,4 @@ def _fill(cluster: Cluster, shard: LocalRows, view: View, *arguments: Any) -> No
             if into is not None:
                 into[..., done : done + len(piece.y)] = values
         done += len(piece.y)
-    shard.kept["store"] = None if whole is None else _LocalStore(whole, shard.engine.threads)
+    shard.kept[FIRST] = None if whole is None else _LocalStore(whole, shard.engine.threads)

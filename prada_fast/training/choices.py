@@ -141,7 +141,7 @@ DETAIL_STEP = 0.1  # of the detail's size or the noise's: offsets are whole mult
 LEVEL_END_DAYS = 365.0  # over which an interaction's units are level at the end of a trend,
 LEVEL_END_SHARE = 0.34  # or if less, this share of its span
 FORECAST_SHARE = 0.5  # of all the weight is added to the last date, where every forecast lies
-SMOOTH_DETAIL = 0.05  # of the deviance: if detail gains more, no small network is the truth
+SMOOTH_DETAIL = 0.02  # of the null deviance: if detail gains more, no small network is the truth
 
 # A bundle of units. A weight's own rate multiplies Adam's.
 BUNDLE_SLOPE = 2.0  # of the first, along a direction of variance 1; later ones are steeper

@@ -51,6 +51,15 @@ def _places(times: Array, length: float) -> Array:
     return np.floor((times - FIRST_MONDAY) / length + 1e-6)  # a time on an edge may round down
 
 
+def _row_keys(rows: LabeledTable) -> Array:
+    """A row that counts several cases is repeated, and each of those is a fold."""
+    if (is_first := np.diff(rows.position, prepend=-1) != 0).all():
+        return pd.util.hash_array(rows.position)
+    places = np.arange(len(rows))
+    repeats = places - np.maximum.accumulate(places * is_first)
+    return pd.util.hash_array(rows.position + (repeats << 32))
+
+
 def stretches_of(times: Array, length: float) -> Array:
     """Return each time's place among the stretches that hold any, in order. NaN comes last."""
     return pd.factorize(_places(times, length), sort=True, use_na_sentinel=False)[0]
@@ -94,10 +103,6 @@ class Folds:
 
     def buckets(self, rows: LabeledTable) -> Array:
         """Deal the first way's folds into 256 buckets, alike in every batch and on every rank."""
-        places = np.arange(len(rows))
-        # A row that counts several cases is repeated, and each of those is a fold.
-        firsts = np.maximum.accumulate(places * (np.diff(rows.position, prepend=-1) != 0))
-        keys = pd.util.hash_array(rows.position + (places - firsts << 32))
         if self.groups:
             codes, labels = as_labels(column_of(rows, self.groups), self.groups)
             hashes = pd.util.hash_array(np.array([label or "" for label in labels], object))
@@ -105,7 +110,7 @@ class Folds:
             ranks = pd.Index(self.few_groups, object).get_indexer(labels)
             buckets = np.where(ranks % 6 == 2, ranks // 6, HELD_BUCKETS + ranks - (ranks + 3) // 6)
             hashes[ranks >= 0] = buckets[ranks >= 0].astype(np.uint64) << np.uint64(56)
-            keys = np.where(codes == labels.index(None), keys, hashes[codes])
+            keys = np.where(codes == labels.index(None), _row_keys(rows), hashes[codes])
         elif self.time:
             stretches = _places(times_of(column_of(rows, self.time), self.time), self.length)
             # Steps of the golden ratio spread any range of buckets evenly over the time.
@@ -114,6 +119,8 @@ class Folds:
             keys = pd.util.hash_array(rows.position // RUN_BLOCK)
         elif self.n_copies:
             keys = pd.util.hash_pandas_object(rows.table.to_frame(), index=False).to_numpy()
+        else:
+            keys = _row_keys(rows)
         return (keys >> np.uint64(56)).astype(np.uint8)
 
     def first_of(self, rows: LabeledTable) -> Array:

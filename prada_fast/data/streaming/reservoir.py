@@ -18,6 +18,7 @@ from prada_fast.data.features.categories import MAX_FLAGS
 from prada_fast.data.features.outliers import HANDFUL
 from prada_fast.data.labeled import LabeledTable
 from prada_fast.data.limits import MAX_LEVELS, check_limit
+from prada_fast.data.streaming.spool import map_ahead
 from prada_fast.data.streaming.strata import Strata
 from prada_fast.data.table import Column, plain_name
 from prada_fast.data.values import Kind, as_dates, as_labels, as_numbers, first_rows, kind_of
@@ -27,6 +28,7 @@ from prada_fast.network import Array
 
 SAMPLE_CELLS, MIN_SAMPLE, MAX_SAMPLE = 6_000_000, 60_000, 150_000
 FIRST_LOOK = 1000
+ROWS_FOR_THREADS = 100_000  # in a batch: with fewer, they would mostly wait for the GIL
 WIDE = 300  # with more columns, each extreme gets one witness, or they would outnumber the sample
 
 
@@ -107,20 +109,29 @@ class Reservoir:
         categories: Collection[str],
         rng: np.random.Generator,
         loss: Loss,
+        threads: int = 1,
     ) -> Self:
         reservoir, categories = cls(loss), set(map(plain_name, categories))
         for batch in batches:
             if len(batch):
-                reservoir._add(batch, categories, rng.random(len(batch)))
+                reservoir._add(batch, categories, rng.random(len(batch)), threads)
         return reservoir
 
-    def _add(self, batch: LabeledTable, categories: Collection[str], keys: Array) -> None:
+    def _add(
+        self, batch: LabeledTable, categories: Collection[str], keys: Array, threads: int
+    ) -> None:
         is_witness = np.zeros(len(batch), bool)
         repeats = HANDFUL + 1 if len(batch.table.names) <= WIDE else 1
-        for name, column in zip(batch.table.names, batch.table.columns, strict=True):
-            seen = self._seen.setdefault(name, _Seen(repeats=repeats))
-            as_category = plain_name(name) in categories
-            is_witness[seen.witnesses(name, column, as_category, self.n_rows)] = True
+        names = batch.table.names
+        seen = [self._seen.setdefault(name, _Seen(repeats=repeats)) for name in names]
+
+        def witnesses(place: int) -> list[int]:
+            name, column = names[place], batch.table.columns[place]
+            return seen[place].witnesses(name, column, plain_name(name) in categories, self.n_rows)
+
+        threads = threads if len(batch) >= ROWS_FOR_THREADS else 1
+        for rows in map_ahead(witnesses, range(len(names)), threads):
+            is_witness[rows] = True
         name, is_class = batch.target_name, self._loss.is_for_classes
         is_witness[self._target.witnesses(name, batch.y, is_class, self.n_rows)] = True
         drawn = keys < self._bars(batch)

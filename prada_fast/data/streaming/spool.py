@@ -1,10 +1,11 @@
-"""A temporary file of arrays, and reading ahead on another thread."""
+"""A temporary file of arrays, and working ahead on other threads."""
 
 import tempfile
 import threading
 import weakref
-from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -13,6 +14,8 @@ from prada_fast.files import temporary_folder
 from prada_fast.network import Array
 
 T = TypeVar("T")
+U = TypeVar("U")
+MOST_THREADS = 8  # each holds a batch, and more would only wait for the GIL
 
 
 class Stored(NamedTuple):
@@ -75,3 +78,18 @@ def read_ahead(items: Iterable[T]) -> Iterator[T]:
         while (ready := coming.result()) is not None:
             coming = pool.submit(next, iterator, None)
             yield ready[0]
+
+
+def map_ahead(work: Callable[[T], U], items: Iterable[T], threads: int) -> Iterator[U]:
+    """As `map`, with so many items in work at once."""
+    if threads == 1:
+        yield from map(work, items)
+        return
+    with ThreadPoolExecutor(threads := min(threads, MOST_THREADS)) as pool:
+        coming = deque[Future[U]]()
+        for item in items:
+            coming.append(pool.submit(work, item))
+            if len(coming) > threads:
+                yield coming.popleft().result()
+        while coming:
+            yield coming.popleft().result()

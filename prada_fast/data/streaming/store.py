@@ -1,8 +1,7 @@
 """Encoded rows, in memory or in a spool."""
 
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, islice
 from typing import NamedTuple, Self
 
@@ -72,24 +71,27 @@ def chunk_rows(n_columns: int) -> int:
     return min(max(CHUNK_CELLS // max(n_columns, 1), 1024), MAX_CHUNK_ROWS)
 
 
+def evened(chunks: Iterable[EncodedRows]) -> Iterator[EncodedRows]:
+    """Join small chunks, so that all are of about equal size."""
+    waiting: list[EncodedRows] = []
+    for chunk in chunks:
+        waiting.append(chunk)
+        if sum(len(part.y) for part in waiting) > LEAST_SHARE * chunk_rows(chunk.x.shape[1]):
+            yield EncodedRows.joined(waiting)
+            waiting = []
+    if waiting:
+        yield EncodedRows.joined(waiting)
+
+
 class RowStore:
-    """Chunks of about equal size, in the source's order."""
+    """Chunks of about equal size in a spool, in the source's order."""
 
     def __init__(self, chunks: Iterable[EncodedRows]) -> None:
         self._spool = Spool()
-        self._stored: list[list[Stored | None]] = []
-        waiting: list[EncodedRows] = []
-        for chunk in chunks:
-            waiting.append(chunk)
-            if sum(len(part.y) for part in waiting) > LEAST_SHARE * chunk_rows(chunk.x.shape[1]):
-                self._put(waiting)
-        if waiting:
-            self._put(waiting)
-
-    def _put(self, waiting: list[EncodedRows]) -> None:
-        fields = EncodedRows.joined(waiting)
-        self._stored.append([None if f is None else self._spool.put(f.T) for f in fields])
-        waiting.clear()
+        self._stored = [
+            [None if field is None else self._spool.put(field.T) for field in chunk]
+            for chunk in evened(chunks)
+        ]
 
     def __len__(self) -> int:
         return len(self._stored)
@@ -104,21 +106,25 @@ class RowStore:
         return read_ahead(self[place] for place in range(count, len(self)))
 
 
-@dataclass(frozen=True)
 class ChunksOnDemand:
-    """As `RowStore`, for rows that are in memory already, and so need no copy."""
+    """Encodes the rows for each pass. Most fits make one, so rows from files are spooled only when
+    a second begins, and rows that are in memory never."""
 
-    batches: Sequence[Callable[[], LabeledTable]]
-    encode: Callable[[LabeledTable], EncodedRows]
-
-    def __len__(self) -> int:
-        return len(self.batches)
+    def __init__(self, encoded: Callable[[], Iterable[EncodedRows]], may_spool: bool) -> None:
+        self._encoded, self._may_spool = encoded, may_spool
+        self._is_first = True
+        self._spooled: RowStore | None = None
 
     def __iter__(self) -> Iterator[EncodedRows]:
         return self.after(0)
 
     def after(self, count: int) -> Iterator[EncodedRows]:
-        return (self.encode(batch()) for batch in self.batches[count:])
+        if self._may_spool and not self._is_first and self._spooled is None:
+            self._spooled = RowStore(self._encoded())
+        self._is_first = False
+        if self._spooled is not None:
+            return self._spooled.after(count)
+        return islice(evened(self._encoded()), count, None)
 
 
 def shuffled(chunks: Iterable[EncodedRows], seed: int) -> RowStore | list[EncodedRows]:

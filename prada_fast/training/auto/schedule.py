@@ -68,7 +68,7 @@ def _of_large_table(problem: Problem, sparsity: float) -> FitResult:
     """Fit on sums. If that model is small, smooth and has little noise, try condensing it."""
     fit = _constant(problem)
     summed = fit_on_sums(problem, start := [own.network for own in fit.outputs], sparsity)
-    if summed.drawn and summed.drawn[0].detail_gain < choices.SMOOTH_DETAIL:
+    if summed.drawn and summed.drawn[0].detail_gain * summed.held_share < choices.SMOOTH_DETAIL:
         network = Network.summed([start[0], summed.drawn[0].network], [1, 1])
         proposal = Proposal(network, np.zeros(len(problem.rows)), problem.all_rows.n_rows)
         if not network.level_links() and (condensed := condense(problem, proposal, sparsity)):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import chain, combinations, islice, product
 
 import numpy as np
@@ -14,6 +15,7 @@ from prada_fast.training.auto.sums.backfitting import Backfitting, CellTerm, Tab
 from prada_fast.training.auto.sums.grids import Grid, Smoothed
 from prada_fast.training.endings import Ending
 from prada_fast.training.progress import Progress
+from prada_fast.training.workers import each
 
 STAGE = "search on sums"
 NO_SIGNAL = Ending(STAGE, "the residuals showed nothing more")
@@ -35,8 +37,8 @@ class Wanted:
 
 
 class Finder:
-    def __init__(self, fit: Backfitting, wanted: Wanted, threads: int) -> None:
-        self._fit, self._wanted, self._threads, self._grids = fit, wanted, threads, fit.grids
+    def __init__(self, fit: Backfitting, wanted: Wanted) -> None:
+        self._fit, self._wanted, self._grids = fit, wanted, fit.grids
         self.outputs = [Tables() for _ in range(fit.loss.n_outputs)]
         # By output and candidate: its last promise, and the deviance then.
         self._promises: list[dict[FeatureSet, tuple[float, float]]] = [{} for _ in self.outputs]
@@ -164,9 +166,9 @@ class Finder:
         if not self._is_open(pair) or any(map(self._grids.is_line, pair)):
             return
         curves = (self._grids.of((feature,), grid.resolution) for feature in pair)
-        whole, *each = (self._least_confirmed(own)[2] for own in (grid, *curves))
-        is_better = whole.gain > choices.MAP_GAIN * max(curve.gain for curve in each)
-        if is_better or min(curve.z for curve in each) > choices.NEW_TERM_Z:
+        whole, *alone = (self._least_confirmed(own)[2] for own in (grid, *curves))
+        is_better = whole.gain > choices.MAP_GAIN * max(curve.gain for curve in alone)
+        if is_better or min(curve.z for curve in alone) > choices.NEW_TERM_Z:
             self._tried(output, pair, share, grid.resolution)
 
     def _make_room(self, tables: Tables, features: FeatureSet, gain: float) -> bool:
@@ -199,9 +201,9 @@ class Finder:
 
     def _screen(self) -> Backfitting:
         fit = self._fit
-        if fit.store.n_rows <= 1.5 * budgets.SCREEN_ROWS:
+        if fit.store.n_rows <= 1.25 * budgets.SCREEN_ROWS and not fit.store.has_ranks:
             return fit
-        rows = Store.of(fit.store.sample(budgets.SCREEN_ROWS), self._threads)
+        rows = Store.of(fit.store.sample(budgets.SCREEN_ROWS), 1)  # each thread takes a candidate
         return Backfitting(rows, self._grids, fit.loss, fit.is_pure, fit.holds_out)
 
     def _offers(self, tables: Tables) -> Iterator[FeatureSet]:
@@ -227,18 +229,23 @@ class Finder:
         tables, promises, wanted = self.outputs[output], self._promises[output], self._wanted
         screen.turn_to(output)
         self._fit.turn_to(output)
-        deviance, found = self._fit.deviance, []
+        deviance = self._fit.deviance
         least = choices.JOINT_COST * wanted.sparsity * self._reference(output) / 4
-        for features in dict.fromkeys(tuple(sorted(set(own))) for own in self._offers(tables)):
+
+        def is_due(features: FeatureSet) -> bool:
             if not 1 < len(features) <= wanted.order or features in tables.terms:
-                continue
+                return False
             if not (self._is_open(features) and set(features) <= self._grids.finest.keys()):
-                continue
+                return False
             promise, then = promises.get(features, (np.inf, deviance))
             # What showed nothing is looked at again only when the noise has fallen.
-            if promise > least or deviance < choices.SECOND_LOOK * then:
-                promises[features] = promise, _ = self._promise(screen, features), deviance
-                found += [(-promise, features)] * bool(promise > least)
+            return promise > least or deviance < choices.SECOND_LOOK * then
+
+        offers = dict.fromkeys(tuple(sorted(set(own))) for own in self._offers(tables))
+        due = list(filter(is_due, offers))
+        shares = each(partial(self._promise, screen), due)
+        promises |= {own: (share, deviance) for own, share in zip(due, shares, strict=True)}
+        found = [(-share, own) for own, share in zip(due, shares, strict=True) if share > least]
         added = 0
         for _, features in sorted(found)[: budgets.TRIED_TERMS]:
             if self._tried(output, features, 1.0, _first_resolution(features)):

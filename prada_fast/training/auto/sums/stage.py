@@ -26,6 +26,7 @@ from prada_fast.training.auto.sums.within import confounded_pairs, correct_withi
 from prada_fast.training.endings import Ending
 from prada_fast.training.problem import Problem
 from prada_fast.training.purifying import Margins
+from prada_fast.training.workers import each
 
 
 class Summed(NamedTuple):
@@ -86,7 +87,7 @@ class _Stage:
         whole, rows = self._read()
         first_scores, wanted = rows.scores.copy(), self._wanted()
         search = Backfitting(Store.of(rows, threads), self._grids, loss, problem.shares_noise)
-        finder = Finder(search, wanted, threads)
+        finder = Finder(search, wanted)
         ending, outputs = finder.run(), finder.outputs
         held_share, held_shift = _held_out(loss, rows, first_scores, bool(self._known))
 
@@ -102,17 +103,20 @@ class _Stage:
                 split_off_traits(fit, tables, site, traits, rows, wanted)
         del rows, search, finder
 
-        unseeing, lessons = None, None
+        def last_sweeps(job: tuple[Backfitting, list[Tables]]) -> list[Piece]:
+            if not job[0].holds_out:
+                job[0].sweep(job[1])
+            return self._drawn(*job, jumps, pairs)
+
+        # To be scored, the model is also finished without the held-out folds.
+        fit.holds_out, jobs, lessons = False, [(fit, outputs)], None
         if problem.wants_score:
-            whole.keep_scores()
-            unseeing = self._drawn(fit, copy_of(outputs), jumps, pairs)
-            whole.restore_scores()
-        fit.holds_out = False
-        fit.sweep(outputs)
-        pieces = self._drawn(fit, outputs, jumps, pairs)
+            twin = Backfitting(whole.twin(), self._grids, fit.loss, problem.shares_noise)
+            jobs.append((twin, copy_of(outputs)))
+        pieces, *unseeing = map(last_sweeps, jobs) if whole.has_ranks else each(last_sweeps, jobs)
         drawn, terms = [own.drawn for own in pieces], [own.terms for own in pieces]
         if unseeing:
-            both = zip(drawn, unseeing, strict=True)
+            both = zip(drawn, unseeing[0], strict=True)
             lessons = [Network.summed([a.network, b.drawn.network], [1, -1]) for a, b in both]
         if not any(terms):
             return Summed([], ending, held_lessons=lessons)
@@ -228,7 +232,7 @@ class _Stage:
             is_open=self._is_spell,
             is_judged=False,
         )
-        (finder := Finder(spells, wanted, self._problem.engine.threads)).run(
+        (finder := Finder(spells, wanted)).run(
             [own for own in known if set(own) <= grids.finest.keys()]
         )
         for output, tables in enumerate(finder.outputs):
