@@ -5,7 +5,7 @@ NATIVE_SOURCES := $(shell find csrc tests/native bench -name '*.h' -o -name '*.c
 # Packages are installed uncompiled, which is quicker as long as Python may cache what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-avx2 test-oldest test-gpu bench docs lint
+.PHONY: demo test test-avx2 test-oldest test-gpu gpu-check bench docs lint
 
 demo: .venv/built
 	$(BIN)/prada-fast demo --report report.html
@@ -37,6 +37,10 @@ test-gpu: .venv/built .venv/has-test .venv/has-bench
 	$(BIN)/python -c "from prada_fast.engine import make_engine; make_engine('cuda')"
 	$(BIN)/pytest -k "gpu and not emulated"
 	$(BIN)/pytest --benchmark -k gpu
+
+# With the Python that it is given: it installs nothing, and needs no network.
+gpu-check:
+	$(PYTHON) -m bench.gpu_check
 
 bench: .venv/built .venv/has-bench
 	$(BIN)/pytest --benchmark

@@ -21,8 +21,23 @@ from bench.support.markdown import table
 from bench.support.stations import write_stations
 from prada_fast import PradaRegressor, _native
 from prada_fast.engine import devices
-from prada_fast.engine.devices import instruction_set
+from prada_fast.engine.host import instruction_set
 from tests.support.backends import emulated_cuda
+
+
+class ShadowedStore:
+    """As `Shadowed`, for a store. The host's arrays hold the true one."""
+
+    def __init__(self, both, kept, host):
+        self._both, self._kept, self._host = both, kept, host
+
+    def scores(self):
+        return self._both("scores", self._kept.scores, self._host.score.copy)[1]
+
+    def __getattr__(self, name):
+        real = partial(getattr(_native, name), instruction_set(), 1, self._host)
+        calls = getattr(self._kept, name), real
+        return lambda *given: self._both(name, *(partial(own, *given) for own in calls))[1]
 
 
 class Shadowed:
@@ -46,9 +61,14 @@ class Shadowed:
         return self.emulator.room()
 
     def load(self, x, *arguments):
-        name, backends = f"load, {x.shape[1]} columns", (self.emulator, self.cpu)
+        name, backends = "load", (self.emulator, self.cpu)
         self.counts[name].update(rows=len(x))
         return self._both(name, *(partial(own.load, x, *arguments) for own in backends))
+
+    def keep(self, store, codes):
+        self.counts["store"].update(rows=len(store.y))
+        kept, _ = self._both("store", partial(self.emulator.keep, store, codes), lambda: None)
+        return kept and ShadowedStore(self._both, kept, store)
 
     def train(self, jobs):
         def emulated():

@@ -1,4 +1,4 @@
-"""Prediction and the normal equations, beside NumPy and BLAS."""
+"""Prediction, the normal equations and the sums by cell, beside NumPy and BLAS."""
 
 import numpy as np
 import pytest
@@ -7,6 +7,8 @@ from scipy.linalg import blas
 from bench.conftest import cores
 from prada_fast import PradaRegressor
 from prada_fast.engine import make_engine
+from prada_fast.engine.store import PARTS, Columns, Store
+from prada_fast.losses import SquaredError
 from prada_fast.network import Network
 
 
@@ -88,3 +90,30 @@ def test_normal_equations(race, report):
     report(
         f"normal equations, {network.n_parameters} parameters", "times J and BLAS", ratios["BLAS"]
     )
+
+
+@pytest.mark.parametrize("sides", [1, 2])
+def test_sums_by_cell(race, report, sides):
+    rng, count, cells = np.random.default_rng(0), 10_000_000, 64**sides
+    y, part = rng.random(count, "f"), rng.integers(PARTS, size=count, dtype="u1")
+    codes = {side: rng.integers(64, size=count, dtype="u1") for side in range(sides)}
+    store = Store.of(Columns(part, y, np.zeros((1, count), "f"), None, codes))
+    store.reweigh(SquaredError(), 0)
+    steps = [(side, np.arange(64, dtype="i4") * 64**side) for side in range(sides)]
+    # The peer is spared working out the cells, and converting its arrays.
+    cell = part.astype(int) * cells + sum(by[codes[side]] for side, by in steps)
+    pulls, curvatures = y.astype(float), np.ones(count)
+    as_many_bytes = np.ones(count * (9 + sides) // 8, np.int64)
+
+    def with_bincount():
+        return [np.bincount(cell, values, PARTS * cells) for values in (pulls, curvatures)]
+
+    sums, scales = store.sums(steps, cells, PARTS, True)
+    np.testing.assert_allclose(sums[:-1].reshape(-1, 2).T / np.c_[[*scales]], with_bincount(), 1e-5)
+    peers = {"numpy.bincount": [with_bincount], "reading": [as_many_bytes.max]}
+    with cores(1):
+        seconds, ratios = race(lambda: store.sums(steps, cells, PARTS, True), peers)
+    work = f"sums of 10M rows in {cells:,} cells"
+    report(work, "nanoseconds for a row and term", 1e9 * seconds / count)
+    report(work, "times numpy.bincount", ratios["numpy.bincount"])
+    report(work, "% of the memory's limit", 100 * ratios["reading"])

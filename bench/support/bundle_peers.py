@@ -12,13 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bench.support.bundle_model import update_period
 from prada_fast.engine.bundles import FIRST_LINK, UNITS, W2
 
-ROWS_FOR_A_LEVEL, WARM_UP_STEPS = 8, 40
-
-
-def update_period(levels, batch):
-    return max(math.ceil(ROWS_FOR_A_LEVEL * levels / batch), 1)
+WARM_UP_STEPS = 40
 
 
 class Layer(NamedTuple):

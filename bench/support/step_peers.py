@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from sklearn.neural_network import MLPRegressor
 
-RATE = 1e-3
+from bench.support.steps import RATE
 
 
 def jax_epoch(network, x, y, batch, transposed):

@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from bench.support import step_peers
 from prada_fast.engine import Optimizer, Rule, make_engine
 from prada_fast.losses import SquaredError
 from prada_fast.network import Network
 
 SHAPES = [(5, 50, 256), (11, 100, 2048), (13, 77, 5000), (11, 100, 8192), (11, 100, 65536)]
-ROWS = 2**18
+ROWS, RATE = 2**18, 1e-3
 
 
 def problem(inputs, units, rows=ROWS):
@@ -23,9 +22,7 @@ def our_epoch(network, x, y, batch, threads=1, device="cpu", loss=None, rough=Fa
     rows = engine.load(x, y)
 
     def epoch():
-        run = engine.start(
-            network, rows, Optimizer(Rule.ADAM, batch, step_peers.RATE, rough_tanh=rough)
-        )
+        run = engine.start(network, rows, Optimizer(Rule.ADAM, batch, RATE, rough_tanh=rough))
         engine.train([run], len(x) // batch)
         return run.loss
 

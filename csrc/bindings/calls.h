@@ -20,6 +20,14 @@ inline Loss loss_named(const std::string& name, float shape, float width) {
   return {kind, shape, width};
 }
 
+// Otherwise `Backend.__new__(Backend)` would give an object with nothing behind it.
+inline void forbid_new(PyHeapTypeObject* type) {
+  type->ht_type.tp_new = [](PyTypeObject*, PyObject*, PyObject*) -> PyObject* {
+    PyErr_SetString(PyExc_TypeError, "objects of this type come only from the module's functions");
+    return nullptr;
+  };
+}
+
 // Runs body(watch) without the GIL, while Python's signal handlers still get their turn.
 template <class Body>
 void interruptibly(Body body) {

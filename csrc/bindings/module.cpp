@@ -180,19 +180,12 @@ std::vector<py::array> run_blocks(const std::string& instruction_set, py::handle
   return results;
 }
 
-// Otherwise `Backend.__new__(Backend)` would give an object with nothing behind it.
-void forbid_new(PyHeapTypeObject* type) {
-  type->ht_type.tp_new = [](PyTypeObject*, PyObject*, PyObject*) -> PyObject* {
-    PyErr_SetString(PyExc_TypeError, "objects of this type come only from the module's functions");
-    return nullptr;
-  };
-}
-
 }  // namespace
 
 PYBIND11_MODULE(_native, module) {
   py::class_<LoadedRows>(module, "LoadedRows", py::is_final(), py::custom_type_setup(forbid_new));
-  py::class_<Backend>(module, "Backend", py::is_final(), py::custom_type_setup(forbid_new))
+  py::class_<Backend> backend(module, "Backend", py::is_final(), py::custom_type_setup(forbid_new));
+  backend
       .def("load", &load, py::keep_alive<0, 1>(), py::arg(), py::arg(), py::arg(), py::arg(),
            py::arg() = 0.0f, py::arg() = 0.0f, py::arg() = py::none(), py::arg() = true)
       .def("room", &Backend::room)
@@ -204,7 +197,7 @@ PYBIND11_MODULE(_native, module) {
       .def("candidate_products", &candidate_products)
       .def("train_bundles", &train_bundles)
       .def("bundle_scores", &bundle_scores);
-  bind_sums(module);
+  bind_sums(module, backend);
   module.def("instruction_sets", &cpu::instruction_sets);
   module.def("scale_columns", &scale_columns);
   module.def("weighted_outputs", &weighted_outputs);

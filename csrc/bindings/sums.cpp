@@ -43,6 +43,13 @@ Store store_of(Arrays& arrays, py::handle rows) {
           count};
 }
 
+Codes codes_of(Arrays& arrays, py::handle codes, int64_t rows) {
+  const auto bytes = int32_t(whole(codes, "itemsize", 1, 4));
+  if (bytes == 1) return {arrays.vector<uint8_t>(codes, "codes", rows), bytes};
+  if (bytes == 2) return {arrays.vector<uint16_t>(codes, "codes", rows), bytes};
+  return {arrays.vector<uint32_t>(codes, "codes", rows), bytes};
+}
+
 // `sides` are pairs of a feature's codes and each code's step.
 Grid grid_of(Arrays& arrays, const py::sequence& sides, int64_t cells, int64_t rows) {
   require(sides.size() <= kMaxSides, "a grid has too many sides");
@@ -54,11 +61,7 @@ Grid grid_of(Arrays& arrays, const py::sequence& sides, int64_t cells, int64_t r
     const std::vector<int32_t>& step = arrays.indices(steps, "steps", cells);
     require(!step.empty(), "a side has no steps");
     last_cell += *std::max_element(step.begin(), step.end());
-    const auto bytes = int32_t(whole(codes, "itemsize", 1, 4));
-    const void* first = nullptr;
-    if (bytes == 1) first = arrays.vector<uint8_t>(codes, "codes", rows);
-    if (bytes == 2) first = arrays.vector<uint16_t>(codes, "codes", rows);
-    if (bytes > 2) first = arrays.vector<uint32_t>(codes, "codes", rows);
+    const auto [first, bytes] = codes_of(arrays, codes, rows);
     grid.side[grid.sides++] = {first, bytes, uint32_t(step.size() - 1), step.data()};
   }
   require(last_cell < cells, "the steps lead out of the grid");
@@ -92,17 +95,34 @@ py::array find_codes(const std::string& instruction_set, int threads, py::handle
   return std::move(result);
 }
 
+// The store's calls, whoever runs them. Each checks its arguments, and gives them to `run`.
+
+template <class Run>
+py::array reweighed(const std::string& name, float shape, float width, Run run) {
+  const Loss loss = loss_named(name, shape, width);
+  require(loss.kind != Loss::kLinear, "the linear loss has no curvature");
+  py::array_t<double> result({2, int(kMoments)});
+  run(loss, result.mutable_data());
+  return std::move(result);
+}
+
+template <class Run>
+py::array summed(const Grid& grid, int parts, bool holds_out, std::pair<float, float> scales,
+                 Run run) {
+  const SumJob job{grid, parts == 1 ? 1 : parts_of(parts), holds_out, scales.first, scales.second};
+  py::array_t<int64_t> result({int64_t{parts + 1}, int64_t{grid.cells}, int64_t{2}});
+  run(job, result.mutable_data());
+  return std::move(result);
+}
+
 py::array reweigh(const std::string& instruction_set, int threads, py::handle rows,
                   const std::string& name, float shape, float width) {
   Arrays arrays;
   const Store store = store_of(arrays, rows);
-  const Loss loss = loss_named(name, shape, width);
-  require(loss.kind != Loss::kLinear, "the linear loss has no curvature");
-  py::array_t<double> result({2, int(kMoments)});
-  double* moments = result.mutable_data();
-  with_crew(instruction_set, threads,
-            [&](const cpu::Crew& crew) { cpu::reweigh(crew, store, loss, moments); });
-  return std::move(result);
+  return reweighed(name, shape, width, [&](const Loss& loss, double* moments) {
+    with_crew(instruction_set, threads,
+              [&](const cpu::Crew& crew) { cpu::reweigh(crew, store, loss, moments); });
+  });
 }
 
 py::array sum_by_cell(const std::string& instruction_set, int threads, py::handle rows,
@@ -111,12 +131,10 @@ py::array sum_by_cell(const std::string& instruction_set, int threads, py::handl
   Arrays arrays;
   const Store store = store_of(arrays, rows);
   const Grid grid = grid_of(arrays, sides, cells, store.count);
-  const SumJob job{grid, parts == 1 ? 1 : parts_of(parts), holds_out, scales.first, scales.second};
-  py::array_t<int64_t> result({int64_t{parts + 1}, cells, int64_t{2}});
-  int64_t* sums = result.mutable_data();
-  with_crew(instruction_set, threads,
-            [&](const cpu::Crew& crew) { cpu::sum_by_cell(crew, store, job, sums); });
-  return std::move(result);
+  return summed(grid, parts, holds_out, scales, [&](const SumJob& job, int64_t* sums) {
+    with_crew(instruction_set, threads,
+              [&](const cpu::Crew& crew) { cpu::sum_by_cell(crew, store, job, sums); });
+  });
 }
 
 void add_table(const std::string& instruction_set, int threads, py::handle rows,
@@ -128,6 +146,73 @@ void add_table(const std::string& instruction_set, int threads, py::handle rows,
   with_crew(instruction_set, threads,
             [&](const cpu::Crew& crew) { cpu::add_table(crew, store, grid, table); });
 }
+
+// A store on a device, with the same calls.
+struct KeptStore {
+  py::object backend;
+  std::vector<py::object> codes;  // held, so that no other array can get their addresses
+  int64_t count;
+  std::unique_ptr<DeviceStore> store;
+
+  static std::unique_ptr<KeptStore> of(py::object backend, py::handle rows,
+                                       std::vector<py::object> codes) {
+    require(py::isinstance<Backend>(backend), "this needs a back end");
+    Arrays arrays;
+    const Store host = store_of(arrays, rows);
+    std::vector<Codes> features;
+    for (const py::object& own : codes) features.push_back(codes_of(arrays, own, host.count));
+    const Backend& device = backend.cast<const Backend&>();
+    std::unique_ptr<DeviceStore> store;
+    interruptibly([&](Watch& watch) { store = device.keep(host, features, watch); });
+    if (!store) return nullptr;
+    return std::make_unique<KeptStore>(KeptStore{backend, codes, host.count, std::move(store)});
+  }
+
+  Grid grid(Arrays& arrays, const py::sequence& sides, int64_t cells) const {
+    for (const py::handle side : sides) {
+      const py::object own = side.cast<std::pair<py::object, py::object>>().first;
+      require(
+          std::any_of(codes.begin(), codes.end(), [&](const auto& kept) { return kept.is(own); }),
+          "these codes are not in the store");
+    }
+    return grid_of(arrays, sides, cells, count);
+  }
+
+  py::array reweigh(const std::string& name, float shape, float width) {
+    return reweighed(name, shape, width, [&](const Loss& loss, double* moments) {
+      interruptibly([&](Watch& watch) { store->reweigh(loss, moments, watch); });
+    });
+  }
+
+  py::array sum_by_cell(const py::sequence& sides, int64_t cells, int parts, bool holds_out,
+                        std::pair<float, float> scales) {
+    Arrays arrays;
+    return summed(grid(arrays, sides, cells), parts, holds_out, scales,
+                  [&](const SumJob& job, int64_t* sums) {
+                    interruptibly([&](Watch& watch) { store->sum_by_cell(job, sums, watch); });
+                  });
+  }
+
+  void add_table(const py::sequence& sides, py::handle given) {
+    Arrays arrays;
+    const Grid cells = grid(arrays, sides, py::len(given));
+    const float* table = arrays.vector<float>(given, "table", cells.cells);
+    interruptibly([&](Watch& watch) { store->add_table(cells, table, watch); });
+  }
+
+  py::array scores() {
+    py::array_t<float> result(count);
+    float* out = result.mutable_data();
+    interruptibly([&](Watch& watch) { store->scores(out, watch); });
+    return std::move(result);
+  }
+
+  KeptStore twin() {
+    KeptStore other{backend, codes, count, nullptr};
+    interruptibly([&](Watch& watch) { other.store = store->twin(watch); });
+    return other;
+  }
+};
 
 using SideTuple = std::tuple<int32_t, int32_t, int32_t, bool, bool>;
 
@@ -158,7 +243,14 @@ py::tuple smooth(const std::string& instruction_set, const std::vector<SideTuple
 
 }  // namespace
 
-void bind_sums(py::module_& module) {
+void bind_sums(py::module_& module, py::class_<Backend>& backend) {
+  py::class_<KeptStore>(module, "KeptStore", py::is_final(), py::custom_type_setup(forbid_new))
+      .def("reweigh", &KeptStore::reweigh)
+      .def("sum_by_cell", &KeptStore::sum_by_cell)
+      .def("add_table", &KeptStore::add_table)
+      .def("scores", &KeptStore::scores)
+      .def("twin", &KeptStore::twin);
+  backend.def("keep", &KeptStore::of);
   module.def("find_codes", &find_codes);
   module.def("reweigh", &reweigh);
   module.def("sum_by_cell", &sum_by_cell);

@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "core/bundles.h"
+#include "core/sums.h"
 #include "core/update.h"
 #include "core/views.h"
 #include "core/watch.h"
@@ -35,6 +36,28 @@ struct Job {
   double loss;  // out: the mean loss over the rows visited, without the penalty
 };
 
+// One feature's codes for all the rows of a store.
+struct Codes {
+  const void* first;
+  int32_t bytes;  // of each
+};
+
+// A store (core/sums.h) that a device keeps. The calls are those of cpu/store.h. A grid names its
+// codes by their addresses on the host. The back end must outlive it.
+class DeviceStore {
+ public:
+  virtual ~DeviceStore() = default;
+  virtual void reweigh(const Loss& loss, double* moments, Watch& watch) = 0;
+  virtual void sum_by_cell(SumJob job, int64_t* sums, Watch& watch) = 0;
+  virtual void add_table(const Grid& grid, const float* table, Watch& watch) = 0;
+
+  // out (rows,)
+  virtual void scores(float* out, Watch& watch) = 0;
+
+  // It shares the rows, and has a copy of the scores.
+  virtual std::unique_ptr<DeviceStore> twin(Watch& watch) = 0;
+};
+
 class Backend {
  public:
   virtual ~Backend() = default;
@@ -44,6 +67,11 @@ class Backend {
 
   // Without `keep`, or without room, a device fetches the rows for each call.
   virtual std::unique_ptr<Table> load(const Rows& rows, bool keep) const = 0;
+
+  // Copies a store, without its pulls and curvatures. Null if the host's is to be used.
+  virtual std::unique_ptr<DeviceStore> keep(const Store&, const std::vector<Codes>&, Watch&) const {
+    return nullptr;
+  }
 
   // Runs independent jobs; each gives the same bits as it would alone.
   virtual void train(std::vector<Job>& jobs, Watch& watch) const = 0;

@@ -22,6 +22,14 @@ class CudaBackend : public Backend {
     return session.feeder().load(rows);
   }
 
+  std::unique_ptr<DeviceStore> keep(const Store& store, const std::vector<Codes>& codes,
+                                    Watch& watch) const override {
+    size_t row_bytes = 1 + sizeof(float) * (4 + !!store.weight + !!store.offset);
+    for (const Codes& feature : codes) row_bytes += feature.bytes;
+    if (!store.count || row_bytes * store.count > room()) return nullptr;
+    return keep_store(*resources_, store, codes, watch);
+  }
+
   void train(std::vector<Job>& jobs, Watch& watch) const override {
     Session session(*resources_, watch);
     cuda::train(session, jobs);

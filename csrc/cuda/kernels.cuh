@@ -121,6 +121,19 @@ struct Products {
 
 void launch_products(const Products& products, const Rows& rows, cudaStream_t stream);
 
+// sums.cu
+
+int store_blocks(int64_t rows);
+
+// partials (store_blocks, 2, kMoments)
+void launch_reweigh(const Store& store, const Loss& loss, double* partials, cudaStream_t stream);
+
+// Adds to sums (job.parts + 1, cells, 2).
+void launch_sum_by_cell(const Store& store, const SumJob& job, int64_t* sums, cudaStream_t stream);
+
+void launch_add_table(const Store& store, const Grid& grid, const float* table,
+                      cudaStream_t stream);
+
 // bundles.cu
 
 // Row g of out (groups, rows.count) gets the summed scores of bundles g, g + groups, and so on.

@@ -158,6 +158,10 @@ void normal_equations(Session& session, const Table& table, const Net& net, doub
 void candidate_products(Session& session, const Table& table, const Net& net, const Net& candidates,
                         bool pairs, double* out);
 
+// store.cpp
+std::unique_ptr<DeviceStore> keep_store(Resources& resources, const Store& store,
+                                        const std::vector<Codes>& codes, Watch& watch);
+
 // bundle_steps.cpp
 void train_bundles(Session& session, const Table& table, const BundleJob& job);
 

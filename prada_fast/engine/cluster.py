@@ -7,6 +7,7 @@ because their floating point differs.
 import atexit
 import gc
 import os
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import timedelta
@@ -69,11 +70,10 @@ class TorchCluster(Cluster):
 
         self._distributed: Any = torch.distributed
         self._heartbeat: Heartbeat | None = None
+        self._group: Any = None
+        self._is_guest = torch.distributed.is_initialized()  # the script has made its own group
         with self._contact():
-            meeting = self._distributed.rendezvous(
-                "env://", timeout=timedelta(seconds=LONGEST_START)
-            )
-            store, self.rank, self.size = next(meeting)
+            store, self.rank, self.size = self._meeting()
             name = attempt_name(
                 self._distributed.PrefixStore("prada_fast", store), self.rank, self.size
             )
@@ -81,9 +81,20 @@ class TorchCluster(Cluster):
             # Before gloo starts, which would wait for a rank that has failed meanwhile.
             self._heartbeat = Heartbeat(store, self.rank, self.size)
             atexit.register(self._heartbeat.stop)
-            self._distributed.init_process_group(
-                "gloo", store=store, rank=self.rank, world_size=self.size, timeout=LONGEST_WAIT
-            )
+            if self._is_guest:
+                self._group = self._distributed.new_group(backend="gloo", timeout=LONGEST_WAIT)
+            else:
+                self._distributed.init_process_group(
+                    "gloo", store=store, rank=self.rank, world_size=self.size, timeout=LONGEST_WAIT
+                )
+
+    def _meeting(self) -> tuple[Any, int, int]:
+        """Return the store through which the ranks find each other, this rank, and their number."""
+        ranks = self._distributed
+        if self._is_guest:
+            store = ranks.distributed_c10d._get_default_store()
+            return store, ranks.get_rank(), ranks.get_world_size()
+        return next(ranks.rendezvous("env://", timeout=timedelta(seconds=LONGEST_START)))
 
     @contextmanager
     def _contact(self) -> Iterator[None]:
@@ -98,19 +109,20 @@ class TorchCluster(Cluster):
         if self._heartbeat:
             self._heartbeat.stop()
         # Left to the interpreter's exit, the group's threads can abort the process.
-        if self._distributed.is_initialized():
-            self._distributed.destroy_process_group()
+        if self._distributed.is_initialized() and (self._group or not self._is_guest):
+            self._distributed.destroy_process_group(self._group)
+        self._group = None
 
     def _announce(self, request: Any) -> Any:
         box = [request]
         with self._contact():
-            self._distributed.broadcast_object_list(box, src=0)
+            self._distributed.broadcast_object_list(box, src=0, group=self._group)
         return box[0]
 
     def _collect(self, answer: Any) -> Any:
         answers: list[Any] | None = None if self.rank else [None] * self.size
         with self._contact():
-            self._distributed.gather_object(answer, answers, dst=0)
+            self._distributed.gather_object(answer, answers, dst=0, group=self._group)
         return answers
 
     def gather(self, shard: object, method: Method, *arguments: Any) -> list[Any]:
@@ -130,12 +142,14 @@ class TorchCluster(Cluster):
 
 def join_cluster(device: str = "auto") -> Cluster:
     """Join the processes that torchrun started, if it did. Each rank's estimator picks its own GPU,
-    so `device` changes nothing.
+    so `device` changes nothing. A process group that the script has made stays as it is.
 
     Returns
     -------
     Cluster
         It has `rank`, `size` and `dismiss()`. Without torchrun, it is this process alone.
     """
-    alone = int(os.environ.get("WORLD_SIZE", 1)) == 1
-    return Cluster() if alone else TorchCluster()
+    ranks, size = sys.modules.get("torch.distributed"), int(os.environ.get("WORLD_SIZE", 1))
+    if ranks and ranks.is_available() and ranks.is_initialized():
+        size = ranks.get_world_size()
+    return Cluster() if size == 1 else TorchCluster()

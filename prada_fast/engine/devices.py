@@ -4,25 +4,15 @@ import os
 import time
 import warnings
 from functools import lru_cache
-from typing import cast
 
 import joblib
 
 from prada_fast import _native
+from prada_fast.engine.host import instruction_set
 from prada_fast.engine.interface import Engine
-from prada_fast.engine.routing import RoutedBackend
 from prada_fast.engine.self_check import agrees
 from prada_fast.errors import InputError
 from prada_fast.version import __version__
-
-
-def instruction_set() -> str:
-    usable = _native.instruction_sets()
-    if (name := os.environ.get("PRADA_FAST_ISA") or usable[0]) not in usable:
-        raise InputError(
-            f"PRADA_FAST_ISA is {name!r}, but this machine runs only {', '.join(usable)}"
-        )
-    return name
 
 
 @lru_cache(maxsize=1)
@@ -90,15 +80,14 @@ def make_engine(device: str = "auto", n_jobs: int | None = None) -> Engine:
     if device not in ("auto", "cpu", "cuda"):
         raise InputError(f"device must be 'auto', 'cpu' or 'cuda', not {device!r}")
     threads = thread_count(n_jobs)
+    cpu = _cpu_backend(instruction_set(), threads)
     if device == "cuda":
         kind, detail = _native.cuda_status()
         if kind != "ready":
             raise _native.DeviceError(f"cannot use device='cuda' ({kind}): {detail}")
-        return Engine(_gpu(), threads)
-    cpu = _cpu_backend(instruction_set(), threads)
-    if device == "cpu" or not _native.cuda_architectures():
-        return Engine(cpu, threads)
-    return Engine(cast(_native.Backend, RoutedBackend(cpu, _trusted_gpu)), threads)
+        return Engine(_gpu(), threads, host=cpu)
+    may_choose = device == "auto" and _native.cuda_architectures()
+    return Engine(cpu, threads, gpu=_trusted_gpu if may_choose else None)
 
 
 def arithmetic(device: str) -> str:

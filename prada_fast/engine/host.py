@@ -1,13 +1,22 @@
-"""Units' outputs as arrays on the host, for work that is all matrix products."""
+"""The host's instruction set, and units' outputs as arrays for work that is all matrix products."""
 
+import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from prada_fast import _native
-from prada_fast.engine.devices import instruction_set
 from prada_fast.engine.packing import PackedNet, pack
 from prada_fast.errors import InputError
 from prada_fast.network import Array, Network
+
+
+def instruction_set() -> str:
+    usable = _native.instruction_sets()
+    if (name := os.environ.get("PRADA_FAST_ISA") or usable[0]) not in usable:
+        raise InputError(
+            f"PRADA_FAST_ISA is {name!r}, but this machine runs only {', '.join(usable)}"
+        )
+    return name
 
 
 def write_outputs(network: Network, x: Array, factors: Array, out: Array) -> None:

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from prada_fast._native import Backend, LoadedRows
+from prada_fast._native import Backend, KeptStore, LoadedRows
 from prada_fast.engine.bundles import BundleRun, PackedBundles
 from prada_fast.engine.packing import PackedNet, pack
 from prada_fast.engine.runs import Optimizer, Run
@@ -14,6 +14,7 @@ from prada_fast.errors import InputError
 from prada_fast.losses import Loss, SquaredError
 from prada_fast.network import Array, Network
 
+GPU_ROWS = 1_000_000  # a CPU fits fewer in about the time that CUDA takes to start
 Networks = Network | Sequence[Network]  # one, or one for each of a loss's outputs
 
 
@@ -46,12 +47,34 @@ class DeviceRows:
 class Engine:
     """A back end with a loss. Its objective is the mean of weight × deviance."""
 
-    def __init__(self, backend: Backend, threads: int = 1, loss: Loss | None = None) -> None:
+    def __init__(
+        self,
+        backend: Backend,
+        threads: int = 1,
+        loss: Loss | None = None,
+        host: Backend | None = None,
+        gpu: Callable[[], Backend | None] | None = None,
+    ) -> None:
+        """`host` is the CPU's back end, if that is another. `gpu` starts one for a large table."""
         self._backend, self.loss = backend, loss or SquaredError()
         self.threads = threads  # that work on the host may use
+        self._host, self._gpu = host or backend, gpu
 
     def with_loss(self, loss: Loss) -> Self:
-        return type(self)(self._backend, self.threads, loss)
+        return type(self)(self._backend, self.threads, loss, self._host, self._gpu)
+
+    def for_rows(self, count: int) -> Self:
+        """Return the engine for a whole fit to so many rows. Only device="auto" has a choice."""
+        gpu = self._gpu() if self._gpu and count >= GPU_ROWS else None
+        return type(self)(gpu, self.threads, self.loss, self._host) if gpu else self
+
+    def on_host(self) -> Self:
+        """Return the engine for work that is too small or too brief to cross to a GPU."""
+        return type(self)(self._host, self.threads, self.loss)
+
+    def keep(self, store: object, codes: Sequence[Array]) -> KeptStore | None:
+        """Copy a store to the GPU, if there is one with room for it."""
+        return self._backend.keep(store, codes)
 
     def room(self) -> int:
         """Return how many bytes of rows a GPU would keep now, or 0 without one."""

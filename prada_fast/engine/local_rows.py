@@ -106,6 +106,7 @@ class LocalRows:
             x = known.restored(encoder.encode(batch.table), batch.position)
             return EncodedRows.of(batch, x, encoder, mean_weight, folds)
 
+        self.engine = self.engine.for_rows(self.n_rows)
         self._resident_view, self._mixed, threads = b"", None, self.engine.threads
         if (reader := self._reader) is not None:
             self._chunks = ChunksOnDemand(
@@ -122,6 +123,11 @@ class LocalRows:
     def results(self, function: Pass, view: View, arguments: Any) -> Iterator[Any]:
         engine = self.engine.with_loss(view.loss)
         return (function(engine, *pair, *arguments) for pair in self._loaded(engine, view))
+
+    def results_on_host(self, function: Pass, view: View, arguments: Any) -> Iterator[Any]:
+        """As `results`, for a pass that is not worth the rows' crossing to a GPU."""
+        engine = self.engine.on_host().with_loss(view.loss)
+        return (function(engine, view.load(engine, own), own, *arguments) for own in self._chunks)
 
     def _loaded(self, engine: Engine, view: View) -> Iterator[tuple[DeviceRows, EncodedRows]]:
         """A GPU keeps as many chunks as it has room for, until the view changes."""

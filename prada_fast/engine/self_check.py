@@ -6,6 +6,7 @@ from prada_fast.engine.bundles import UNITS as BUNDLE_UNITS
 from prada_fast.engine.bundles import Bundle, BundleRun, Link
 from prada_fast.engine.interface import Engine
 from prada_fast.engine.runs import Optimizer, Rule
+from prada_fast.engine.store import Columns, Store
 from prada_fast.losses import Logistic, Quantile, Tweedie
 from prada_fast.network import Array, Network
 
@@ -73,7 +74,28 @@ def _results_by_level(engine: Engine) -> list[Array]:
     ]
 
 
+def _results_of_a_store(engine: Engine) -> list[Array]:
+    """Reach its kernels, with few cells, which a block sums by itself, and with many."""
+    rng, count, found = np.random.default_rng(0), 5003, []
+    y, weight, scores = rng.random((3, count), np.float32)
+    codes: dict[int, Array] = {
+        0: rng.integers(3, size=count, dtype="u1"),
+        1: rng.integers(900, size=count, dtype="u2"),
+    }
+    rows = Columns(rng.integers(16, size=count, dtype="u1"), y, scores[None], weight, codes)
+    store = Store.of(rows, engine)
+    steps = [(0, np.arange(3, dtype="i4")), (1, 3 * np.arange(900, dtype="i4"))]
+    found.append(np.array(store.reweigh(Logistic(), 0)) / count)
+    store.add(steps, rng.normal(0, 0.1, 2700))
+    for cells, scales in (store.sums(steps[:1], 3, 8, True), store.sums(steps, 2700, 2, False)):
+        found.append(cells / scales)
+    return [*found, store.twin().sample(count).scores]
+
+
 def agrees(engine: Engine, reference: Engine) -> bool:
-    found = ([*_results(own), *_results_by_level(own)] for own in (engine, reference))
+    found = (
+        [*_results(own), *_results_by_level(own), *_results_of_a_store(own)]
+        for own in (engine, reference)
+    )
     pairs = zip(*found, strict=True)
     return all(np.allclose(ours, theirs, rtol=1e-3, atol=1e-3) for ours, theirs in pairs)

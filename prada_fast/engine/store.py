@@ -9,16 +9,18 @@ import os
 import tempfile
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from prada_fast import _native
+from prada_fast._native import KeptStore
 from prada_fast.cells import Axis
 from prada_fast.data.sharing.folds import HELD_BUCKETS
 from prada_fast.data.streaming.store import EncodedRows
 from prada_fast.engine.cluster import Cluster
-from prada_fast.engine.devices import instruction_set
+from prada_fast.engine.host import instruction_set
 from prada_fast.engine.interface import DeviceRows, Engine
 from prada_fast.engine.local_rows import LocalRows, View
 from prada_fast.engine.stream import RowStream
@@ -124,47 +126,64 @@ class _Turn:
     curvature: Array
 
 
-class _LocalStore:
-    """One process's rows."""
+class _HostKernels:
+    """The calls of `KeptStore`, on the CPU."""
 
-    def __init__(self, rows: Columns, threads: int) -> None:
-        self.rows, self._how = rows, (instruction_set(), threads)
-        on_disk = isinstance(rows.y, np.memmap)
+    def __init__(self, turn: _Turn, threads: int) -> None:
+        how = instruction_set(), threads, turn
+        self.reweigh = partial(_native.reweigh, *how)
+        self.sum_by_cell = partial(_native.sum_by_cell, *how)
+        self.add_table = partial(_native.add_table, *how)
+
+
+class _LocalStore:
+    """One process's rows. A GPU keeps them if it has room, and there is one output: of several,
+    each one's offset is worked out on the host from the others' scores."""
+
+    def __init__(self, rows: Columns, engine: Engine | None, kept: KeptStore | None = None) -> None:
+        self._rows, self._engine, on_disk = rows, engine, isinstance(rows.y, np.memmap)
         pull, curvature = (_room(rows.y.shape, np.float32, on_disk) for _ in range(2))
         self._turn = _Turn(rows.part, rows.y, rows.weight, None, rows.scores[0], pull, curvature)
+        if engine and not kept and len(rows.scores) == 1:
+            kept = engine.keep(self._turn, list(rows.codes.values()))
+        self._kept = kept
+        self._kernels = kept or _HostKernels(self._turn, engine.threads if engine else 1)
         self._output = 0
         self._turns: Turns | None = None  # of the classes
 
     def reweigh(self, loss: Loss, output: int) -> Array:
-        turn, scores = self._turn, self.rows.scores
+        turn, scores = self._turn, self._rows.scores
         if loss.n_outputs > 1:
             if output <= self._output or self._turns is None:
-                self._turns = loss.turns(self.rows.y, scores)
+                self._turns = loss.turns(self._rows.y, scores)
             else:
                 self._turns.move(self._output, scores[self._output])
             loss, turn.y, offset = self._turns.margin(output)
             turn.offset = np.asarray(offset, np.float32)
         self._output, turn.score = output, scores[output]
-        name, shape, width = loss.kernel
-        return _native.reweigh(*self._how, turn, name, shape, width)
+        return self._kernels.reweigh(*loss.kernel)
 
     def _sides(self, steps: Steps) -> list[tuple[Array, Array]]:
-        return [(self.rows.codes[feature], by_code) for feature, by_code in steps]
+        return [(self._rows.codes[feature], by_code) for feature, by_code in steps]
 
     def sums(self, steps: Steps, *settings: Any) -> Array:
-        return _native.sum_by_cell(*self._how, self._turn, self._sides(steps), *settings)
+        return self._kernels.sum_by_cell(self._sides(steps), *settings)
 
     def add(self, steps: Steps, table: Array) -> None:
-        _native.add_table(*self._how, self._turn, self._sides(steps), table)
+        self._kernels.add_table(self._sides(steps), table)
 
     def sample(self, share: float) -> Columns:
-        count = len(self.rows.y)
-        return self.rows.take(slice(None) if share >= 1 else spread_over(count, share))
+        rows = self._rows._replace(scores=self._kept.scores()[None]) if self._kept else self._rows
+        return rows.take(slice(None) if share >= 1 else spread_over(len(rows.y), share))
 
     def twin(self) -> "_LocalStore":
-        scores = self.rows.scores
+        if self._kept:
+            return _LocalStore(self._rows, self._engine, self._kept.twin())
+        scores = self._rows.scores
         (copy := _room(scores.shape, np.float32, isinstance(scores, np.memmap)))[:] = scores
-        return _LocalStore(self.rows._replace(scores=copy), self._how[1])
+        return _LocalStore(
+            self._rows._replace(scores=copy), self._engine and self._engine.on_host()
+        )
 
 
 def spread_over(count: int, share: float) -> Array:
@@ -184,8 +203,9 @@ class Store:
         self._scales = 1.0, 1.0
 
     @classmethod
-    def of(cls, rows: Columns, threads: int) -> Self:
-        return cls(_LocalStore(rows, threads), len(rows.y), Cluster())
+    def of(cls, rows: Columns, engine: Engine | None = None) -> Self:
+        """Without an engine, it works on one thread of the host."""
+        return cls(_LocalStore(rows, engine), len(rows.y), Cluster())
 
     @classmethod
     def read(
@@ -275,7 +295,7 @@ def _chunk_columns(
 
 def _fill(cluster: Cluster, shard: LocalRows, view: View, *arguments: Any) -> None:
     whole, done = None, 0
-    for piece in shard.results(_chunk_columns, view, arguments):
+    for piece in shard.results_on_host(_chunk_columns, view, arguments):
         if whole is None:
             size = sum(a.nbytes for a in piece.arrays() if a is not None) / len(piece.y)
             on_disk = (size + 8) * shard.n_rows > memory_to_spare()
@@ -287,4 +307,4 @@ def _fill(cluster: Cluster, shard: LocalRows, view: View, *arguments: Any) -> No
             if into is not None:
                 into[..., done : done + len(piece.y)] = values
         done += len(piece.y)
-    shard.kept[FIRST] = None if whole is None else _LocalStore(whole, shard.engine.threads)
+    shard.kept[FIRST] = None if whole is None else _LocalStore(whole, shard.engine)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from prada_fast import _native
-from prada_fast.engine.devices import instruction_set
+from prada_fast.engine.host import instruction_set
 from prada_fast.engine.packing import PackedNet
 from prada_fast.network import Array
 

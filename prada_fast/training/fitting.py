@@ -204,7 +204,7 @@ def prepare(
     """Return the encoder, the sample in random order, and the problem on that sample."""
     # People seed their data with the same number. Our folds must not repeat that stream.
     rng = np.random.default_rng(np.random.SeedSequence(settings.seed, spawn_key=[2**31]))
-    engine, checkpoint = settings.engine, settings.checkpoint
+    engine, checkpoint = settings.engine.for_rows(dataset.n_rows), settings.checkpoint
     with settings.progress.stage("encode", None):
         # The traits' effect must be one that the fit itself may draw. On sums, it finds its own.
         options = settings.encoding

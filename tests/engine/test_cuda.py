@@ -6,13 +6,16 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
-from prada_fast import InputError, PaperSchedule, PradaRegressor, _native
+from prada_fast import InputError, PaperSchedule, PradaRegressor, _native, fit_and_evaluate
 from prada_fast.datasets import make_legendre
-from prada_fast.engine import Engine, Optimizer, Rule, devices, make_engine, routing
+from prada_fast.engine import Engine, Optimizer, Rule, devices, interface, make_engine
 from prada_fast.engine.bundles import BundleRun
 from prada_fast.engine.self_check import agrees
+from prada_fast.engine.store import Columns, Store
+from prada_fast.losses import SquaredError
 from prada_fast.training import budgets
 from tests.support.backends import emulated_cuda, open_backend
 from tests.support.cases import assert_close, make_bundles, make_case, make_coded_rows
@@ -64,6 +67,22 @@ def test_a_whole_fit(name, schedule, as_gpu, monkeypatch):
     assert_close(on_gpu, model.set_params(device="cpu").predict(X))
 
 
+@pytest.mark.parametrize("name", ["emulated-cuda", "gpu"])
+def test_a_fit_on_sums_gives_the_cpus_model(name, as_gpu):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"a": rng.uniform(-2, 2, 41_000), "site": rng.integers(40, size=41_000)})
+    y = np.sin(2 * X.a) + np.cos(X.site) * (1 + X.a) + rng.normal(0, 1, len(X))
+    on_gpu, on_cpu = (
+        PradaRegressor(categorical=["site"], device=device) for device in ("cuda", "cpu")
+    )
+    with open_backend(name) as backend:
+        as_gpu(backend)
+        score = fit_and_evaluate(on_gpu, on_gpu.read(X, y))
+        found = on_gpu.set_params(device="cpu").predict(X)
+    assert score.rmse == pytest.approx(fit_and_evaluate(on_cpu, on_cpu.read(X, y)).rmse, rel=2e-3)
+    assert np.std(found - on_cpu.predict(X)) < 0.03
+
+
 def matches_the_cpu(**settings):
     network, *arrays = make_case(0, 300, 67, 70, density=0.1)
 
@@ -81,10 +100,20 @@ def matches_the_cpu(**settings):
         engine.train_bundles(run, rows, 1)
         return (run.m,)
 
+    def store_results(engine):
+        codes, (y, scores) = (
+            (np.arange(300) % 16).astype("u1"),
+            np.float32([arrays[1], arrays[1] / 2]),
+        )
+        store = Store.of(Columns(codes, y, scores[None], None, {0: codes}), engine)
+        moments = np.array(store.reweigh(SquaredError(), 0)) / len(y)
+        cells, scales = store.sums([(0, np.arange(16, dtype="i4"))], 16, 8, True)
+        return moments, cells / scales
+
     with emulated_cuda(shuffle=1, **settings) as backend:
         return all(
             np.allclose(ours, theirs, atol=1e-5)
-            for found in (bundle_results, results)
+            for found in (store_results, bundle_results, results)
             for ours, theirs in zip(found(Engine(backend)), found(make_engine("cpu")), strict=True)
         )
 
@@ -124,15 +153,16 @@ def test_asking_for_a_gpu_that_is_not_there_names_the_cause():
         PradaRegressor(device="cuda").fit([[0], [1]], [0, 1])
 
 
-LARGE = make_case(0, 1 << 14, 11, 150)
+CASE = make_case(0, 600, 5, 9)
 
 
-def large_gradient():
-    engine = make_engine("auto")
-    return engine.loss_and_gradient(LARGE.network, engine.load(LARGE.x, LARGE.y))[1]
+def large_gradient(rows=interface.GPU_ROWS):
+    """Return a gradient from the engine of a fit to so many rows."""
+    engine = make_engine("auto").for_rows(rows)
+    return engine.loss_and_gradient(CASE.network, engine.load(CASE.x, CASE.y))[1]
 
 
-def test_auto_starts_cuda_only_for_large_work_and_keeps_its_back_end(as_gpu, monkeypatch):
+def test_auto_starts_cuda_only_for_a_large_table_and_keeps_its_back_end(as_gpu, monkeypatch):
     with emulated_cuda() as backend:
         made = as_gpu(backend)
         with monkeypatch.context() as patch:
@@ -147,8 +177,7 @@ def test_auto_starts_cuda_only_for_large_work_and_keeps_its_back_end(as_gpu, mon
         assert backend.counts()["launches"] == 2
         make_engine("cuda")
     assert made == [(0, 3)]
-    monkeypatch.setattr(routing, "LEAST_WORK", np.inf)
-    assert_close(on_gpu, large_gradient())
+    assert_close(on_gpu, large_gradient(rows=100))
 
 
 @pytest.mark.parametrize("fault", ["barrier", "old driver"])
@@ -191,6 +220,9 @@ def test_the_start_up_check_notices_a_misread_level_in(call):
 
         def load(self, x, *rest):
             return self.cpu.load(x, *rest), self.cpu.load(np.where(x == 5, x + 1, x), *rest)
+
+        def keep(self, store, codes):
+            return None
 
         def train(self, jobs):
             return self.cpu.train([replace(job, rows=job.rows[0]) for job in jobs])

@@ -5,17 +5,16 @@ import runpy
 import numpy as np
 import pytest
 
-from prada_fast import _native
 from prada_fast.data.streaming import store
 from prada_fast.data.streaming.store import EncodedRows
 from prada_fast.engine import Engine, Optimizer, Rule, make_engine
 from prada_fast.engine.bundles import BundleRun
-from prada_fast.engine.routing import RoutedBackend
 from prada_fast.engine.self_check import agrees
+from prada_fast.engine.store import Columns, Store
 from prada_fast.engine.stream import RowStream
+from prada_fast.losses import SquaredError
 from tests.support.backends import emulated_cuda
 from tests.support.cases import (
-    CODED_COLUMNS,
     assert_close,
     make_bundles,
     make_case,
@@ -128,22 +127,19 @@ def test_streamed_rows_cross_many_batches_at_a_time():
     assert (counts["uploads"], counts["waits"]) == (2, 1)
 
 
-@pytest.mark.parametrize(
-    ("call", "is_for_the_gpu"),
-    [
-        (lambda engine, rows: engine.train_bundles(start_bundles(40, 1024), rows, 5), True),
-        (lambda engine, rows: engine.train_bundles(start_bundles(40, 1024), rows, 1), False),
-        (lambda engine, rows: engine.train_bundles(start_bundles(40, 128), rows, 40), False),
-        (lambda engine, rows: engine.train_bundles(start_bundles(8, 8192), rows, 5), False),
-        (lambda engine, rows: engine.bundle_scores(start_bundles(120, 1).bundles, rows), True),
-        (lambda engine, rows: engine.bundle_scores(start_bundles(20, 1).bundles, rows), False),
-    ],
-)
-def test_auto_sends_bundles_to_a_gpu_only_where_it_can_gain(call, is_for_the_gpu):
-    cpu, asked = _native.cpu_backend(_native.instruction_sets()[0], 1), []
-    engine = Engine(RoutedBackend(cpu, lambda: asked.append(True)))
-    call(engine, engine.load(np.zeros((1 << 15, CODED_COLUMNS), "f", "F"), np.zeros(1 << 15)))
-    assert bool(asked) == is_for_the_gpu
+def test_a_store_crosses_once_or_stays_on_the_host():
+    count, steps = 30_000, [(0, np.arange(4, dtype="i4"))]
+    y, codes = np.ones(count, "f"), np.arange(count, dtype="u1") % 4
+    rows = Columns(codes, y, np.zeros((1, count), "f"), None, {0: codes})
+    for budget, bytes_for_a_row in [(0, 10), (100_000, 0)]:
+        with emulated_cuda(budget) as backend:
+            kept = Store.of(rows.take(slice(None)), Engine(backend))
+            assert backend.counts()["bytes up"] == bytes_for_a_row * count
+            kept.reweigh(SquaredError(), 0)
+            kept.add(steps, np.ones(4))
+            assert not kept.sums(steps, 4, 2, False).cells[..., 0].any()
+            counts = backend.counts()
+            assert counts["bytes up"] + counts["bytes down"] < 500
 
 
 @pytest.mark.parametrize(

@@ -69,6 +69,17 @@ def expected_codes(axis, x):
     return codes
 
 
+def linearised(loss, y, scores, weight, part):
+    """Return the rows' pulls and curvatures, and the totals of the training and held-out rows."""
+    pull, curvature = -weight * loss.gradient(y, scores), weight * loss.curvature(y, scores)
+    if loss.has_corner:
+        chance = loss.gradient(y, scores) + loss.level
+        usual = loss.level * (1 - loss.level) / 4
+        curvature = weight * (0.15 * chance * (1 - chance) + usual) / loss.width
+    by_row = weight, weight * loss.deviance(y, scores), pull, curvature, pull**2, curvature**2
+    return pull, curvature, np.array([part < PARTS, part >= PARTS]) @ np.transpose(by_row)
+
+
 def hats(bins, ordered, intervals, is_cycle):
     """Return shape (bins, nodes)."""
     if not ordered:
@@ -134,17 +145,11 @@ def test_a_turn_agrees_with_float64(one_turn, name, count, parts, loss):
     side = (len(axis.edges) + 1) * bool(len(axis.edges)), 3 if name == "angle" else 2
     found = list(one_turn(x, axis, store, loss, table, parts, side))
 
-    pull, curvature = -weight * loss.gradient(y, total), weight * loss.curvature(y, total)
-    if loss.has_corner:
-        chance = loss.gradient(y, total) + loss.level
-        usual = loss.level * (1 - loss.level) / 4
-        curvature = weight * (0.15 * chance * (1 - chance) + usual) / loss.width
-    by_row = weight, weight * loss.deviance(y, total), pull, curvature, pull**2, curvature**2
-    is_held = part >= PARTS
+    (pull, curvature, moments), is_held = linearised(loss, y, total, weight, part), part >= PARTS
     assert np.array_equal(found[0], codes)
     assert_close(found[1], pull - curvature * table[codes])
     assert_close(found[2], curvature)
-    assert_close(found[3].reshape(2, -1), np.array([~is_held, is_held]) @ np.transpose(by_row))
+    assert_close(found[3].reshape(2, -1), moments)
     assert_close(found[4], score + table[codes])
 
     # The sums are exact in the rounded pulls, and so do not depend on the order of adding.
@@ -233,3 +238,49 @@ def test_float32_and_float64_fall_on_the_same_side_of_an_edge():
     values = (edges[:, None] * (1 + rng.normal(0, 1e-7, (50, 200)))).ravel()
     found = Axis(0, edges).bins_of(values[:, None])
     assert np.array_equal(found, np.searchsorted(edges, values, "right"))
+
+
+@pytest.fixture(scope="module", params=["emulated-cuda", "emulated-cuda-asan-shuffled", "gpu"])
+def device(request):
+    with backends.open_backend(request.param) as backend:
+        yield backend
+
+
+@pytest.mark.parametrize(
+    ("count", "sizes", "parts", "holds_out", "loss"),
+    [
+        (1, [], 2, False, SquaredError()),
+        (9001, [7], 8, True, Logistic()),
+        (4097, [341], 8, True, Tweedie(1.5)),  # the most cells that a block sums by itself
+        (20_011, [5, 300], 4, False, Quantile(0.3, 0.2)),
+        (8000, [70_000], 1, True, Tweedie(1.0)),
+    ],
+)
+def test_a_store_on_a_device_agrees_with_float64(device, count, sizes, parts, holds_out, loss):
+    rng, cells = np.random.default_rng(0), int(np.prod(sizes))
+    codes = [rng.integers(n, size=count).astype(np.min_scalar_type(n)) for n in sizes]
+    for own in codes:
+        own[: count // 2].sort()  # runs of equal cells
+    strides = np.cumprod([1, *sizes])
+    steps = [np.arange(n, dtype="i4") * int(s) for n, s in zip(sizes, strides, strict=False)]
+    cell = sum((by[own] for own, by in zip(codes, steps, strict=True)), np.zeros(count, int))
+    y, weight, offset, score = rng.exponential(0.5, (4, count)).astype("f")
+    y = np.float32(y > 0.5) if loss.is_for_classes else y
+    part = np.sort(rng.integers(2 * PARTS, size=count, dtype="u1"))
+    store = SimpleNamespace(part=part, y=y, weight=weight, offset=offset, score=score)
+    store.pull, store.curvature = np.zeros((2, count), "f")
+    kept, sides = device.keep(store, codes), list(zip(codes, steps, strict=True))
+    moments, untouched = kept.reweigh(*loss.kernel), kept.twin()
+    kept.add_table(sides, table := rng.normal(0, 0.1, cells).astype("f"))
+    found = kept.sum_by_cell(sides, cells, parts, holds_out, (SCALE, SCALE))
+
+    pull, curvature, expected_moments = linearised(
+        loss, y, score + offset.astype(float), weight, part
+    )
+    sums = np.zeros((parts + 1, cells, 2))
+    places = np.where((part >= PARTS) & holds_out, parts, part % parts), cell
+    np.add.at(sums, places, np.column_stack([pull - curvature * table[cell], curvature]))
+    assert_close(moments, expected_moments)
+    assert_close(found / SCALE, sums)
+    assert_close(kept.scores(), score + table[cell])
+    assert np.array_equal(untouched.scores(), score)

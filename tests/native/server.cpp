@@ -6,6 +6,7 @@
 #include "message.h"
 
 #ifdef EMULATED_CUDA
+#include "kept_stores.h"
 #include "tensor_calls.h"
 #else
 #include "cpu/backend.h"
@@ -23,6 +24,9 @@ class Server {
     const std::string operation(name.begin(), name.end());
 #ifdef EMULATED_CUDA
     if (operation.rfind("tensor_", 0) == 0) return answer_tensor_call(operation, request, reply);
+    if (operation.rfind("kept_", 0) == 0) {
+      return stores_.answer(operation, *backend_, request, reply, watch_);
+    }
     if (operation == "status") return void(*reply.add<int64_t>(1) = cuda::status().kind);
     if (operation == "reuse_pageable") return reuse_pageable(reply);
     if (operation == "current_device") return void(cudaGetDevice(reply.add<int>(1)));
@@ -112,6 +116,9 @@ class Server {
 
   std::unique_ptr<Backend> backend_;
   std::map<int64_t, Loaded> tables_;
+#ifdef EMULATED_CUDA
+  KeptStores stores_;
+#endif
   Watch watch_{[] { return false; }};
 };
 

@@ -5,6 +5,7 @@ import itertools
 import os
 import shutil
 import subprocess
+import threading
 import weakref
 from dataclasses import dataclass
 from functools import cache
@@ -77,13 +78,46 @@ class RemoteRows:
     columns: int
 
 
+@dataclass(frozen=True, eq=False)
+class RemoteStore:
+    backend: "RemoteBackend"
+    key: int
+    codes: list
+
+    def _call(self, name, *arguments):
+        return self.backend.call(f"kept_{name}", self.key, *arguments)
+
+    def _grid(self, sides, cells):
+        places = [id(own) for own in self.codes]
+        by_side = ((places.index(id(codes)), len(steps) - 1, steps) for codes, steps in sides)
+        return len(sides), cells, *itertools.chain(*by_side)
+
+    def reweigh(self, name, shape, width):
+        (reply,) = self._call("reweigh", LOSSES.index(name), float(shape), float(width))
+        return np.frombuffer(reply).reshape(2, -1)
+
+    def sum_by_cell(self, sides, cells, parts, holds_out, scales):
+        (reply,) = self._call("sums", *self._grid(sides, cells), parts, int(holds_out), *scales)
+        return np.frombuffer(reply, np.int64).reshape(parts + 1, cells, 2)
+
+    def add_table(self, sides, table):
+        self._call("add", *self._grid(sides, len(table)), table)
+
+    def scores(self):
+        return np.frombuffer(self._call("scores")[0], np.float32)
+
+    def twin(self):
+        self._call("twin", key := next(self.backend.keys))
+        return RemoteStore(self.backend, key, self.codes)
+
+
 class RemoteBackend:
     def __init__(self, *command, env=None):
         self.process = subprocess.Popen(
             command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=os.environ | (env or {})
         )
         self.keys = itertools.count()
-        self.released = []
+        self.released, self.lock = [], threading.Lock()
 
     def close(self):
         self.process.communicate()
@@ -101,11 +135,12 @@ class RemoteBackend:
 
     def call(self, operation, *arguments):
         parts = [b"" if a is None else np.asarray(a).tobytes() for a in arguments]
-        self.process.stdin.write(np.int64(len(parts) + 1).tobytes())
-        for part in (operation.encode(), *parts):
-            self.process.stdin.write(np.int64(len(part)).tobytes() + part)
-        self.process.stdin.flush()
-        return [bytearray(self.process.stdout.read(self._size())) for _ in range(self._size())]
+        with self.lock:
+            self.process.stdin.write(np.int64(len(parts) + 1).tobytes())
+            for part in (operation.encode(), *parts):
+                self.process.stdin.write(np.int64(len(part)).tobytes() + part)
+            self.process.stdin.flush()
+            return [bytearray(self.process.stdout.read(self._size())) for _ in range(self._size())]
 
     def _size(self):
         size = self.process.stdout.read(8)
@@ -132,6 +167,13 @@ class RemoteBackend:
         arrays, loss = (x.T if by_column else x, y, weight), (LOSSES.index(loss), shape, width)
         self.call("load", rows.key, *arrays, *x.shape, *strides, *loss, offset, int(keep))
         return rows
+
+    def keep(self, store, codes):
+        kept = RemoteStore(self, next(self.keys), codes)
+        arrays = store.part, store.y, store.weight, store.offset, store.score
+        sized = (item for own in codes for item in (own, own.itemsize))
+        (reply,) = self.call("kept_new", kept.key, len(store.y), *arrays, *sized)
+        return kept if any(reply) else None
 
     def train(self, jobs):
         arguments = []

@@ -71,6 +71,9 @@ cudaError_t launch(const cudaLaunchConfig_t& config, std::function<void()> call)
 #define __syncthreads() emulator::barrier(__FILE__, __LINE__)
 #define __shfl_xor_sync emulator::shuffle_xor
 
+// One fibre runs at a time.
+inline void atomicAdd(unsigned long long* to, unsigned long long value) { *to += value; }
+
 template <class... Parameters, class... Arguments>
 cudaError_t cudaLaunchKernelEx(const cudaLaunchConfig_t* config, void (*kernel)(Parameters...),
                                Arguments... arguments) {

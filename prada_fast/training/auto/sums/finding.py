@@ -203,7 +203,7 @@ class Finder:
         fit = self._fit
         if fit.store.n_rows <= 1.25 * budgets.SCREEN_ROWS and not fit.store.has_ranks:
             return fit
-        rows = Store.of(fit.store.sample(budgets.SCREEN_ROWS), 1)  # each thread takes a candidate
+        rows = Store.of(fit.store.sample(budgets.SCREEN_ROWS))  # each thread takes a candidate
         return Backfitting(rows, self._grids, fit.loss, fit.is_pure, fit.holds_out)
 
     def _offers(self, tables: Tables) -> Iterator[FeatureSet]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from prada_fast import _native
 from prada_fast.data.features.layout import FeatureSet, Layout
-from prada_fast.engine.devices import instruction_set
+from prada_fast.engine.host import instruction_set
 from prada_fast.engine.store import PARTS, Steps, Store, Sums
 from prada_fast.network import Array
 from prada_fast.training import budgets, choices

@@ -37,7 +37,7 @@ def split_off_traits(
     finest = {trait: fit.grids.finest[trait] for trait in traits}
     most = dict.fromkeys(traits, choices.CURVE_INTERVALS)
     grids = Grids(fit.grids.layout, finest, most, maps=fit.grids.maps)
-    by_site = Backfitting(Store.of(sites, 1), grids, SquaredError(), shares_noise=False)
+    by_site = Backfitting(Store.of(sites), grids, SquaredError(), shares_noise=False)
     finder = Finder(by_site, Wanted(min(wanted.order, 2), len(traits) + 1, wanted.sparsity))
     finder.run()
     for features, term in finder.outputs[0].terms.items():

@@ -81,15 +81,19 @@ class _Stage:
 
     def run(self) -> Summed:
         problem = self._problem
-        loss, threads = problem.engine.loss, problem.engine.threads
+        loss = problem.engine.loss
         if not self._grids.finest:
             return Summed([], NO_SIGNAL)
         whole, rows = self._read()
         first_scores, wanted = rows.scores.copy(), self._wanted()
-        search = Backfitting(Store.of(rows, threads), self._grids, loss, problem.shares_noise)
+        search = Backfitting(
+            Store.of(rows, problem.engine), self._grids, loss, problem.shares_noise
+        )
         finder = Finder(search, wanted)
         ending, outputs = finder.run(), finder.outputs
-        held_share, held_shift = _held_out(loss, rows, first_scores, bool(self._known))
+        held_share, held_shift = _held_out(
+            loss, search.store.sample(len(rows.y)), first_scores, bool(self._known)
+        )
 
         fit = Backfitting(whole, self._grids, search.loss, problem.shares_noise)
         fit.add(outputs)
@@ -212,7 +216,7 @@ class _Stage:
         """Draw the terms, and correct them within sites. Then fit and draw what changes quickly in
         time, such as a site's spells of some weeks. That comes last, or it would take what the
         season or the weather explains, and forecasts would lack it. Return all, by output."""
-        how = self._problem.engine, self._sparsity, self._problem.detail
+        how = self._problem.engine.on_host(), self._sparsity, self._problem.detail
         sweep = LastSweep(fit, *how, lambda features: not self._is_spell(features))
         found = [[*own] for own in jumps]
         for output, tables in enumerate(outputs):
