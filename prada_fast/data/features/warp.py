@@ -10,7 +10,7 @@ from prada_fast.data.features.scale import Scale
 from prada_fast.data.table import fair_sample
 from prada_fast.network import Array
 
-SAMPLE_ROWS, JUDGED_ROWS = 20_000, 4000
+SAMPLE_ROWS = 20_000
 TOLERATED = 1.5  # of `_tail_weight`; an exponential variable has 13, a uniform one 0
 
 
@@ -29,9 +29,6 @@ class Warp:
         scale = Scale.fit(sample)
         if _tail_weight(scale.apply(sample)) < TOLERATED or len(np.unique(sample)) < 3:
             return None
-        if len(sample) > JUDGED_ROWS:  # evenly by rank, with both ends
-            sample = sample[np.linspace(0, len(sample) - 1, JUDGED_ROWS).round().astype(int)]
-            scale = Scale.fit(sample)
         normal = ndtri((np.arange(len(sample)) + 0.5) / len(sample))
         best, closest = None, float(np.mean(scale.apply(sample) * normal))
         for center in np.quantile(sample, [0.5, 0, 1]).tolist():
