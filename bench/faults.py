@@ -96,7 +96,9 @@ FAULTS = [
         "arguments.target, None, cluster)\n    say",
         "cli",
     ),
-    Fault("interpret/evaluation.py", "c, sample_weight=weight)", "c)", "weighted_measures"),
+    Fault(
+        "interpret/evaluation.py", "weights=weight * seen)", "weights=seen)", "weighted_measures"
+    ),
     Fault(
         "interpret/baseline.py",
         "load(sample.x, sample.y, sample.weight,",
@@ -115,14 +117,14 @@ FAULTS = [
     Fault("training/purifying.py", "(line * weight for", "(line * 1 for", "sums"),
     Fault(
         "training/required/glm.py",
-        "((weight * loss.gradient",
-        "((1 * loss.gradient",
+        "= weight * loss.gradient",
+        "= 1 * loss.gradient",
         "required_terms",
     ),
     Fault(
         "training/required/stage.py",
-        "problem.folds is not None, share)",
-        "False, share)",
+        "estimates, clusterings, problem",
+        "estimates, [], problem",
         "required_terms",
     ),
     Fault("interpret/editing/applying.py", "sign * (factor - 1)", "(factor - 1)", "edits"),

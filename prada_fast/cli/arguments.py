@@ -26,10 +26,10 @@ def parser() -> argparse.ArgumentParser:
 
     _add_fit(commands.add_parser("fit", help="fit a model, print its terms and save it"))
 
-    predict = commands.add_parser("predict", help="write a CSV of predictions and probabilities")
+    predict = commands.add_parser("predict", help="write predictions and probabilities")
     predict.add_argument("model", metavar="MODEL", help="a file that `fit` saved")
     predict.add_argument("data", nargs="+", metavar="DATA", help=_DATA_HELP)
-    predict.add_argument("--out", metavar="FILE", help="default: stdout")
+    predict.add_argument("--out", metavar="FILE", help="CSV, or a .parquet (default: stdout)")
     predict.add_argument("--contributions", action="store_true", help="add a column for each term")
     add = predict.add_argument
     add("--interval", type=float, metavar="LEVEL", help="add low and high, such as for 0.9")
@@ -102,6 +102,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--interactions", nargs="+", action="append", metavar="COL", help=group)
     term = "such as o3=linear, lon,lat=smooth or date.trend=12: there whatever the evidence"
     add("--term", type=_term, action="append", default=[], metavar="COL[,COL]=SHAPE", help=term)
+    add("--only-terms", action="store_true", help="fit those terms, and search for no others")
     add("--schedule", choices=["auto", "paper"], default="auto", help="default: auto")
     add("--sparsity", type=float, metavar="S", help="over 1 gives a smaller model (default: 1)")
     add("--max-order", type=int, metavar="N", help="the most features in one term")

@@ -134,4 +134,8 @@ def _model(arguments: Namespace, source: Source) -> PradaRegressor | PradaClassi
         if arguments.schedule != "auto":
             raise InputError("--sparsity belongs to the auto schedule")
         model.set_params(schedule__sparsity=arguments.sparsity)
+    if arguments.only_terms:
+        if not arguments.term or arguments.schedule != "auto":
+            raise InputError("--only-terms needs --term, and the auto schedule")
+        model.set_params(schedule__search=False)
     return model

@@ -322,6 +322,7 @@ class BasePrada(ReviewedPrada):
             progress=Progress(self.verbose),
             checkpoint=checkpoint,
             detail=bool(self.detail),
+            searches=bool(getattr(schedule, "search", True)),
             spreads_starts=isinstance(schedule, PaperSchedule),
             description=f"{settings} on {checkpoint.is_kept and arithmetic(self.device)}",
         )

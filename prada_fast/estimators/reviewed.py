@@ -176,6 +176,7 @@ def _given_columns(by: Any, X: Any, rows: LabeledTable) -> dict[str, Column]:
     whole = as_table(X)
     check_alignment(whole.index, by, "by")
     if not hasattr(by, "columns"):
+        by = by.to_pandas() if hasattr(by, "to_pandas") else by  # Arrow's and polars's columns
         by = pd.DataFrame(by if isinstance(by, pd.Series | dict) else list(by))
         by = by.rename(columns=lambda name: name if isinstance(name, str) else f"by{name or ''}")
     if (table := as_table(by)).n_rows != whole.n_rows:

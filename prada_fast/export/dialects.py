@@ -217,11 +217,17 @@ class SQLite(Dialect):
     fence, max_columns = " LIMIT -1 OFFSET 0", 2000
 
     def as_key(self, column: str) -> str:
-        """It prints only 15 digits of a real number."""
-        whole, text = f"CAST({column} AS INTEGER)", f"CAST({column} AS TEXT)"
+        """Its versions print 15 or 17 digits of a number, and Python as few as suffice."""
+        whole = f"CAST({column} AS INTEGER)"
+        short, longer, full = (f"printf('%!.{digits}g', {column})" for digits in (15, 16, 17))
+        real = (
+            f"CASE {column} WHEN CAST({short} AS REAL) THEN {short} "
+            f"WHEN CAST({longer} AS REAL) THEN {longer} ELSE {full} END"
+        )
         return (
-            f"CASE WHEN typeof({column}) <> 'real' THEN {text} WHEN {column} = {whole} "
-            f"THEN CAST({whole} AS TEXT) ELSE replace({text}, '.0e', 'e') END COLLATE BINARY"
+            f"CASE WHEN typeof({column}) <> 'real' THEN CAST({column} AS TEXT) "
+            f"WHEN {column} = {whole} THEN CAST({whole} AS TEXT) "
+            f"ELSE replace({real}, '.0e', 'e') END COLLATE BINARY"
         )
 
     def trimmed(self, key: str) -> str:

@@ -38,6 +38,7 @@ class Graph(CalendarLanguage):
     def __init__(self, encoder: Encoder, inputs: Sequence[str]) -> None:
         self.nodes: list[Any] = []
         self.initializers: list[Any] = []
+        self._refusals: list[str] = []
         self._encoder, self._gaps = encoder, encoder.gaps
         self._first, self._prefix = inputs[0], "_v"
         self._places: dict[tuple[str | None, ...], str] = {}
@@ -70,10 +71,29 @@ class Graph(CalendarLanguage):
         return self.op("Cast", values, to=TensorProto.DOUBLE)
 
     def _refusing(self, values: str, is_bad: str, problem: str) -> str:
-        """ONNX cannot raise an error, but an index past the end does, with its node's name."""
+        """ONNX cannot raise an error, but an index past the end does, with its node's name.
+        A runtime that lets the index pass, as CUDA's does, still meets `unless_refused`."""
         index = self.op("Cast", is_bad, to=TensorProto.INT64)
         zeros = self.op("Gather", self.tensor([0.0]), index, name=f"{problem} ({index})")
+        self._refusals.append(is_bad)
         return self.op("Add", values, zeros)
+
+    def unless_refused(self, results: list[str]) -> list[str]:
+        """Make the results NaN in each row that a check on their way refuses. A NaN in the checked
+        value would not do, since that means missing."""
+        needed = {node.output[0] for node in self.needed(results)}
+        for is_bad in dict.fromkeys(own for own in self._refusals if own in needed):
+            results = [self.op("Where", is_bad, self.tensor(np.nan), own) for own in results]
+        return results
+
+    def needed(self, outputs: Sequence[str]) -> list[Any]:
+        """Return the nodes that lead to these. A runtime would compute even unused ones."""
+        wanted, nodes = set(outputs), []
+        for node in reversed(self.nodes):
+            if node.output[0] in wanted:
+                wanted.update(node.input)
+                nodes.append(node)
+        return nodes[::-1]
 
     def within(self, values: str, low: float, high: float, problem: str) -> str:
         under = self.op("Less", values, self.tensor(low))

@@ -25,7 +25,8 @@ def write_onnx(model: AdditiveModel, path: str | os.PathLike[str]) -> None:
     recipe = Recipe(model, graph := Graph(encoder, names))
     results: dict[str, tuple[str, Any, list[Any]]] = {}
     if classes := encoder.target.classes:
-        scores, labels = graph.stacked(recipe.class_scores()), classes.plain_values
+        by_class, labels = recipe.class_scores(), classes.plain_values
+        scores = graph.stacked(graph.unless_refused(by_class))
         kinds = set(map(type, labels))
         dtype = _CLASS_TYPES.get(kinds.pop(), object) if len(kinds) == 1 else object
         values = graph.tensor([*map(str, labels)] if dtype is object else labels, dtype)
@@ -33,7 +34,7 @@ def write_onnx(model: AdditiveModel, path: str | os.PathLike[str]) -> None:
         results["prediction"] = likeliest, dtype, ["rows"]
         results["probabilities"] = graph.op("Softmax", scores, axis=1), float, ["rows", len(labels)]
     else:
-        results["prediction"] = recipe.mean(), float, ["rows"]
+        results["prediction"] = graph.unless_refused([recipe.mean()])[0], float, ["rows"]
     outputs = []
     for name, (values, dtype, shape) in results.items():
         while name in names:
@@ -48,7 +49,9 @@ def write_onnx(model: AdditiveModel, path: str | os.PathLike[str]) -> None:
         helper.make_tensor_value_info(name, kind, ["rows"])
         for name, kind in zip(names, types, strict=True)
     ]
-    nodes, initializers = _needed(graph, [output.name for output in outputs])
+    nodes = graph.needed([output.name for output in outputs])
+    read = {name for node in nodes for name in node.input}
+    initializers = [tensor for tensor in graph.initializers if tensor.name in read]
     made = helper.make_model(
         helper.make_graph(nodes, "prada_fast", inputs, outputs, initializers),
         opset_imports=[helper.make_opsetid(*pair) for pair in OPSETS.items()],
@@ -58,13 +61,3 @@ def write_onnx(model: AdditiveModel, path: str | os.PathLike[str]) -> None:
     )
     with replacing_bytes(path) as file:
         file.write(made.SerializeToString())
-
-
-def _needed(graph: Graph, outputs: list[str]) -> tuple[list[Any], list[Any]]:
-    """A feature offers all its encoded columns, and a runtime would compute even unused ones."""
-    wanted, nodes = set(outputs), []
-    for node in reversed(graph.nodes):
-        if node.output[0] in wanted:
-            wanted.update(node.input)
-            nodes.append(node)
-    return nodes[::-1], [tensor for tensor in graph.initializers if tensor.name in wanted]

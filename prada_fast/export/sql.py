@@ -9,7 +9,7 @@ import numpy as np
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.language import Function
 from prada_fast.errors import InputError
-from prada_fast.export.dialects import BRANCHES, DIALECTS
+from prada_fast.export.dialects import BRANCHES, DIALECTS, Dialect
 from prada_fast.export.recipe import Recipe, digits
 from prada_fast.export.sql_reading import SqlReading
 from prada_fast.export.sql_steps import Value, literal
@@ -129,17 +129,21 @@ def query_of(
         raise InputError(f"table must be a name, such as 'claims' or 'sales.claims', not {table!r}")
     sql = _Sql(encoder, DIALECTS[dialect])
     results = columns(sql)
-    if taken := [name for name in keep if name in results]:
-        raise InputError(f"cannot keep {taken[0]!r}: the result has a column of that name")
+    database = DIALECTS[dialect]
+    folded = {database.folded(name): name for name in results}
+    if taken := [name for name in keep if database.folded(name) in folded]:
+        other = folded[database.folded(taken[0])]
+        raise InputError(f"cannot keep {taken[0]!r}: the result has a column named {other!r}")
     results = {name: sql.raw(sql.column(name)) for name in keep} | results
-    return sql.select(table, _shortened(results, DIALECTS[dialect].max_name_bytes))
+    return sql.select(table, _told_apart(results, database))
 
 
-def _shortened(results: dict[str, Value], most: int) -> dict[str, Value]:
-    """A database that cuts long names itself could give two columns the same one."""
-    found = {}
+def _told_apart(results: dict[str, Value], dialect: Dialect) -> dict[str, Value]:
+    """Add its place to each name that the database would cut short, or take for an earlier one."""
+    found, seen, most = {}, set(), dialect.max_name_bytes
     for place, (name, values) in enumerate(results.items(), start=1):
-        if len(name.encode()) > most:
+        if len(name.encode()) > most or dialect.folded(name) in seen:
             name = f"{name.encode()[: most - 6].decode(errors='ignore')}~{place}"
         found[name] = values
+        seen.add(dialect.folded(name))
     return found

@@ -42,6 +42,13 @@ def contrast(
         raise InputError(f"{name!r} is the {parameter}, which no term reads")
     terms = model.structure.terms
     if not (places := [i for i, term in enumerate(terms) if set(term.features) & set(features)]):
+        if any(
+            [place] == term.features for place in features for term in encoder.constraints.required
+        ):
+            cause = "an edit dropped it" if model.edits else "the rows say nothing of it"
+            if any(map(encoder.constraints.sign, features)) and not model.edits:
+                cause = "the rows go against monotonic_cst, which holds it at zero"
+            raise InputError(f"{name!r} is required, but has no effect to estimate: {cause}")
         raise InputError(
             f"the model does not use {name!r}; to estimate its effect whatever the evidence, "
             f"fit with terms={{{name!r}: 'linear'}}"
@@ -64,12 +71,22 @@ def contrast(
     return pd.DataFrame(measures).T
 
 
-def slope_error(model: AdditiveModel, place: int) -> float:
-    """Return a line's standard error for one unit of its feature, or NaN if that is not known."""
-    term, encoder = model.structure.terms[place], model.encoder
-    ends = np.zeros((2, len(term.columns)))
-    ends[1, 0] = 1 / cast(NumberCoding, encoder.features[term.features[0]].number).scale.spread
-    return encoder.target.scale.spread * float(_along_line(model, place, ends)[1][0]) ** 0.5
+def two_values(model: AdditiveModel, feature: int) -> list[Any] | None:
+    """Return a number's or a category's values, if the training rows had only two."""
+    own, axis = model.encoder.features[feature], model.profile.axes[feature]
+    is_two = len(axis.centers) == 2 and own.value_kind != "date"
+    if is_two and own.number:
+        is_two = np.allclose(axis.centers, [own.number.low, own.number.high])
+    return list(own.values_at(axis.centers)) if is_two else None
+
+
+def slope_of(model: AdditiveModel, feature: int) -> Array:
+    """Return a line's estimate and standard error, for one unit of its feature."""
+    own = model.encoder.features[feature]
+    number = cast(NumberCoding, own.number)
+    start, end = own.values_at(np.array([number.low, number.high]))
+    found = contrast(model, own.name, start, end, None, 0.95).iloc[:2, model.output or 0]
+    return found.to_numpy() / (number.high - number.low)
 
 
 def is_line(model: AdditiveModel, place: int) -> bool:
@@ -95,15 +112,21 @@ def _along_line(model: AdditiveModel, place: int, ends: Array) -> tuple[Array, A
     estimate = np.array([terms.terms[place].own.slopes @ step for terms in model.all_terms])
     if feature in model.line_covariances:
         return estimate, model.line_covariances[feature] @ step @ step
-    if model.standard_errors is None or np.isnan(model.standard_errors[place]).any():
+    errors = model.standard_errors
+    # The paper's lasso shrinks a slope, and its error says nothing of how far.
+    if errors is None or np.isnan(errors[place]).any() or model.lam is not None:
         return estimate, np.full(len(estimate), np.nan)
     # A line's variance is a parabola, whose leading term is the slope's.
     x = grids.term_grid(model, place).x[:, model.structure.terms[place].columns]
-    variances, flags = model.standard_errors[place].astype(float) ** 2, _flags(model, feature)
+    variances, flags = errors[place].astype(float) ** 2, _flags(model, feature)
     known = (x[:, flags] <= 0).all(axis=1)
-    if step[flags].any() or known.sum() < 3:  # a step to missing, or between the only two values
+    if step[flags].any():  # to or from missing
         weights = _weights_on(x, ends, flags)
         return estimate, _variance(model, place, weights[1] - weights[0])
+    if known.sum() < 3:
+        weights, (first, last) = np.zeros(len(x)), np.flatnonzero(known)[[0, -1]]
+        weights[[first, last]] = np.array([-1, 1]) * step[0] / (x[last, 0] - x[first, 0])
+        return estimate, _variance(model, place, weights)
     return estimate, np.polyfit(x[known, 0], variances[:, known].T, 2)[0].clip(0) * step[0] ** 2
 
 

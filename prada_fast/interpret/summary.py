@@ -14,7 +14,7 @@ from prada_fast.interpret.components import (
     term_name,
     visible_and_tiny,
 )
-from prada_fast.interpret.contrasts import contrast, slope_error
+from prada_fast.interpret.contrasts import contrast, slope_of, two_values
 from prada_fast.interpret.evaluation import Evaluation
 from prada_fast.interpret.outliers import outlier_lines
 from prada_fast.interpret.products import MIN_IMITATED, MIN_INTERACTIONS, interactions_share
@@ -50,19 +50,20 @@ def _shape_of(model: AdditiveModel, term: Component) -> str:
         return "drawn out of interactions"
     is_shared = sum(term.parts[0] in other.parts for other in model.described) > 1
     ratio, feature = ratio_name(model.encoder), model.structure.terms[place].features[0]
-    if term.slope is not None:
-        if is_shared:  # so its slope alone would mislead
-            return "a line, plus a part drawn out of interactions"
-        text = "linear, slope " + _estimate(term.slope, slope_error(model, place), ratio)
-        return text + " for each unit" * bool(ratio)
-    own = model.encoder.features[feature]
-    if own.number or model.has_many_classes or feature not in model.line_covariances:
+    own, is_line = model.encoder.features[feature], term.slope is not None
+    if is_line and is_shared:  # so its slope alone would mislead
+        return "a line, plus a part drawn out of interactions"
+    if not (is_line or feature in model.line_covariances) or model.has_many_classes:
         return ""
-    if len(levels := own.values_at(model.profile.axes[feature].centers)) == 2:
-        start, end = levels
-        estimate, error = contrast(model, own.name, start, end, None, 0.95).iloc[:2, 0]
+    if values := two_values(model, feature):
+        estimate, error = contrast(model, own.name, values[0], values[1], None, 0.95).iloc[:2, 0]
+        start, end = (f"{value:.10g}" if own.number else value for value in values)
         return f"{end} against {start}: {_estimate(estimate, error, ratio)}"
-    return ""
+    if not is_line:
+        return ""
+    estimate, error = slope_of(model, feature)
+    text = "linear, slope " + _estimate(estimate, error, ratio)
+    return text + " for each unit" * bool(ratio)
 
 
 def interval_digits(value: float, error: float) -> int:

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from prada_fast.interpret.components import Component, by_importance
-from prada_fast.interpret.contrasts import contrast, is_line
+from prada_fast.interpret.contrasts import contrast, is_line, two_values
 from prada_fast.interpret.scales import ratio_name
 from prada_fast.interpret.summary import interval_digits, ratio_text
 from prada_fast.report.measures import TextTable
@@ -53,6 +53,9 @@ def _changes(names: Names, term: Component) -> Iterator[tuple[str, object, objec
         base, *others = feature.values_at(axis.centers[commonest[axis.shares[commonest] > 0]])
         for level in others:
             yield f"{level or '(missing)'} against {base or '(missing)'}", base, level, 1
+        return
+    if values := two_values(model, place):
+        yield f"{values[1]:.10g} against {values[0]:.10g}", values[0], values[1], 1
         return
     reached = np.cumsum(axis.shares * ~np.isin(axis.centers, axis.codes))
     points = np.unique(axis.centers[np.searchsorted(reached, np.multiply(STOPS, reached[-1]))])

@@ -10,6 +10,7 @@ from prada_fast.data.features.calendar import MONTHS
 from prada_fast.interpret import tables
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.components import Component
+from prada_fast.interpret.contrasts import two_values
 from prada_fast.interpret.evaluation import Evaluation
 from prada_fast.interpret.scales import ratio_name
 from prada_fast.interpret.summary import ratio_text
@@ -167,6 +168,14 @@ def _curve(names: Names, term: Component, values: pd.Series, effect: Array) -> s
     model = names.model
     feature = model.encoder.features[place := model.encoder.names.index(name := term.parts[0])]
     if term.slope is not None and sum(name in other.parts for other in model.described) == 1:
+        if groups := two_values(model, place):
+            low, high = groups
+            change = term.slope * (high - low)
+            if ratio_name(model.encoder):
+                factor = f"multiplies the {multiplied(model)} by {ratio_text(change)}"
+                return f"Two groups: {high:.10g} in place of {low:.10g} {factor}."
+            gap = f"{amount(abs(change))} {'more' if change > 0 else 'less'}"
+            return f"Two groups: {gap} where {names(name)} is {high:.10g} than at {low:.10g}."
         step = "day" if values.dtype.kind == "M" else f"unit of {names(name)}"
         if ratio_name(model.encoder):
             return f"Each {step} multiplies the {multiplied(model)} by {ratio_text(term.slope)}."

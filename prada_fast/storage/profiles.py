@@ -18,7 +18,7 @@ def axes_to_schema(profile: Profile) -> list[schema.Axis]:
     return [
         schema.Axis(
             feature=feature,
-            centers=axis.centers.tolist(),
+            centers=axis.centers.astype(float).tolist(),
             shares=axis.shares.tolist(),
             discrete=axis.discrete,
             has_missing=axis.has_missing,

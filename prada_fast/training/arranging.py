@@ -58,7 +58,7 @@ class Arrangement:
     def time_columns(self, rows: LabeledTable) -> list[str]:
         """Return the one that was named, or else the dates."""
         names, columns = rows.table.names, rows.table.columns
-        if self.time != "auto":
+        if not (isinstance(self.time, str) and self.time == "auto"):
             return [] if self.time is None else [column_name("time", self.time, names)]
         roles, pairs = column_roles(self.encoding, rows.table), zip(names, columns, strict=True)
         return [name for name, column in pairs if name not in roles and kind_of(column) == "date"]
@@ -155,13 +155,14 @@ def _as_cases(data: TrainingData) -> TrainingData:
     """Repeat each row by its count. Beyond a budget, each repeat stands for several cases."""
     rows = data.examples
     assert rows.weight is not None
-    if data.shard is not None:  # its hundreds of thousands of rows are evidence enough
-        return data
+    if data.shard is not None:  # its hundreds of thousands of rows are evidence enough for a search
+        return replace(data, n_cases=float(rows.weight[data.sampled].mean() * data.n_rows))
     most = max(budgets.CASE_CELLS // len(rows.table.names) - len(rows), 0)
     repeats = np.maximum(rows.weight * min(most / rows.weight.sum(), 1), 1).round().astype(int)
     index = np.repeat(np.arange(len(rows)), repeats)
     cases = replace(rows.take(index), weight=(rows.weight / repeats)[index])
-    return replace(data.only(cases), n_rows=int(rows.weight.sum()), helpers=data.helpers)
+    n_cases = int(rows.weight.sum())
+    return replace(data.only(cases), n_rows=n_cases, n_cases=n_cases, helpers=data.helpers)
 
 
 def _without_copies(data: TrainingData) -> tuple[TrainingData, int]:

@@ -105,6 +105,7 @@ JUDGING_CELLS = 8192  # that measure the miss, and set the output weights
 
 # Required terms.
 CONFOUNDING_ROWS = 15_000  # of a large table, in which confounders are looked for
+ADJUSTING_WEIGHTS = 500  # up to which a small table's other columns are all tried as confounders
 PREDICTED_LEVELS = 8  # of a category, whose confounders are looked for: each takes a search
 
 # Describing a fit.

@@ -11,6 +11,7 @@ from prada_fast.data.features.classes import Classes
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.layout import Layout
 from prada_fast.data.features.learning import EncodingOptions, column_roles, learn_encoder
+from prada_fast.data.features.required import without_copies
 from prada_fast.data.features.scoring import TraitFit
 from prada_fast.data.features.target_coding import TargetCoding
 from prada_fast.data.labeled import LabeledTable, TableReader
@@ -44,6 +45,7 @@ class TrainingData:
     has_classes: bool = False
     helpers: Helpers | None = None
     folds: Folds | None = None  # once the rows have been arranged
+    n_cases: float | None = None  # that the weights count, if they are frequencies
     keys: list[str] = field(default_factory=list)  # numbers whose values seem to mark clusters
 
     @classmethod
@@ -119,7 +121,9 @@ class TrainingData:
     def only(self, examples: LabeledTable) -> Self:
         """Return some of the examples, as if they were all that had been read."""
         kept = "notes", "na_values", "from_text", "has_classes", "folds"
-        return replace(self.of(examples), **{name: getattr(self, name) for name in kept})
+        n_cases = examples.weight.sum() if self.n_cases and examples.weight is not None else None
+        shared = {name: getattr(self, name) for name in kept}
+        return replace(self.of(examples), n_cases=n_cases, **shared)
 
     def hold_out(self, held: Array) -> tuple[Self, LabeledTable]:
         """Return the other examples, as if they were all that had been read, and the sample's
@@ -229,7 +233,7 @@ class TrainingData:
         layout = encoder.layout
         if options.is_auto:
             layout = layout.supported_by(x, chunk.weight, encoder.named_features)
-        layout = layout.with_required_lines()
+        layout = without_copies(layout, encoder.names, x).with_required_lines()
         if options.is_auto and loss.link_name != "identity":
             layout = layout.without_long_lines()
         return (

@@ -60,6 +60,7 @@ class FitSettings:
     needs_sizes: bool = True
     detail: bool = True
     wants_score: bool = False
+    searches: bool = True  # for terms besides the required ones
     spreads_starts: bool = False  # over a cluster's ranks, which otherwise share the rows
 
     @property
@@ -198,6 +199,13 @@ def _trends(encoder: Encoder, folds: Folds) -> list[Trend]:
     return found
 
 
+def _cluster_names(encoder: Encoder, folds: Folds) -> dict[str, str]:
+    ways = [f"groups of {folds.groups!r}"] * bool(folds.groups)
+    ways.append(f"periods of {folds.time!r}" if folds.time else "stretches of rows")
+    names = dict(zip(("fold", "crossed_fold"), ways, strict=False))
+    return names | ({"site": f"levels of {encoder.site.name!r}"} if encoder.site else {})
+
+
 def prepare(
     settings: FitSettings, dataset: TrainingData, validation: LabeledTable | None = None
 ) -> tuple[Encoder, EncodedRows, Problem]:
@@ -250,6 +258,10 @@ def prepare(
         maps=[tuple(sorted(pair[:2])) for pair in coordinates(encoder.features)],
         detail=settings.detail,
         wants_score=settings.wants_score,
+        searches=settings.searches,
+        n_cases=dataset.n_cases,
+        feature_names=encoder.names,
+        cluster_names=_cluster_names(encoder, folds),
         rho=0.0 if encoder.runs else None,
         needs_sizes=settings.needs_sizes,
         robust=options.robust,
@@ -268,7 +280,7 @@ def run_fit(
     def search(task: Problem) -> FitResult:
         rows = task.rows
         varies = rows.target.min() < rows.target.max() or rows.offset is not None
-        if task.layout.for_units.any() and varies:
+        if task.searches and task.layout.for_units.any() and varies:
             return settings.schedule(task)
         return FitResult.of_outputs([FitResult(network) for network in task.constants()])
 

@@ -87,6 +87,12 @@ class Problem:
     robust: bool = True  # whether targets far from the fit are drawn in, or weighed down
     detail: bool = True  # whether interactions may have it
     wants_score: bool = False  # and so `FitResult.held_lessons`
+    searches: bool = True  # for terms besides the required ones
+    n_cases: float | None = None  # that the weights count, if they are frequencies
+    site_ridges: Array | None = None  # by output: the noise's variance over the offsets'
+    # For warnings.
+    feature_names: Sequence[str] = ()
+    cluster_names: dict[str, str] = field(default_factory=dict)  # by field of `EncodedRows`
 
     @property
     def all_rows(self) -> RowStream:

@@ -52,6 +52,7 @@ def test_a_file_that_changes_between_the_passes_is_refused(change, tmp_path, mon
     for name in ("MIN_SAMPLE", "MAX_SAMPLE"):
         monkeypatch.setattr(reservoir, name, 200)
     rows = pd.DataFrame(np.random.default_rng(0).normal(size=(600, 2)), columns=["x", "y"])
+    rows["y"] += rows.x
     rows.to_parquet(path := tmp_path / "rows.parquet")
     data = (model := PradaRegressor()).read(path, "y")
     (-rows).to_parquet(path if change == "rewritten" else tmp_path / "next")

@@ -110,10 +110,12 @@ def test_a_band_widens_for_a_kink_that_the_units_round_off():
     def kink(x):
         return np.maximum(x - 0.2, 0)
 
-    rng = np.random.default_rng(0)
-    X = pd.DataFrame({"a": rng.uniform(-1, 1, 200_000)})
-    model = PradaRegressor(random_state=0).fit(X, kink(X["a"]) + rng.normal(size=len(X)))
-    assert held_share(model, X, "a", kink) > 0.85
+    shares = []
+    for rng in map(np.random.default_rng, range(4)):  # one band is right or wrong as a whole
+        X = pd.DataFrame({"a": rng.uniform(-1, 1, 200_000)})
+        model = PradaRegressor(random_state=0).fit(X, kink(X["a"]) + rng.normal(size=len(X)))
+        shares.append(held_share(model, X, "a", kink))
+    assert np.mean(shares) > 0.85
     assert model.term_table("a").eval("high - low").median() < 0.06
 
 

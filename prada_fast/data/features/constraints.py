@@ -1,7 +1,7 @@
 """What the user demands of a model's shape, checked against the table's columns."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
@@ -43,8 +43,9 @@ def column_name(setting: str, key: object, names: Sequence[str], parts: Sequence
             raise InputError(f"{setting}: {error}") from None
     if isinstance(key, int | np.integer) and not isinstance(key, bool) and 0 <= key < len(names):
         return names[int(key)]
+    given = f"{len(key):,} values" if isinstance(key, Sized) else repr(key)
     raise InputError(
-        f"{setting} must hold a column's name or position (0 to {len(names) - 1}), not {key!r}"
+        f"{setting} must hold a column's name or position (0 to {len(names) - 1}), not {given}"
     )
 
 

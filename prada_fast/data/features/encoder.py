@@ -92,8 +92,8 @@ class Encoder:
     @property
     def named_features(self) -> list[int]:
         """Return those whose every level the user wants an effect for."""
-        lines = [term.features[0] for term in self.constraints.required if term.is_linear]
-        return [i for i, own in enumerate(self.features) if own.is_holiday or i in lines]
+        required = [term.features for term in self.constraints.required]
+        return [i for i, own in enumerate(self.features) if own.is_holiday or [i] in required]
 
     def _named_by(self, parameter: str) -> Any:
         return next((f for f in self.features if f.parameter == parameter), None)

@@ -139,6 +139,8 @@ class Layout:
                     return Role.RARE
             else:
                 others = int(np.count_nonzero(column != np.median(column[: 2 * HANDFUL + 1])))
+                if feature in named and 0 < others <= handful(n):
+                    return Role.STRAY if role is Role.CURVE else Role.LINE
             return role if others > handful(n) or not handful(n) else Role.STRAY
 
         layout = self._with_roles([list(map(supported, roles)) for roles in self._roles_by_feature])

@@ -28,7 +28,7 @@ from prada_fast.data.features.holidays import Holidays
 from prada_fast.data.features.levels import declares_order, sorted_levels
 from prada_fast.data.features.numbers import NumberFeature
 from prada_fast.data.features.plain_curves import with_plain_curves
-from prada_fast.data.features.required import RequiredTerms, required_terms
+from prada_fast.data.features.required import RequiredTerms, named_alone, required_terms
 from prada_fast.data.features.runs import RunFeature
 from prada_fast.data.features.scale import Scale
 from prada_fast.data.features.scoring import TraitFit, score_large_categories
@@ -238,7 +238,8 @@ def _learn_column(
     if role is None:
         check_column(name, column, kind)
     if kind == "category":
-        return [CategoryFeature.fit(name, column, weight, options.is_auto)]
+        pools_rare = options.is_auto and name not in named_alone(options.terms, columns)
+        return [CategoryFeature.fit(name, column, weight, pools_rare)]
     if kind == "date":
         how = options.robust, columns, options.holidays, options.is_auto
         return date_features(name, column, weight, *how)

@@ -1,19 +1,26 @@
 """Checks the terms that the user requires against the table's columns."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from numbers import Integral
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from prada_fast.data.features.base import Feature, places_by_column
 from prada_fast.data.features.categories import MAX_FLAGS
 from prada_fast.data.features.constraints import column_name
-from prada_fast.data.features.layout import LINEAR, SMOOTH, Required, Role
+from prada_fast.data.features.layout import LINEAR, SMOOTH, Layout, Required, Role
+from prada_fast.data.notices import DataWarning
 from prada_fast.data.table import plain_name, quoted
 from prada_fast.errors import InputError
+from prada_fast.network import Array
 
 RequiredTerms = Mapping[Any, str | int] | None
 MAX_FREEDOM = 300
+COMPARED_ROWS, COPY_CORRELATION = 50_000, 0.9999
 
 
 def required_terms(given: RequiredTerms, features: Sequence[Feature]) -> list[Required]:
@@ -39,6 +46,33 @@ def named_alone(given: RequiredTerms, columns: Sequence[str]) -> list[str]:
         with suppress(InputError):
             found.append(column_name("terms", key, columns))
     return found
+
+
+def without_copies(layout: Layout, names: Sequence[str], x: Array) -> Layout:
+    """Leave out each feature that only repeats a required line, in other units or by other labels.
+    No fit could tell their effects apart. `x` holds encoded rows."""
+    required = {feature for term in layout.required for feature in term.features}
+    x, is_read = x[:COMPARED_ROWS], layout.for_lines | layout.for_units
+    for line in (term.features[0] for term in layout.required if term.is_linear):
+        # By ranks, since a logarithm is a copy too.
+        originals = _ranks(x[:, (layout.feature_of == line) & is_read])
+        likeness = np.abs(originals.T @ (x - x.mean(axis=0))) > 0.3 * x.std(axis=0)
+        for feature in set(layout.feature_of[likeness.any(axis=0) & is_read].tolist()) - required:
+            ranks = _ranks(x[:, (layout.feature_of == feature) & is_read])
+            if np.abs(originals.T @ ranks).max(axis=0).min() * len(x) > COPY_CORRELATION:
+                layout = layout.without(feature)
+                message = (
+                    f"{names[feature]!r} is left out, since it only repeats {names[line]!r}, "
+                    "which terms requires"
+                )
+                warnings.warn(DataWarning(message, names[feature]), stacklevel=2)
+    return layout
+
+
+def _ranks(columns: Array) -> Array:
+    """Return each column's, centred, with a variance of 1, and divided by the number of rows."""
+    ranks = pd.DataFrame(columns).rank().to_numpy() - (len(columns) + 1) / 2
+    return ranks / (ranks.std(axis=0) + 1e-300) / len(columns)
 
 
 def _keys(key: object, features: Sequence[Feature]) -> list[Any]:

@@ -83,6 +83,10 @@ class Folds:
         """Whether noise is shared in a way that no model of the errors describes."""
         return bool(self.groups or self.time)
 
+    @property
+    def second_way(self) -> Self | None:
+        return replace(self, groups=None) if self.groups and (self.time or self.in_runs) else None
+
     def of(self, rows: LabeledTable) -> Array | None:
         """Return codes from 0 with shape (rows, ways), or None if each row is its own fold."""
         ways = []

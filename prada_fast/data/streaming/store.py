@@ -27,6 +27,7 @@ class EncodedRows(NamedTuple):
     folds: Array | None = None  # (rows, ways), in a sample whose rows share noise
     fold: Array | None = None  # as `Folds.buckets` gives it
     position: Array | None = None  # in the source, for a sample's rows
+    crossed_fold: Array | None = None  # like `fold`, by the second way, for required terms' errors
 
     @classmethod
     def of(
@@ -34,6 +35,7 @@ class EncodedRows(NamedTuple):
     ) -> Self:
         columns = dict(zip(encoder.columns, examples.table.columns, strict=True))
         site, runs, offset = encoder.site, encoder.runs, encoder.fit_offsets(examples)
+        crossed = folds.second_way if encoder.constraints.required else None
         return cls(
             x,
             encoder.targets(examples).astype(np.float32),
@@ -42,6 +44,7 @@ class EncodedRows(NamedTuple):
             follows=runs.follows(columns[runs.name], examples.position) if runs else None,
             offset=None if offset is None else offset.astype(np.float32),
             fold=folds.buckets(examples),
+            crossed_fold=crossed.buckets(examples) if crossed else None,
         )
 
     @classmethod

@@ -4,6 +4,7 @@ import math
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from datetime import datetime
 from importlib.util import find_spec
 from typing import Any
 
@@ -17,6 +18,9 @@ from prada_fast.text import printable
 
 Fact = tuple[str, str | float]
 MAX_ROWS, MAX_TITLE = 1_048_575, 31  # a sheet's limits
+# Other dates are written as text. Excel has none before 1900, and a wrong leap day in that year.
+FIRST_DAY, LAST_DAY = datetime(1900, 3, 1), datetime(9999, 12, 31)
+ESCAPE = re.compile(r"_(?=x[0-9A-Fa-f]{4}_)")  # a workbook reads _x0020_ as a space
 MAX_GRID = 100, 25  # rows and columns
 FILLS = {"head": "DCE6F1", "base": "FFF2CC"}
 NOTES: list[Fact] = [
@@ -28,7 +32,8 @@ NOTES: list[Fact] = [
 
 class _Sheet:
     def __init__(self, book: Any, title: str) -> None:
-        title = re.sub(r"[\[\]:*?/\\']", "_", printable(title))[:MAX_TITLE]
+        title = re.sub(r"[\[\]:*?/\\']", "_", ESCAPE.sub(" ", printable(title)))
+        title = title.encode("utf-16-le")[: 2 * MAX_TITLE].decode("utf-16-le", "ignore")
         self.sheet, self.row = book.create_sheet(title), 0
         self.sheet.sheet_properties.pageSetUpPr.fitToPage = True
         self.sheet.page_setup.fitToHeight, self.sheet.page_setup.orientation = 0, "landscape"
@@ -45,8 +50,13 @@ class _Sheet:
             value = "base" if value else None
         elif pd.isna(value) or value in (math.inf, -math.inf):
             value = None
-        is_text = isinstance(value, str)
-        cell = self.sheet.cell(self.row, column + 1, printable(value) if is_text else value)
+        elif (
+            isinstance(value, datetime) and not FIRST_DAY <= value.replace(tzinfo=None) <= LAST_DAY
+        ):
+            value = str(value).removesuffix(" 00:00:00")
+        if is_text := isinstance(value, str):
+            value = ESCAPE.sub("_x005F_", printable(value))
+        cell = self.sheet.cell(self.row, column + 1, value)
         cell.style = self._style(look, spelling, is_text)
         if is_text:
             cell.data_type, cell.quotePrefix = "s", True

@@ -95,7 +95,10 @@ def by_column(column: Column, name: str, weight: Array) -> Grouping:
         return by_levels(column, name)
     if kind == "number":
         return by_points(as_numbers(column, name), weight, lambda point: f"{point:.6g}")
-    seconds = (as_dates(column, name, None) - pd.Timestamp(0)).total_seconds().to_numpy()
-    return by_points(
-        seconds, weight, lambda point: str(pd.Timestamp(point, unit="s")).removesuffix(" 00:00:00")
-    )
+    dates = as_dates(column, name, None)
+    seconds = np.where(dates.isna(), np.nan, dates.to_numpy().astype("M8[ms]").astype(float) / 1000)
+    return by_points(seconds, weight, _as_date)
+
+
+def _as_date(seconds: float) -> str:
+    return str(pd.Timestamp(np.datetime64(round(1000 * seconds), "ms"))).removesuffix(" 00:00:00")

@@ -15,7 +15,7 @@ from prada_fast.engine import make_engine
 from prada_fast.errors import InputError
 from prada_fast.interpret import grids
 from prada_fast.interpret.additive import AdditiveModel, Size
-from prada_fast.interpret.editing.checking import check_monotone, with_mean_of
+from prada_fast.interpret.editing.checking import check_monotone, check_size, with_mean_of
 from prada_fast.interpret.editing.imitating import as_network
 from prada_fast.interpret.editing.record import Edit
 from prada_fast.interpret.editing.redrawing import Redrawing
@@ -51,7 +51,11 @@ def edited(
         if isinstance(change, bool):
             raise InputError(f"change must be None, a number or a dict, not {change!r}")
         factor = float(change or 0)
-        for features in terms:
+        for place, features in zip(found.places, terms, strict=True):
+            if abs(factor) > 1:
+                x = grids.term_grid(model, place).x
+                effects = [_values(own, features, x) for own in model.all_terms]
+                check_size(model, factor * np.array(effects, float))
             edit = Edit(features, "scaled", f"by {factor:g}", note, None)
             edit = edit if factor else replace(edit, kind="dropped", detail="")
             new = _with_edit(new, edit, factor, None)

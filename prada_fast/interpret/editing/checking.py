@@ -14,7 +14,19 @@ from prada_fast.network import Array
 from prada_fast.training.shapes.atoms import is_monotone
 
 TRIED_ROWS, TRIED_POINTS = 1000, 200  # of the other features' values, and along the monotone one
+LARGEST_EFFECT, LARGEST_LOG_EFFECT = 1e15, 80.0  # its square, or its exp, still fits float32
 ROUNDING = 2e-4  # of the link's scale, or of the target's deviation
+
+
+def check_size(model: AdditiveModel, effects: Array) -> None:
+    """Refuse effects, on the network's scale, that would overflow a prediction or a variance."""
+    most = LARGEST_LOG_EFFECT if model.loss.link_name == "log" else LARGEST_EFFECT
+    if not (largest := float(np.abs(effects).max(initial=0))) <= most:
+        spread = model.encoder.target.scale.spread
+        raise InputError(
+            f"this edit would give an effect of {largest * spread:.3g}, and predictions would "
+            f"overflow; it may be at most {most * spread:.3g}"
+        )
 
 
 def check_monotone(model: AdditiveModel, features: Collection[int]) -> None:

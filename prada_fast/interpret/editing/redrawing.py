@@ -17,6 +17,7 @@ from prada_fast.errors import InputError
 from prada_fast.interpret import grids
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.editing import imitating
+from prada_fast.interpret.editing.checking import check_size
 from prada_fast.network import Array, Network
 from prada_fast.text import listed
 from prada_fast.training.binning import bins_of, level_effects
@@ -41,6 +42,7 @@ class Redrawing:
         self._given = grids.known_values(model, self._feature.name, list(change))
         self._effects = np.transpose([self._by_output(effect) for effect in change.values()])
         self._effects /= model.encoder.target.scale.spread
+        check_size(model, self._effects)
 
     def _by_output(self, effect: Any) -> Array:
         """Of many classes only the differences matter, so they are centred."""

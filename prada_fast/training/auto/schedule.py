@@ -34,12 +34,16 @@ class AutoSchedule(BaseEstimator):
     sparsity : float
         Scales what each parameter, feature and component must gain to stay. Larger gives a
         smaller model.
+    search : bool
+        With False, the model has exactly the estimator's `terms`. No others are looked for, not
+        even confounders.
     """
 
-    _parameter_constraints: ClassVar = {"sparsity": [POSITIVE]}
+    _parameter_constraints: ClassVar = {"sparsity": [POSITIVE], "search": ["boolean"]}
 
-    def __init__(self, sparsity: float = 1.0) -> None:
+    def __init__(self, sparsity: float = 1.0, search: bool = True) -> None:
         self.sparsity = sparsity
+        self.search = search
 
     def check(self) -> None:
         self._validate_params()

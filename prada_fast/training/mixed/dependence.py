@@ -61,7 +61,11 @@ def fit_dependent(
     offsets = _centred(np.array([effects.offsets for effects in first]))
     if (outputs := loss.n_outputs) > 1:  # each class was set against the rest, which moved too
         offsets *= 1 - 1 / outputs
-    fit = schedule(sites.less(offsets if outputs > 1 else offsets[0], first[0].rho, sample))
+    task = sites.less(offsets if outputs > 1 else offsets[0], first[0].rho, sample)
+    if n_sites > 1:
+        ridges = [effects.noise / max(effects.variance, 1e-9 * effects.noise) for effects in first]
+        task = replace(task, site_ridges=np.array(ridges))
+    fit = schedule(task)
     if loss.has_corner:  # a site moves every quantile as it moves the mean
         return fit, Dependence(offsets, np.sqrt([first[0].variance]), 0.0)
     found = effects_by_output(problem.all_rows, [own.network for own in fit.outputs], offsets)

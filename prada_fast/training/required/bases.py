@@ -52,7 +52,7 @@ def bases_of(term: Required, layout: Layout, x: Array) -> list[Basis]:
     straight, curved = (own & ~layout.is_flag & may for may in (layout.for_lines, layout.for_units))
     flags = own & layout.is_flag
     if term.shape == LINEAR or not curved.any():
-        return [Basis.of_lines(straight | flags)]
+        return [Basis.of_lines(_identified(straight | flags, flags, x))]
     count = choices.SMOOTH_FREEDOM if term.shape == SMOOTH else int(term.shape)
     column, known = int(curved.argmax()), (x[flags] <= 0).all(axis=0)
     if layout.is_angle[column]:
@@ -60,6 +60,20 @@ def bases_of(term: Required, layout: Layout, x: Array) -> list[Basis]:
     else:
         curve = _curve(column, x[:, known], count, straight & curved)
     return [Basis.of_lines(flags), curve]
+
+
+def straight_columns(layout: Layout, feature: int, x: Array) -> Array:
+    """Return a mask of the columns in which a feature may have lines."""
+    readable = (layout.feature_of == feature) & layout.for_lines & ~layout.is_rank
+    return _identified(readable, readable & layout.is_flag, x)
+
+
+def _identified(columns: Array, flags: Array, x: Array) -> Array:
+    """Leave out a category's commonest level: the others' weights are then contrasts with it."""
+    if flags.sum() < 2 or np.ptp(x[flags].sum(axis=0)) > 0.5:
+        return columns
+    commonest = np.flatnonzero(flags)[np.argmax((x[flags] > 0).sum(axis=1))]
+    return columns & (np.arange(len(columns)) != commonest)
 
 
 def _curve(column: int, x: Array, count: int, lines: Array) -> Basis:

@@ -2,15 +2,19 @@
 
 Leaving a function out biases the feature's estimate by its effect on the target times its effect on
 the feature. The fit of the target makes the first small. Each term of a fit of the feature joins
-the model with a free factor, which makes the second small too.
+the model with a free factor, which makes the second small too. On few rows, both fits may miss a
+feature that matters, and so each one whose line moves the estimate joins as well.
 """
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from prada_fast.data.features.shrinkage import LevelMeans
+from prada_fast.data.notices import DataWarning
+from prada_fast.data.table import quoted
 from prada_fast.losses import SquaredError
 from prada_fast.network import Array, Network
 from prada_fast.terms.term_sum import TermSum, unit_moves
@@ -18,6 +22,8 @@ from prada_fast.training import budgets, choices
 from prada_fast.training.auto.basis.search import search_basis
 from prada_fast.training.binning import bins_of, level_effects
 from prada_fast.training.problem import Problem
+from prada_fast.training.required.bases import Basis, straight_columns
+from prada_fast.training.required.glm import Glm, Solution
 
 
 def confounders(problem: Problem, weight: Array) -> list[Network]:
@@ -72,3 +78,77 @@ def _predictors(problem: Problem, feature: int, values: Array, weight: Array) ->
         variance = float(rows.mean((outputs - rows.mean(outputs)) ** 2))
         if term not in settled and variance > choices.CONFOUNDING_SHARE * rows.mean(left**2):
             yield Network.summed([network], [variance**-0.5])
+
+
+def with_doubtful_confounders(problem: Problem, glm: Glm, lines: dict[int, int]) -> Glm:
+    """Add the lines of all other features, less those without which the estimates stay as they are.
+
+    `lines` holds the basis of each required linear feature.
+    """
+    layout, x = problem.layout, np.ascontiguousarray(problem.rows.x.T)
+    if problem.is_large or not lines:
+        return glm
+    required = {feature for term in layout.required for feature in term.features}
+    others = [feature for feature in range(layout.n_features) if feature not in required]
+    # A large category's score has seen the targets.
+    others = [feature for feature in others if feature not in layout.feature_of[layout.is_level]]
+    masks = (straight_columns(layout, feature, x) for feature in others)
+    full = replace(glm, bases=[*glm.bases, *(Basis.of_lines(own) for own in masks if own.any())])
+    outputs, width = len(glm.networks), full.spans[-1].stop
+    if len(full.bases) == len(glm.bases):
+        return glm
+    if width > choices.MOST_ADJUSTED * len(problem.rows):
+        names = quoted(problem.feature_names[feature] for feature in lines)
+        message = (
+            f"{len(problem.rows):,} rows are too few to adjust the estimate of {names} for every "
+            "other column, so it is unadjusted for those that the summary lists as not used; "
+            "name the confounders in terms, or drop the other columns"
+        )
+        warnings.warn(DataWarning(message), stacklevel=2)
+        return glm
+    if outputs * width > budgets.ADJUSTING_WEIGHTS:
+        return glm
+    rows, stream = problem.rows, replace(problem, stream=None).all_rows
+    loss = problem.engine.loss.smoothed(rows.target, problem.engine.scores(glm.networks, rows))
+    solution = full.fitted(stream.seen_with(loss=loss), full.start())
+    cases = (problem.n_cases or len(rows)) / len(rows)
+    places = np.arange(outputs * width).reshape(outputs, width)
+    by_basis = [places[:, span].ravel() for span in full.spans]
+    slopes = np.vstack([np.eye(width)[full.spans[basis]] for basis in lines.values()])
+    estimates = np.kron(np.eye(outputs) - (outputs > 1) / outputs, slopes)
+    optional = dict(list(enumerate(by_basis))[len(glm.bases) :])
+    kept = _needed(solution, estimates, optional, solution.dispersion / cases)
+    return replace(glm, bases=[*glm.bases, *(full.bases[basis] for basis in kept)])
+
+
+def _needed(
+    solution: Solution, estimates: Array, optional: dict[int, Array], noise: float
+) -> list[int]:
+    """Set blocks of weights to zero, the most harmless first, as long as the estimates and their
+    errors stay near those of the whole. Return the keys of the `optional` blocks that are left."""
+    weights, inverse = solution.weights.ravel(), np.linalg.inv(solution.hessian)
+    variances, start = np.einsum("ei,ij,ej->e", estimates, inverse, estimates), estimates @ weights
+    narrowing, optional = np.zeros(len(estimates)), dict(optional)
+
+    def without(block: Array) -> tuple[float, Array, Array]:
+        """Return the harm, the weights' regression on the block's, and the variance lost."""
+        regression = np.linalg.solve(inverse[np.ix_(block, block)], inverse[block]).T
+        shifts = estimates @ (weights - regression @ weights[block]) - start
+        lost = (
+            np.sum((estimates @ regression) * (estimates @ inverse[:, block]), axis=1) / variances
+        )
+        harm = shifts**2 / (noise * variances + 1e-300) + narrowing + lost
+        return float(harm.max()), regression, lost
+
+    while optional:
+        key = min(optional, key=lambda key: without(optional[key])[0])
+        harm, regression, lost = without(block := optional[key])
+        if harm > choices.HARMLESS_CHANGE:
+            break
+        weights, inverse = (
+            weights - regression @ weights[block],
+            inverse - regression @ inverse[block],
+        )
+        narrowing += lost
+        del optional[key]
+    return list(optional)

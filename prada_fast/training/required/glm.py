@@ -1,18 +1,18 @@
 """A generalised linear model on all the rows, with the rest of a fit as its offset.
 
 With g the gradients of half the deviance and H their derivative, Newton's method solves Σ g = 0.
-The covariance is the sandwich H⁻¹ (Σ g g′) H⁻¹, with g summed within folds where they share noise.
+Sites' random offsets are further weights with a ridge, as in Henderson's equations. Each step
+eliminates them site by site, so their number costs little.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse, stats
+from scipy import sparse
 
 from prada_fast.data.limits import check_limit
-from prada_fast.data.sharing.folds import BUCKETS
 from prada_fast.data.streaming.store import EncodedRows
 from prada_fast.engine import DeviceRows, Engine
 from prada_fast.engine.stream import RowStream
@@ -27,105 +27,153 @@ TOLERANCE = 1e-5  # of the last step's squared length, in standard errors
 MAX_STEPS = 60
 
 
-class Sums(NamedTuple):
-    """Weights run by output, and within one over the intercept and the functions."""
+class Block(NamedTuple):
+    """Some of a chunk's rows. The deviance and its derivatives include the rows' weights."""
 
+    places: slice
+    columns: Array  # (1 + functions, rows): the intercept's, and the functions'
+    weight: Array
     deviance: float
+    gradients: Array  # (outputs, rows)
+    curvatures: Array  # (outputs, outputs, rows)
+
+
+class Solution(NamedTuple):
+    """A point of Newton's method. In flat arrays, weights run by output, and then by column."""
+
+    weights: Array  # (outputs, 1 + functions)
+    stream: RowStream  # whose view holds the sites' offsets
+    deviance: float
+    dispersion: float  # the gradients' variance over the curvature
     gradient: Array
-    hessian: Array
-    squares: Array  # of the rows' gradients
-    by_fold: Array  # (buckets, weights)
+    hessian: Array  # both with the sites' offsets eliminated
+    site_means: Array  # (sites, outputs, weights): how far the offsets fall as each weight rises
+    site_steps: Array  # (sites, outputs): their Newton step, were the weights to stay
+
+
+def summed_by(codes: Array, count: int, values: Array) -> Array:
+    """Add up the last axis of `values` by code. The codes become the first axis."""
+    members = sparse.csr_array(
+        (np.ones(len(codes)), (codes, np.arange(len(codes)))), (count, len(codes))
+    )
+    return (members @ values.reshape(-1, len(codes)).T).reshape(count, *values.shape[:-1])
 
 
 def _curvatures(loss: Loss, y: Array, scores: Array) -> Array:
+    if len(scores) > 1:
+        chances = loss.inverse_link(scores)
+        return (np.eye(len(scores))[..., None] - chances) * chances[:, None]
     if not loss.has_corner:
-        return loss.curvature(y, scores)
+        return loss.curvature(y, scores)[None]
     chances = loss.gradient(y, scores) + loss.kernel.shape
-    return chances * (1 - chances) / loss.kernel.width
-
-
-def _chunk_sums(
-    engine: Engine,
-    rows: DeviceRows,
-    chunk: EncodedRows,
-    networks: Sequence[Network],
-    bases: Sequence[Basis],
-    weights: Array,
-) -> Array:
-    loss, offsets, count = engine.loss, engine.scores(networks, rows), weights.size
-    deviance, by_fold = 0.0, np.zeros((BUCKETS, count))
-    hessian, squares = np.zeros((2, count, count))
-    for start in range(0, len(rows), BLOCK_ROWS):
-        block = slice(start, start + BLOCK_ROWS)
-        x, y = np.ascontiguousarray(rows.x[block].T), rows.target[block].astype(float)
-        weight = np.ones(len(y)) if rows.weight is None else rows.weight[block].astype(float)
-        columns = np.vstack([np.ones(len(y)), *(basis.values(x) for basis in bases)])
-        scores = offsets[:, block] + weights @ columns
-        deviance += float(loss.deviance(y, scores).ravel() @ weight)
-        gradients = ((weight * loss.gradient(y, scores))[:, None] * columns).reshape(count, -1)
-        if len(weights) == 1:
-            hessian += weight * _curvatures(loss, y, scores) * columns @ columns.T
-        else:
-            by_class = loss.inverse_link(scores)[:, None] * columns
-            hessian += linalg.block_diag(*(weight * by_class @ columns.T))
-            hessian -= weight * by_class.reshape(count, -1) @ by_class.reshape(count, -1).T
-        squares += gradients @ gradients.T
-        folds = np.zeros(len(y), int) if chunk.fold is None else chunk.fold[block]
-        members = sparse.csr_array((np.ones(len(y)), (folds, np.arange(len(y)))), (BUCKETS, len(y)))
-        by_fold += members @ gradients.T
-    return np.concatenate([[deviance], hessian.ravel(), squares.ravel(), by_fold.ravel()])
+    return (chances * (1 - chances) / loss.kernel.width)[None]
 
 
 @dataclass(frozen=True)
 class Glm:
     networks: Sequence[Network]  # by output
     bases: Sequence[Basis]
+    site_ridges: Array | None = None  # by output; without them, any offsets stay as they are
+
+    @property
+    def spans(self) -> list[slice]:
+        """Each basis's columns."""
+        ends = np.cumsum([1, *(len(basis.mixture) for basis in self.bases)]).tolist()
+        return list(map(slice, ends, ends[1:]))
 
     def start(self) -> Array:
         shape = len(self.networks), 1 + sum(len(basis.mixture) for basis in self.bases)
-        check_limit(
-            "weights of required terms and their confounders", shape[0] * shape[1], MAX_WEIGHTS
-        )
+        what = "weights of required terms and their confounders"
+        check_limit(what, shape[0] * shape[1], MAX_WEIGHTS)
         return np.zeros(shape)
 
-    def _sums(self, stream: RowStream, weights: Array) -> Sums:
-        """With the ridge."""
-        count, flat = weights.size, weights.ravel()
-        size = 1 + (2 * count + BUCKETS) * count
-        found = stream.total(_chunk_sums, (size,), self.networks, self.bases, weights)
-        hessian, squares, by_fold = np.split(found[1:].reshape(-1, count), [count, 2 * count])
-        ridge, gradient = RIDGE * np.eye(count), by_fold.sum(axis=0) + RIDGE * flat
-        return Sums(found[0] + RIDGE * flat @ flat, gradient, hessian + ridge, squares, by_fold)
+    def blocks(self, engine: Engine, rows: DeviceRows, weights: Array) -> Iterator[Block]:
+        loss, offsets = engine.loss, engine.scores(self.networks, rows)
+        for start in range(0, len(rows), BLOCK_ROWS):
+            places = slice(start, start + BLOCK_ROWS)
+            x, y = np.ascontiguousarray(rows.x[places].T), rows.target[places].astype(float)
+            weight = np.ones(len(y)) if rows.weight is None else rows.weight[places].astype(float)
+            columns = np.vstack([np.ones(len(y)), *(basis.values(x) for basis in self.bases)])
+            scores = offsets[:, places] + weights @ columns
+            deviance = float(loss.deviance(y, scores).ravel() @ weight)
+            derivatives = weight * loss.gradient(y, scores), weight * _curvatures(loss, y, scores)
+            yield Block(places, columns, weight, deviance, *derivatives)
 
-    def fitted(self, stream: RowStream, weights: Array) -> tuple[Array, Sums]:
-        """Go on from `weights`, of shape (outputs, 1 + functions). A harmful step is cut."""
-        sums, share = self._sums(stream, weights), 1.0
+    def fitted(self, stream: RowStream, weights: Array) -> Solution:
+        """Go on from `weights`. A harmful step is cut."""
+        best, share = self._solution_at(stream, weights), 1.0
         for _ in range(MAX_STEPS):
-            step = share * np.linalg.solve(sums.hessian, sums.gradient)
-            dispersion = np.trace(sums.squares) / np.trace(sums.hessian)
-            if step @ sums.gradient <= TOLERANCE * dispersion + 1e-14 * stream.n_rows:
+            step = np.linalg.solve(best.hessian, best.gradient)
+            site_steps = best.site_steps - best.site_means @ step
+            least = TOLERANCE * best.dispersion + 1e-14 * stream.n_rows
+            are_settled = np.all((share * site_steps) ** 2 <= least)
+            if share * step @ best.gradient <= least and are_settled:
                 break
-            tried = self._sums(stream, moved := weights - step.reshape(weights.shape))
-            is_better = tried.deviance <= sums.deviance
-            weights, sums, share = (moved, tried, 1.0) if is_better else (weights, sums, share / 4)
-        return weights, sums
+            if self.site_ridges is not None and (offsets := best.stream.view.offsets) is not None:
+                stream = stream.seen_with(
+                    offsets=offsets - share * site_steps.T.reshape(offsets.shape)
+                )
+            tried = self._solution_at(stream, best.weights - share * step.reshape(weights.shape))
+            best, share = (tried, 1.0) if tried.deviance <= best.deviance else (best, share / 4)
+        return best
+
+    def _solution_at(self, stream: RowStream, weights: Array) -> Solution:
+        outputs, count, flat = len(weights), weights.size, weights.ravel()
+        offsets, ridges = np.zeros((0, outputs)), np.ones(outputs)
+        if self.site_ridges is not None and stream.view.offsets is not None:
+            offsets, ridges = np.atleast_2d(stream.view.offsets).T, self.site_ridges
+        sizes = [2, count, count**2, offsets.size * (count + 1)]
+        sums = stream.total(_chunk_sums, (sum(sizes),), self, weights, len(offsets))
+        (deviance, squares), gradient, hessian, by_site = np.split(sums, np.cumsum(sizes)[:-1])
+        hessian, by_site = hessian.reshape(count, count), by_site.reshape(-1, outputs, count + 1)
+        intercepts = np.arange(outputs) * weights.shape[1]
+        dispersion = squares / (hessian.diagonal()[intercepts].sum() + RIDGE)
+
+        crossed, site_gradients = by_site[..., :-1], by_site[..., -1] + ridges * offsets
+        inverses = np.linalg.inv(crossed[..., intercepts] + np.diag(ridges))
+        site_means, site_steps = (
+            inverses @ crossed,
+            np.einsum("skl,sl->sk", inverses, site_gradients),
+        )
+        crossed = crossed.reshape(-1, count)
+        return Solution(
+            weights,
+            stream,
+            deviance + RIDGE * flat @ flat + np.sum(ridges * offsets**2),
+            dispersion,
+            gradient + RIDGE * flat - site_steps.ravel() @ crossed,
+            hessian + RIDGE * np.eye(count) - crossed.T @ site_means.reshape(-1, count),
+            site_means,
+            site_steps,
+        )
 
     def networks_at(self, weights: Array) -> list[Network]:
-        ends = np.cumsum([len(basis.mixture) for basis in self.bases])[:-1]
         found = []
-        for network, (level, *own) in zip(self.networks, weights, strict=True):
-            parts = map(Basis.network, self.bases, np.split(np.array(own), ends))
-            every = [network, Network.constant(network.n_columns, level), *parts]
+        for network, row in zip(self.networks, weights, strict=True):
+            parts = map(Basis.network, self.bases, (row[span] for span in self.spans))
+            every = [network, Network.constant(network.n_columns, row[0]), *parts]
             found.append(Network.summed(every, [1.0] * len(every)))
         return found
 
 
-def sandwich(sums: Sums, by_folds: bool, fitted_share: float) -> Array:
-    """`fitted_share` of the rows' degrees of freedom are gone from the residuals. With few folds
-    the covariance is itself uncertain, and is raised so that a normal interval is Student's."""
-    meat = sums.squares / (1 - fitted_share)
-    if by_folds and (count := int(sums.by_fold.any(axis=1).sum())) > 1:
-        student = (stats.t.ppf(0.975, count - 1) / stats.norm.ppf(0.975)) ** 2
-        meat = sums.by_fold.T @ sums.by_fold * student * count / (count - 1) / (1 - fitted_share)
-    inverse = np.linalg.inv(sums.hessian)
-    return inverse @ (meat + RIDGE * np.eye(len(meat))) @ inverse
+def _chunk_sums(
+    engine: Engine, rows: DeviceRows, chunk: EncodedRows, glm: Glm, weights: Array, n_sites: int
+) -> Array:
+    outputs, count = len(weights), weights.size
+    scalars, gradient = np.zeros(2), np.zeros(weights.shape)
+    hessian, by_site = (
+        np.zeros((outputs, count, weights.shape[1])),
+        np.zeros((n_sites, outputs, count + 1)),
+    )
+    for block in glm.blocks(engine, rows, weights):
+        scalars += block.deviance, np.sum(block.gradients**2)
+        gradient += block.gradients @ block.columns.T
+        for output, curvatures in enumerate(block.curvatures):
+            crossed = (curvatures[:, None] * block.columns).reshape(count, -1)
+            hessian[output] += crossed @ block.columns.T
+            if n_sites and chunk.site is not None:
+                both = np.vstack([crossed, block.gradients[output]])
+                by_site[:, output] += summed_by(chunk.site[block.places], n_sites, both)
+    return np.concatenate(
+        [scalars, gradient.ravel(), hessian.transpose(0, 2, 1).ravel(), by_site.ravel()]
+    )

@@ -1,22 +1,26 @@
 """Runs a schedule, and then fits the required terms and their confounders without shrinkage."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import accumulate
 
 import numpy as np
 
-from prada_fast.data.features.layout import SMOOTH, FeatureSet, Required
+from prada_fast.data.features.layout import SMOOTH, FeatureSet, Layout, Required
+from prada_fast.data.notices import DataWarning
 from prada_fast.engine import DeviceRows
 from prada_fast.network import Array, Network
 from prada_fast.terms.term_sum import TermSum
-from prada_fast.training import budgets
+from prada_fast.training import budgets, choices
 from prada_fast.training.auto.basis.sampling import in_fixed_order
 from prada_fast.training.blas import one_blas_thread
 from prada_fast.training.problem import FitResult, MainPart, Problem, Submodel
 from prada_fast.training.purifying import Purification
 from prada_fast.training.required.bases import Basis, bases_of
-from prada_fast.training.required.confounders import confounders
-from prada_fast.training.required.glm import Glm, Sums, sandwich
+from prada_fast.training.required.confounders import confounders, with_doubtful_confounders
+from prada_fast.training.required.errors import Clustering, Errors, errors_of
+from prada_fast.training.required.glm import Glm, Solution
 from prada_fast.training.sizes import Sizes
 from prada_fast.training.workers import workers
 
@@ -45,13 +49,16 @@ def _completed(problem: Problem, fit: FitResult) -> FitResult:
     by_term = {features: bases_of(term, layout, x) for features, term in terms.items()}
     bases = [basis for own in by_term.values() for basis in own]
 
-    scores = engine.scores([own.network for own in found], pool)
-    information = engine.loss.smoothed(pool.target, scores).curvature(pool.target, scores).mean(0)
-    information = 1.0 if engine.loss.has_corner else information
-    weight = information * (np.ones(len(pool)) if pool.weight is None else pool.weight)
-    bases += map(Basis.of_function, confounders(problem, weight))
     glm = Glm([own.network for own in rest], bases)
-    weights, sums = _fitted(problem, glm)
+    lines = _lines(layout, by_term)
+    if problem.searches:
+        scores = engine.scores([own.network for own in found], pool)
+        loss = engine.loss.smoothed(pool.target, scores)
+        information = 1.0 if loss.has_corner else loss.curvature(pool.target, scores).mean(0)
+        weight = information * (np.ones(len(pool)) if pool.weight is None else pool.weight)
+        glm = replace(glm, bases=[*bases, *map(Basis.of_function, confounders(problem, weight))])
+        glm = with_doubtful_confounders(problem, glm, lines)
+    glm, solution, weights = _fitted(problem, glm)
 
     whole = [own._replace(network=n) for own, n in zip(rest, glm.networks_at(weights), strict=True)]
     sizes = _sizes(problem, rows, whole, found[0], set(terms))
@@ -65,7 +72,7 @@ def _completed(problem: Problem, fit: FitResult) -> FitResult:
         ]
     )
     fit.record("required terms", 1, chosen[0].training_deviance)
-    return replace(fit, line_covariances=_line_covariances(problem, glm, by_term, sums))
+    return replace(fit, line_covariances=_line_covariances(problem, glm, solution, lines))
 
 
 def _chosen(fit: FitResult) -> Submodel:
@@ -86,17 +93,28 @@ def _without_exact(problem: Problem, whole: TermSum) -> Submodel:
     return Submodel(Network.summed(*zip(*pieces, strict=True)), np.nan, main_parts=parts)
 
 
-def _fitted(problem: Problem, glm: Glm) -> tuple[Array, Sums]:
-    """The sample comes near, and sets how far a quantile's corner is rounded."""
+def _lines(layout: Layout, by_term: dict[FeatureSet, list[Basis]]) -> dict[int, int]:
+    """Return the place of each linear feature's basis among the GLM's."""
+    starts = dict(zip(by_term, accumulate(map(len, by_term.values()), initial=0), strict=False))
+    return {t.features[0]: starts[tuple(t.features)] for t in layout.required if t.is_linear}
+
+
+def _fitted(problem: Problem, glm: Glm) -> tuple[Glm, Solution, Array]:
+    """Fit the sample, which comes near and sets how far a quantile's corner is rounded. Then fit
+    all the rows, with any sites' offsets free. The last result is the weights for the model."""
     engine, pool, weights = problem.engine, problem.rows, glm.start()
     sample = replace(problem, stream=None).all_rows
     for stream in (sample, sample, problem.all_rows):
         loss = engine.loss.smoothed(pool.target, engine.scores(glm.networks_at(weights), pool))
-        weights, sums = glm.fitted(stream.seen_with(loss=loss), weights)
-    if engine.loss.has_corner:
+        solution = glm.fitted(stream.seen_with(loss=loss), weights)
+        weights, ridges = solution.weights.copy(), problem.site_ridges
+        if stream is sample and ridges is not None:
+            mean_curvature = solution.hessian[0, 0] / len(pool)
+            glm = replace(glm, site_ridges=ridges * (mean_curvature if loss.has_corner else 1))
+    if engine.loss.has_corner and glm.site_ridges is None:
         scores = engine.scores(glm.networks_at(weights), pool)
         weights[:, 0] += engine.loss.best_shift(pool.target, scores, pool.weight)
-    return weights, sums
+    return glm, solution, weights
 
 
 def _sizes(
@@ -116,27 +134,46 @@ def _sizes(
 
 
 def _line_covariances(
-    problem: Problem, glm: Glm, by_term: dict[FeatureSet, list[Basis]], sums: Sums
+    problem: Problem, glm: Glm, solution: Solution, lines: dict[int, int]
 ) -> dict[int, Array]:
     """Return, by linear feature, shape (outputs, its columns, its columns). Of many classes, each
-    is measured against their mean. Sites' offsets and folds that cross are left to the bands."""
-    layout, outputs, stream = problem.layout, len(glm.networks), problem.all_rows
-    if stream.view.offsets is not None or (
-        problem.folds is not None and problem.folds.shape[1] > 1
-    ):
+    is measured against their mean."""
+    if not lines:
         return {}
-    count = len(sums.gradient) // outputs
-    share = min((count + len(glm.networks[0].output_weights)) / stream.n_rows, 0.5)
-    covariance = sandwich(sums, problem.folds is not None, share)
-    centring = np.eye(outputs) - (outputs > 1) / outputs
-    by_class = covariance.reshape(outputs, count, outputs, count)
-    by_class = np.einsum("ka,aibj,kb->kij", centring, by_class, centring, optimize=True)
-    lines, found, start = {term.features[0] for term in layout.required if term.is_linear}, {}, 1
-    for (feature, *others), bases in by_term.items():
-        span = slice(start, start := start + sum(len(basis.mixture) for basis in bases))
-        if feature in lines and not others:
-            own = np.eye(layout.n_columns)[layout.feature_of == feature][
-                :, bases[0].units.slope_mask
-            ]
-            found[feature] = own @ by_class[:, span, span] @ own.T
-    return found
+    layout, (outputs, width) = problem.layout, solution.weights.shape
+    columns = np.concatenate(
+        [np.flatnonzero(glm.bases[b].units.slope_mask) for b in lines.values()]
+    )
+    slopes = np.vstack([np.eye(width)[glm.spans[basis]] for basis in lines.values()])
+    estimates = np.kron(np.eye(outputs) - (outputs > 1) / outputs, slopes)
+    clusterings: list[Clustering] = ["fold", "crossed_fold"]
+    clusterings = clusterings[: 0 if problem.folds is None else problem.folds.shape[1]]
+    if glm.site_ridges is not None:
+        clusterings.insert(0, "site")
+    errors = errors_of(glm, solution, estimates, clusterings, problem.n_cases)
+    _warn_of_doubts(problem, errors, np.tile(layout.feature_of[columns], outputs))
+
+    by_output = np.einsum(
+        "kikj->kij", errors.covariance.reshape(outputs, len(columns), outputs, -1)
+    )
+    covariances = np.zeros((outputs, layout.n_columns, layout.n_columns))
+    covariances[np.ix_(np.arange(outputs), columns, columns)] = by_output
+    masks = {feature: layout.feature_of == feature for feature in lines}
+    return {feature: covariances[:, mask][:, :, mask] for feature, mask in masks.items()}
+
+
+def _warn_of_doubts(problem: Problem, errors: Errors, features: Array) -> None:
+    """`features` holds each estimate's."""
+    reasons = {}
+    for clustering, worth in errors.clusters.items():
+        for feature in features[worth < choices.LEAST_CLUSTERS].tolist():
+            reasons[feature] = (
+                f"its evidence is from only one or two {problem.cluster_names[clustering]}, "
+                "and their shared noise cannot be told from its effect"
+            )
+    if errors.spare_rows < 1:
+        reasons = dict.fromkeys(features.tolist(), "the terms leave no row to measure the noise")
+    for feature, reason in reasons.items():
+        name = problem.feature_names[feature]
+        message = f"the interval for {name!r} may be too narrow: {reason}"
+        warnings.warn(DataWarning(message, name), stacklevel=2)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -113,6 +113,12 @@ class Dictionary:
     def main_keys(self, feature: int) -> list[Key]:
         most = self.most_steps.get(feature, np.inf)
         return [k for k in self._every_key(feature) if choices.STEP_COUNTS.get(k.level, 0) <= most]
+
+    @cached_property
+    def required_keys(self) -> list[Key]:
+        """Those of the lines that the user requires."""
+        lines = (term.features[0] for term in self._layout.required if term.is_linear)
+        return [key for feature in lines for key in self._every_key(feature) if not key.level]
 
     def _make_every_key(self, feature: int) -> list[Key]:
         layout, term = self._layout, (feature,)

@@ -275,6 +275,9 @@ class Regression(Members):
         for (key, member), span in zip(
             self.members.items(), self.block_spans().values(), strict=True
         ):
+            if key in self.design.dictionary.required_keys:
+                member.ridge = self.least_ridge(key)
+                continue
             freedom = max(float(self.posterior.freedom[span].sum()), 1e-6)
             freedom += choices.CHOSEN_FREEDOM * (len(key.term) > 1)
             variance = float(np.sum(self.weights[span] ** 2)) / freedom + 1e-30

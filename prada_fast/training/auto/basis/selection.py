@@ -31,6 +31,9 @@ def select(
 ) -> Ending:
     """There is one for each output. They take turns, and `go_on` is asked after each round."""
     rounds = range(budgets.MAX_ROUNDS)
+    for selection in selections if selections[0].fit.design.dictionary.required_keys else ():
+        with selection.fit.turn():
+            selection.add_required()
     if start and len(start) == len(selections):
         rounds = rounds[choices.PAIR_ROUNDS :]
         for selection, blocks in zip(selections, start, strict=True):
@@ -77,7 +80,7 @@ class Selection:
 
     def take_up(self, blocks: list[ChosenBlock]) -> None:
         """Begin with the blocks that another search chose, as far as these rows offer them."""
-        fit, dictionary = self.fit, self.fit.design.dictionary
+        dictionary = self.fit.design.dictionary
         self._is_brief = True
         chosen = {
             key: own
@@ -88,17 +91,26 @@ class Selection:
             if key.level == own.level
         }
         for is_joint in (False, True):  # a loss's curvature settles under the main effects
-            keys = [key for key, own in chosen.items() if (len(own.term) > 1) == is_joint]
-            added = []
-            for block, *_ in fit.design.examined(keys, [()] * len(keys)):
-                own, cross = chosen[block.key], np.zeros((0, block.width))
-                known = Candidate(block, cross, epoch=fit.epoch, inflation=own.inflation)
-                self._candidates.known[block.key] = known
-                if block.width:
-                    added.append((block.first(block.useful_width(own.ridge)), own.ridge))
-            fit.add_all(added)
-            fit.refit(only_added=True)
+            self._enter({k: own for k, own in chosen.items() if (len(own.term) > 1) == is_joint})
         self.settle()
+
+    def add_required(self) -> None:
+        """Begin with the required lines, unshrunk, so that no other term draws their effects."""
+        fit = self.fit
+        keys = fit.design.dictionary.required_keys
+        self._enter({key: ChosenBlock(key.term, 0, fit.least_ridge(key), 1.0) for key in keys})
+
+    def _enter(self, chosen: dict[Key, ChosenBlock]) -> None:
+        fit, added = self.fit, []
+        keys = [key for key in chosen if key not in fit.members]
+        for block, *_ in fit.design.examined(keys, [()] * len(keys)):
+            own, cross = chosen[block.key], np.zeros((0, block.width))
+            known = Candidate(block, cross, epoch=fit.epoch, inflation=own.inflation)
+            self._candidates.known[block.key] = known
+            if block.width:
+                added.append((block.first(block.useful_width(own.ridge)), own.ridge))
+        fit.add_all(added)
+        fit.refit(only_added=True)
 
     def run_round(self, number: int, every: Sequence[Self]) -> None:
         self._candidates.round = number
@@ -209,6 +221,8 @@ class Selection:
         gaussian, blocks = Elimination(fit.posterior.root, fit.weights), fit.block_spans()
 
         def profit(keys: tuple[Key, ...], checked: bool = False) -> float:
+            if keys[0] in fit.design.dictionary.required_keys:
+                return np.inf
             places = np.concatenate([blocks[key] for key in keys])
             rise, log_determinant = gaussian.cost(places)
             rise = fit.checked_rise(gaussian, places, rise) if checked else rise
