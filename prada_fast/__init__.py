@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from prada_fast import datasets
     from prada_fast._native import DeviceError
     from prada_fast.compat import prada
+    from prada_fast.data.notices import DataWarning
     from prada_fast.data.reading.options import ReadingNotes
     from prada_fast.data.reading.source import Source
     from prada_fast.engine import show_config
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 __all__ = [
     "AutoSchedule",
     "DGRRegressor",
+    "DataWarning",
     "DeviceError",
     "InputError",
     "PaperSchedule",
@@ -51,6 +53,7 @@ __all__ = [
 _HOMES = {
     "AutoSchedule": "training.auto",
     "DGRRegressor": "estimators.dgr",
+    "DataWarning": "data.notices",
     "DeviceError": "_native",
     "InputError": "errors",
     "PaperSchedule": "training.paper.schedule",

@@ -8,6 +8,10 @@
 #include "cpu/backend.h"
 #include "cuda/backend.h"
 
+#ifdef __GLIBC__
+#include <malloc.h>
+#endif
+
 namespace prada::bindings {
 namespace {
 
@@ -198,6 +202,11 @@ PYBIND11_MODULE(_native, module) {
       .def("train_bundles", &train_bundles)
       .def("bundle_scores", &bundle_scores);
   bind_sums(module, backend);
+  module.def("release_free_memory", [] {
+#ifdef __GLIBC__
+    malloc_trim(0);
+#endif
+  });
   module.def("instruction_sets", &cpu::instruction_sets);
   module.def("scale_columns", &scale_columns);
   module.def("weighted_outputs", &weighted_outputs);

@@ -62,7 +62,8 @@ def parser() -> argparse.ArgumentParser:
 def _add_fit(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument
     add("data", nargs="+", metavar="DATA", help=_DATA_HELP)
-    add("--target", required=True, metavar="NAME", help="the column to predict")
+    add("--target", metavar="NAME", help="the column to predict")
+    add("--like", metavar="OLD", help="refit: keep this model's target, terms and settings")
     add("--drop", metavar="COL", help="columns to leave out", **_LIST)
     add("--seed", type=int, default=0, metavar="N", help="default: 0")
     add("--out", default="model.json", metavar="FILE", help="default: model.json")
@@ -70,6 +71,8 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--stability", type=int, metavar="N", help="refit on N resamples: presence and bands")
     add("--checkpoint", metavar="FOLDER", help="save progress there, and resume from it")
     add("--test-from", metavar="VALUE", help="score on the rows from this time on")
+
+    add("--weight", metavar="COL", help="the column of sample weights")
 
     add = (model := fit.add_argument_group("the model")).add_argument
     add("--loss", choices=_LOSSES, metavar="NAME", help=_LOSS_HELP)
@@ -82,7 +85,6 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--quantile", type=float, metavar="Q", help="of the quantile loss (default: 0.5)")
     add("--class-weight", choices=["balanced"], help="give each class the same total weight")
     add("--categorical", metavar="COL", help="number-coded columns that are categories", **_LIST)
-    add("--weight", metavar="COL", help="the column of sample weights")
     kinds = ["auto", "frequency", "relative"]
     add("--weight-type", choices=kinds, default="auto", help="a frequency counts rows")
     add("--random-effect", metavar="COL", help="give each level of it a shrunken offset")
@@ -107,6 +109,8 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--sparsity", type=float, metavar="S", help="over 1 gives a smaller model (default: 1)")
     add("--max-order", type=int, metavar="N", help="the most features in one term")
     add("--max-components", type=int, metavar="N", help="the most terms")
+    flags = {flag.option_strings[0]: (flag.dest, flag.default) for flag in model._group_actions}
+    fit.set_defaults(model_flags=flags)
     _add_page(fit)
     _add_reading(fit)
     _add_machine(fit)

@@ -11,6 +11,7 @@ from prada_fast import (
     Source,
     fit_and_evaluate,
     join_cluster,
+    load,
     stability,
 )
 from prada_fast.cli.common import check_outputs, labels_of, say, say_what_was_read, source_of
@@ -19,7 +20,9 @@ from prada_fast.files import temporary_folder
 
 def run(arguments: Namespace) -> None:
     source = source_of(arguments)
-    model = _model(arguments, source)
+    if not (arguments.target or arguments.like):
+        raise InputError("--target is required, unless --like names a model to refit")
+    model = _like(arguments) if arguments.like else _model(arguments, source)
     if arguments.stability is not None and arguments.stability < 2:
         raise InputError(f"--stability must be at least 2, not {arguments.stability}")
     if not arguments.report and (arguments.title is not None or arguments.label):
@@ -32,9 +35,10 @@ def run(arguments: Namespace) -> None:
     data = model.read(source, arguments.target, arguments.weight, cluster)
     say_what_was_read(data.n_rows, data.notes)
     labels = labels_of(arguments, [*data.examples.table.names, data.examples.target_name])
-    if arguments.loss is None and isinstance(model, PradaClassifier):
+    is_guessed = arguments.loss is None and not arguments.like
+    if is_guessed and isinstance(model, PradaClassifier):
         say(f"{arguments.target} holds labels, so the model is a classifier")
-    elif arguments.loss is None and data.is_zero_or_one:
+    elif is_guessed and data.is_zero_or_one:
         say(
             f"{arguments.target} is 0 or 1, and is fitted as a number; "
             "for a classifier, add --loss log_loss"
@@ -73,6 +77,17 @@ def _save(model: PradaRegressor | PradaClassifier, path: str) -> None:
         reason = f"{error.strerror}; the model is saved as {spare} instead"
         raise OSError(error.errno, reason, path) from None
     say(f"Saved {path}")
+
+
+def _like(arguments: Namespace) -> PradaRegressor | PradaClassifier:
+    """Return the estimator of a refit, and fill in its target."""
+    for flag, (name, default) in arguments.model_flags.items():
+        if getattr(arguments, name) != default:
+            raise InputError(f"--like keeps the old model's settings, so it cannot take {flag}")
+    earlier = load(arguments.like)
+    arguments.target = arguments.target or earlier.model_.encoder.target.name
+    machine = {"device": arguments.device, "n_jobs": arguments.jobs, "verbose": True}
+    return earlier.like().set_params(checkpoint=arguments.checkpoint or None, **machine)
 
 
 def _estimator(arguments: Namespace, source: Source) -> PradaRegressor | PradaClassifier:

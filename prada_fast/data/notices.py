@@ -9,6 +9,8 @@ U = TypeVar("U")
 
 
 class DataWarning(UserWarning):
+    """Something in the data that may make a result misleading. `column` names where, if known."""
+
     def __init__(self, message: str, column: str = "") -> None:
         super().__init__(message)
         self.column = column

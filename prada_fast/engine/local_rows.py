@@ -9,6 +9,7 @@ import numpy as np
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.layout import Layout
 from prada_fast.data.labeled import LabeledReader, LabeledTable, TableReader
+from prada_fast.data.last_year import LastYear, Recent
 from prada_fast.data.reading.options import ReadingNotes
 from prada_fast.data.sharing.folds import Folds
 from prada_fast.data.streaming.reservoir import Reservoir
@@ -80,6 +81,7 @@ class LocalRows:
         self._resident: list[tuple[DeviceRows, EncodedRows]] = []  # the first chunks, on a GPU
         self._resident_view, self._room = b"", 0
         self._mixed: RowStore | list[EncodedRows] | None = None
+        self._recent: dict[int, Recent] = {}  # by a batch's first position
         self.kept: dict[str, Any] = {}  # what a `call` leaves for the next
 
     def hold(self, chunk: EncodedRows) -> None:
@@ -98,10 +100,20 @@ class LocalRows:
         self.n_rows = reservoir.n_rows
         return reservoir, self._reader.notes
 
-    def store(self, encoder: Encoder, mean_weight: float, folds: Folds, known: KnownRows) -> None:
-        """Serve the reader's rows, encoded."""
+    def store(
+        self,
+        encoder: Encoder,
+        mean_weight: float,
+        folds: Folds,
+        known: KnownRows,
+        last_year: LastYear | None,
+    ) -> None:
+        """Serve the reader's rows, encoded. Those of the last year are noted on the way."""
+        self._recent = {}
 
         def encoded(batch: LabeledTable) -> EncodedRows:
+            if last_year and (first := int(batch.position[0])) not in self._recent:
+                self._recent[first] = last_year.recent_rows(encoder, batch)
             batch = encoder.target.reweighed(batch)
             x = known.restored(encoder.encode(batch.table), batch.position)
             return EncodedRows.of(batch, x, encoder, mean_weight, folds)
@@ -113,6 +125,11 @@ class LocalRows:
                 lambda: map_ahead(encoded, filter(len, reader.again()), threads),
                 may_spool=not isinstance(reader, TableReader),
             )
+
+    def recent_rows(self) -> list[Recent]:
+        if not self._recent:  # the fit has needed no pass
+            self.checksum()
+        return [self._recent[first] for first in sorted(self._recent)]
 
     def checksum(self) -> int:
         so_far = 0

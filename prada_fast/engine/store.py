@@ -13,6 +13,7 @@ from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pyarrow as pa
 
 from prada_fast import _native
 from prada_fast._native import KeptStore
@@ -103,6 +104,12 @@ class Columns(NamedTuple):
 def memory_to_spare() -> int:
     """Return how many bytes a store may keep in memory: half of what the machine has."""
     return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
+
+
+def release_free_memory() -> None:
+    """Give the system what the allocators hold for reuse. Each thread has a heap of its own."""
+    pa.default_memory_pool().release_unused()
+    _native.release_free_memory()
 
 
 def _room(shape: tuple[int, ...], dtype: Any, on_disk: bool) -> Array:

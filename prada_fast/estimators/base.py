@@ -23,8 +23,10 @@ from prada_fast.errors import InputError
 from prada_fast.estimators.reviewed import ReviewedPrada
 from prada_fast.export.tables.building import rating_tables
 from prada_fast.export.tables.rating import RatingTables
+from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.interpret.describing import describe_fit
 from prada_fast.interpret.editing.applying import Change, edited
+from prada_fast.interpret.refitting import kept_of, with_refit_notes
 from prada_fast.interpret.tables import TermKey
 from prada_fast.losses import Loss
 from prada_fast.storage import write_model
@@ -63,6 +65,7 @@ class BasePrada(ReviewedPrada):
         "weight_type": [StrOptions({"auto", "frequency", "relative"})],
     }
     _shared_checkpoint: object = None
+    _earlier: AdditiveModel | None = None  # in the result of `like`
 
     def __init__(
         self,
@@ -122,6 +125,8 @@ class BasePrada(ReviewedPrada):
         twin: Self = super().__sklearn_clone__()
         if twin.checkpoint is not None:
             twin._shared_checkpoint = twin.checkpoint
+        if self._earlier:
+            twin._earlier = self._earlier
         return twin
 
     def set_params(self, **params: Any) -> Self:
@@ -205,8 +210,36 @@ class BasePrada(ReviewedPrada):
         data, held = settings.arrangement.apply(settings.read(X, y, sample_weight)), None
         if X_val is not None:
             held = settings.read_validation(data, X_val, y_val, sample_weight_val, sample_weight)
-        self.model_ = describe_fit(settings.engine, *run_fit(settings, data, held), data, held)
+        model = describe_fit(settings.engine, *run_fit(settings, data, held), data, held)
+        return self.take_model(model)
+
+    def take_model(self, model: AdditiveModel) -> Self:
+        """Become the fitted model. One that was made by `like` is an ordinary one from then on."""
+        earlier = self.__dict__.pop("_earlier", None)
+        self.model_ = with_refit_notes(model, earlier) if earlier else model
         return self
+
+    def refit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Return a new model with this one's terms and settings, fitted to these rows.
+
+        The shapes are estimated afresh, so give all the rows that should count, the old ones too.
+        New levels and later dates join. It warns if the residuals call for another term, and of
+        edits that the new model lacks.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for `fit`. Columns that this model lacks are ignored. If y is None, it is X's column
+            with the target's name.
+        """
+        is_named = y is None and not isinstance(X, TrainingData)
+        return self.like().fit(X, self.model_.encoder.target.name if is_named else y, sample_weight)
+
+    def like(self) -> Self:
+        """Return an unfitted estimator whose fit is a `refit`, as `fit_and_evaluate` needs one."""
+        other: Self = clone(self)
+        other._earlier = self.model_
+        return other
 
     def smaller(self, max_components: int) -> Self:
         """Return the largest model of `tradeoff_` that has at most `max_components` components.
@@ -282,6 +315,9 @@ class BasePrada(ReviewedPrada):
         self._validate_params()
         check_limit("units in n_hidden", self.n_hidden, MAX_UNITS)
         schedule = _as_schedule(self.schedule)
+        earlier = kept_of(self._earlier) if self._earlier else None
+        if earlier and not isinstance(schedule, AutoSchedule):
+            schedule = AutoSchedule()  # no other can keep given terms
         checkpoint = Checkpoint(self.checkpoint, shared=self.checkpoint is self._shared_checkpoint)
         schedule.check()
         saved_seed = checkpoint.saved_seed()  # refuses another version's before any row is read
@@ -295,8 +331,9 @@ class BasePrada(ReviewedPrada):
                 f"the loss {loss.name!r}; for rows that come in groups, use random_effect"
             )
         settings = self._settings() | {"schedule": (type(schedule).__name__, schedule.get_params())}
+        settings |= {"kept": earlier.components} if earlier else {}
         encoding = EncodingOptions(
-            categorical=self.categorical,
+            categorical=earlier.categories if earlier else self.categorical,
             standardize=self.standardize or auto,
             is_auto=auto,
             robust=auto and bool(self.robust),
@@ -313,10 +350,13 @@ class BasePrada(ReviewedPrada):
         )
         return FitSettings(
             schedule=schedule.run,
-            arrangement=Arrangement(encoding, self.time, self.weight_type),
+            arrangement=Arrangement(
+                encoding, self.time, self.weight_type, earlier and earlier.folds
+            ),
             n_hidden=self.n_hidden,
             max_order=self._max_order(),
-            max_components=self.max_components,
+            max_components=None if earlier else self.max_components,
+            earlier=earlier,
             engine=self._engine().with_loss(loss),
             seed=as_seed(saved_seed if self.random_state is None else self.random_state),
             progress=Progress(self.verbose),

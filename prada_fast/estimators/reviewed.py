@@ -47,6 +47,9 @@ class Validation(Findings):
         or levels, `p_value`, whether it is `used`, and `flagged`.
     histograms : DataFrame
         The share of each `group` of each `feature`, in `training` and `now`.
+    forecast : object or None
+        If some rows are later than the training rows: their `n_rows`, the model's `rmse` on them,
+        and the `baseline_rmse` of each site's value of a year before. Losing to that is flagged.
     n_rows : int
         The rows that were checked.
     ordered : set of str

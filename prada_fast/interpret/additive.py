@@ -1,5 +1,6 @@
 """Everything that a fit learns: the model, read as a sum of terms."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -12,6 +13,8 @@ from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.plain import PlainColumns
 from prada_fast.data.features.sites import by_row
 from prada_fast.data.labeled import LabeledTable
+from prada_fast.data.last_year import LastYear
+from prada_fast.data.notices import DataWarning
 from prada_fast.data.sharing.folds import Folds
 from prada_fast.data.streaming.far_rows import FarRows
 from prada_fast.data.table import Table
@@ -22,14 +25,14 @@ from prada_fast.interpret.baseline import Baseline
 from prada_fast.interpret.checking.distributions import Distributions
 from prada_fast.interpret.components import Component, by_importance, describe_terms, term_name
 from prada_fast.interpret.editing.record import Edit
-from prada_fast.interpret.evaluation import Evaluation, Scored
+from prada_fast.interpret.evaluation import Evaluation, Forecast, Scored
 from prada_fast.interpret.profile import Profile
 from prada_fast.interpret.purification import Terms
 from prada_fast.interpret.residuals import Arranged
 from prada_fast.interpret.scales import score_name
 from prada_fast.interpret.uncertainty.deferred import Deferred
 from prada_fast.interpret.uncertainty.noise import Noise
-from prada_fast.losses import Loss
+from prada_fast.losses import Loss, SquaredError
 from prada_fast.model import Model
 from prada_fast.network import Array, Network
 from prada_fast.training.endings import Ending
@@ -65,6 +68,7 @@ class AdditiveModel:
     # By feature that is required as linear: (outputs, its columns, its columns). For every size.
     line_covariances: dict[int, Array] = field(default_factory=dict)
     distributions: Distributions = field(default_factory=Distributions)
+    last_year: LastYear | None = None
     edits: list[Edit] = field(default_factory=list)
     product_share: float | None = None  # of the interactions' variance: what a log link would save
     output: int | None = None  # in one of `by_output`: which
@@ -267,7 +271,23 @@ class AdditiveModel:
         )
         folds = arranged.fold_codes if arranged else None
         scored = Scored(y, examples.weight, offset, ours, linear, taken_off, folds)
-        return Evaluation.of(rows, encoder.target, scored, arranged)
+        found = Evaluation.of(rows, encoder.target, scored, arranged)
+        return replace(found, forecast=self.against_last_year(engine, examples))
+
+    def against_last_year(self, engine: Engine, rows: LabeledTable) -> Forecast | None:
+        """Score the model and the baseline on the rows that are later than the training rows."""
+        if self.last_year is None:
+            return None
+        with warnings.catch_warnings(action="ignore", category=DataWarning):  # scoring gives them
+            is_later, baseline = self.last_year.forecast(self.encoder, rows)
+            if not is_later.any():
+                return None
+            later = rows.take(np.flatnonzero(is_later))
+            ours = self.predictor.predict(engine, later.table)
+        error = SquaredError().root_mean_deviance
+        weight = np.ones(len(later)) if later.weight is None else later.weight / later.weight.max()
+        rmse, baseline_rmse = (error(later.y, own, weight) for own in (ours, baseline))
+        return Forecast(len(later), rmse, baseline_rmse, list(self.last_year.keys))
 
     def limited_to(self, max_components: int) -> Self:
         """Choose the largest network within the limit, if the present one is not. Required terms

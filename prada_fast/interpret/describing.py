@@ -24,6 +24,7 @@ from prada_fast.interpret.outliers import with_far_targets
 from prada_fast.interpret.products import MIN_INTERACTIONS, interactions_share, product_share
 from prada_fast.interpret.profile import Profile, profiled_rows
 from prada_fast.interpret.purification import Purifier
+from prada_fast.interpret.refitting import called_for
 from prada_fast.interpret.timelines import Timeline
 from prada_fast.interpret.uncertainty.estimating import with_uncertainty
 from prada_fast.network import Array
@@ -101,8 +102,9 @@ def describe_fit(
         history=fit.history,
         lam=fit.lam,
         folds=data.folds or Folds(),
-        endings=fit.endings,
+        endings=[*fit.endings, *called_for(encoder, fit.called_for)],
         line_covariances=fit.line_covariances,
+        last_year=fit.last_year,
     )
     if not in_full:
         return model

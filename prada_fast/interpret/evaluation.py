@@ -9,6 +9,7 @@ from prada_fast.data.features.target_coding import TargetCoding
 from prada_fast.interpret.residuals import Arranged, Breakdown, Residuals
 from prada_fast.losses import SquaredError
 from prada_fast.network import Array
+from prada_fast.text import amount, counted, listed
 
 BINS, DECILES = 32, 10
 SHOWN_SHARE, STRETCH = 0.999, 1.5  # a histogram holds these residuals, or all if they are so near
@@ -47,6 +48,30 @@ class Calibration:
         return cls(*(values.tolist() for values in (*means, shares, errors)))
 
 
+@dataclass(frozen=True)
+class Forecast:
+    """The errors on rows that are later than the training rows: the model's, and those of each
+    site's value of a year before, or of its recent mean where there is none."""
+
+    n_rows: int
+    rmse: float
+    baseline_rmse: float
+    keys: list[str]  # the columns that name a site
+
+    @property
+    def is_lost(self) -> bool:
+        return self.rmse > self.baseline_rmse
+
+    def sentence(self) -> str:
+        whose = f" for the same {listed(self.keys)}" if self.keys else ""
+        verdict = "loses to" if self.is_lost else "beats"
+        return (
+            f"On {counted(self.n_rows, 'later row')}, the model {verdict} a simple baseline, with "
+            f"an RMSE of {amount(self.rmse, 4)} against {amount(self.baseline_rmse, 4)}. "
+            f"The baseline is the value of a year before{whose}, or else the recent mean"
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Evaluation:
     """Errors are in the target's units; for classes, the RMSE is that of the probabilities. It
@@ -73,13 +98,16 @@ class Evaluation:
     n_clipped: int | None = None
     worst: float = 0.0  # the largest residual, with its sign
     breakdowns: list[Breakdown] = field(default_factory=list)  # over time, and by site
+    forecast: Forecast | None = None
 
     @property
-    def sample_lines(self) -> list[str]:
-        return [
+    def remarks(self) -> list[str]:
+        """Return sentences to go beside the score, without their last full stops."""
+        lines = [
             f"That score is of a first fit to a sample of {self.sample_rows:,} rows. The model has "
             "seen all the rows, and is usually more accurate"
         ] * bool(self.sample_rows)
+        return [*lines, self.forecast.sentence()] if self.forecast else lines
 
     @classmethod
     def of(

@@ -18,9 +18,11 @@ from prada_fast.interpret.contrasts import contrast, slope_of, two_values
 from prada_fast.interpret.evaluation import Evaluation
 from prada_fast.interpret.outliers import outlier_lines
 from prada_fast.interpret.products import MIN_IMITATED, MIN_INTERACTIONS, interactions_share
+from prada_fast.interpret.refitting import REFIT
 from prada_fast.interpret.scales import error_name, ratio_name
 from prada_fast.interpret.tables import BAND_REACH
 from prada_fast.text import Text, amount, counted, listed, printable
+from prada_fast.training.endings import Ending
 
 MAX_EXPONENT = 20
 FAR = 10  # standard deviations from zero
@@ -155,7 +157,24 @@ def detail_lines(model: AdditiveModel) -> list[str]:
 
 
 def cut_short_lines(model: AdditiveModel) -> list[str]:
-    return [f"The {e.stage} was cut short: {e.reason}" for e in model.endings if e.is_cut_short]
+    """Return what limited the fit, with what the user can do about it, and a refit's notes."""
+    lines = [
+        f"The {ending.stage} was cut short: {ending.reason}. {_remedy(ending)}"
+        for ending in model.endings
+        if ending.is_cut_short
+    ]
+    return lines + [f"Refit: {ending.reason}" for ending in model.endings if ending.stage == REFIT]
+
+
+def _remedy(ending: Ending) -> str:
+    if ending.stage == "refit on all rows":
+        return "Look for columns that nearly repeat each other, or classes that a column separates"
+    if "features in a term" in ending.reason:
+        return "No term can have more; combine columns that belong together into one"
+    return (
+        "Weak terms may be missing. To let it finish, drop columns that cannot matter, or set "
+        "max_order=2 or a sparsity over 1"
+    )
 
 
 def log_link_lines(model: AdditiveModel) -> list[str]:
@@ -228,7 +247,7 @@ def summarise(model: AdditiveModel) -> Text:
     if model.described and (unused := unused_features(model)):
         closing.append(f"Not used: {listed(unused)}")
     if evaluation and evaluation.rows == "held-out":
-        closing += [_held_out_line(model, evaluation), *evaluation.sample_lines]
+        closing += [_held_out_line(model, evaluation), *evaluation.remarks]
     return Text("\n".join(map(printable, lines + [""] * bool(closing) + closing)))
 
 

@@ -47,7 +47,7 @@ def findings(names: Names, shown: list[Panel], evaluation: Evaluation | None) ->
     model = names.model
     found = []
     if evaluation:
-        found = [_accuracy(names, evaluation) + "".join(f" {s}." for s in evaluation.sample_lines)]
+        found = [_accuracy(names, evaluation) + "".join(f" {s}." for s in evaluation.remarks)]
     mains = [own for own in shown if _is_told_alone(own)]
     ranked = sorted((own.importance for own in mains), reverse=True)[:LEADERS]
     least = min(max(ranked[-1], LEADING_SHARE), ranked[0]) if ranked else 0

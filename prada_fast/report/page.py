@@ -117,9 +117,7 @@ def _smaller_terms(
 
 def _accuracy(names: Names, evaluation: Evaluation) -> Iterator[str]:
     model, figures = names.model, []
-    yield html.note(
-        " ".join([words.accuracy(evaluation), *(f"{s}." for s in evaluation.sample_lines)])
-    )
+    yield html.note(" ".join([words.accuracy(evaluation), *(f"{s}." for s in evaluation.remarks)]))
     yield html.table(*measures.measures(model, evaluation), measures.remark(model, evaluation))
     if not model.loss.is_least_squares:
         draw = partial(draw_calibration, model=model, evaluation=evaluation, labels=names.labels)

@@ -1,8 +1,10 @@
-"""What contrasts need, between memory and the file's schema."""
+"""What contrasts and forecasts' baselines need, between memory and the file's schema."""
 
 import numpy as np
 
+from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.features.layout import Layout
+from prada_fast.data.last_year import LastYear
 from prada_fast.interpret.backgrounds import Backgrounds, Histogram
 from prada_fast.network import Array
 from prada_fast.storage import schema
@@ -39,3 +41,24 @@ def covariances_from_schema(file: schema.Model, layout: Layout, outputs: int) ->
         width = np.sum(layout.feature_of == feature)
         require(own.shape == (outputs, width, width), "a covariance does not suit its feature")
     return found
+
+
+def last_year_to_schema(year: LastYear | None) -> schema.LastYear | None:
+    if year is None:
+        return None
+    arrays = {"recent": year.recent.tolist(), "departures": year.departures.astype("<f2").tobytes()}
+    return schema.LastYear(**(vars(year) | arrays))
+
+
+def last_year_from_schema(saved: schema.LastYear | None, encoder: Encoder) -> LastYear | None:
+    if saved is None:
+        return None
+    departures = np.frombuffer(saved.departures, "<f2").reshape(-1, saved.n_steps)
+    places = saved.time, saved.last, saved.n_steps, saved.keys, saved.sites
+    year = LastYear(*places, np.array(saved.recent), saved.unit, departures)
+    require({year.time, *year.keys} <= set(encoder.columns), "the baseline reads an unknown column")
+    require(encoder.leaders[year.time].value_kind == "date", "the baseline's time is no date")
+    require(len(year.sites) == len(year.keys), "the baseline's sites do not suit its keys")
+    counts = {len(departures), len(year.recent) - 1, year.n_sites, *map(len, year.sites)}
+    require(len(counts) == 1, "the baseline's sites do not suit its values")
+    return year

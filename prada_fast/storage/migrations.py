@@ -185,6 +185,12 @@ def _to_format_9(body: Json) -> Json:
     }
 
 
+def _to_format_10(body: Json) -> Json:
+    """It has no baseline for forecasts. A schedule without `search` searches, by default."""
+    evaluation = body["evaluation"] and body["evaluation"] | {"forecast": None}
+    return body | {"last_year": None, "evaluation": evaluation}
+
+
 # Step i turns format i + 1 into format i + 2. A step sees plain JSON and no class of ours, so it
 # never needs to change once it is released.
 STEPS: list[Callable[[Json], Json]] = [
@@ -196,6 +202,7 @@ STEPS: list[Callable[[Json], Json]] = [
     _to_format_7,
     _to_format_8,
     _to_format_9,
+    _to_format_10,
 ]
 
 

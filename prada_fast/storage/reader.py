@@ -32,7 +32,11 @@ from prada_fast.storage import schema
 from prada_fast.storage.distributions import distributions_from_schema
 from prada_fast.storage.edits import edit_from_schema
 from prada_fast.storage.encoder_schema import require
-from prada_fast.storage.estimates import backgrounds_from_schema, covariances_from_schema
+from prada_fast.storage.estimates import (
+    backgrounds_from_schema,
+    covariances_from_schema,
+    last_year_from_schema,
+)
 from prada_fast.storage.kinds import FEATURES, alike, check_date_parts
 from prada_fast.storage.networks import NetworkReader, from_bytes
 from prada_fast.storage.profiles import profile_from_schema
@@ -94,6 +98,7 @@ def from_schema(file: schema.Model) -> tuple[AdditiveModel, dict[str, Any]]:
         evaluation=alike(file.evaluation, Evaluation | None),
         n_rows=file.n_rows,
         history=[HistoryRow(*row) for row in file.history],
+        last_year=last_year_from_schema(file.last_year, encoder),
         lam=file.lam,
         product_share=file.product_share,
         folds=alike(file.folds, Folds),

@@ -195,6 +195,24 @@ class Breakdown(Struct):
         require(set(map(len, lists)) == {len(self.rows)}, "a list has the wrong length")
 
 
+class Forecast(Struct):
+    n_rows: Index
+    rmse: Finite
+    baseline_rmse: Finite
+    keys: list[str]
+
+
+class LastYear(Struct):
+    time: str
+    last: Finite
+    n_steps: Literal[12, 52, 364, 8736, 34_944]
+    keys: list[str]
+    sites: list[list[str]]  # by key
+    recent: list[Finite]
+    unit: Finite
+    departures: bytes  # float16, by site and step
+
+
 class Evaluation(Struct):
     rows: Literal["training", "held-out", "given"]
     n_rows: int
@@ -214,6 +232,7 @@ class Evaluation(Struct):
     n_clipped: Index | None
     worst: Finite
     breakdowns: list[Breakdown]
+    forecast: Forecast | None
 
     def __post_init__(self) -> None:
         shape = len(self.prediction_edges) - 1, len(self.residual_edges) - 1
@@ -286,3 +305,4 @@ class Model(Struct):
     distributions: Distributions
     product_share: Finite | None
     places: Places | None
+    last_year: LastYear | None

@@ -8,7 +8,7 @@ from prada_fast.interpret.purification import Terms
 from prada_fast.storage import encoder_schema, schema
 from prada_fast.storage.distributions import distributions_to_schema
 from prada_fast.storage.edits import edit_to_schema
-from prada_fast.storage.estimates import backgrounds_to_schema
+from prada_fast.storage.estimates import backgrounds_to_schema, last_year_to_schema
 from prada_fast.storage.kinds import FEATURES, alike, kind_in
 from prada_fast.storage.networks import NetworkWriter, as_bytes
 from prada_fast.storage.profiles import (
@@ -69,6 +69,7 @@ def to_schema(model: AdditiveModel, settings: dict[str, Any]) -> schema.Model:
         n_rows=model.n_rows,
         folds=alike(model.folds, encoder_schema.Folds),
         endings=[(end.stage, end.reason, end.is_cut_short) for end in model.endings],
+        last_year=last_year_to_schema(model.last_year),
         lam=model.lam,
         product_share=model.product_share,
         history=[(r.stage, r.step, r.deviance, r.n_units, r.n_links) for r in model.history],

@@ -29,6 +29,7 @@ class Arrangement:
     encoding: EncodingOptions
     time: str | int | None = "auto"
     weight_type: str = "auto"
+    earlier_folds: Folds | None = None  # a refit keeps their stretches of time
 
     def apply(self, data: TrainingData) -> TrainingData:
         if data.folds is not None:
@@ -47,7 +48,10 @@ class Arrangement:
         if self.encoding.is_auto and not start:
             data, merged = _without_copies(data)
             folds = replace(folds, n_copies=merged)
-        folds, keys = self._with_time(folds, data.sample, times, roles)
+        if (earlier := self.earlier_folds) and earlier.time:
+            folds, keys = replace(earlier, n_copies=folds.n_copies), list[str]()
+        else:
+            folds, keys = self._with_time(folds, data.sample, times, roles)
         if folds.groups and folds.first_of(data.examples).max() + 1 < choices.MIN_GROUPS:
             raise InputError(
                 f"groups needs at least {choices.MIN_GROUPS} groups in {folds.groups!r} to tell "

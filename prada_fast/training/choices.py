@@ -156,6 +156,7 @@ OUTPUT_RATE = 0.4  # an output weight's own, over the size of the miss
 # Required terms.
 SMOOTH_FREEDOM = 3  # of a "smooth" term's part that is never shrunk: a line and two bends
 CONFOUNDING_STEPS = 14  # of a trend that predicts a required feature, unless its folds allow more
+CALLING_GAIN = 0.01  # of the deviance: a refit names a missing term that would gain so much
 MOST_ADJUSTED = 0.7  # weights for each row, up to which an estimate is adjusted for every column
 HARMLESS_CHANGE = 0.05  # of an estimate's variance: it costs a 95% interval 0.6% of its coverage
 LEAST_CLUSTERS = 2.5  # effective ones, below which an interval comes with a warning

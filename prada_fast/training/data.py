@@ -1,8 +1,9 @@
 """The training data, from memory or from a source, made ready for a schedule."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from itertools import chain
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from prada_fast.data.features.required import without_copies
 from prada_fast.data.features.scoring import TraitFit
 from prada_fast.data.features.target_coding import TargetCoding
 from prada_fast.data.labeled import LabeledTable, TableReader
+from prada_fast.data.last_year import LastYear
 from prada_fast.data.reading.options import Conventions, ReadingNotes
 from prada_fast.data.sharing.folds import Folds
 from prada_fast.data.streaming import reservoir
@@ -28,6 +30,14 @@ from prada_fast.engine.stream import Helpers, RowStream
 from prada_fast.losses import Loss, Softmax
 from prada_fast.network import Array
 from prada_fast.training import budgets
+
+
+class Encoded(NamedTuple):
+    encoder: Encoder
+    layout: Layout  # how a fit may use the encoder's columns
+    sample: EncodedRows  # in random order
+    stream: RowStream  # of all the rows
+    last_year: Callable[[], LastYear | None]  # to call after the fit, whose passes gather it
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +56,7 @@ class TrainingData:
     helpers: Helpers | None = None
     folds: Folds | None = None  # once the rows have been arranged
     n_cases: float | None = None  # that the weights count, if they are frequencies
+    known: Conventions | None = None  # an earlier model's, by which the rows were read
     keys: list[str] = field(default_factory=list)  # numbers whose values seem to mark clusters
 
     @classmethod
@@ -120,10 +131,22 @@ class TrainingData:
 
     def only(self, examples: LabeledTable) -> Self:
         """Return some of the examples, as if they were all that had been read."""
-        kept = "notes", "na_values", "from_text", "has_classes", "folds"
+        kept = "notes", "na_values", "from_text", "has_classes", "folds", "known"
         n_cases = examples.weight.sum() if self.n_cases and examples.weight is not None else None
         shared = {name: getattr(self, name) for name in kept}
         return replace(self.of(examples), n_cases=n_cases, **shared)
+
+    def like(self, earlier: Encoder) -> Self:
+        """Return the data with an earlier model's columns, and its ways of reading them."""
+        examples = self.examples
+        if self.shard is None:
+            examples = replace(examples, table=earlier.match(examples.table))
+        else:  # refuses a missing column
+            earlier.ordered(examples.table)
+        if examples.target_name == "y":
+            examples = replace(examples, target_name=earlier.target.name)
+        na_values = list(dict.fromkeys([*earlier.na_values, *self.na_values]))
+        return replace(self, examples=examples, na_values=na_values, known=earlier.conventions)
 
     def hold_out(self, held: Array) -> tuple[Self, LabeledTable]:
         """Return the other examples, as if they were all that had been read, and the sample's
@@ -149,7 +172,7 @@ class TrainingData:
 
     @property
     def conventions(self) -> Conventions:
-        table, found = self.examples.table, self.notes.conventions()
+        table, found = self.examples.table, self.known or self.notes.conventions()
         typed = {name: unit_of(own) for name, own in zip(table.names, table.columns, strict=True)}
         return replace(found, units={k: unit for k, unit in typed.items() if unit} | found.units)
 
@@ -178,9 +201,8 @@ class TrainingData:
         options: EncodingOptions,
         rng: np.random.Generator,
         fit_traits: TraitFit | None = None,
-    ) -> tuple[Encoder, Layout, EncodedRows, RowStream]:
-        """Return the encoder, how a fit may use its columns, the sample in random order, and a
-        stream of all the rows."""
+    ) -> Encoded:
+        """Learn the encoder, and encode the rows."""
         if not options.is_auto:
             return self._encoded(engine, options, rng, fit_traits)
         is_long = self.shard is None and len(self.examples) > 1.5 * reservoir.MIN_SAMPLE
@@ -193,7 +215,7 @@ class TrainingData:
         options: EncodingOptions,
         rng: np.random.Generator,
         fit_traits: TraitFit | None,
-    ) -> tuple[Encoder, Layout, EncodedRows, RowStream]:
+    ) -> Encoded:
         # How many rows of the source each example stands for, in proportion.
         counts = (
             None
@@ -221,12 +243,19 @@ class TrainingData:
         chunk = chunk._replace(weight=_product(chunk.weight, counts))
         loss, scores = target.loss, np.zeros(len(x)) if chunk.offset is None else chunk.offset
         engine = engine.with_loss(loss.calibrated(chunk.y, scores, chunk.weight))
+        last_year = LastYear.planned(encoder, rule, examples)
         if self.shard is None:
             stream = RowStream.over(engine, chunk)
         else:
             known = KnownRows.of(encoder, examples.position, x)
-            self.cluster.gather(self.shard, "store", encoder, mean_weight, rule, known)
+            self.cluster.gather(self.shard, "store", encoder, mean_weight, rule, known, last_year)
             stream = RowStream(self.shard, self.cluster, self.n_rows, View(engine.loss))
+
+        def with_values() -> LastYear | None:
+            if last_year is None or self.shard is None:
+                return last_year and last_year.filled([last_year.recent_rows(encoder, examples)])
+            return last_year.filled(chain(*self.cluster.gather(self.shard, "recent_rows")))
+
         order = rng.permutation(
             np.flatnonzero(self.sampled if self.shares is None else self.shares)
         )
@@ -236,12 +265,8 @@ class TrainingData:
         layout = without_copies(layout, encoder.names, x).with_required_lines()
         if options.is_auto and loss.link_name != "identity":
             layout = layout.without_long_lines()
-        return (
-            encoder,
-            layout,
-            chunk._replace(folds=folds, position=examples.position).take(order),
-            stream,
-        )
+        sample = chunk._replace(folds=folds, position=examples.position).take(order)
+        return Encoded(encoder, layout, sample, stream, with_values)
 
 
 def _product(first: Array | None, second: Array | None) -> Array | None:

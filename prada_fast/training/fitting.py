@@ -31,6 +31,7 @@ from prada_fast.training import choices
 from prada_fast.training.arranging import Arrangement, warn_of_keys
 from prada_fast.training.checkpoint import Checkpoint
 from prada_fast.training.data import TrainingData
+from prada_fast.training.keeping import EarlierModel, KeptTerms
 from prada_fast.training.mixed.dependence import fit_dependent
 from prada_fast.training.problem import FitResult, Problem, Trend, WarmStart
 from prada_fast.training.progress import Progress
@@ -60,12 +61,19 @@ class FitSettings:
     needs_sizes: bool = True
     detail: bool = True
     wants_score: bool = False
+    earlier: EarlierModel | None = None  # whose columns and terms a refit keeps
     searches: bool = True  # for terms besides the required ones
     spreads_starts: bool = False  # over a cluster's ranks, which otherwise share the rows
 
     @property
     def encoding(self) -> EncodingOptions:
         return self.arrangement.encoding
+
+    @property
+    def hints(self) -> ColumnHints:
+        return (
+            self.earlier.encoder.hints if self.earlier else ColumnHints(self.encoding.column_kinds)
+        )
 
     def read(
         self, X: Any, y: Any, weight: Any = None, cluster: Cluster | None = None
@@ -82,9 +90,9 @@ class FitSettings:
             examples = LabeledTable.of(X, y, weight, has_classes)
             unit = None if has_classes else unit_of(y)
             notes = ReadingNotes(units={examples.target_name: unit} if unit else {})
-            return replace(TrainingData.of(examples), notes=notes, has_classes=has_classes)
-        hints = ColumnHints(self.encoding.column_kinds)
-        named = [*source.drop, *hints.kinds]
+            data = replace(TrainingData.of(examples), notes=notes, has_classes=has_classes)
+            return data.like(self.earlier.encoder) if self.earlier else data
+        hints, named = self.hints, [*source.drop, *self.encoding.column_kinds]
         if isinstance(y, str) and y in named:
             raise InputError(
                 f"{y!r} is the target, so it cannot also be dropped, a category, the "
@@ -102,7 +110,10 @@ class FitSettings:
         from_text = bool(source.files) and not source.is_cheap_to_reread
         na_values = list(source.options.na_values)
         dataset = replace(dataset, helpers=helpers)
-        return replace(dataset, na_values=na_values, from_text=from_text, has_classes=has_classes)
+        dataset = replace(
+            dataset, na_values=na_values, from_text=from_text, has_classes=has_classes
+        )
+        return dataset.like(self.earlier.encoder) if self.earlier else dataset
 
     def read_validation(
         self, data: TrainingData, X: Any, y: Any, weight: Any, training_weight: Any
@@ -118,9 +129,8 @@ class FitSettings:
 
     def shard(self, source: Source, y: Any, weight: Any, cluster: Cluster) -> LocalRows:
         own = source if cluster.size == 1 else source.share(cluster.rank, cluster.size)
-        hints = ColumnHints(self.encoding.column_kinds)
         as_classes = self.engine.loss.is_for_classes
-        reader = None if own is None else LabeledReader(own, y, weight, hints, as_classes)
+        reader = None if own is None else LabeledReader(own, y, weight, self.hints, as_classes)
         return LocalRows(self.engine, reader, cluster.rank)
 
 
@@ -219,7 +229,7 @@ def prepare(
         order = 1 if settings.max_order == 1 or options.interactions is not None else 2
         is_free = options.is_auto and options.monotonic is None and not dataset.is_large
         traits = partial(explained_by_traits, engine, order) if is_free else None
-        encoder, layout, sample, stream = dataset.encode(engine, options, rng, traits)
+        encoder, layout, sample, stream, last_year = dataset.encode(engine, options, rng, traits)
     engine = engine.with_loss(stream.view.loss)
     n_weights = encoder.layout.n_columns * settings.n_hidden
     check_limit("weights (encoded columns × n_hidden)", n_weights, MAX_WEIGHTS)
@@ -259,7 +269,9 @@ def prepare(
         detail=settings.detail,
         wants_score=settings.wants_score,
         searches=settings.searches,
+        kept=settings.earlier and KeptTerms.of(settings.earlier, encoder),
         n_cases=dataset.n_cases,
+        last_year=last_year,
         feature_names=encoder.names,
         cluster_names=_cluster_names(encoder, folds),
         rho=0.0 if encoder.runs else None,
@@ -291,7 +303,7 @@ def run_fit(
     site, runs = encoder.site, encoder.runs
     if site is None and runs is None:
         warn_of_keys(dataset.keys, encoder, (fit := schedule(problem)).network)
-        return encoder, fit, sample
+        return encoder, replace(fit, last_year=problem.last_year()), sample
     held_sites = None
     if site and validation is not None:
         held_sites = site.codes(encoder.columns_of(validation.table)[site.name], warn=False)
@@ -304,4 +316,4 @@ def run_fit(
         features[features.index(site)] = replace(site, offsets=offsets, sds=sds)
     if runs:
         features[features.index(runs)] = replace(runs, rho=effects.rho)
-    return replace(encoder, features=features), fit, sample
+    return replace(encoder, features=features), replace(fit, last_year=problem.last_year()), sample

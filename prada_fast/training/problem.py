@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from prada_fast.data.features.layout import FeatureSet, Layout
+from prada_fast.data.last_year import LastYear
 from prada_fast.data.streaming.store import EncodedRows
 from prada_fast.engine import DeviceRows, Engine
 from prada_fast.engine.stream import Helpers, RowStream
@@ -18,6 +19,7 @@ from prada_fast.training import budgets, choices
 from prada_fast.training.binning import Bins, bins_of, traits_of
 from prada_fast.training.checkpoint import Checkpoint
 from prada_fast.training.endings import Ending
+from prada_fast.training.keeping import KeptTerms
 from prada_fast.training.progress import Progress
 
 AUTO_ORDER = 3
@@ -88,8 +90,10 @@ class Problem:
     detail: bool = True  # whether interactions may have it
     wants_score: bool = False  # and so `FitResult.held_lessons`
     searches: bool = True  # for terms besides the required ones
+    kept: KeptTerms | None = None  # by a refit
     n_cases: float | None = None  # that the weights count, if they are frequencies
     site_ridges: Array | None = None  # by output: the noise's variance over the offsets'
+    last_year: Callable[[], LastYear | None] = lambda: None  # as `Encoded` has it
     # For warnings.
     feature_names: Sequence[str] = ()
     cluster_names: dict[str, str] = field(default_factory=dict)  # by field of `EncodedRows`
@@ -261,6 +265,8 @@ class FitResult:
     line_covariances: dict[int, Array] = field(default_factory=dict)
     # By output: what the held-out folds added to the model, once they were let in.
     held_lessons: list[Network] | None = None
+    called_for: Sequence[FeatureSet] = ()  # terms that the residuals of a refit show
+    last_year: LastYear | None = None
 
     @classmethod
     def of_outputs(cls, fits: list["FitResult"]) -> "FitResult":

@@ -76,7 +76,7 @@ class Sizes:
 
     def __iter__(self) -> Iterator[list[Submodel]]:
         """Yield a submodel for each output, from the whole model down to a constant."""
-        left = list(self._terms) if self._required else self._supported()
+        left = list(self._terms) if self._required or self._problem.kept else self._supported()
         factors = np.tile([float(term in left) for term in self._terms], (len(self._wholes), 1))
         yield self._size(factors)
         is_fixed = np.array([term in self._required for term in self._terms], bool)

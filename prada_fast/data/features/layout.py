@@ -68,6 +68,7 @@ class Layout:
         self.levels = {column: len(own) for column, own in self._scores.items()}
         self.trends = {trend: tuple(cycles) for trend, cycles in (trends or {}).items()}
         self._roles_by_feature, self._groups = roles_by_feature, groups
+        self._only: set[FeatureSet] | None = None
         widths = [len(roles) for roles in roles_by_feature]
         self.n_features = len(widths)
         self.n_columns = sum(widths)
@@ -87,9 +88,11 @@ class Layout:
 
     @property
     def limits_interactions(self) -> bool:
-        return self._groups is not None
+        return self._groups is not None or self._only is not None
 
     def allows(self, term: Collection[int]) -> bool:
+        if self._only is not None and len(term) > 1 and tuple(sorted(term)) not in self._only:
+            return False
         if self._groups is None or len(term) < 2:
             return True
         return any(all(feature in group for feature in term) for group in self._groups)
@@ -166,6 +169,15 @@ class Layout:
         parted = [sorted(set(own).difference(gone)) for own in groups for gone in (first, second)]
         others = self.signs.tolist(), parted, self.trends, self._scores, self.required
         return type(self)(self._roles_by_feature, *others)
+
+    def with_only(self, terms: Collection[FeatureSet]) -> Self:
+        """Allow no other terms. Layouts that are made from this one keep only the features out."""
+        used, by_feature = set().union(*terms), enumerate(self._roles_by_feature)
+        layout = self._with_roles(
+            [own if f in used else [Role.STRAY] * len(own) for f, own in by_feature]
+        )
+        layout._only = set(terms)
+        return layout
 
     def without(self, feature: int) -> Self:
         """Nothing may read it."""

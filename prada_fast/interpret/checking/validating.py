@@ -16,6 +16,7 @@ from prada_fast.interpret.checking.drift import drift_of
 from prada_fast.interpret.checking.evidence import Evidence, flagged
 from prada_fast.interpret.checking.measures import measures_of
 from prada_fast.interpret.checking.outcomes import Outcomes
+from prada_fast.interpret.evaluation import Forecast
 from prada_fast.text import amount, counted, listed
 
 
@@ -31,6 +32,7 @@ class Findings:
     by: list[str]
     ordered: set[str]  # the columns whose groups are ranges
     notes: list[str]
+    forecast: Forecast | None = None
 
     @classmethod
     def of(
@@ -52,8 +54,10 @@ class Findings:
         groups["flagged"] = flagged(groups["p_value"])
         drift, histograms = drift_of(model, rows.table, evidence)
         notes = list(_notes(model, evidence, drift, groups))
+        forecast = model.against_last_year(engine, rows)
+        notes += [f"{forecast.sentence()}."] if forecast and not forecast.is_lost else []
         found = measures_of(outcomes), groups, _calibration(outcomes, weight), drift, histograms
-        return cls(model, len(rows), *found, list(by), ordered, notes)
+        return cls(model, len(rows), *found, list(by), ordered, notes, forecast)
 
     @property
     def flags(self) -> list[str]:
@@ -61,7 +65,7 @@ class Findings:
 
     def sentences(self, labels: Mapping[str, str]) -> list[str]:
         """Return one for each flagged measure, column of groups and drift."""
-        found = []
+        found = [f"{self.forecast.sentence()}."] if self.forecast and self.forecast.is_lost else []
         line: Any
         for line in self.measures[self.measures["flagged"]].itertuples():
             found.append(

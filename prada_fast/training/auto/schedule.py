@@ -54,7 +54,8 @@ class AutoSchedule(BaseEstimator):
                 return _of_large_table(problem, self.sparsity)
             fit = _of_small_table(problem, self.sparsity)
             is_tiny = problem.all_rows.n_rows < budgets.LEAST_SUMMED_ROWS
-            if problem.is_pilot or (is_tiny and not (problem.trends or problem.layout.levels)):
+            needs_sums = not is_tiny or problem.trends or problem.layout.levels or problem.kept
+            if problem.is_pilot or not needs_sums:
                 return fit
             # From the largest size, or the sums would find what `max_components` had cut.
             start = [
@@ -75,12 +76,24 @@ def _of_large_table(problem: Problem, sparsity: float) -> FitResult:
     if summed.drawn and summed.drawn[0].detail_gain * summed.held_share < choices.SMOOTH_DETAIL:
         network = Network.summed([start[0], summed.drawn[0].network], [1, 1])
         proposal = Proposal(network, np.zeros(len(problem.rows)), problem.all_rows.n_rows)
-        if not network.level_links() and (condensed := condense(problem, proposal, sparsity)):
+        if not network.level_links() and (condensed := _condensed(problem, proposal, sparsity)):
             # Its few weights learn next to nothing of any row.
             lessons = [Network.constant(network.n_columns, 0.0)]
-            fit = finished(problem, condensed, Summed([], summed.ending))
+            fit = finished(
+                problem, condensed, Summed([], summed.ending, called_for=summed.called_for)
+            )
             return replace(fit, endings=[*fit.endings, CONDENSED], held_lessons=lessons)
     return finished(problem.as_predicted(), fit, summed)
+
+
+def _condensed(problem: Problem, proposal: Proposal, sparsity: float) -> FitResult | None:
+    """Condensing moves links, and a refit takes its result only if the terms are still the same."""
+    if not problem.kept:
+        return condense(problem, proposal, sparsity)
+    layout = problem.layout.with_only(problem.kept.terms)
+    fit = condense(replace(problem, layout=layout), proposal, sparsity)
+    is_same = fit and set(layout.components(fit.network)) == problem.kept.components.keys()
+    return fit if is_same else None
 
 
 def _for_fixed_units(problem: Problem) -> Layout:
@@ -96,7 +109,10 @@ def _for_fixed_units(problem: Problem) -> Layout:
 
 def _of_small_table(problem: Problem, sparsity: float) -> FitResult:
     """Search a basis of fixed units, and try condensing them."""
-    problem = replace(problem, layout=_for_fixed_units(problem))
+    layout = _for_fixed_units(problem)
+    problem = replace(
+        problem, layout=layout.with_only(problem.kept.terms) if problem.kept else layout
+    )
     propose = partial(search_basis, problem, problem.order, sparsity)
     records = BasisFit, ChosenBlock, Ending, Readout, Sample
     with problem.progress.stage("grow and prune", None):
@@ -107,7 +123,7 @@ def _of_small_table(problem: Problem, sparsity: float) -> FitResult:
     shifts[places] = basis.shifts[0]
     of_choices = choices.CHOICE_OPTIMISM * len(basis.blocks[0]) / basis.effective_rows
     proposal = Proposal(basis.readouts[0].network, shifts, len(places), basis.optimism, of_choices)
-    if (fit := condense(problem, proposal, sparsity)) is None:
+    if (fit := _condensed(problem, proposal, sparsity)) is None:
         fit = _with_fixed_units(problem, basis)
     else:
         fit.endings = [basis.ending, CONDENSED]

@@ -174,7 +174,7 @@ class _Sites:
 
     def _small_fit(self, problem: Problem) -> Network:
         problem = replace(problem, max_components=None, warm_start=None, needs_sizes=False)
-        return self.schedule(replace(problem, is_pilot=True)).network
+        return self.schedule(replace(problem, is_pilot=True, kept=None)).network
 
     def _site_means(self) -> tuple[Array, Array]:
         """Return the columns' means by site, and each feature's share of variance between sites."""

@@ -76,7 +76,8 @@ def _predictors(problem: Problem, feature: int, values: Array, weight: Array) ->
     for term, parts in functions.items():
         outputs = engine.predict(network := Network.summed(parts, [1.0] * len(parts)), rows)
         variance = float(rows.mean((outputs - rows.mean(outputs)) ** 2))
-        if term not in settled and variance > choices.CONFOUNDING_SHARE * rows.mean(left**2):
+        is_open = term not in settled and not (problem.kept and term not in problem.kept.terms)
+        if is_open and variance > choices.CONFOUNDING_SHARE * rows.mean(left**2):
             yield Network.summed([network], [variance**-0.5])
 
 

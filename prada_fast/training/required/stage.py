@@ -52,6 +52,8 @@ def _completed(problem: Problem, fit: FitResult) -> FitResult:
     glm = Glm([own.network for own in rest], bases)
     lines = _lines(layout, by_term)
     if problem.searches:
+        if problem.kept:
+            problem = replace(problem, layout=layout.with_only(problem.kept.terms))
         scores = engine.scores([own.network for own in found], pool)
         loss = engine.loss.smoothed(pool.target, scores)
         information = 1.0 if loss.has_corner else loss.curvature(pool.target, scores).mean(0)

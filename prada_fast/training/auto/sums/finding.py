@@ -14,12 +14,14 @@ from prada_fast.training import budgets, choices
 from prada_fast.training.auto.sums.backfitting import Backfitting, CellTerm, Tables
 from prada_fast.training.auto.sums.grids import Grid, Smoothed
 from prada_fast.training.endings import Ending
+from prada_fast.training.keeping import KeptTerms
 from prada_fast.training.progress import Progress
 from prada_fast.training.workers import each
 
 STAGE = "search on sums"
 NO_SIGNAL = Ending(STAGE, "the residuals showed nothing more")
 NO_ROOM = Ending(STAGE, "it has as many terms as can be read")
+KEPT = Ending(STAGE, "it kept the terms of an earlier model")
 NO_TIME = Ending(STAGE, f"it reached the limit of {budgets.FINDING_ROUNDS} rounds", True)
 
 
@@ -34,6 +36,8 @@ class Wanted:
     is_open: Callable[[FeatureSet], bool] = bool  # besides what the user allows
     is_judged: bool = False  # by the held-out rows, which are the user's
     progress: Progress = field(default_factory=Progress)
+    kept: KeptTerms | None = None  # by a refit, which then looks for no others
+    is_due: Callable[[FeatureSet], bool] = bool  # whether a kept term must join in this search
 
 
 class Finder:
@@ -58,6 +62,9 @@ class Finder:
             fit.sweep(self.outputs, share)
             for output in range(len(self.outputs)):
                 self._add_main_effects(output, share)
+        if self._wanted.kept:
+            self._add_kept(self._wanted.kept)
+            return KEPT
         for _ in range(budgets.FINDING_ROUNDS):
             self._round_corner()
             fit.sweep(self.outputs)
@@ -68,6 +75,55 @@ class Finder:
             if not any(added):
                 return NO_ROOM if len(self._shown()) >= self._wanted.most_terms else NO_SIGNAL
         return NO_TIME
+
+    def _add_kept(self, kept: KeptTerms) -> None:
+        """Add the interactions in a search's order: the smaller first, and a few between sweeps."""
+        joint = [term for term in kept.components if term[1:]]
+        joint = [term for term in sorted(joint, key=len) if set(term) <= self._grids.finest.keys()]
+        for start in range(0, len(joint) + 1, budgets.KEPT_TERMS):
+            self._round_corner()
+            self._fit.sweep(self.outputs)
+            for output, tables in enumerate(self.outputs):
+                self._fit.turn_to(output)
+                for term in joint[start : start + budgets.KEPT_TERMS]:
+                    if term not in tables.terms:
+                        self._tried(output, term, 1.0, _first_resolution(term))
+                self._add_main_effects(output, 1.0, start + budgets.KEPT_TERMS > len(joint))
+        for tables in self.outputs:
+            for features, table in tables.terms.items():
+                bins = kept.components.get(features, 0)
+                while table.grid.resolution < bins and self._fit.refine(
+                    table, self._fit.most_cells
+                ):
+                    pass
+        self._fit.sweep(self.outputs)
+
+    def called_for(self) -> list[FeatureSet]:
+        """Return the few terms, besides the kept ones, that the residuals plainly show."""
+        fit, wanted, screen, gains = self._fit, self._wanted, self._screen(), {}
+        known = set(wanted.kept.terms if wanted.kept else ())
+
+        def is_new(features: FeatureSet) -> bool:
+            is_open = wanted.is_open(features) and self._grids.layout.allows(features)
+            is_read = set(features) <= self._grids.finest.keys() and len(features) <= wanted.order
+            return is_open and is_read and features not in known
+
+        for output, tables in enumerate(self.outputs):
+            screen.turn_to(output)
+            fit.turn_to(output)
+            least = choices.CALLING_GAIN * wanted.sparsity * self._reference(output)
+            offers = {tuple(sorted(set(offer))) for offer in self._offers(tables)}
+            joint = sorted(term for term in offers if term[1:] and is_new(term))
+            promises = zip(each(partial(self._promise, screen), joint), joint, strict=True)
+            likeliest = sorted((own for own in promises if own[0] > least / 2), reverse=True)
+            mains = filter(is_new, zip(self._grids.finest))
+            for term in (*mains, *(term for _, term in likeliest[: budgets.NEW_TERMS])):
+                resolution = _first_resolution(term) if term[1:] else budgets.FINEST_BINS
+                if grid := self._grids.within(term, resolution, fit.most_cells):
+                    found = self._least_confirmed(grid)[2]
+                    if found.z > choices.NEW_TERM_Z and found.gain > least * fit.deviance:
+                        gains[term] = found.gain / fit.deviance
+        return sorted(gains, key=lambda term: -gains[term])[: budgets.CALLED_TERMS]
 
     def _round_corner(self) -> None:
         """A quantile's corner is rounded less as the residuals shrink."""
@@ -81,6 +137,8 @@ class Finder:
         return terms | {(feature,) for term in terms for feature in term}
 
     def _is_open(self, features: FeatureSet) -> bool:
+        if self._wanted.kept:
+            return features in self._wanted.kept.terms and self._wanted.is_open(features)
         return self._wanted.is_open(features) and self._grids.layout.allows(features)
 
     def _reference(self, output: int) -> float:
@@ -94,7 +152,7 @@ class Finder:
         tables, trends = self.outputs[output], self._grids.layout.trends
         offers = [(f,) for f in self._grids.finest if (f,) not in tables.terms]
         offers.sort(key=lambda features: features[0] in trends)  # a trend could draw its cycles
-        if len(self._shown()) >= self._wanted.most_terms:
+        if len(self._shown()) >= self._wanted.most_terms and not self._wanted.kept:
             offers = [features for features in offers if features in self._shown()]
         self._fit.turn_to(output)
         maps = [pair for pair in self._grids.maps if set(pair) <= self._grids.finest.keys()]
@@ -130,6 +188,8 @@ class Finder:
             self._grids.is_line(features[0])
             or (features[0] in self._in_interactions(tables) and not wanted.known)
         )
+        if wanted.kept and features not in wanted.known:
+            is_needed |= features in wanted.kept.components and wanted.is_due(features)
         # Among few rows, a share of the deviance is too little for `sparsity` to act on.
         least_gain = (
             cost * fit.deviance + is_new * (wanted.sparsity - 1) * least_z**2 * fit.dispersion
@@ -139,7 +199,8 @@ class Finder:
             return False
         if wanted.is_judged and not is_needed and _held_gain(sums, found.table) <= 0:
             return False
-        if features[1:] and not self._make_room(tables, features, found.gain / fit.deviance):
+        needs_room = features[1:] and not wanted.kept
+        if needs_room and not self._make_room(tables, features, found.gain / fit.deviance):
             return False
         fit.take(tables, term, found, share)
         tables.terms[features] = term
@@ -147,10 +208,10 @@ class Finder:
 
     def _least_confirmed(self, grid: Grid) -> tuple[CellTerm, Sums, Smoothed]:
         """Smooth a new term under each way of parting the rows, and return the warier result."""
-        found = []
-        for term in map(CellTerm.empty, self._grids.partings_of(grid)):
-            found.append((term, sums := self._fit.sums(term.grid), self._fit.smoothed(term, sums)))
-        return min(found, key=lambda own: own[2].gain)
+        terms = map(CellTerm.empty, self._grids.partings_of(grid))
+        summed = ((term, self._fit.sums(term.grid)) for term in terms)
+        found = ((term, sums, self._fit.smoothed(term, sums)) for term, sums in summed)
+        return min(found, key=lambda smoothed: smoothed[2].gain)
 
     def _in_interactions(self, tables: Tables) -> set[int]:
         """Return the features that need a main effect. A map holds those of its coordinates."""

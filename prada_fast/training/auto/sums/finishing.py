@@ -18,7 +18,7 @@ Size = list[Submodel]  # one for each output
 
 def finished(problem: Problem, fit: FitResult, summed: Summed) -> FitResult:
     """If nothing was drawn, the starting model keeps its own smaller ones."""
-    fit = replace(fit, endings=[*fit.endings, summed.ending])
+    fit = replace(fit, endings=[*fit.endings, summed.ending], called_for=summed.called_for)
     sizes = [list(size) for size in zip(*(own.submodels for own in fit.outputs), strict=True)]
     if not summed.drawn and (not sizes or problem.all_rows.n_rows <= budgets.DESCRIBED_ROWS):
         return fit

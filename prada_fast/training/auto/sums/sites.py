@@ -38,7 +38,8 @@ def split_off_traits(
     most = dict.fromkeys(traits, choices.CURVE_INTERVALS)
     grids = Grids(fit.grids.layout, finest, most, maps=fit.grids.maps)
     by_site = Backfitting(Store.of(sites), grids, SquaredError(), shares_noise=False)
-    finder = Finder(by_site, Wanted(min(wanted.order, 2), len(traits) + 1, wanted.sparsity))
+    of_traits = Wanted(min(wanted.order, 2), len(traits) + 1, wanted.sparsity, kept=wanted.kept)
+    finder = Finder(by_site, of_traits)
     finder.run()
     for features, term in finder.outputs[0].terms.items():
         term = replace(term, table=term.table * np.float32(spread), is_fixed=True)

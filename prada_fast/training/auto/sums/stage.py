@@ -10,7 +10,7 @@ import numpy as np
 
 from prada_fast.cells import Axis, Detail, Limit
 from prada_fast.data.features.layout import FeatureSet
-from prada_fast.engine.store import PARTS, Columns, Store
+from prada_fast.engine.store import PARTS, Columns, Store, release_free_memory
 from prada_fast.losses import Loss, SquaredError
 from prada_fast.network import Array, Network
 from prada_fast.training import budgets, choices
@@ -39,6 +39,7 @@ class Summed(NamedTuple):
     held_shift: float = 0.0  # how much further out a quantile lay on those rows than on the others
     held_lessons: list[Network] | None = None  # as in `FitResult`
     margins: list[list[Margins]] | None = None  # by output, if a pass over the rows would be dear
+    called_for: Sequence[FeatureSet] = ()  # terms that a refit lacks
 
 
 def fit_on_sums(problem: Problem, start: Sequence[Network], sparsity: float) -> Summed:
@@ -91,6 +92,7 @@ class _Stage:
         )
         finder = Finder(search, wanted)
         ending, outputs = finder.run(), finder.outputs
+        called_for = finder.called_for() if problem.kept else []
         held_share, held_shift = _held_out(
             loss, search.store.sample(len(rows.y)), first_scores, bool(self._known)
         )
@@ -100,12 +102,15 @@ class _Stage:
         if whole.n_rows > search.store.n_rows:
             fit.sweep(outputs)
         jumps = self._jumps(fit, outputs)
-        pairs = list(confounded_pairs(self._grids, rows))
+        pairs = [
+            grid for grid in confounded_pairs(self._grids, rows) if self._may_read(grid.features)
+        ]
         for output, tables in enumerate(outputs if problem.is_large else ()):
             fit.turn_to(output)
             for site, traits in self._traits.items():
                 split_off_traits(fit, tables, site, traits, rows, wanted)
         del rows, search, finder
+        release_free_memory()
 
         def last_sweeps(job: tuple[Backfitting, list[Tables]]) -> list[Piece]:
             if not job[0].holds_out:
@@ -122,10 +127,16 @@ class _Stage:
         if unseeing:
             both = zip(drawn, unseeing[0], strict=True)
             lessons = [Network.summed([a.network, b.drawn.network], [1, -1]) for a, b in both]
-        if not any(terms):
+        if problem.kept:
+            present = [*self._known, *problem.layout.components(drawn[0].network)]
+            traces = problem.kept.traces(problem.layout, present)
+            drawn = [
+                own._replace(network=Network.summed([own.network, traces], [1, 1])) for own in drawn
+            ]
+        elif not any(terms):
             return Summed([], ending, held_lessons=lessons)
         margins = _margins(whole, terms) if problem.is_sample and not self._known else None
-        return Summed(drawn, ending, held_share, held_shift, lessons, margins)
+        return Summed(drawn, ending, held_share, held_shift, lessons, margins, called_for)
 
     def _read(self) -> tuple[Store, Columns]:
         """Return all the rows, and a copy of those on which to find terms. Any validation rows are
@@ -150,6 +161,11 @@ class _Stage:
             min(self._problem.order, budgets.MAX_ORDER) - 3, 0
         )
 
+    def _may_read(self, features: FeatureSet) -> bool:
+        """Whether each may have a main effect."""
+        kept = self._problem.kept
+        return not kept or all((feature,) in kept.terms for feature in features)
+
     def _is_lasting(self, features: FeatureSet) -> bool:
         """Whether the term can say anything of new times and is not a site's main effect."""
         if any(set(features) <= set(traits) for traits in self._traits.values()):
@@ -167,6 +183,7 @@ class _Stage:
         if any(term.is_linear for term in self._problem.layout.required):
             return found
         trends = [trend for trend in self._grids.trends if trend.most_steps]
+        trends = [trend for trend in trends if self._may_read((trend.feature,))]
         for _ in range(budgets.JUMP_ROUNDS):
             before = sum(map(len, found))
             for (output, own), trend in product(enumerate(found), trends):
@@ -188,7 +205,9 @@ class _Stage:
         layout, found = self._problem.layout, list[Piece]()
         whole = Network.summed([self._start[output], drawn], [1, 1])
         for trend in self._grids.trends:
-            if trend.fold_days and trend.season is not None and trend.season in self._grids.finest:
+            if not trend.fold_days or trend.season is None:
+                continue
+            if trend.season in self._grids.finest and self._may_read((trend.season,)):
                 fit.turn_to(output)
                 found += limit_shrinkage(fit, trend.season, layout.part(whole, [(trend.season,)]))
         return found
@@ -208,6 +227,8 @@ class _Stage:
             self._is_lasting,
             is_judged=problem.validation is not None,
             progress=problem.progress,
+            kept=problem.kept,
+            is_due=lambda features: not (features[1:] and self._is_spell(features)),
         )
 
     def _drawn(
@@ -226,6 +247,7 @@ class _Stage:
                 found[output] += correct_within(fit, grid)
         if not self._stiff:
             return list(map(Piece.joined, found))
+        release_free_memory()
         grids = self._grids.for_spells()
         spells = Backfitting(fit.store, grids, fit.loss, shares_noise=True, holds_out=fit.holds_out)
         known = list(dict.fromkeys([*self._known, *chain(*(tables.terms for tables in outputs))]))
@@ -235,6 +257,7 @@ class _Stage:
             known=known,
             is_open=self._is_spell,
             is_judged=False,
+            is_due=bool,
         )
         (finder := Finder(spells, wanted)).run(
             [own for own in known if set(own) <= grids.finest.keys()]

@@ -1,0 +1,174 @@
+"""Each site's targets over the last year of the training rows: a forecaster's baseline."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from prada_fast.data.features.encoder import Encoder
+from prada_fast.data.labeled import LabeledTable
+from prada_fast.data.sharing.folds import Folds, column_of, times_of
+from prada_fast.data.values import as_labels
+from prada_fast.network import Array
+
+# The days of a step, by the number of steps in a year. With 364 days, weekdays line up.
+STEPS = {34_944: 1 / 96, 8736: 1 / 24, 364: 1.0, 52: 7.0, 12: 365.25 / 12}
+MOST_CELLS = 500_000  # sites times steps: a megabyte in the model's file
+RECENT_DAYS = 56
+MOST_KEYS = 3  # columns that name a site, such as a shop and a department
+LEAST_ROWS, LEAST_GROWTH = 3, 1.3  # for a site, and in the pairs of site and time that a key adds
+JUDGED_ROWS = 20_000
+
+
+class Recent(NamedTuple):
+    """Rows of the last year."""
+
+    site: Array
+    step: Array  # counted back from the last
+    amount: Array  # the target, and its exposure or 1, both times the row's weight
+    size: Array
+
+
+@dataclass(frozen=True, eq=False)
+class LastYear:
+    time: str  # the column of dates
+    last: float  # in days since 1970
+    n_steps: int
+    keys: list[str]  # the columns that name a site
+    sites: list[list[str]]  # by key: each site's label
+    # A value is `recent` + `unit` × `departures`, for each unit of exposure.
+    recent: Array  # by site, and last for any other
+    unit: float
+    departures: Array  # float16, (sites, steps back from the last); NaN where there was no row
+
+    @classmethod
+    def planned(cls, encoder: Encoder, folds: Folds, sample: LabeledTable) -> Self | None:
+        """Choose the sites and steps, and leave their values open. Only a mean can be compared."""
+        dates = [name for name, own in encoder.leaders.items() if own.value_kind == "date"]
+        if not dates or encoder.target.classes or encoder.target.loss.has_corner:
+            return None
+        time = folds.time if folds.time in dates else dates[0]
+        times = times_of(column_of(sample, time), time)
+        if np.isnan(last := np.fmax.reduce(times)):
+            return None
+        places = np.flatnonzero(times > last - 365)
+        rows, (moments, distinct) = sample.take(places), pd.factorize(times[places], sort=True)
+        latest = np.argsort(-moments, kind="stable")[:JUDGED_ROWS]
+        keys = _keys(encoder, rows.take(latest), pd.factorize(moments[latest])[0])
+        sites = _labels(rows, keys).drop_duplicates().sort_values(list(range(len(keys))))
+        gap = np.median(np.diff(distinct)) if len(distinct) > 1 else 1.0
+        fitting = (
+            n for n, days in STEPS.items() if 2 * days > gap and n * len(sites) <= MOST_CELLS
+        )
+        labels = [sites[place].tolist() for place in range(len(keys))]
+        nothing = np.zeros(0)
+        return cls(time, float(last), next(fitting, 12), keys, labels, nothing, 1.0, nothing)
+
+    @property
+    def n_sites(self) -> int:
+        return len(self.sites[0]) if self.keys else 1
+
+    def _places(self, rows: LabeledTable, times: Array) -> tuple[Array, Array]:
+        """Return each row's site, or -1, and its step back from the last."""
+        steps = np.round((self.last - times) / STEPS[self.n_steps]).astype(int)
+        if not (self.keys and len(rows)):
+            return np.zeros(len(rows), int), steps
+        codes, labels = zip(
+            *(as_labels(column_of(rows, key), key) for key in self.keys), strict=True
+        )
+        found, known, sizes = [], [], []
+        for by_row, present, by_site in zip(codes, labels, self.sites, strict=True):
+            numbered, names = pd.factorize(np.array(by_site, object))
+            found.append(pd.Index(names).get_indexer([own or "" for own in present])[by_row] + 1)
+            known.append(numbered + 1)
+            sizes.append(len(names) + 1)
+        index = pd.Index(np.ravel_multi_index(known, sizes))
+        return index.get_indexer(np.ravel_multi_index(found, sizes)), steps
+
+    def recent_rows(self, encoder: Encoder, rows: LabeledTable) -> Recent:
+        times = times_of(column_of(rows, self.time), self.time)
+        places = np.flatnonzero(times > self.last - (self.n_steps - 0.5) * STEPS[self.n_steps])
+        rows = rows.take(places)
+        weight = np.ones(len(rows)) if rows.weight is None else rows.weight
+        site, step = self._places(rows, times[places])
+        return Recent(site, step.clip(0), weight * rows.y, weight * _exposures(encoder, rows))
+
+    def filled(self, parts: Iterable[Recent]) -> Self:
+        site, step, amount, size = map(np.concatenate, zip(*parts, strict=True))
+        site = np.where(site < 0, self.n_sites, site)
+
+        def means(codes: Array, count: int, is_counted: Array | slice = slice(None)) -> Array:
+            sums, sizes = (
+                np.bincount(codes[is_counted], v[is_counted], count) for v in (amount, size)
+            )
+            return np.where(sizes > 0, sums / np.maximum(sizes, 1e-300), np.nan)
+
+        is_recent = step * STEPS[self.n_steps] < RECENT_DAYS
+        recent, whole = (means(site, self.n_sites + 1, own) for own in (is_recent, slice(None)))
+        recent = np.where(np.isnan(recent), whole, recent)
+        recent[-1] = recent[np.isnan(recent)] = means(0 * site, 1, is_recent)[0]
+        cells = means(site * self.n_steps + step, (self.n_sites + 1) * self.n_steps)
+        departures = (cells.reshape(-1, self.n_steps) - recent[:, None])[:-1]
+        unit = float(np.nanmax(np.abs(departures), initial=0)) / 30_000 or 1.0
+        return replace(self, recent=recent, unit=unit, departures=(departures / unit).astype("f2"))
+
+    def forecast(self, encoder: Encoder, rows: LabeledTable) -> tuple[Array, Array]:
+        """Return which rows are later than the training rows, and the baseline for those."""
+        rows = replace(rows, table=encoder.match(rows.table))
+        is_later = (times := times_of(column_of(rows, self.time), self.time)) > self.last
+        rows = rows.take(np.flatnonzero(is_later))
+        if any(column_of(rows, key) is None for key in self.keys):  # groups need not be given
+            site, step = np.full(len(rows), -1), np.zeros(len(rows), int)
+        else:
+            site, step = self._places(rows, times[is_later])
+        departures = np.where(site < 0, 0, self.departures[site, step % self.n_steps]).astype(float)
+        rates = self.recent[site] + self.unit * np.nan_to_num(departures)
+        return is_later, rates * _exposures(encoder, rows)
+
+
+def _exposures(encoder: Encoder, rows: LabeledTable) -> Array | float:
+    exposure = encoder.exposure
+    return exposure.values(column_of(rows, exposure.name)) if exposure and len(rows) else 1.0
+
+
+def _labels(rows: LabeledTable, keys: list[str]) -> pd.DataFrame:
+    """Return those of each distinct site, by the key's place."""
+    coded = [as_labels(column_of(rows, key), key) for key in keys]
+    codes = pd.DataFrame(
+        dict(enumerate(codes for codes, _ in coded)) or {0: np.zeros(1)}
+    ).drop_duplicates()
+    for place, (_, labels) in enumerate(coded):
+        codes[place] = np.array([label or "" for label in labels], object)[codes[place]]
+    return codes
+
+
+def _keys(encoder: Encoder, rows: LabeledTable, moments: Array) -> list[str]:
+    """Return the columns that tell the rows of one time apart, with as few sites as possible."""
+    candidates = {}
+    for name, feature in encoder.leaders.items():
+        if feature.value_kind != "date" and feature.parameter in (None, "random_effect", "groups"):
+            codes, values = pd.factorize(column_of(rows, name), use_na_sentinel=False)
+            if len(values) * LEAST_ROWS <= len(rows):
+                candidates[name] = codes
+    keys, site, n_cells = list[str](), np.zeros(len(rows), int), len(np.unique(moments))
+    while len(keys) < MOST_KEYS and n_cells * LEAST_GROWTH < len(rows):
+        sites = {n: pd.factorize(site * len(rows) + codes)[0] for n, codes in candidates.items()}
+        sites = {n: own for n, own in sites.items() if (own.max() + 1) * LEAST_ROWS <= len(rows)}
+        cells = {n: len(pd.unique(own * len(moments) + moments)) for n, own in sites.items()}
+        if max(cells.values(), default=0) < LEAST_GROWTH * n_cells:
+            break
+        rivals = [
+            name for name in cells if math.isclose(cells[name], max(cells.values()), rel_tol=0.02)
+        ]
+        keys.append(
+            best := min(rivals, key=lambda name: (not _is_label(encoder, name), sites[name].max()))
+        )
+        site, n_cells = sites[best], cells[best]
+    return keys
+
+
+def _is_label(encoder: Encoder, name: str) -> bool:
+    return not encoder.leaders[name].number

@@ -1,0 +1,118 @@
+"""Turns a map, and the curves of its two coordinates, into a few zones of like effect."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+
+from prada_fast.data.features.coordinates import coordinates
+from prada_fast.data.features.layout import FeatureSet
+from prada_fast.errors import InputError
+from prada_fast.export.tables.bins import Bins, NumberBins
+from prada_fast.export.tables.edges import best_cuts, round_edges
+from prada_fast.export.tables.lookup import Lookup, free_name
+from prada_fast.export.tables.sample import Sample
+from prada_fast.interpret.additive import AdditiveModel
+from prada_fast.network import Array
+
+MOST_ZONES = 100
+MOST_RANGES = 64  # along each coordinate, unless the user gives the edges
+BANDS = 400  # of about equal weight, into which the cells' effects are sorted before they are cut
+
+
+@dataclass(frozen=True, eq=False)
+class ZoneLookup(Lookup):
+    """Its sides run east and north, and all the cells of a zone have one value."""
+
+    zones: Array  # by cell: from 0, in the order of their effects
+
+    def frame(self, columns: Mapping[str, Array]) -> pd.DataFrame:
+        """Return a line for each zone."""
+        zones, firsts = np.unique(self.zones, return_index=True)
+        found = {"zone": zones + 1} | {name: own[firsts] for name, own in columns.items()}
+        for name, counts in self.counts.items():
+            found[name] = np.bincount(self.zones, counts).astype(counts.dtype)
+        return pd.DataFrame(found | {"base": zones == self.zones[self.base]})
+
+    def groups(self) -> dict[str, pd.DataFrame]:
+        """Return each zone's rectangles. Neighbouring cells of a zone are joined northward."""
+        zones, (east, north) = self.zones.reshape(self.shape), self.sides
+        is_first = np.diff(zones, axis=1, prepend=-1) != 0
+        is_first[:, _ranges(north) :] = True  # codes and missing values stand alone
+        columns, firsts = np.nonzero(is_first)
+        lasts = np.nonzero(np.roll(is_first, -1, axis=1))[1]
+        across, up = east.frame().iloc[columns, 1:], north.frame().iloc[:, 1:]
+        bounds = [across, up.iloc[firsts, :1], up.iloc[lasts, 1:]]
+        frame = pd.concat([own.reset_index(drop=True) for own in bounds], axis=1)
+        frame[free_name("zone", frame)] = zones[columns, firsts] + 1
+        return {f"zones of {self.name}": frame}
+
+    @property
+    def picture(self) -> Array:
+        """Return the zones from 1, with shape (east, north), and 0 in the cells without rows."""
+        zones = np.where(self.counts["rows"] > 0, self.zones + 1, 0).reshape(self.shape)
+        return zones[: _ranges(self.sides[0]), : _ranges(self.sides[1])]
+
+
+def _ranges(bins: Bins) -> int:
+    assert isinstance(bins, NumberBins)
+    return bins.n_ranges
+
+
+def maps_of(model: AdditiveModel, sets: Mapping[int, FeatureSet], count: object) -> dict[tuple[int, int], list[int]]:
+    """Return, for each pair of coordinates that is to have zones, the terms that read no more."""
+    if count is None:
+        return {}
+    if isinstance(count, bool) or not isinstance(count, Integral) or not 2 <= int(count) <= MOST_ZONES:
+        raise InputError(f"zones must be a whole number from 2 to {MOST_ZONES}, not {count!r}")
+    if model.has_many_classes:
+        raise InputError("zones needs one effect at each place, so not more than two classes")
+    pairs = [(pair.east, pair.north) for pair in coordinates(model.encoder.features)]
+    if not pairs:
+        raise InputError(
+            "zones needs a map: two numbers with names such as lon and lat, or east and north"
+        )
+    found = {pair: [term for term in sets if set(sets[term]) <= set(pair)] for pair in pairs}
+    if not (found := {pair: terms for pair, terms in found.items() if terms}):
+        raise InputError("zones needs a map, but the model has no term of the coordinates alone")
+    if any(model.encoder.constraints.sign(feature) for pair in found for feature in pair):
+        raise InputError("zones cannot keep a monotone constraint on a coordinate")
+    return found
+
+
+def zoned(
+    sample: Sample, pair: tuple[int, int], terms: list[int], count: int, edges: Mapping[int, Array]
+) -> tuple[list[Bins], Array]:
+    """Return a fine grid, and in each cell the effect of its zone, with shape (1, *sizes).
+
+    The zones are the cuts of the cells' effects that lose least. A cell without rows joins the
+    zone that is nearest to the model's effect there.
+    """
+    sides: list[Bins] = [_side(sample, feature, edges.get(feature)) for feature in pair]
+    effects, weight = sample.in_cells(terms, sides)
+    order = np.argsort(effects, kind="stable")
+    bands = np.empty(len(order), int)
+    reached = (np.cumsum(weight[order]) - weight[order] / 2) / weight.sum()
+    bands[order] = np.unique((reached * BANDS).astype(int), return_inverse=True)[1]
+    shares = np.bincount(bands, weight)
+    means = np.bincount(bands, weight * effects) / shares
+    cuts, _ = best_cuts(means[:, None], shares / shares.sum(), count)[-1]
+    zones = np.searchsorted(cuts, bands)
+    levels = np.bincount(zones, weight * effects) / np.bincount(zones, weight)
+    return sides, levels[zones].reshape(1, *(bins.size for bins in sides))
+
+
+def _side(sample: Sample, place: int, edges: Array | None) -> NumberBins:
+    feature, (points, weight) = sample.model.encoder.features[place], sample.weighted(place)
+    assert feature.number
+    bins = NumberBins(place, feature, np.zeros(0), feature.number.codes)
+    if edges is None:
+        in_range = bins.cells(points) == 0
+        edges = round_edges(feature, points[in_range], weight[in_range], MOST_RANGES)[0]
+    return replace(bins, edges=edges)
+
+
+def with_zones(lookup: Lookup) -> ZoneLookup:
+    return ZoneLookup(**vars(lookup), zones=np.unique(lookup.values[0], return_inverse=True)[1])
