@@ -167,6 +167,7 @@ def _add_export(export: argparse.ArgumentParser) -> None:
     ).add_argument
     add("--data", metavar="DATA", help="the rows that place the bins, and are counted", **_LIST)
     add("--bins", type=_bins, metavar="COL=EDGE,EDGE", help="each edge starts a bin", **_LIST)
+    add("--zones", type=int, metavar="N", help="make so many zones of a map")
     add("--scorecard", action="store_true", help="whole points, for two classes")
     add("--points", type=float, metavar="N", help="of a scorecard, at those odds (default: 600)")
     add("--odds", type=float, metavar="N", help="of the first class to the second (default: 50)")

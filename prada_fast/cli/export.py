@@ -51,7 +51,7 @@ def _check_flags(arguments: Namespace, is_sql: bool) -> None:
     needs = [
         (("table", "dialect", "keep"), is_sql, "an --out that ends in .sql" * is_tables),
         (("contributions",), arguments.to == "sql", ""),
-        (("data", "bins", "scorecard"), is_tables, "--to tables"),
+        (("data", "bins", "zones", "scorecard"), is_tables, "--to tables"),
         (_SCALE, arguments.scorecard, "--scorecard"),
     ]
     for flags, is_met, need in needs:
@@ -63,7 +63,7 @@ def _check_flags(arguments: Namespace, is_sql: bool) -> None:
 
 
 def _tables(model: Any, source: Any, arguments: Namespace) -> Any:
-    tables = model.to_tables(source, dict(arguments.bins))
+    tables = model.to_tables(source, dict(arguments.bins), arguments.zones)
     for line in tables.summary().splitlines():
         say(line)
     scale = {name: value for name in _SCALE if (value := getattr(arguments, name)) is not None}

@@ -277,7 +277,9 @@ class BasePrada(ReviewedPrada):
         other.model_ = edited(self.model_, term, change, rows, note)
         return other
 
-    def to_tables(self, X: Any, bins: dict[str, Any] | None = None) -> RatingTables:
+    def to_tables(
+        self, X: Any, bins: dict[str, Any] | None = None, zones: int | None = None
+    ) -> RatingTables:
         """Return the model as lookup tables, which predict, and write a workbook and SQL.
 
         Parameters
@@ -288,8 +290,10 @@ class BasePrada(ReviewedPrada):
         bins : dict or None
             From a number, or a date's part, to its edges. Each edge starts a bin. Other numbers
             get at most 20 bins, at round numbers that lose little.
+        zones : int or None
+            A map and its coordinates' curves become one table of so many zones of like effect.
         """
-        return rating_tables(self.model_, self._engine(), X, bins)
+        return rating_tables(self.model_, self._engine(), X, bins, zones)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to `path` as JSON. An existing file is replaced only by a whole one."""

@@ -20,7 +20,7 @@ def kept_of(model: AdditiveModel) -> EarlierModel:
     """A term that an edit dropped stays out, unless it is a main effect of an interaction."""
     names, bins = model.encoder.names, {}
     for detail, _ in (pair for terms in model.all_terms for pair in terms.network.details):
-        finest = max(len(axis.edges) for axis in detail.axes)
+        finest = max(1, *(len(axis.edges) for axis in detail.axes))
         bins[tuple(names[feature] for feature in detail.features)] = finest
     terms = [term.parts for term in by_importance(model.standing_terms)]
     terms += [(name,) for term in terms for name in term if (name,) not in terms]

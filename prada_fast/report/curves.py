@@ -24,6 +24,7 @@ from prada_fast.report.style import FAINT, GREY
 
 MAX_BOLD_TURNS = 40  # a thick line with more would be a blot
 MAX_NAMED, NAMED_ENDS = 32, 6  # of more levels, only so many at each end are named
+STRAIGHT = 1e-3  # of its height: how far a curve may lie from a line, and be drawn as one
 STRIP = 0.1  # of the height, for the rows' density
 
 
@@ -47,6 +48,18 @@ class Curve(NamedTuple):
     @property
     def points(self) -> Array:
         return self.feature.points_of(self.values)
+
+    @property
+    def is_straight(self) -> bool:
+        """Whether a number's effect is a line, but for the values that stand apart."""
+        number, points = self.feature.number, self.points
+        apart = [own.value for own in number.common] if number else []
+        on_curve = np.isfinite(points) & ~np.isin(points, apart)
+        if len(np.unique(points := points[on_curve])) < 3:
+            return False
+        effect = self.effect[on_curve]
+        misses = np.polynomial.Polynomial.fit(points, effect, 1)(points) - effect
+        return bool(np.abs(misses).max() <= STRAIGHT * np.ptp(effect))
 
     @property
     def scale(self) -> EffectScale:
@@ -128,7 +141,10 @@ def _draw_numbers(
     ax: Axes, curves: list[Curve], scale: EffectScale, names: Names, called: str
 ) -> list[Any]:
     points = [own.points for own in curves]
-    ruler = Ruler(curves[0].feature, [own.axis for own in curves], np.concatenate(points))
+    is_plain = all(own.is_straight for own in curves)  # a bent axis would give a line a kink
+    ruler = Ruler(
+        curves[0].feature, [own.axis for own in curves], np.concatenate(points), is_plain=is_plain
+    )
     style.effect_grid(ax, "y")
     ruler.dress(ax, "x")
     _draw_density(ax, ruler, curves[0])

@@ -9,12 +9,12 @@ from prada_fast.report import style
 
 
 def draw_zones(
-    ax: Axes | None, names: list[str], edges: list[Array], zones: Array, labels: list[str]
+    ax: Axes | None, names: list[str], points: list[Array], zones: Array, labels: list[str]
 ) -> Axes:
-    """`zones` count from 1, with shape (east, north) and 0 where there are no rows. `edges` lie
-    between the cells. There is one of `labels` for each zone."""
+    """`zones` count from 1, with shape (east, north) and 0 far from the rows. `points` are
+    the pixels' along each coordinate. There is one of `labels` for each zone."""
     ax, count = style.axis_or_new(ax), len(labels)
-    east, north = (_with_ends(own) for own in edges)
+    east, north = points
     colours = colormaps["viridis"].resampled(count)
     shown = np.ma.masked_equal(zones.T, 0)
     mesh = ax.pcolormesh(east, north, shown, cmap=colours, vmin=0.5, vmax=count + 0.5)
@@ -24,10 +24,3 @@ def draw_zones(
     style.name_axis(ax.xaxis, names[0], "")
     style.name_axis(ax.yaxis, names[1], "")
     return ax
-
-
-def _with_ends(edges: Array) -> Array:
-    """The outer cells have no end, and are drawn as wide as a typical one."""
-    width = float(np.median(np.diff(edges))) if len(edges) > 1 else 1.0
-    inner = edges if len(edges) else np.zeros(1)
-    return np.concatenate([inner[:1] - width, edges, inner[-1:] + width])

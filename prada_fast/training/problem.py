@@ -94,6 +94,7 @@ class Problem:
     n_cases: float | None = None  # that the weights count, if they are frequencies
     site_ridges: Array | None = None  # by output: the noise's variance over the offsets'
     last_year: Callable[[], LastYear | None] = lambda: None  # as `Encoded` has it
+    labels: Sequence[Sequence[str | None]] = ()  # by feature: a category's levels
     # For warnings.
     feature_names: Sequence[str] = ()
     cluster_names: dict[str, str] = field(default_factory=dict)  # by field of `EncodedRows`
@@ -201,10 +202,11 @@ class Problem:
     def _is_held(self) -> Array:
         """Whole folds, in the order of their first rows, until they hold their share."""
         count = 0 if self.validation is not None else max(1, round(HELD_SHARE * len(self.rows)))
-        if self.folds is None:
+        if self.folds is None or not np.ptp(self.folds[:, 0]):
             return np.arange(len(self.rows)) < count
         codes = pd.factorize(self.folds[:, 0])[0]
-        return codes < np.searchsorted(np.cumsum(np.bincount(codes)), count) + (count > 0)
+        n_held = np.searchsorted(np.cumsum(np.bincount(codes)), count) + (count > 0)
+        return codes < min(n_held, codes.max())  # one is left to train on
 
     @property
     def held_places(self) -> Array:

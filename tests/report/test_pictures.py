@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from matplotlib import pyplot
 
-from prada_fast import load, report, select_lambda, stability
+from prada_fast import PradaRegressor, load, report, select_lambda, stability
 from tests.support.cases import quick_paper
 from tests.support.fits import fit
 from tests.support.remote import need_programs
@@ -119,3 +119,12 @@ def test_the_point_marked_missing_is_the_effect_of_a_missing_value():
     assert {t.get_text(): t.get_position()[0] for t in ax.get_xticklabels()}["missing"] == x
     effect = model.contributions(X[X["x"].isna()]).iloc[0, 0]
     assert drawn == pytest.approx(effect, abs=1e-4)
+
+
+def test_a_straight_line_is_drawn_on_a_straight_axis():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"income": rng.standard_t(3, 2000)})
+    model = PradaRegressor(terms={"income": "linear"}).fit(X, X.income + rng.normal(size=len(X)))
+    assert report.plot_term(model, "income").get_xscale() == "linear"
+    model = PradaRegressor().fit(X, np.tanh(X.income) + rng.normal(0, 0.1, len(X)))
+    assert report.plot_term(model, "income").get_xscale() == "function"

@@ -22,7 +22,9 @@ from prada_fast.export.tables.edges import given_edges
 from prada_fast.export.tables.lookup import Lookup, LookupSum, cells_of, read_points
 from prada_fast.export.tables.rating import RatingTables
 from prada_fast.export.tables.sample import Sample
+from prada_fast.export.tables.zones import maps_of, with_zones, zoned
 from prada_fast.interpret.additive import AdditiveModel
+from prada_fast.interpret.components import term_name
 from prada_fast.interpret.editing.checking import ROUNDING, balancing_shift
 from prada_fast.losses import Loss
 from prada_fast.network import Array
@@ -62,17 +64,24 @@ class Rows(NamedTuple):
         return cls(dict(zip(places, points, strict=True)), scores, known, counts)
 
 
-def rating_tables(model: AdditiveModel, engine: Engine, X: Any, bins: Any) -> RatingTables:
+def rating_tables(
+    model: AdditiveModel, engine: Engine, X: Any, bins: Any, zones: Any = None
+) -> RatingTables:
     encoder, loss, edges = model.encoder, model.loss, _edges_by_place(model.encoder, bins)
     sets = _terms_by_importance(model)
     site = [encoder.features.index(encoder.site)] if encoder.site else []
-    rows = Rows.read(model, engine, X, sorted({f for own in sets.values() for f in own}) + site)
+    maps = maps_of(model, sets, zones)
+    rows = Rows.read(model, engine, X, sorted(set().union(*sets.values(), *maps)) + site)
     chosen = fair_sample(len(rows.known), SAMPLE_ROWS)
     totals, weight = (rows.scores + rows.known)[:, chosen], np.ones(len(chosen))
     if loss.link_name != "identity":
         weight = loss.curvature(loss.inverse_link(totals), totals).mean(axis=0)
     sample = Sample(model, engine, {f: own[chosen] for f, own in rows.points.items()}, weight)
-    tables = list(_term_tables(sample, sets, edges))
+    on_maps = set().union(*maps.values())
+    tables = list(_term_tables(sample, {t: sets[t] for t in sets if t not in on_maps}, edges))
+    map_names = [term_name(encoder.names[feature] for feature in sorted(pair)) for pair in maps]
+    for name, (pair, terms) in zip(map_names, maps.items(), strict=True):
+        tables.append((name, *zoned(sample, pair, terms, zones, edges)))
     if encoder.site:
         levels = LevelBins(site[0], encoder.site)
         offsets = np.pad(encoder.site.offsets, [(0, 0), (0, 2)])[:, : levels.size]
@@ -85,8 +94,9 @@ def rating_tables(model: AdditiveModel, engine: Engine, X: Any, bins: Any) -> Ra
         or 1.0
     )
     decimals = DIGITS - math.ceil(math.log10(largest))
-    base_points = _base_points(tables, rows)
+    base_points = _base_points(tables, rows, map_names)
     lookups = [_based(table, base_points, rows, decimals) for table in tables]
+    lookups = [with_zones(own) if own.name in map_names else own for own in lookups]
     found = LookupSum(encoder, np.zeros(len(totals)), lookups)
     found = found.kept_monotone(1, 10.0**-decimals, ROUNDING * encoder.target.scale.spread)
     theirs, ours = rows.scores + rows.known, found.at(rows.points, len(rows.known)) + rows.known
@@ -140,15 +150,18 @@ def _term_tables(
         yield model.described[term].name, sides, sample.means(term, sides)
 
 
-def _base_points(tables: Sequence[Draft], rows: Rows) -> dict[int, Array]:
+def _base_points(tables: Sequence[Draft], rows: Rows, map_names: list[str]) -> dict[int, Array]:
     """Return a point in each feature's bin with the most exposure, or else rows."""
     found, weight = dict[int, Array](), [*rows.counts.values()][-1]
+    for name, sides, values in tables:
+        if name in map_names:  # the base is a zone
+            zones = np.unique(values, return_inverse=True)[1].ravel()[cells_of(sides, rows.points)]
+            row = np.argmax(zones == np.bincount(zones, weight).argmax())
+            found |= {bins.place: rows.points[bins.place][[row]] for bins in sides}
     for bins in (bins for _, sides, _ in tables for bins in sides):
         if bins.place not in found:  # its own table comes first
             cells = bins.cells(points := rows.points[bins.place])
-            found[bins.place] = points[np.argmax(cells == np.bincount(cells, weight).argmax())][
-                None
-            ]
+            found[bins.place] = points[[np.argmax(cells == np.bincount(cells, weight).argmax())]]
     return found
 
 

@@ -73,14 +73,16 @@ def _rounded_down(feature: Feature, point: float, gap: float) -> Iterator[tuple[
             yield float(f"{count * step}e{power - 1}"), digits
 
 
-def round_edges(feature: Feature, points: Array, weight: Array) -> tuple[Array, Array]:
+def round_edges(
+    feature: Feature, points: Array, weight: Array, count: int = CANDIDATES
+) -> tuple[Array, Array]:
     """Return the roundest point between each quantile and the next, and its digits. Between whole
     numbers, that is a whole number."""
     anchors, places = np.unique(points, return_inverse=True)
-    if len(anchors) > CANDIDATES:
+    if len(anchors) > count:
         reached = np.cumsum(np.bincount(places, weight))
-        shares = np.append(np.linspace(0, 1, CANDIDATES), TAILS) * reached[-1]
-        even = np.searchsorted(anchors, feature.grid(CANDIDATES // 4)[:: 1 + 9 * feature.is_yearly])
+        shares = np.append(np.linspace(0, 1, count), TAILS) * reached[-1]
+        even = np.searchsorted(anchors, feature.grid(count // 4)[:: 1 + 9 * feature.is_yearly])
         chosen = np.append(np.searchsorted(reached, shares), even)
         anchors = anchors[np.unique(chosen.clip(max=len(anchors) - 1))]
     found = {}

@@ -62,6 +62,16 @@ class Lookup:
             found[free_name(name, found)] = values
         return pd.DataFrame(found | {free_name("base", found): cells == self.base})
 
+    def groups(self) -> dict[str, pd.DataFrame]:
+        """Return each level's line, for the sides that group a category's levels."""
+        return {
+            f"{bins.feature.name} in {self.name}": pd.DataFrame(
+                {"level": bins.line_labels, "line": bins.frame().to_numpy()[bins.groups, 0]}
+            )
+            for bins in self.sides
+            if isinstance(bins, LevelBins) and bins.groups is not None
+        }
+
 
 def free_name(name: str, taken: Any) -> str:
     while name in taken:
@@ -94,14 +104,7 @@ class LookupSum:
         ]
 
     def groups(self) -> dict[str, pd.DataFrame]:
-        return {
-            f"{bins.feature.name} in {lookup.name}": pd.DataFrame(
-                {"level": bins.line_labels, "line": bins.frame().to_numpy()[bins.groups, 0]}
-            )
-            for lookup in self.lookups
-            for bins in lookup.sides
-            if isinstance(bins, LevelBins) and bins.groups is not None
-        }
+        return {name: own for lookup in self.lookups for name, own in lookup.groups().items()}
 
     def kept_monotone(self, direction: int, unit: float, most: float) -> Self:
         """Rounding may turn a level stretch the wrong way. Move a monotone feature's own table by

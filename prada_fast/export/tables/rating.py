@@ -18,6 +18,7 @@ from prada_fast.export.sql import prediction_columns, query_of
 from prada_fast.export.tables.lookup import Lookup, LookupSum, free_name
 from prada_fast.export.tables.scorecard import Scorecard
 from prada_fast.export.tables.workbook import Fact, write_workbook
+from prada_fast.export.tables.zones import ZoneLookup
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.network import Array
 from prada_fast.text import Text, amount, counted
@@ -46,7 +47,8 @@ class RatingTables:
         `effect`, on a log scale `ratio`, X's `rows` and any `exposure`, and `base`. More than two
         classes add `class`. They are for reading: changing one changes no prediction.
     groups : dict of DataFrame
-        Each level's line, where an interaction had to group a category's levels.
+        Each level's line, where an interaction had to group a category's levels. With `zones`, also
+        the rectangles of coordinates that make up each zone.
     intercept : float, or Series by class
         The score of a row that is at every table's base.
     accuracy : Series
@@ -136,9 +138,23 @@ class RatingTables:
         """
         return Scorecard(self._model, self._total, points, odds, pdo, good)
 
+    def plot_zones(self, ax: Any = None) -> Any:
+        """Draw the first map's zones where X had rows, on the matplotlib axes `ax` or on new ones.
+        Return the axes."""
+        from prada_fast.report.zones import draw_zones
+
+        maps = (lookup for lookup in self._total.lookups if isinstance(lookup, ZoneLookup))
+        if (lookup := next(maps, None)) is None:
+            raise InputError("these tables have no zones; make them with to_tables(X, zones=10)")
+        frame = self.frames[lookup.name]
+        sign, sizes = ("×", frame["ratio"]) if "ratio" in frame else ("", frame["effect"])
+        labels = [f"{zone}: {sign}{amount(size)}" for zone, size in enumerate(sizes, start=1)]
+        points, zones = lookup.picture
+        return draw_zones(ax, [bins.feature.name for bins in lookup.sides], points, zones, labels)
+
     def summary(self) -> str:
         """Return how the tables make a prediction, and what the binning cost."""
-        cells = sum(lookup.values.shape[1] for lookup in self._total.lookups)
+        cells = sum(map(len, self.frames.values())) // len(self._total.base)
         lines = [f"{counted(len(self._total.lookups), 'table')} of {counted(cells, 'cell')} in all"]
         for name, value in self._rule() + self._cost():
             lines.append(f"{name}: {value if isinstance(value, str) else amount(value, 6)}")

@@ -9,6 +9,7 @@ import numpy as np
 from prada_fast.data.notices import DataWarning
 from prada_fast.engine import Engine
 from prada_fast.export.tables.bins import Bins, LevelBins, NumberBins, lines_of, wrapped
+from prada_fast.export.tables.lookup import cells_of
 from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.network import Array
 
@@ -78,6 +79,21 @@ class Sample:
             points = self.typical(bins, DRAWS)[0].ravel()
             settings.append((bins.place, points, cell * DRAWS + order[draw]))
         return self._values([term], settings).reshape(-1, *shape, DRAWS).mean(axis=-1)
+
+    def in_cells(self, terms: Sequence[int], sides: Sequence[Bins]) -> tuple[Array, Array]:
+        """Return the terms' sum in each cell, flat, and the cells' weights. It is the mean over
+        the cell's rows, or without any the value at its middle. There must be one output."""
+        shape = [bins.size for bins in sides]
+        grid = zip(sides, np.unravel_index(np.arange(math.prod(shape)), shape), strict=True)
+        middles = [(bins.place, self.typical(bins, 1)[0].ravel(), cell) for bins, cell in grid]
+        rows = [
+            (bins.place, self._points[bins.place], np.arange(len(self._weight))) for bins in sides
+        ]
+        (at_middles,), (at_rows,) = self._values(terms, middles), self._values(terms, rows)
+        cells = cells_of(sides, self._points)
+        weight = np.bincount(cells, self._weight, len(at_middles)) + TRACE
+        sums = np.bincount(cells, self._weight * at_rows, len(at_middles)) + TRACE * at_middles
+        return sums / weight, weight
 
     def _values(self, terms: Sequence[int], settings: Sequence[Setting]) -> Array:
         """Return the terms' sum on the link's scale, with shape (outputs, rows)."""

@@ -13,6 +13,7 @@ import pandas as pd
 
 from prada_fast.errors import InputError
 from prada_fast.export.tables.lookup import Lookup, LookupSum, free_name
+from prada_fast.export.tables.zones import ZoneLookup
 from prada_fast.files import replacing_bytes
 from prada_fast.text import printable
 
@@ -110,12 +111,16 @@ def write_workbook(
     summary.add(["Sheet", "Table", "Lines"], "head", ["@", "@", "#,##0"])
     summary.widen([34, 95, 10])
     pairs = [own for own in total.lookups if len(own.sides) == 2 and len(own.values) == 1]
+    pairs = [own for own in pairs if not isinstance(own, ZoneLookup)]
     if pairs := [own for own in pairs if (sorted(own.shape)[::-1] <= np.array(MAX_GRID)).all()]:
         grids = _Sheet(book, "Grids")
         for lookup in pairs:
             _add_grid(grids, lookup, frames[lookup.name], shown)
         grids.widen([26] + [13] * MAX_GRID[1])
         summary.add(["Grids", "the tables of two features again, for reading"])
+    for lookup in (lookup for lookup in total.lookups if isinstance(lookup, ZoneLookup)):
+        _add_map(sheet := _Sheet(book, "Map"), lookup)
+        summary.add([sheet.sheet.title, f"the zones of {lookup.name}, where there were rows"])
     for number, (name, frame) in enumerate([*frames.items(), *total.groups().items()], start=1):
         if len(frame) > MAX_ROWS:
             raise InputError(f"{name} has {len(frame):,} lines, and a sheet holds {MAX_ROWS:,}")
@@ -155,6 +160,20 @@ def _add_frame(sheet: _Sheet, frame: pd.DataFrame) -> None:
     ]
     sheet.widen(min(length + 5, 60) for length in lengths)
     sheet.sheet.freeze_panes, sheet.sheet.print_title_rows = "A2", "1:1"
+
+
+def _add_map(sheet: _Sheet, lookup: ZoneLookup) -> None:
+    """Each cell holds its zone, in that zone's colour. North is up."""
+    from openpyxl.formatting.rule import ColorScaleRule
+
+    east, north = (bins.feature.name for bins in lookup.sides)
+    sheet.add([f"Zones: {east} grows to the right, and {north} upward"], "title")
+    zones = lookup.picture[1][::2, ::2]
+    for line in zones.T[::-1].tolist():
+        sheet.add([zone or None for zone in line], formats=["0"] * len(line))
+    colours = ColorScaleRule("min", None, "FFF7BC", end_type="max", end_color="D95F0E")
+    sheet.sheet.conditional_formatting.add(sheet.sheet.dimensions, colours)
+    sheet.widen([3] * len(zones))
 
 
 def _add_grid(sheet: _Sheet, lookup: Lookup, frame: pd.DataFrame, shown: str) -> None:

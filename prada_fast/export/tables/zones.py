@@ -3,9 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Integral
+from typing import cast
 
 import numpy as np
 import pandas as pd
+from scipy import ndimage
 
 from prada_fast.data.features.coordinates import coordinates
 from prada_fast.data.features.layout import FeatureSet
@@ -18,7 +20,9 @@ from prada_fast.interpret.additive import AdditiveModel
 from prada_fast.network import Array
 
 MOST_ZONES = 100
-MOST_RANGES = 64  # along each coordinate, unless the user gives the edges
+RANGES = 32  # of each of two kinds along a coordinate, unless the user gives the edges
+REACH = 0.04  # of the map's width and height: how far from the rows a picture shows the zones
+PIXELS = 100  # along each side of that picture
 BANDS = 400  # of about equal weight, into which the cells' effects are sorted before they are cut
 
 
@@ -50,22 +54,44 @@ class ZoneLookup(Lookup):
         return {f"zones of {self.name}": frame}
 
     @property
-    def picture(self) -> Array:
-        """Return the zones from 1, with shape (east, north), and 0 in the cells without rows."""
-        zones = np.where(self.counts["rows"] > 0, self.zones + 1, 0).reshape(self.shape)
-        return zones[: _ranges(self.sides[0]), : _ranges(self.sides[1])]
+    def picture(self) -> tuple[list[Array], Array]:
+        """Return an even grid's points along each coordinate, and the zones there. These count
+        from 1, have shape (east, north), and are 0 far from the rows."""
+        axes, pixels = [], []
+        occupied = np.nonzero(self.counts["rows"].reshape(self.shape))
+        known = np.all(
+            [own < _ranges(bins) for own, bins in zip(occupied, self.sides, strict=True)], 0
+        )
+        for bins, cells in zip(self.sides, occupied, strict=True):
+            edges = cast(NumberBins, bins).edges
+            inner = np.convolve(
+                np.pad(edges if len(edges) else [0.0], 1, "edge"), [0.5, 0.5], "valid"
+            )
+            margin = REACH * (np.ptp(inner) or 1.0)
+            axes.append(np.linspace(inner.min() - margin, inner.max() + margin, PIXELS))
+            pixels.append(np.searchsorted(axes[-1], inner[cells[known]]))
+        is_empty = np.ones((PIXELS, PIXELS), bool)
+        is_empty[tuple(pixels)] = False
+        is_near = ndimage.distance_transform_edt(is_empty) <= REACH * PIXELS
+        grid = np.ix_(*(bins.cells(axis) for bins, axis in zip(self.sides, axes, strict=True)))
+        return axes, is_near * (self.zones.reshape(self.shape)[grid] + 1)
 
 
 def _ranges(bins: Bins) -> int:
-    assert isinstance(bins, NumberBins)
-    return bins.n_ranges
+    return cast(NumberBins, bins).n_ranges
 
 
-def maps_of(model: AdditiveModel, sets: Mapping[int, FeatureSet], count: object) -> dict[tuple[int, int], list[int]]:
+def maps_of(
+    model: AdditiveModel, sets: Mapping[int, FeatureSet], count: object
+) -> dict[tuple[int, int], list[int]]:
     """Return, for each pair of coordinates that is to have zones, the terms that read no more."""
     if count is None:
         return {}
-    if isinstance(count, bool) or not isinstance(count, Integral) or not 2 <= int(count) <= MOST_ZONES:
+    if (
+        isinstance(count, bool)
+        or not isinstance(count, Integral)
+        or not 2 <= int(count) <= MOST_ZONES
+    ):
         raise InputError(f"zones must be a whole number from 2 to {MOST_ZONES}, not {count!r}")
     if model.has_many_classes:
         raise InputError("zones needs one effect at each place, so not more than two classes")
@@ -109,8 +135,11 @@ def _side(sample: Sample, place: int, edges: Array | None) -> NumberBins:
     assert feature.number
     bins = NumberBins(place, feature, np.zeros(0), feature.number.codes)
     if edges is None:
-        in_range = bins.cells(points) == 0
-        edges = round_edges(feature, points[in_range], weight[in_range], MOST_RANGES)[0]
+        # Half follow the rows, for towns, and half are even, for the country between them.
+        points, weight = (own[bins.cells(points) == 0] for own in (points, weight))
+        even = np.linspace(points.min(), points.max(), RANGES)
+        by_rows = round_edges(feature, points, weight, RANGES)[0]
+        edges = np.union1d(by_rows, round_edges(feature, np.unique(even), np.ones(RANGES))[0])
     return replace(bins, edges=edges)
 
 

@@ -18,6 +18,7 @@ from prada_fast.training.auto.sums.gaps import with_gaps_filled
 from prada_fast.training.auto.sums.grids import Grid, Smoothed, line_through
 from prada_fast.training.auto.sums.units import Demand, Drawing
 from prada_fast.training.binning import level_effects
+from prada_fast.training.keeping import KeptTerms
 
 
 class Drawn(NamedTuple):
@@ -52,6 +53,7 @@ class LastSweep:
     sparsity: float
     has_detail: bool
     is_detailed: Callable[[FeatureSet], bool] = bool  # if `has_detail`
+    kept: KeptTerms | None = None  # with these, a term has detail just if it had before
 
     def run(self, output: int, tables: Tables) -> Piece:
         """Return the terms, and leave each table as its term was drawn."""
@@ -91,6 +93,7 @@ class LastSweep:
         signs = self.fit.grids.layout.signs
         is_monotone = any(signs[side.columns].any() for side in term.grid.sides)
         is_wanted = self.has_detail and self.is_detailed(term.grid.features)
+        is_wanted &= not self.kept or self.kept.components.get(term.grid.features, 0) > 0
         return is_wanted and len(term.grid.sides) > 1 and not (is_monotone or term.is_fixed)
 
     def _drawn(self, term: CellTerm, sums: Sums, found: Smoothed) -> tuple[Network, Array]:
@@ -142,7 +145,7 @@ class LastSweep:
         grid, deviance = term.grid, self.fit.deviance
         left = self.fit.smoothed(replace(term, table=term.table - drawn), sums)
         is_large = left.gain > choices.DETAIL_COST * self.sparsity * deviance
-        if not (is_large and left.z > choices.KNOWN_TERM_Z):
+        if not (self.kept or (is_large and left.z > choices.KNOWN_TERM_Z)):
             return (), 0 * drawn, 0.0
         offsets = self.fit.bounded(left.table)
         size = float(np.sqrt(left.weight @ offsets.astype(float) ** 2 / left.weight.sum()))

@@ -108,7 +108,7 @@ class _Stage:
         for output, tables in enumerate(outputs if problem.is_large else ()):
             fit.turn_to(output)
             for site, traits in self._traits.items():
-                split_off_traits(fit, tables, site, traits, rows, wanted)
+                split_off_traits(fit, tables, site, traits, rows, wanted, problem.labels[site])
         del rows, search, finder
         release_free_memory()
 
@@ -238,7 +238,8 @@ class _Stage:
         time, such as a site's spells of some weeks. That comes last, or it would take what the
         season or the weather explains, and forecasts would lack it. Return all, by output."""
         how = self._problem.engine.on_host(), self._sparsity, self._problem.detail
-        sweep = LastSweep(fit, *how, lambda features: not self._is_spell(features))
+        kept = self._problem.kept
+        sweep = LastSweep(fit, *how, lambda features: not self._is_spell(features), kept)
         found = [[*own] for own in jumps]
         for output, tables in enumerate(outputs):
             found[output].append(sweep.run(output, tables))
@@ -263,7 +264,7 @@ class _Stage:
             [own for own in known if set(own) <= grids.finest.keys()]
         )
         for output, tables in enumerate(finder.outputs):
-            found[output].append(LastSweep(spells, *how).run(output, tables))
+            found[output].append(LastSweep(spells, *how, kept=kept).run(output, tables))
             found[output] += self._seasons(fit, output, Piece.joined(found[output]).drawn.network)
         return list(map(Piece.joined, found))
 
