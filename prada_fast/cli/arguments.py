@@ -74,6 +74,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
 
     add("--weight", metavar="COL", help="the column of sample weights")
 
+    job_flags = vars(fit.parse_args(["DATA"]))
     add = (model := fit.add_argument_group("the model")).add_argument
     add("--loss", choices=_LOSSES, metavar="NAME", help=_LOSS_HELP)
     add("--exposure", metavar="COL", help="multiplies the mean, for poisson, gamma and tweedie")
@@ -109,8 +110,8 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--sparsity", type=float, metavar="S", help="over 1 gives a smaller model (default: 1)")
     add("--max-order", type=int, metavar="N", help="the most features in one term")
     add("--max-components", type=int, metavar="N", help="the most terms")
-    flags = {flag.option_strings[0]: (flag.dest, flag.default) for flag in model._group_actions}
-    fit.set_defaults(model_flags=flags)
+    defaults = vars(fit.parse_args(["DATA"]))
+    fit.set_defaults(model_defaults={n: v for n, v in defaults.items() if n not in job_flags})
     _add_page(fit)
     _add_reading(fit)
     _add_machine(fit)

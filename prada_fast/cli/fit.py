@@ -81,8 +81,9 @@ def _save(model: PradaRegressor | PradaClassifier, path: str) -> None:
 
 def _like(arguments: Namespace) -> PradaRegressor | PradaClassifier:
     """Return the estimator of a refit, and fill in its target."""
-    for flag, (name, default) in arguments.model_flags.items():
+    for name, default in arguments.model_defaults.items():
         if getattr(arguments, name) != default:
+            flag = f"--{name.replace('_', '-')}"
             raise InputError(f"--like keeps the old model's settings, so it cannot take {flag}")
     earlier = load(arguments.like)
     arguments.target = arguments.target or earlier.model_.encoder.target.name

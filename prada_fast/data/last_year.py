@@ -117,10 +117,14 @@ class LastYear:
 
     def forecast(self, encoder: Encoder, rows: LabeledTable) -> tuple[Array, Array]:
         """Return which rows are later than the training rows, and the baseline for those."""
-        rows = replace(rows, table=encoder.match(rows.table))
+        table = encoder.match(rows.table)
+        given = [
+            name for name, own in zip(table.names, table.columns, strict=True) if own is not None
+        ]
+        rows = replace(rows, table=table.select(given))
         is_later = (times := times_of(column_of(rows, self.time), self.time)) > self.last
         rows = rows.take(np.flatnonzero(is_later))
-        if any(column_of(rows, key) is None for key in self.keys):  # groups need not be given
+        if not set(self.keys) <= set(given):  # groups need not be
             site, step = np.full(len(rows), -1), np.zeros(len(rows), int)
         else:
             site, step = self._places(rows, times[is_later])
@@ -131,7 +135,11 @@ class LastYear:
 
 def _exposures(encoder: Encoder, rows: LabeledTable) -> Array | float:
     exposure = encoder.exposure
-    return exposure.values(column_of(rows, exposure.name)) if exposure and len(rows) else 1.0
+    return (
+        exposure.values(column_of(rows, exposure.name))
+        if exposure and exposure.name in rows.table.names and len(rows)
+        else 1.0
+    )
 
 
 def _labels(rows: LabeledTable, keys: list[str]) -> pd.DataFrame:

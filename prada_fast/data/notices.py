@@ -9,7 +9,10 @@ U = TypeVar("U")
 
 
 class DataWarning(UserWarning):
-    """Something in the data that may make a result misleading. `column` names where, if known."""
+    """Something in the data may make a result misleading.
+
+    The `message` says what, and `column` names where, if that is known.
+    """
 
     def __init__(self, message: str, column: str = "") -> None:
         super().__init__(message)

@@ -119,7 +119,7 @@ def draw_curve(
 ) -> Any:
     """Codes, missing numbers and values with an effect of their own are points, off the line."""
     is_point = ruler.stands_alone(x)
-    at, on = ruler.place(x), ~is_point
+    at, on = ruler.place(x), ~is_point & ~(ruler.is_cut & ((x < ruler.low) | (x > ruler.high)))
     has_band = np.isfinite(band).all(axis=0)
     is_bar = has_band & (is_point | (on.sum() <= 2))
     if (has_band & ~is_bar).any():
@@ -141,9 +141,9 @@ def _draw_numbers(
     ax: Axes, curves: list[Curve], scale: EffectScale, names: Names, called: str
 ) -> list[Any]:
     points = [own.points for own in curves]
-    is_plain = all(own.is_straight for own in curves)  # a bent axis would give a line a kink
+    is_line = all(own.is_straight for own in curves)
     ruler = Ruler(
-        curves[0].feature, [own.axis for own in curves], np.concatenate(points), is_plain=is_plain
+        curves[0].feature, [own.axis for own in curves], np.concatenate(points), is_for_line=is_line
     )
     style.effect_grid(ax, "y")
     ruler.dress(ax, "x")

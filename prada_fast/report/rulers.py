@@ -61,7 +61,8 @@ def _along(values: Array, old: Array, new: Array) -> Array:
 
 class Ruler:
     """`forward` leads from values to lengths, with the real values from 0 to 1. Codes and missing
-    numbers stand in slots after them. A plain ruler is never bent."""
+    numbers stand in slots after them. A plain ruler is never bent. Nor is one for a straight line,
+    which would get a kink: it leaves out long tails, where the line only goes on."""
 
     def __init__(
         self,
@@ -70,6 +71,7 @@ class Ruler:
         points: Array,
         apart: Sequence[float] = (),
         is_plain: bool = False,
+        is_for_line: bool = False,
     ) -> None:
         self.feature, self.is_whole = feature, all(axis.is_whole for axis in axes)
         self.is_discrete = all(axis.discrete for axis in axes)
@@ -87,7 +89,12 @@ class Ruler:
         self.low, self.high = float(ends[0]), float(ends[1])
         own = np.array([quantiles_of(axis) for axis in axes]).clip(self.low, self.high)
         self.core = own[:, 1].min(), own[:, -2].max()
-        is_plain |= bool(feature.ticks())
+        is_plain |= bool(feature.ticks()) or is_for_line
+        first, last = self.core
+        self.is_cut = is_for_line and 0 < last - first < CORE_ROOM * (self.high - self.low)
+        if self.is_cut:
+            room = (last - first) * (1 / SQUEEZED_ROOM - 1) / 2
+            self.low, self.high = max(self.low, first - room), min(self.high, last + room)
         self.bend = "" if is_plain else self._choose_bend(own[0])
         self.ends = np.array([self.low, self.high])  # of the part that is not squeezed
         self._old, self._new = self._bent(self.ends), np.array([0.0, 1.0])
@@ -161,12 +168,15 @@ class Ruler:
     @property
     def note(self) -> str:
         squeezed = {2: "", 3: "end squeezed", 4: "ends squeezed"}[len(self._old)]
+        squeezed = "far values not shown" if self.is_cut else squeezed
         return ", ".join(filter(None, [self.bend and f"{self.bend} scale", squeezed]))
 
     def dress(self, ax: Axes, which: Literal["x", "y"], margin: float | None = None) -> None:
         """With a margin, it is for cells and not for curves."""
         scale = {"value": "function", "functions": (self.forward, self.inverse)}
-        getattr(ax, f"set_{which}scale")(**(scale if self.note else {"value": "linear"}))
+        getattr(ax, f"set_{which}scale")(
+            **(scale if self.note and not self.is_cut else {"value": "linear"})
+        )
         is_curve = margin is None
         if margin is None:
             margin = 0.2 if len(self.real) == 2 else 0.04

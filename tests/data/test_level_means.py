@@ -17,7 +17,7 @@ def test_streamed_rows_do_not_see_their_own_targets(monkeypatch):
     rows = pd.DataFrame({"shop": shop, "y": RNG.normal(size=1000)[shop] + RNG.normal(size=3200)})
     model = PradaRegressor(categorical=["shop"])
     data, settings = model.read([rows], "y"), model.fit_settings()
-    _, _, sample, stream = data.encode(settings.engine, settings.encoding, RNG)
+    _, _, sample, stream, _ = data.encode(settings.engine, settings.encoding, RNG)
     streamed = stream.each(lambda engine, loaded, chunk: np.corrcoef(chunk.x[:, 0], chunk.y)[0, 1])
     assert streamed[0] == pytest.approx(np.corrcoef(sample.x[:, 0], sample.y)[0, 1], abs=0.03)
 

@@ -108,7 +108,7 @@ def test_no_label_overlaps_or_is_clipped_and_whole_numbers_have_whole_ticks(pric
 
 def test_a_long_tail_leaves_room_to_the_rows_and_is_announced(priced):
     X, _ = policies()
-    for name, note in (LONG, "log-like scale"), ("late", "end squeezed"):
+    for name, note in (LONG, "log-like scale"), ("late", "far values not shown"):
         ax = report.plot_term(priced, name)
         ends = ax.transData.transform([[end, 0] for end in X[name].quantile([0.01, 0.99])])[:, 0]
         assert np.ptp(ends) > 0.6 * ax.bbox.width

@@ -127,4 +127,4 @@ def test_a_straight_line_is_drawn_on_a_straight_axis():
     model = PradaRegressor(terms={"income": "linear"}).fit(X, X.income + rng.normal(size=len(X)))
     assert report.plot_term(model, "income").get_xscale() == "linear"
     model = PradaRegressor().fit(X, np.tanh(X.income) + rng.normal(0, 0.1, len(X)))
-    assert report.plot_term(model, "income").get_xscale() == "function"
+    assert "ends squeezed" in report.plot_term(model, "income").get_xlabel()

@@ -38,7 +38,7 @@ def test_a_loaded_model_is_the_saved_one(fitted, tmp_path):
 def test_the_file_is_versioned_json_without_a_device(fitted, tmp_path):
     fitted[0].save(tmp_path / "model.json")
     text = (tmp_path / "model.json").read_text()
-    assert json.loads(text)["version"] == 9
+    assert json.loads(text)["version"] == 10
     assert "device" not in text
     assert "n_jobs" not in text
 
@@ -62,7 +62,7 @@ def test_a_failed_save_keeps_the_old_file(fitted, tmp_path, monkeypatch):
         (lambda text: text[:-50], "cut short"),
         (lambda text: '{"a":' * 100_000, "not a model file"),
         (lambda text: "[1]", "not a prada_fast model"),
-        (lambda text: text.replace('"version":9', '"version":99'), "upgrade"),
+        (lambda text: text.replace('"version":10', '"version":99'), "upgrade"),
         (lambda text: text.replace('"n_rows":300', '"n_rows":301'), "edited or damaged"),
     ],
 )
@@ -132,7 +132,7 @@ def test_an_older_date_stays_one_feature(tmp_path):
     (old,) = (f for f in json.loads(FORMAT_4)["model"]["features"] if f["kind"] == "date")
     load(FIXTURES / "format-4.json").save(tmp_path / "again.json")
     again = json.loads((tmp_path / "again.json").read_text())
-    assert again["version"] == 9
+    assert again["version"] == 10
     assert old | {"kind": "whole date"} in again["model"]["features"]
     model = load(tmp_path / "again.json")
     assert model.model_.encoder.names == model.feature_names_in_.tolist()
