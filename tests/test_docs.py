@@ -78,7 +78,7 @@ def test_the_site_has_every_public_name(site):
         owner = "PradaRegressor" if kind is BasePrada else kind.__name__
         own = (name for name, value in vars(kind).items() if inspect.isfunction(value))
         names |= {f"prada_fast.{owner}.{name}" for name in own if not name.startswith("_")}
-    internal = "datasets", "PradaRegressor.fit_settings"
+    internal = "datasets", "PradaRegressor.fit_settings", "PradaRegressor.take_model"
     assert names - documented(site) - {f"prada_fast.{name}" for name in internal} == set()
     assert "--random-effect COL" in (site / "flags.html").read_text()
 

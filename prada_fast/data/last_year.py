@@ -8,10 +8,11 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from prada_fast.data.features.calendar import date_part
 from prada_fast.data.features.encoder import Encoder
 from prada_fast.data.labeled import LabeledTable
-from prada_fast.data.sharing.folds import Folds, column_of, times_of
-from prada_fast.data.values import as_labels
+from prada_fast.data.sharing.folds import Folds, column_of
+from prada_fast.data.values import as_dates, as_labels
 from prada_fast.network import Array
 
 # The days of a step, by the number of steps in a year. With 364 days, weekdays line up.
@@ -51,7 +52,7 @@ class LastYear:
         if not dates or encoder.target.classes or encoder.target.loss.has_corner:
             return None
         time = folds.time if folds.time in dates else dates[0]
-        times = times_of(column_of(sample, time), time)
+        times = _days(encoder, sample, time)
         if np.isnan(last := np.fmax.reduce(times)):
             return None
         places = np.flatnonzero(times > last - 365)
@@ -89,7 +90,7 @@ class LastYear:
         return index.get_indexer(np.ravel_multi_index(found, sizes)), steps
 
     def recent_rows(self, encoder: Encoder, rows: LabeledTable) -> Recent:
-        times = times_of(column_of(rows, self.time), self.time)
+        times = _days(encoder, rows, self.time)
         places = np.flatnonzero(times > self.last - (self.n_steps - 0.5) * STEPS[self.n_steps])
         rows = rows.take(places)
         weight = np.ones(len(rows)) if rows.weight is None else rows.weight
@@ -122,7 +123,7 @@ class LastYear:
             name for name, own in zip(table.names, table.columns, strict=True) if own is not None
         ]
         rows = replace(rows, table=table.select(given))
-        is_later = (times := times_of(column_of(rows, self.time), self.time)) > self.last
+        is_later = (times := _days(encoder, rows, self.time)) > self.last
         rows = rows.take(np.flatnonzero(is_later))
         if not set(self.keys) <= set(given):  # groups need not be
             site, step = np.full(len(rows), -1), np.zeros(len(rows), int)
@@ -131,6 +132,11 @@ class LastYear:
         departures = np.where(site < 0, 0, self.departures[site, step % self.n_steps]).astype(float)
         rates = self.recent[site] + self.unit * np.nan_to_num(departures)
         return is_later, rates * _exposures(encoder, rows)
+
+
+def _days(encoder: Encoder, rows: LabeledTable, name: str) -> Array:
+    """Return the dates as days since 1970, by the clock of the training rows."""
+    return date_part(as_dates(column_of(rows, name), name, encoder.leaders[name].time_zone), "day")
 
 
 def _exposures(encoder: Encoder, rows: LabeledTable) -> Array | float:

@@ -211,9 +211,9 @@ class BasePrada(ReviewedPrada):
         if X_val is not None:
             held = settings.read_validation(data, X_val, y_val, sample_weight_val, sample_weight)
         model = describe_fit(settings.engine, *run_fit(settings, data, held), data, held)
-        return self._take_model(model)
+        return self.take_model(model)
 
-    def _take_model(self, model: AdditiveModel) -> Self:
+    def take_model(self, model: AdditiveModel) -> Self:
         """Become the fitted model. One that was made by `like` is an ordinary one from then on."""
         earlier = self.__dict__.pop("_earlier", None)
         self.model_ = with_refit_notes(model, earlier) if earlier else model

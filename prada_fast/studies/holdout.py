@@ -90,7 +90,7 @@ def fit_and_evaluate(
         name, is_held = _rows_from(estimator, data, test_from)
     rest, held = data.hold_out(is_held)
     if len(held) < MIN_HELD:
-        estimator._take_model(fit(data, "all-rows")[0])
+        estimator.take_model(fit(data, "all-rows")[0])
         return None
     with warnings.catch_warnings():
         # Rare levels can all fall in the held-out rows, and the final fit gives the other warnings.
@@ -105,7 +105,7 @@ def fit_and_evaluate(
         evaluation = _with_folds_named(evaluation, data.folds, held)
     # The later rows may hold what the earlier ones do not, such as a second season.
     model = fit(data, "all-rows", start=start if test_from is None else None)[0]
-    estimator._take_model(replace(model, evaluation=evaluation))
+    estimator.take_model(replace(model, evaluation=evaluation))
     return evaluation
 
 
@@ -118,13 +118,13 @@ def _in_one_fit(estimator: BasePrada, data: TrainingData) -> Evaluation | None:
     rows = data.examples if data.sampled.all() else data.sample
     places = np.flatnonzero(folds.knowing_groups(data.examples).buckets(rows) < HELD_BUCKETS)
     if len(held := rows.take(places[fair_sample(len(places), MAX_SCORED)])) < MIN_HELD:
-        estimator._take_model(model)
+        estimator.take_model(model)
         return None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # the fit has given them
         evaluation = model.evaluate(settings.engine, held, lessons=found.held_lessons or ())
     evaluation = _with_folds_named(evaluation, folds, held)
-    estimator._take_model(replace(model, evaluation=evaluation))
+    estimator.take_model(replace(model, evaluation=evaluation))
     return evaluation
 
 
