@@ -52,7 +52,7 @@ void reweigh(const Crew& crew, const Store& store, const Loss& loss, double* mom
 void sum_by_cell(const Crew& crew, const Store& store, const SumJob& job, int64_t* sums) {
   // A helper clears and adds a copy of the cells, which must take less time than its rows.
   const int64_t size = 2 * int64_t(job.parts + 1) * job.grid.cells;
-  Team team(threads_for(crew, store.count, std::max(size / 2, kRowsForAThread)), crew.watch);
+  Team team(threads_for(crew, store.count, std::max(size, kRowsForAThread)), crew.watch);
   const Buffer<int64_t> copies((team.size() - 1) * size);
   const auto copy_of = [&](int64_t member) {
     return member ? copies.data() + (member - 1) * size : sums;
