@@ -14,40 +14,44 @@ validation:
   omitted_files: warn
 nav:
   - Home: index.md
-  - guide.md
-  - columns.md
-  - losses.md
-  - terms.md
-  - stations.md
-  - shared-noise.md
-  - odd-values.md
-  - uncertainty.md
-  - estimates.md
-  - pictures.md
-  - validation.md
-  - report.md
-  - editing.md
-  - tables.md
-  - exports.md
-  - switching.md
-  - files.md
-  - reference.md
-  - api.md
-  - Flags: flags.md
-  - method.md
-  - search.md
-  - condensing.md
-  - sums.md
-  - paper-schedule.md
-  - torch.md
-  - large-data.md
-  - gpu.md
-  - benchmarks.md
-  - paper.md
-  - model-format.md
-  - architecture.md
-  - Kernels: kernels.md
-  - changelog.md
+  - Start:
+      - guide.md
+      - stations.md
+      - switching.md
+  - How to:
+      - columns.md
+      - losses.md
+      - shared-noise.md
+      - odd-values.md
+      - large-data.md
+      - terms.md
+      - pictures.md
+      - report.md
+      - uncertainty.md
+      - estimates.md
+      - validation.md
+      - editing.md
+      - tables.md
+      - exports.md
+      - torch.md
+  - Method:
+      - method.md
+      - search.md
+      - condensing.md
+      - sums.md
+      - paper-schedule.md
+      - paper.md
+      - Kernels: kernels.md
+      - gpu.md
+      - architecture.md
+  - Reference:
+      - reference.md
+      - api.md
+      - Flags: flags.md
+      - files.md
+      - model-format.md
+      - benchmarks.md
+      - changelog.md
 plugins:
   - mkdocstrings:
       handlers:
