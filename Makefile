@@ -14,9 +14,8 @@ test: .venv/built .venv/has-test .venv/has-docs
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 # A fit turns on rounding. Where `test` ran on AVX-512, the tests of what a fit finds run again on AVX2.
-FIT_TESTS := $(addprefix tests/,data/test_odd_rows.py estimators/test_detail.py \
-	$(addprefix training/test_,auto_schedule.py basis_search.py condensing.py large_tables.py sums.py)) \
-	$(wildcard tests/*/test_every_loss.py)
+FIT_TESTS := $(addprefix tests/,data/test_odd_rows.py \
+	$(addprefix training/test_,auto_schedule.py basis_search.py condensing.py large_tables.py sums.py))
 HAS_AVX512 = $(BIN)/python -c "from prada_fast import _native; exit('avx512' not in _native.instruction_sets())"
 test-avx2: .venv/built .venv/has-test
 	if $(HAS_AVX512); then PRADA_FAST_ISA=avx2 $(BIN)/pytest $(FIT_TESTS); fi

@@ -53,6 +53,8 @@ class LastYear:
             return None
         time = folds.time if folds.time in dates else dates[0]
         times = _days(encoder, sample, time)
+        if number := encoder.leaders[time].number:  # a date such as 9999-12-31 is not the last
+            times = np.where(times > number.high + 1, np.nan, times)
         if np.isnan(last := np.fmax.reduce(times)):
             return None
         places = np.flatnonzero(times > last - 365)
@@ -91,11 +93,12 @@ class LastYear:
 
     def recent_rows(self, encoder: Encoder, rows: LabeledTable) -> Recent:
         times = _days(encoder, rows, self.time)
-        places = np.flatnonzero(times > self.last - (self.n_steps - 0.5) * STEPS[self.n_steps])
+        back = (self.last - times) / STEPS[self.n_steps]
+        places = np.flatnonzero((back > -0.5) & (back < self.n_steps - 0.5))
         rows = rows.take(places)
         weight = np.ones(len(rows)) if rows.weight is None else rows.weight
         site, step = self._places(rows, times[places])
-        return Recent(site, step.clip(0), weight * rows.y, weight * _exposures(encoder, rows))
+        return Recent(site, step, weight * rows.y, weight * _exposures(encoder, rows))
 
     def filled(self, parts: Iterable[Recent]) -> Self:
         site, step, amount, size = map(np.concatenate, zip(*parts, strict=True))

@@ -171,6 +171,15 @@ def test_without_a_year_before_the_baseline_is_the_sites_recent_mean():
     assert model.validate(past, "sales").forecast is None
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_a_wild_date_does_not_end_the_last_year():
+    rows = sales("2022-06-30").astype({"date": "M8[s]"})
+    past, later = rows[rows.date < "2022"].copy(), rows[rows.date >= "2022"]
+    past.loc[0, "date"] = np.datetime64("9999-12-31", "s")
+    found = PradaRegressor().fit(past, "sales").validate(later, "sales").forecast
+    assert found.baseline_rmse == pytest.approx(2**0.5, rel=0.15)
+
+
 def test_losing_to_last_year_is_said_plainly(tmp_path):
     rows = sales("2022-06-30")
     weeks = (rows.date - rows.date.min()).dt.days // 7 % 52
