@@ -47,9 +47,10 @@ def weak_confounder(seed, effect, n=3000):
     return Study(X, rng.random(n) < chance, terms, None)
 
 
-def plain_glm(columns, y, family, weight=None, clusters=None):
+def plain_glm(columns, y, family, weight=None, clusters=None, with_leverage=False):
     """Return the columns' coefficients and sandwich errors, by Fisher scoring in float64.
-    `family` is "normal", "binomial" or a Tweedie power."""
+    `family` is "normal", "binomial" or a Tweedie power. `with_leverage`, each row adds h (2 − h)
+    of the variance that the family expects of it."""
     design, y = np.column_stack([columns, np.ones(len(y))]), np.asarray(y, float)
     weight, beta = np.ones(len(y)) if weight is None else weight, np.zeros(design.shape[1])
     beta[-1] = 0 if isinstance(family, str) else np.log(y.mean())
@@ -67,4 +68,11 @@ def plain_glm(columns, y, family, weight=None, clusters=None):
     scores = design * (weight * pull)[:, None]
     if clusters is not None:
         scores = pd.DataFrame(scores).groupby(clusters).sum().to_numpy()
-    return beta[:-1], np.sqrt(np.diag(inverse @ scores.T @ scores @ inverse))[:-1]
+    meat = scores.T @ scores
+    if with_leverage:
+        leverage = weight * curvature * np.sum(design @ inverse * design, axis=1)
+        expected = weight**2 * curvature
+        if family != "binomial":
+            expected *= np.sum((weight * pull) ** 2) / (expected @ (1 - leverage))
+        meat += design.T * (expected * leverage * (2 - leverage)) @ design
+    return beta[:-1], np.sqrt(np.diag(inverse @ meat @ inverse))[:-1]

@@ -130,7 +130,6 @@ TRAIT_STEPS = 16  # across a site's coordinate in an interaction: finer detail i
 
 # Drawing a table. The units may miss a share of the deviance, and of the table's own error.
 MAIN_TOLERANCE = 1e-4
-HASHED_SITES = 100  # fewer would be dealt too unevenly by their labels
 JOINT_TOLERANCE = 5e-4
 ERROR_TOLERANCE = 0.1
 LEAST_PROGRESS = 0.1  # the share of the miss that twice the units must remove

@@ -272,7 +272,6 @@ def prepare(
         kept=settings.earlier and KeptTerms.of(settings.earlier, encoder),
         n_cases=dataset.n_cases,
         last_year=last_year,
-        labels=[feature.labels for feature in encoder.features],
         feature_names=encoder.names,
         cluster_names=_cluster_names(encoder, folds),
         rho=0.0 if encoder.runs else None,

@@ -94,7 +94,6 @@ class Problem:
     n_cases: float | None = None  # that the weights count, if they are frequencies
     site_ridges: Array | None = None  # by output: the noise's variance over the offsets'
     last_year: Callable[[], LastYear | None] = lambda: None  # as `Encoded` has it
-    labels: Sequence[Sequence[str | None]] = ()  # by feature: a category's levels
     # For warnings.
     feature_names: Sequence[str] = ()
     cluster_names: dict[str, str] = field(default_factory=dict)  # by field of `EncodedRows`

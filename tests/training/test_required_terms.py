@@ -53,10 +53,9 @@ def test_lines_alone_are_a_plain_glm(family, weighted):
         2.0: (PradaRegressor(loss="gamma"), mean * rng.gamma(3, 1 / 3, len(X))),
     }[family]
     found = pd.DataFrame(contrasts(model.set_params(terms=LINES).fit(X, y, weight)))
-    estimates, errors = plain_glm(columns, y, family, weight)
+    estimates, errors = plain_glm(columns, y, family, weight, with_leverage=True)
     assert np.abs((found.estimate - estimates) / errors).max() < 0.02
-    # Heavy rows in a long tail hide a little of their noise from the plain sandwich.
-    assert (found.se / errors).between(0.995, 1.05 if weighted else 1.02).all()
+    assert np.abs(found.se / errors - 1).max() < 0.02
 
 
 def test_lines_of_many_classes_are_a_multinomial_glm():

@@ -19,7 +19,6 @@ MAX_MERGED = 256  # the most ranges or groups that merging offers
 # if that is less, of their own terms'.
 BIN_PRICE, OWN_BIN_PRICE = 2e-5, 1e-2
 CELL_PRICE, OWN_CELL_PRICE = 2e-5, 2e-3
-THIN_SHARE = 0.5  # of a mean range's weight, that each has besides: few rows may be badly mispriced
 DIGIT_PRICE = 0.4  # of an edge's digit, as a share of what one bin loses
 RELUCTANCE = 1e6  # to merge the user's bins
 
@@ -44,7 +43,7 @@ def own_bins(
     in_range = bins.cells(points) == 0
     edges, digits = round_edges(feature, points[in_range], weight[in_range])
     values, shares = sample.profile(replace(bins, edges=edges), terms)
-    ranges = values[: len(edges) + 1], shares[: len(edges) + 1] + THIN_SHARE / (len(edges) + 1)
+    ranges = values[: len(edges) + 1], shares[: len(edges) + 1]
     losses = np.array([loss for _, loss in best_cuts(*ranges, MAX_BINS + 1 - bins.size)])
     price = max(min(BIN_PRICE * variance, OWN_BIN_PRICE * losses[0]), 1e-12 * variance)
     count = 1 + int(np.argmin(losses + price * np.arange(len(losses))))

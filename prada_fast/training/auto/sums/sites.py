@@ -3,11 +3,9 @@
 Only the sites are evidence about that. So the same search runs again, with one row for each.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from prada_fast.engine.store import PARTS, Columns, Store
 from prada_fast.losses import SquaredError
@@ -18,13 +16,7 @@ from prada_fast.training.auto.sums.grids import Grids
 
 
 def split_off_traits(
-    fit: Backfitting,
-    tables: Tables,
-    site: int,
-    traits: list[int],
-    rows: Columns,
-    wanted: Wanted,
-    labels: Sequence[str | None],
+    fit: Backfitting, tables: Tables, site: int, traits: list[int], rows: Columns, wanted: Wanted
 ) -> None:
     """Move that part of the site's main effect to terms of the traits. `rows` are a sample."""
     if (main := tables.terms.get((site,))) is None:
@@ -35,11 +27,8 @@ def split_off_traits(
     means = found.pull[levels] / (weight + 1e-30) - found.mean
     spread = float(np.sqrt(np.average(main.table[levels] ** 2, weights=weight + 1e-30))) + 1e-12
     reliability = weight / (weight + fit.dispersion / spread**2)
-    parts = (np.random.default_rng(0).permutation(main.grid.cells) % PARTS).astype(np.uint8)
-    if len(labels) > choices.HASHED_SITES:  # a site then keeps its part when others join
-        parts[1:] = pd.util.hash_array(np.array(labels, object).astype(str).astype(object)) % PARTS
     sites = Columns(
-        part=parts[levels],
+        part=(np.random.default_rng(0).permutation(len(levels)) % PARTS).astype(np.uint8),
         y=(means / spread).astype(np.float32),
         scores=np.zeros((1, len(levels)), np.float32),
         weight=(reliability / (reliability.mean() + 1e-30)).astype(np.float32),

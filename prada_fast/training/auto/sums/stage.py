@@ -108,7 +108,7 @@ class _Stage:
         for output, tables in enumerate(outputs if problem.is_large else ()):
             fit.turn_to(output)
             for site, traits in self._traits.items():
-                split_off_traits(fit, tables, site, traits, rows, wanted, problem.labels[site])
+                split_off_traits(fit, tables, site, traits, rows, wanted)
         del rows, search, finder
         release_free_memory()
 
